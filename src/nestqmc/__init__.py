@@ -1,0 +1,35 @@
+"""Multilevel quasi-Monte Carlo for nested simulation."""
+
+from nestqmc import models, samplers
+from nestqmc.estimation import estimate
+from nestqmc.multilevel.diagnostics import LevelStatistics
+from nestqmc.multilevel.drivers import Multilevel, Uniform
+from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
+from nestqmc.nested.method import Method
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantities import Expectation, Probability
+from nestqmc.nested.smoothing import Sigmoid
+from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Expectation",
+    "InnerVariance",
+    "Level",
+    "LevelStatistics",
+    "Method",
+    "Multilevel",
+    "NestedProblem",
+    "Probability",
+    "Result",
+    "Sigmoid",
+    "Uniform",
+    "compare_methods",
+    "estimate",
+    "inner_variance",
+    "level_statistics",
+    "models",
+    "samplers",
+]

@@ -1,0 +1,101 @@
+"""Argument checks whose errors name the argument."""
+
+import contextlib
+import difflib
+import math
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
+
+import numpy as np
+
+from nestqmc._types import Array
+
+
+def integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """Return `value` as an int within [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, not {value}")
+    if high is not None and int(value) > high:
+        raise ValueError(f"{name} is {value}, past the limit of {high}")
+    return int(value)
+
+
+def finite(name: str, value: object) -> float:
+    """Return `value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def above(name: str, value: object, bound: float = 0.0) -> float:
+    """Return `value` as a finite float greater than `bound`."""
+    number = finite(name, value)
+    if number <= bound:
+        wanted = "positive" if bound == 0 else f"greater than {bound:g}"
+        raise ValueError(f"{name} must be {wanted}, not {value}")
+    return number
+
+
+def fraction(name: str, value: object) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    number = finite(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
+    return number
+
+
+def choice(name: str, value: object, options: Iterable[str]) -> str:
+    """Return `value` if it is one of `options`; otherwise suggest the nearest."""
+    options = list(options)
+    if isinstance(value, str) and value in options:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}.{hint}")
+
+
+def instance(name: str, value: object, *kinds: type) -> None:
+    """Require `value` to be one of `kinds`."""
+    if not isinstance(value, kinds):
+        names = " or ".join("None" if k is type(None) else k.__name__ for k in kinds)
+        raise TypeError(f"{name} must be {names}, not {value!r}")
+
+
+def function(name: str, value: object) -> None:
+    """Require `value` to be callable."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}")
+
+
+def returned(name: str, value: object, shape: tuple[int, ...]) -> Array:
+    """Return what the user's function `name` gave as a real array of the given shape."""
+    array = np.asarray(value)
+    if array.shape != shape:
+        raise ValueError(f"{name} returned shape {array.shape}; it must return shape {shape}")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} returned {array.dtype} values; it must return real numbers")
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+class NotFiniteError(ValueError):
+    """A user's function gave NaN or infinity."""
+
+
+@contextlib.contextmanager
+def locating(place: str) -> Iterator[None]:
+    """Add a place to the message of any `NotFiniteError`."""
+    try:
+        yield
+    except NotFiniteError as cause:
+        raise ValueError(f"{cause} {place}") from None
+
+
+def all_finite(name: str, values: Array) -> Array:
+    """Return `values`, unless the user's function `name` put NaN or infinity among them."""
+    if not np.isfinite(values).all():
+        raise NotFiniteError(f"{name} returned NaN or infinity")
+    return values

@@ -1,0 +1,91 @@
+"""Estimate a quantity to a requested error."""
+
+import math
+import warnings
+from concurrent.futures import Executor
+from dataclasses import replace
+
+from nestqmc import _checks
+from nestqmc.execution import Runner
+from nestqmc.multilevel import loop
+from nestqmc.multilevel.result import ConvergenceWarning, Result
+from nestqmc.multilevel.session import Session
+from nestqmc.nested import assemble
+from nestqmc.nested.method import Method, as_method
+from nestqmc.nested.pilot import IN_PILOT, Pilot
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantities import Expectation, Probability, Quantity
+from nestqmc.progress import Progress, reporter
+from nestqmc.samplers.streams import resolve_seed
+
+
+def estimate(
+    problem: NestedProblem,
+    quantity: Quantity,
+    *,
+    rmse: float | None = None,
+    rtol: float | None = None,
+    method: Method | str = "amlqmc",
+    seed: int | None = None,
+    max_cost: float | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress = None,
+) -> Result:
+    """Estimate a quantity to a requested root mean squared error.
+
+    Parameters
+    ----------
+    problem : NestedProblem
+    quantity : Probability or Expectation
+    rmse, rtol : float
+        The RMSE wanted: absolute, or relative to the value. Given both, the looser one holds.
+    method : str or Method
+        A preset's name, or a composed method.
+    seed : int, optional
+        The same seed gives the same bits, whatever the workers. By default a fresh one is drawn.
+    max_cost : float, optional
+        The most evaluations of the loss to spend.
+    workers : int, optional
+        Number of threads; by default, one per core.
+    executor : concurrent.futures.Executor, optional
+        Runs the blocks in place of the threads.
+    progress : bool or callable, optional
+        Whether to show a progress bar; by default only on a terminal. A function is called with
+        the cost spent and the cost planned so far.
+
+    Returns
+    -------
+    Result
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance was not met. The result then has ``converged=False``.
+
+    Examples
+    --------
+    >>> import nestqmc as nq
+    >>> result = nq.estimate(nq.models.single_put(), nq.Probability(0.476887), rmse=1e-3, seed=0)
+    >>> round(result.value, 2)
+    0.3
+    """
+    _checks.instance("problem", problem, NestedProblem)
+    _checks.instance("quantity", quantity, Probability, Expectation)
+    tolerance, method, seed = loop.Tolerance(rmse, rtol), as_method(method), resolve_seed(seed)
+    budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
+    assemble.check_sizes(problem, method)
+    with Runner(workers, executor) as runner, reporter(progress) as report:
+        pilot = Pilot(problem, seed, budget / 2)
+        with _checks.locating(IN_PILOT):
+            single = assemble.single_precision_suffices(pilot, quantity, tolerance)
+            inner = assemble.fit_inner(pilot, method, single)
+            hierarchy = assemble.assemble(pilot, inner, method, quantity)
+        session = Session(seed, runner, report, budget, spent=pilot.cost)
+        source = loop.source_for(hierarchy, method.outer, method.driver)
+        result = loop.run(session, source, method.driver, tolerance)
+    if isinstance(quantity, Probability):
+        result = replace(result, value=min(max(result.value, 0.0), 1.0), bounds=(0.0, 1.0))
+    if not result.converged:
+        warnings.warn(f"not converged: {result.message}", ConvergenceWarning, stacklevel=2)
+    return replace(result, method=str(method), seed=seed)

@@ -1,0 +1,1 @@
+"""Compiled loops. Nothing here is public."""

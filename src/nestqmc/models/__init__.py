@@ -1,0 +1,7 @@
+"""Ready-made problems."""
+
+from nestqmc.models.base import Model
+from nestqmc.models.paper import call_portfolio, single_put
+from nestqmc.models.textbook import gaussian
+
+__all__ = ["Model", "call_portfolio", "gaussian", "single_put"]

@@ -1,0 +1,1 @@
+"""Multilevel estimation on any hierarchy of approximations. Nothing here knows finance."""

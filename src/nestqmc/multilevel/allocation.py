@@ -1,0 +1,50 @@
+"""How many samples each level needs for a given variance."""
+
+import math
+
+from nestqmc.multilevel.terms import Term
+
+# Early variance estimates are rough, so no count grows by more than this in one round.
+_GROWTH = 8
+
+
+def allocate(terms: list[Term], variance: float) -> dict[int, int]:
+    """Return larger sample counts that move the summed squared error towards `variance`.
+
+    The result is empty once the variance is met.
+    """
+    if sum(term.error2 for term in terms) <= variance:
+        return {}
+    return _double(terms, variance) if terms[0].replicated else _optimise(terms, variance)
+
+
+def _optimise(terms: list[Term], variance: float) -> dict[int, int]:
+    """Giles's allocation for independent samples: N ∝ √(V/C)."""
+    spreads = [math.sqrt(term.error2 * term.row.samples) for term in terms]
+    effort = sum(s * math.sqrt(term.unit_cost) for s, term in zip(spreads, terms, strict=True))
+    targets = {}
+    for spread, term in zip(spreads, terms, strict=True):
+        n = term.row.samples
+        # The margin saves a string of tiny last rounds.
+        wanted = 1.02 * spread / math.sqrt(term.unit_cost) * effort / max(variance, 1e-300)
+        if wanted > n:
+            targets[term.row.level] = math.ceil(min(wanted, _GROWTH * n))
+    return targets
+
+
+def _double(terms: list[Term], variance: float) -> dict[int, int]:
+    """Giles and Waterhouse's rule for replicated QMC: double where variance is cheapest to remove.
+
+    Further levels double in the same round while, even at the best rate that QMC could give the
+    earlier ones, they would be next.
+    """
+    targets: dict[int, int] = {}
+    excess = sum(term.error2 for term in terms) - variance
+    ranked = sorted(terms, key=lambda term: -term.error2 / term.row.cost)
+    best = ranked[0].error2 / ranked[0].row.cost
+    for term in ranked:
+        if excess <= 0 or term.error2 / term.row.cost < best / 4:
+            break
+        targets[term.row.level] = 2 * term.row.samples
+        excess -= term.error2
+    return targets

@@ -1,0 +1,119 @@
+"""Statistics of each level at a fixed sample size, and the rates fitted to them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.rates import fit_slope
+from nestqmc.multilevel.tally import Tally
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelStatistics:
+    """How a method's corrections behave from level to level.
+
+    Arrays have one entry per level. Rates are least-squares slopes over the levels above 0, as
+    powers of the refinement, and are NaN if there are fewer than two such levels.
+
+    Attributes
+    ----------
+    levels : ndarray
+    n : int
+        Samples on each level.
+    mean, mean_error, variance, variance_error, kurtosis : ndarray
+        Of the correction, with standard errors.
+    kvf : ndarray
+        Kurtosis times variance: near 1 for differences of indicators, and lower is better.
+    fine_mean, fine_variance : ndarray
+        Of the level's own approximation.
+    cost : ndarray
+        Of one sample.
+    consistency : ndarray
+        The telescoping check: the correction's mean less the difference of the fine means, over
+        three standard errors. Above 1, the coarse and fine laws probably differ. NaN unless the
+        level before was sampled too.
+    alpha, beta, gamma, eta : float
+        Decay of the mean and of the variance, growth of the cost, and decay of the variance of the
+        inner estimate (for paths, of the mean square strong error).
+    alpha_error, beta_error, gamma_error, eta_error : float
+        Their standard errors from sampling noise.
+    """
+
+    levels: Array
+    n: int
+    mean: Array
+    mean_error: Array
+    variance: Array
+    variance_error: Array
+    kurtosis: Array
+    kvf: Array
+    fine_mean: Array
+    fine_variance: Array
+    cost: Array
+    consistency: Array
+    alpha: float
+    alpha_error: float
+    beta: float
+    beta_error: float
+    gamma: float
+    gamma_error: float
+    eta: float
+    eta_error: float
+
+
+def statistics_of(tallies: dict[int, Tally], refinement: int, output: int = 0) -> LevelStatistics:
+    """Summarise one output of a hierarchy from its tallies."""
+    rows = list(tallies.values())
+    levels, n, fine = np.array(list(tallies)), rows[0].count, rows[0].series(True).start + output
+    mean = np.array([row.moments.mean for row in rows]).T
+    error = np.array([row.std_error for row in rows]).T
+    variance = np.array([row.moments.variance for row in rows]).T
+    kurtosis = np.array([row.moments.kurtosis for row in rows]).T
+    variance_error = np.nan_to_num(variance * np.sqrt(np.maximum(kurtosis - 1, 0) / n))
+    cost = np.array([row.cost / n for row in rows])
+
+    consistency = np.full(len(levels), np.nan)
+    for i, level in enumerate(levels):
+        for j in np.flatnonzero(levels == level - 1):
+            gap = abs(mean[output, i] - mean[fine, i] + mean[fine, j])
+            noise = math.hypot(error[output, i] + error[fine, i], error[fine, j])
+            consistency[i] = gap / (3 * noise) if noise else (math.inf if gap else 0.0)
+
+    above = levels > 0
+    depth = levels[above] * math.log(refinement)
+    alpha = fit_slope(-depth, mean[output, above], error[output, above])
+    beta = fit_slope(-depth, variance[output, above], variance_error[output, above])
+    eta = fit_slope(-depth, (variance[-1] + mean[-1] ** 2)[above], variance_error[-1, above])
+    gamma = fit_slope(depth, cost[above], _cost_scatter(depth, cost[above]))
+    return LevelStatistics(
+        levels=levels,
+        n=n,
+        mean=mean[output],
+        mean_error=error[output],
+        variance=variance[output],
+        variance_error=variance_error[output],
+        kurtosis=kurtosis[output],
+        kvf=kurtosis[output] * variance[output],
+        fine_mean=mean[fine],
+        fine_variance=variance[fine],
+        cost=cost,
+        consistency=consistency,
+        alpha=alpha[0],
+        alpha_error=alpha[1],
+        beta=beta[0],
+        beta_error=beta[1],
+        gamma=gamma[0],
+        gamma_error=gamma[1],
+        eta=eta[0],
+        eta_error=eta[1],
+    )
+
+
+def _cost_scatter(depth: Array, cost: Array) -> Array:
+    """Return the costs' scatter about their line, since no spread is kept within a level."""
+    if len(cost) < 3:
+        return np.zeros_like(cost)
+    residual = np.log(cost) - np.polyval(np.polyfit(depth, np.log(cost), 1), depth)
+    return cost * math.sqrt(residual @ residual / (len(cost) - 2))

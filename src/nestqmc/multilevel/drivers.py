@@ -1,0 +1,170 @@
+"""Drivers: pure rules that read the levels sampled so far and say what to sample next."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.multilevel.allocation import allocate
+from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.rates import remaining_bias, stalled_levels
+from nestqmc.multilevel.session import floor_power_of_two
+from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.terms import Term, terms_of
+
+# The bias may take this share of the RMSE, and so a quarter of the mean squared error.
+BIAS_SHARE = 0.5
+_GIVE_UP_AFTER = 5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A driver's reading of the samples so far. With no targets, the run is over."""
+
+    # The independent terms whose sum is the estimate.
+    terms: list[Term]
+    bias: float
+    targets: dict[int, int] = field(default_factory=dict)
+    # Why the tolerance cannot be met, if it cannot.
+    failure: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Driver(ABC):
+    """The options and the steps that all drivers share."""
+
+    max_level: int | None = None
+    initial_samples: int = 1024
+    replicates: int = 32
+
+    def __post_init__(self) -> None:
+        if self.max_level is not None:
+            _checks.integer("max_level", self.max_level, low=0, high=60)
+        _checks.integer("initial_samples", self.initial_samples, low=2)
+        _checks.integer("replicates", self.replicates, low=4, high=4096)
+        if self.replicates != floor_power_of_two(self.replicates):
+            raise ValueError(f"replicates must be a power of two, not {self.replicates}")
+
+    @abstractmethod
+    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
+        """Return the first sample counts."""
+
+    @abstractmethod
+    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
+        """Return the estimate of each output."""
+
+    @abstractmethod
+    def _assess(
+        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    ) -> Verdict:
+        """Judge the estimate of the outputs' weighted sum against an RMSE."""
+
+    def _last_level(self, hierarchy: Hierarchy) -> int:
+        return min(hierarchy.max_level, 60 if self.max_level is None else self.max_level)
+
+    def _first_count(self, level: int) -> int:
+        return max(self.initial_samples >> level, min(self.initial_samples, 32))
+
+    def _refine_or_fill(
+        self, hierarchy: Hierarchy, terms: list[Term], corrections: list[Term], tolerance: float
+    ) -> Verdict:
+        """Add a level while the bias is too large, and samples while the variance is."""
+        last = terms[-1].row
+        bias = remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha)
+        count = self._first_count(last.level + 1)
+        if stalled := stalled_levels(corrections, tolerance):
+            bias = max(bias, math.sqrt(corrections[-1].row.variance))
+            count = max(count, math.ceil(32 * corrections[-1].row.kurtosis))
+        if stalled >= _GIVE_UP_AFTER:
+            failure = (
+                f"the corrections did not shrink over {stalled} levels. Either the loss has an atom "
+                "at the threshold (move the threshold), or noise swamps it (start from a finer level)"
+            )
+            return Verdict(terms, bias, failure=failure)
+        if unproven := last.level < hierarchy._min_level:
+            bias = math.inf
+        can_refine = last.level < self._last_level(hierarchy)
+        too_biased = bias > BIAS_SHARE * tolerance
+        if can_refine and too_biased:
+            # A bias that is within its own noise must first be measured better.
+            if stalled or unproven or not corrections or bias > 2 * math.sqrt(corrections[-1].error2):
+                return Verdict(terms, bias, {last.level + 1: count})
+        room = 1 - BIAS_SHARE**2
+        if not can_refine and too_biased and bias < 0.9 * tolerance:
+            room, too_biased = 1 - (bias / tolerance) ** 2, False
+        hopeless = stalled or unproven
+        if not hopeless and (targets := self._fill(terms, corrections, room * tolerance**2)):
+            return Verdict(terms, bias, targets)
+        if too_biased and can_refine:
+            return Verdict(terms, bias, {last.level + 1: count})
+        failure = f"the bias is still {bias:.2g} on level {last.level}, the last one allowed"
+        if unproven:
+            failure = (
+                f"the smoothing is still wider than the loss on level {last.level}, the last one "
+                "allowed; use Kernel() or a larger k0"
+            )
+        return Verdict(terms, bias, failure=failure if too_biased else "")
+
+    def _fill(self, terms: list[Term], corrections: list[Term], variance: float) -> dict[int, int]:
+        return allocate(terms, variance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multilevel(Driver):
+    """Sum corrections across levels, choosing the levels and their sample sizes.
+
+    With independent outer points this is Giles's MLMC. With QMC outer points it is Giles and
+    Waterhouse's MLQMC, whose error bars come from independent replicates.
+
+    Parameters
+    ----------
+    max_level : int, optional
+        The last level allowed. By default, as deep as the problem and the sampler can go.
+    initial_samples : int
+        Samples first drawn on level 0. Each further level starts with half as many, down to 32.
+    replicates : int
+        Independent sets of QMC outer points on each level; a power of two.
+
+    References
+    ----------
+    Giles, "Multilevel Monte Carlo path simulation", 2008.
+    Giles and Waterhouse, "Multilevel quasi-Monte Carlo path simulation", 2009.
+    """
+
+    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
+        last = min(2, self._last_level(hierarchy))
+        return {level: self._first_count(level) for level in range(last + 1)}
+
+    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
+        return sum(tally.moments.mean[tally.series()] for _, tally in sorted(tallies.items()))  # type: ignore[return-value]
+
+    def _assess(
+        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    ) -> Verdict:
+        terms = terms_of(tallies, weights, hierarchy.jump, fine=False)
+        return self._refine_or_fill(hierarchy, terms, terms[1:], tolerance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniform(Driver):
+    """Take all samples from one level: the first whose bias is small enough.
+
+    The coarser levels that were tried count in the cost. The parameters are those of `Multilevel`.
+    """
+
+    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
+        last = min(2, self._last_level(hierarchy))
+        return {level: self._first_count(level) for level in range(min(1, last), last + 1)}
+
+    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
+        last = tallies[max(tallies)]
+        return last.moments.mean[last.series(fine=True)]
+
+    def _assess(
+        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    ) -> Verdict:
+        terms = terms_of(tallies, weights, hierarchy.jump, fine=True)
+        corrections = terms_of(tallies, weights, hierarchy.jump, fine=False)
+        corrections = [term for term in corrections if term.row.level]
+        return self._refine_or_fill(hierarchy, terms[-1:], corrections, tolerance)

@@ -1,0 +1,103 @@
+"""The interface between what is sampled and the drivers that decide how much."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array, Keys
+from nestqmc.samplers import Sampler, streams
+
+
+@dataclass(frozen=True)
+class Block:
+    """The randomness for a run of consecutive samples on one level.
+
+    Attributes
+    ----------
+    size : int
+        Number of samples.
+    """
+
+    size: int
+    _start: int
+    _key: int
+    _sampler: Sampler
+    # Sample s is point s // replicates of the randomised set s % replicates.
+    _replicates: int
+
+    def normals(self, dim: int) -> Array:
+        """Return standard normals from the method's outer sampler, shape (size, dim).
+
+        Each call returns the same points. Put the most important inputs first.
+        """
+        first, offset = divmod(self._start, self._replicates)
+        sets = min(self._replicates, self.size)
+        keys = streams.keys(streams.address(self._key, "outer"), sets, offset)
+        points = self._sampler._points(keys, first, self.size // sets, dim)
+        return points.transpose(1, 0, 2).reshape(self.size, dim)
+
+    def rng(self) -> np.random.Generator:
+        """Return a generator for further randomness. Each call returns the same stream."""
+        return np.random.default_rng(streams.address(self._key, "rng", self._start))
+
+    def _keys(self, purpose: str) -> Keys:
+        """Return one independent key for each sample."""
+        return streams.keys(streams.address(self._key, purpose), self.size, self._start)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What a hierarchy returns for a block.
+
+    Parameters
+    ----------
+    fine, coarse : ndarray, shape (size,)
+        This level's approximation and the previous level's, from the same randomness. `coarse` is
+        None on level 0, and its mean must be that of the previous level's `fine`.
+    cost : float, optional
+        The block's total cost, where it is not ``size * hierarchy.cost(level)``.
+    strong_error : ndarray, shape (size,), optional
+        The difference between the fine and coarse states before the payoff is applied. The
+        diagnostics fit the rate η to its mean square.
+    """
+
+    fine: Array
+    coarse: Array | None = None
+    cost: float | None = None
+    strong_error: Array | None = None
+
+
+class Hierarchy(ABC):
+    """Approximations P₀, P₁, … of growing cost, whose means tend to the quantity wanted.
+
+    Attributes
+    ----------
+    max_level : int
+        The last level that can be sampled.
+    refinement : int
+        Factor by which the discretisation is refined from one level to the next.
+    alpha : float
+        The bias is taken to fall as ``refinement ** (-alpha * level)`` until the data say otherwise.
+    jump : float
+        Size of one rare outcome: 1 for an indicator, 0 for a continuous payoff. Error bars allow
+        for outcomes of this size that have not been seen yet.
+    """
+
+    max_level: int = 20
+    refinement: int = 2
+    alpha: float = 1.0
+    jump: float = 0.0
+
+    # Levels below this one may agree with each other and yet be far from the limit.
+    _min_level = 0
+    # Coordinates handled per unit of cost. It sets the size of a block.
+    _work = 16.0
+
+    @abstractmethod
+    def cost(self, level: int) -> float:
+        """Return the cost of one sample on `level`, in any unit."""
+
+    @abstractmethod
+    def sample(self, level: int, block: Block) -> Batch:
+        """Return a block's coupled samples on `level`. May run on several threads at once."""

@@ -1,0 +1,173 @@
+"""The one loop that every driver runs in: sample, assess, repeat."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.multilevel.drivers import Driver, Verdict
+from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Ledger, Session, Source, floor_power_of_two
+from nestqmc.multilevel.terms import degrees_of_freedom
+from nestqmc.samplers import Sampler
+
+# Samples after which a run stops looking for a first sign of variation, or of a value.
+_PATIENCE = 2**17
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The RMSE wanted: absolute, relative, or whichever is the looser."""
+
+    rmse: float | None = None
+    rtol: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.rmse is None and self.rtol is None:
+            raise ValueError("give a tolerance: rmse, or rtol")
+        for name in ("rmse", "rtol"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checks.above(name, getattr(self, name)))
+
+    def at(self, value: float) -> float:
+        """Return the absolute RMSE wanted of an estimate near `value`."""
+        return max(self.rmse or 0.0, (self.rtol or 0.0) * abs(value))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A value computed from a hierarchy's outputs, and its derivatives with respect to them."""
+
+    value: float
+    weights: Array
+
+
+def first_output(totals: Array) -> Reading:
+    """Read the estimate off a hierarchy with a single output."""
+    return Reading(float(totals[0]), np.ones(1))
+
+
+def source_for(hierarchy: Hierarchy, sampler: Sampler, driver: Driver, stage: str = "main") -> Source:
+    """Pair a hierarchy with its outer points, replicated unless they are independent."""
+    return Source(hierarchy, sampler, 1 if sampler._independent else driver.replicates, stage)
+
+
+def run(
+    session: Session,
+    source: Source,
+    driver: Driver,
+    tolerance: Tolerance,
+    read: Callable[[Array], Reading] = first_output,
+) -> Result:
+    """Sample a hierarchy until the driver is content, or cannot go on."""
+    hierarchy, ledger = source.hierarchy, session.ledger(source.stage)
+    out_of_budget = f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
+    if not ledger.targets:
+        ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))
+    if not ledger.targets:
+        return Result(
+            value=math.nan,
+            std_error=math.inf,
+            bias=math.inf,
+            converged=False,
+            message=out_of_budget,
+            cost=session.spent,
+        )
+    while True:
+        session.fill(source)
+        reading = read(driver._total(hierarchy, ledger.tallies))
+        wanted = tolerance.at(reading.value)
+        verdict = driver._assess(hierarchy, ledger.tallies, reading.weights, wanted)
+        if tolerance.rtol and abs(reading.value) < 2 * _std_error(verdict):
+            verdict = _seek_value(verdict, tolerance, driver, source, ledger, reading)
+        if not _std_error(verdict) and not verdict.targets and not verdict.failure:
+            verdict = _seek_variation(verdict)
+        if not verdict.targets:
+            return _result(session, reading, verdict)
+        most = source.replicates * source.sampler._max_points(1)
+        if max(verdict.targets.values()) > most:
+            failure = f"the outer sampler ran out after {most} points; use another"
+            return _result(session, reading, replace(verdict, failure=failure))
+        if not (targets := _affordable(session, source, ledger, verdict.targets)):
+            return _result(session, reading, replace(verdict, failure=out_of_budget))
+        ledger.targets = ledger.targets | targets
+
+
+def _std_error(verdict: Verdict) -> float:
+    return math.sqrt(sum(term.error2 for term in verdict.terms))
+
+
+def _seek_value(
+    verdict: Verdict,
+    tolerance: Tolerance,
+    driver: Driver,
+    source: Source,
+    ledger: Ledger,
+    reading: Reading,
+) -> Verdict:
+    """Halve the error of an estimate that is too close to zero to set a relative tolerance."""
+    if not verdict.targets:
+        return verdict
+    if tolerance.rmse is None and verdict.terms[0].row.samples >= 8 * _PATIENCE:
+        failure = "the value cannot be told from zero, so rtol cannot be met; give rmse"
+        return replace(verdict, targets={}, failure=failure)
+    wanted = max(tolerance.at(reading.value), min(_std_error(verdict), 1e300) / 2)
+    return driver._assess(source.hierarchy, ledger.tallies, reading.weights, wanted)
+
+
+def _seek_variation(verdict: Verdict) -> Verdict:
+    """Never report a zero error: it may only mean that a rare outcome has not come up."""
+    first = verdict.terms[0].row
+    if first.samples < _PATIENCE and first.cost < 2**24:
+        return replace(verdict, targets={first.level: 4 * first.samples})
+    failure = (
+        f"all {first.samples} samples were equal. The value is exact if the outcome is constant, "
+        "but a rarer outcome would have been missed"
+    )
+    return replace(verdict, failure=failure)
+
+
+def _affordable(
+    session: Session, source: Source, ledger: Ledger, targets: dict[int, int]
+) -> dict[int, int]:
+    """Cut sample counts down to what the budget allows. Replicated counts stay powers of two."""
+
+    def rounded(count: int) -> int:
+        if source.replicates == 1:
+            return count
+        return max(floor_power_of_two(2 * count - 1), source.replicates)
+
+    budget = session.max_cost - session.spent
+    targets = {level: rounded(count) for level, count in targets.items()}
+    while targets and source.price(ledger, targets) > budget:
+        # Halve every request, and drop those that become too small to be worth a round.
+        smaller = {}
+        for level, count in targets.items():
+            drawn = ledger.count(level)
+            cut = rounded(drawn + (count - drawn) // 2)
+            if max(1.01 * drawn, 7) < cut < count:
+                smaller[level] = cut
+        if not smaller and len(targets) > 1:
+            smaller = dict(sorted(targets.items())[:-1])
+        elif not ledger.tallies:
+            # The first levels telescope only together.
+            smaller = targets | smaller if smaller else {}
+        targets = smaller
+    return targets
+
+
+def _result(session: Session, reading: Reading, verdict: Verdict) -> Result:
+    return Result(
+        value=reading.value,
+        std_error=_std_error(verdict),
+        bias=verdict.bias,
+        converged=not verdict.failure,
+        message=verdict.failure,
+        cost=session.spent,
+        levels=tuple(replace(t.row, std_error=math.sqrt(t.error2)) for t in verdict.terms),
+        degrees_of_freedom=degrees_of_freedom(verdict.terms),
+    )

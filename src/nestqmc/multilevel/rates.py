@@ -1,0 +1,69 @@
+"""Rates of decay across levels, and the bias that they imply."""
+
+import math
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.terms import Term
+
+
+def fit_slope(x: Array, values: Array, errors: Array) -> tuple[float, float]:
+    """Fit log|values| against x by least squares, and return the slope with its standard error.
+
+    The error is propagated from `errors`, so it leaves out any curvature of the true line. Zeros
+    are skipped, and fewer than two points give NaN.
+    """
+    usable = np.isfinite(values) & (values != 0)
+    if usable.sum() < 2:
+        return math.nan, math.nan
+    x, values, errors = x[usable], np.abs(values[usable]), errors[usable]
+    weights = (x - x.mean()) / ((x - x.mean()) ** 2).sum()
+    return float(weights @ np.log(values)), float(np.linalg.norm(weights * errors / values))
+
+
+def remaining_bias(corrections: list[Term], refinement: int, alpha: float) -> float:
+    """Estimate the sum of the corrections beyond the last one, from the last three."""
+    if not corrections:
+        return math.inf
+    last = corrections[-3:]
+    size = np.array([abs(term.row.mean) for term in last])
+    error = np.sqrt([term.error2 for term in last])
+    depth = math.log(refinement) * np.array([t.row.level - last[-1].row.level for t in last])
+    clear = size > 3 * error
+    if clear.sum() >= 2:
+        slope, slope_error = fit_slope(depth[clear], size[clear], error[clear])
+        # The assumed rate gives way only as far as the data demand.
+        low, high = -slope - slope_error, -slope + slope_error
+        alpha = min(max(min(max(alpha, low), high), 0.5), max(alpha, 2.0))
+    # Carry each correction down to the last level, and pool them: one alone is mostly noise.
+    decay = np.exp(alpha * depth)
+    size, error = size * decay, error * decay
+    if error.all():
+        weights = (error.min() / error) ** 2
+        pooled = max(weights @ size / weights.sum(), (size - 2 * error)[-1])
+    else:
+        pooled = size.max()
+    return float(pooled / (refinement**alpha - 1))
+
+
+def stalled_levels(corrections: list[Term], tolerance: float) -> int:
+    """Count the last levels over which the corrections' variance has clearly failed to fall.
+
+    Their means then say nothing about the bias: with an atom at a threshold, or inner noise that
+    swamps the signal, all levels agree on a wrong answer.
+    """
+    if len(corrections) < 2:
+        return 0
+    last = corrections[-1].row
+    if last.variance <= tolerance**2 or not last.samples >= 8 * last.kurtosis:
+        return 0
+    spans = [
+        last.level - term.row.level
+        for term in corrections[:-1]
+        if last.variance > term.row.variance * 0.87 ** (last.level - term.row.level)
+        and term.row.samples >= 8 * term.row.kurtosis
+    ]
+    # One step alone is too noisy to count, unless it is all there is.
+    longest = max(spans, default=0)
+    return longest if min(2, len(corrections) - 1) in spans else 0

@@ -1,0 +1,113 @@
+"""What a run returns."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import stdtrit
+
+from nestqmc import _checks
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without reaching its tolerance."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """One row of a result's table of levels.
+
+    Attributes
+    ----------
+    level, samples : int
+        The level, and the number of samples drawn on it.
+    mean, std_error : float
+        The level's estimated correction, with its standard error.
+    variance, kurtosis : float
+        Of a single sample.
+    cost : float
+        Of all the level's samples.
+    """
+
+    level: int
+    samples: int
+    mean: float
+    std_error: float
+    variance: float
+    kurtosis: float
+    cost: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """An estimate, its error, and what it cost.
+
+    Attributes
+    ----------
+    value : float
+        The estimate; NaN if `max_cost` allowed no sample at all.
+    std_error, bias : float
+        Its standard error, and the estimated size of its bias.
+    converged : bool
+        Whether the tolerance was met. If not, `message` says why and what to change.
+    message : str
+        Empty after a converged run.
+    cost : float
+        All evaluations of the loss, pilots and gradients included.
+    levels : tuple of Level
+        The table of levels.
+    method : str
+        The parts that were used.
+    seed : int
+        Repeats the run.
+    degrees_of_freedom : float
+        Of the standard error.
+    bounds : (float, float)
+        The range in which the quantity must lie.
+    """
+
+    value: float
+    std_error: float
+    bias: float
+    converged: bool
+    message: str = ""
+    cost: float
+    levels: tuple[Level, ...] = ()
+    method: str = ""
+    seed: int = 0
+    degrees_of_freedom: float = math.inf
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    @property
+    def rmse(self) -> float:
+        """The estimated root mean squared error, from the standard error and the bias."""
+        return math.hypot(self.std_error, self.bias)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """Return Student's confidence interval, widened on both sides by the bias."""
+        _checks.fraction("confidence", confidence)
+        t = float(stdtrit(min(self.degrees_of_freedom, 1e9), (1 + confidence) / 2))
+        half = t * self.std_error + self.bias
+        if not math.isfinite(half):
+            return self.bounds
+        return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
+
+    def __str__(self) -> str:
+        low, high = self.interval()
+        digits = significant_digits(self.value, self.rmse)
+        lines = [
+            f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
+            f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
+            *([] if self.converged else [f"Not converged: {self.message}"]),
+            self.method,
+            "level     samples        mean   std error    variance    kurtosis        cost",
+        ]
+        for row in self.levels:
+            figures = (row.mean, row.std_error, row.variance, row.kurtosis, row.cost)
+            lines.append(f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures))
+        return "\n".join(lines)
+
+
+def significant_digits(value: float, error: float) -> int:
+    """Return how many digits of `value` to print so that two digits of `error` show."""
+    ratio = abs(value) / error if error > 0 else math.nan
+    return min(3 + int(math.log10(max(ratio, 1))), 15) if math.isfinite(ratio) else 8

@@ -1,0 +1,93 @@
+"""One run's seed, workers and budget, and the sampling that draws on them."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from nestqmc.execution import Runner
+from nestqmc.multilevel.hierarchy import Block, Hierarchy
+from nestqmc.multilevel.tally import Tally, summarise
+from nestqmc.samplers import Sampler, streams
+
+# Coordinates in a block: some ten milliseconds of a compiled model.
+_BLOCK_WORK = 2**22
+_BLOCK_SAMPLES = 2**16
+
+
+@dataclass
+class Ledger:
+    """A stage's whole state: the samples drawn so far, and the counts that were last asked for."""
+
+    tallies: dict[int, Tally] = field(default_factory=dict)
+    targets: dict[int, int] = field(default_factory=dict)
+
+    def count(self, level: int) -> int:
+        """Return the number of samples drawn on a level."""
+        return self.tallies[level].count if level in self.tallies else 0
+
+
+@dataclass(frozen=True)
+class Source:
+    """A hierarchy, the points that drive it, and the name of the stage that samples it."""
+
+    hierarchy: Hierarchy
+    sampler: Sampler
+    replicates: int
+    stage: str = "main"
+
+    def unit_cost(self, ledger: Ledger, level: int) -> float:
+        """Return the cost of a sample: as measured, if there are any."""
+        tally = ledger.tallies.get(level)
+        return self.hierarchy.cost(level) if tally is None else tally.cost / tally.count
+
+    def price(self, ledger: Ledger, targets: dict[int, int]) -> float:
+        """Return what it would cost to reach `targets`."""
+        return sum(
+            max(target - ledger.count(level), 0) * self.unit_cost(ledger, level)
+            for level, target in targets.items()
+        )
+
+
+@dataclass
+class Session:
+    """What all the stages of a run share."""
+
+    seed: int
+    runner: Runner
+    # Called with the cost spent and the cost planned so far.
+    progress: Callable[[float, float], None]
+    max_cost: float = math.inf
+    spent: float = 0
+    ledgers: dict[str, Ledger] = field(default_factory=dict)
+
+    def ledger(self, stage: str) -> Ledger:
+        """Return a stage's state."""
+        return self.ledgers.setdefault(stage, Ledger())
+
+    def fill(self, source: Source) -> None:
+        """Sample until every level of the stage has reached its target."""
+        ledger = self.ledger(source.stage)
+        planned = self.spent + source.price(ledger, ledger.targets)
+        spans = [(level, ledger.count(level), end) for level, end in sorted(ledger.targets.items())]
+        jobs = (job for span in spans for job in self._blocks(source, *span))
+        for level, tally in self.runner.map(functools.partial(summarise, source.hierarchy), jobs):
+            # Blocks merge in their own order, so the bits do not depend on who sampled them.
+            before = ledger.tallies.get(level)
+            ledger.tallies[level] = tally if before is None else before + tally
+            self.spent += tally.cost
+            self.progress(self.spent, max(planned, self.spent))
+
+    def _blocks(self, source: Source, level: int, start: int, end: int) -> Iterator[tuple[int, Block]]:
+        work = source.hierarchy.cost(level) * source.hierarchy._work
+        size = floor_power_of_two(min(_BLOCK_WORK / work, _BLOCK_SAMPLES))
+        key = streams.address(self.seed, source.stage, level)
+        while start < end:
+            stop = min(end, start - start % size + size)
+            yield level, Block(stop - start, start, key, source.sampler, source.replicates)
+            start = stop
+
+
+def floor_power_of_two(x: float) -> int:
+    """Return the largest power of two that is at most x, or 1."""
+    return 1 << max(int(x).bit_length() - 1, 0)

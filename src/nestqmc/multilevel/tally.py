@@ -1,0 +1,68 @@
+"""The running summary of one level's samples, and how a block becomes one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.multilevel.hierarchy import Block, Hierarchy
+from nestqmc.multilevel.moments import Moments
+
+
+@dataclass(frozen=True)
+class Tally:
+    """All that is kept of a level's samples.
+
+    A hierarchy may return K outputs for each sample. The series are then the K corrections, the K
+    fine values, and last the strong error.
+    """
+
+    moments: Moments
+    # Each replicate's sum of each series, shape (replicates, series).
+    sums: Array
+    cost: float
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.moments + other.moments, self.sums + other.sums, self.cost + other.cost)
+
+    @property
+    def count(self) -> int:
+        """Number of samples."""
+        return self.moments.count
+
+    @property
+    def replicates(self) -> int:
+        """Number of independent point sets; one if the samples themselves are independent."""
+        return len(self.sums)
+
+    def series(self, fine: bool = False) -> slice:
+        """Return where the corrections stand among the series, or the fine values."""
+        outputs = self.sums.shape[1] // 2
+        return slice(outputs, 2 * outputs) if fine else slice(outputs)
+
+    @property
+    def std_error(self) -> Array:
+        """Each series' standard error. Points of a QMC set count only through the set's mean."""
+        if self.replicates == 1:
+            return np.sqrt(self.moments.variance / self.count)
+        means = Moments.of(self.sums.T * (self.replicates / self.count))
+        return np.sqrt(means.variance / self.replicates)
+
+
+def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, Tally]:
+    """Sample one block of a level. This is the function that workers run."""
+    level, block = job
+    with _checks.locating(f"on level {level}"):
+        batch = hierarchy.sample(level, block)
+        shape = (block.size, *np.shape(batch.fine)[1:2])
+        fine = _checks.returned("the hierarchy's fine value", batch.fine, shape)
+        coarse = _checks.returned("the hierarchy's coarse value", batch.coarse, shape) if level else 0
+        error = np.zeros(block.size) if batch.strong_error is None else batch.strong_error
+        series = np.ascontiguousarray(np.vstack([(fine - coarse).T, fine.T, error]), float)
+        _checks.all_finite("the hierarchy", series)
+    sets, offset = min(block._replicates, block.size), block._start % block._replicates
+    sums = np.zeros((block._replicates, len(series)))
+    sums[offset : offset + sets] = series.reshape(len(series), -1, sets).sum(axis=1).T
+    cost = block.size * hierarchy.cost(level) if batch.cost is None else batch.cost
+    return level, Tally(Moments.of(series), sums, cost)

@@ -1,0 +1,75 @@
+"""Each level's contribution to an estimate, with an error bar that allows for unseen outcomes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.result import Level
+from nestqmc.multilevel.tally import Tally
+
+# Outcomes of the hierarchy's jump size that are assumed to have been missed.
+_UNSEEN = 2.0
+# A run stops when a variance estimate first comes out low enough, which favours lucky estimates.
+# Those from few replicates are raised by this many of their own standard errors.
+_CAUTION = 1.0
+
+
+@dataclass(frozen=True)
+class Term:
+    """A level's row in the table, and what the drivers need to know about it."""
+
+    row: Level
+    # The squared standard error to rely on, never below the row's.
+    error2: float
+    freedom: float
+    replicated: bool
+
+    @property
+    def unit_cost(self) -> float:
+        """Cost of one sample."""
+        return self.row.cost / self.row.samples
+
+
+def terms_of(tallies: dict[int, Tally], weights: Array, jump: float, fine: bool) -> list[Term]:
+    """Project each level's outputs on `weights`: its corrections, or its fine values."""
+    terms: list[Term] = []
+    sizes = np.abs(weights)
+    for level, tally in sorted(tallies.items()):
+        series, moments, n = tally.series(fine), tally.moments, tally.count
+        # Adding standard deviations bounds the variance of a sum, whatever the correlations.
+        row = Level(
+            level=level,
+            samples=n,
+            mean=float(weights @ moments.mean[series]),
+            std_error=float(sizes @ tally.std_error[series]),
+            variance=float(sizes @ np.sqrt(moments.variance[series])) ** 2,
+            kurtosis=float(moments.kurtosis[series][sizes.argmax()]),
+            cost=tally.cost,
+        )
+        replicated = tally.replicates > 1
+        freedom = max((tally.replicates if replicated else n) - 1, 1)
+        error2 = row.std_error**2 * (1 + replicated * _CAUTION * math.sqrt(2 / freedom))
+        unseen = _UNSEEN * (jump * float(sizes.sum()) / n) ** 2
+        if fine or not terms:
+            error2 += unseen
+        elif level == 1:
+            error2 = max(error2, unseen)
+        else:
+            # A deep level has too few samples to show its rare outcomes, but its variance
+            # is not far below that of the level before.
+            previous = terms[-1]
+            before = max(previous.row.variance, previous.error2 * previous.row.samples)
+            floor = 0.0 if replicated else before / 32 / n
+            error2 = max(error2, min(unseen, before / 2 / n), floor)
+        terms.append(Term(row, error2, freedom, replicated))
+    return terms
+
+
+def degrees_of_freedom(terms: list[Term]) -> float:
+    """Return the Welch–Satterthwaite degrees of freedom of the summed squared errors."""
+    total = sum(term.error2 for term in terms)
+    if not total > 0:
+        return math.inf
+    return 1 / sum((term.error2 / total) ** 2 / term.freedom for term in terms)

@@ -1,0 +1,78 @@
+"""The few samples that are drawn to set a method up, and their bill."""
+
+import functools
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array, Keys
+from nestqmc.nested.inner import Inner
+from nestqmc.nested.problem import NestedProblem, scenarios
+from nestqmc.samplers import GPCA, IID, Sobol, streams
+from nestqmc.samplers.gpca import rotation_from
+
+IN_PILOT = "in the pilot for level 0"
+_SURVEY = (64, 32)
+
+
+@dataclass
+class Pilot:
+    """Streams of its own, independent of the main run's, and a count of the evaluations made."""
+
+    problem: NestedProblem
+    seed: int
+    # Optional steps are skipped when they would take the cost past this.
+    budget: float = math.inf
+    cost: int = 0
+
+    def charge(self, evaluations: int) -> bool:
+        """Count evaluations that are about to be made, unless they are past the budget."""
+        affordable = self.cost + evaluations <= self.budget
+        self.cost += affordable * evaluations
+        return affordable
+
+    def keys(self, name: str, n: int) -> Keys:
+        """Return the keys of `n` inner point sets."""
+        return streams.keys(streams.address(self.seed, "pilot keys", name), n)
+
+    def normals(self, name: str, n: int) -> Array:
+        """Return `n` independent outer points."""
+        seed = streams.address(self.seed, "pilot normals", name)
+        return IID().normal(1, n, self.problem.outer_dim, seed=seed)[0]
+
+    @functools.cached_property
+    def survey(self) -> Array:
+        """Rough values of g in a few scenarios; empty if even they are past the budget."""
+        n, m = _SURVEY
+        if not self.charge(n * m):
+            return np.empty(0)
+        inner = Inner(self.problem.loss, self.problem.inner_dim, Sobol())
+        s = scenarios(self.problem, self.normals("survey", n))
+        return inner.means(s, self.keys("survey", n), m)[:, 0]
+
+    def inner_rotation(self, gpca: GPCA) -> Array | None:
+        """Fit one rotation of the inner normals for all scenarios, or return None."""
+        problem, dim = self.problem, self.problem.inner_dim
+        if dim == 1 or not self.charge(gpca.pilot * (1 if problem.gradient else dim + 1)):
+            return None
+        s = scenarios(problem, self.normals("inner rotation", gpca.pilot))
+
+        def loss(z: Array) -> Array:
+            x = _checks.returned("loss", problem.loss(s.copy(), z[:, None]), (len(z), 1))
+            return _checks.all_finite("loss", x[:, 0])
+
+        def gradient(z: Array) -> Array:
+            assert problem.gradient is not None
+            shape = (len(z), 1, dim)
+            return _checks.returned("gradient", problem.gradient(s.copy(), z[:, None]), shape)[:, 0]
+
+        seed = streams.address(self.seed, "pilot gradients")
+        gradients = gpca._gradients(loss, dim, gradient if problem.gradient else None, seed)
+        if gradients.any():
+            return rotation_from(gradients)
+        message = "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None

@@ -1,0 +1,33 @@
+"""What can be estimated about the conditional expectation g."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nestqmc import _checks
+from nestqmc._types import Array
+
+
+@dataclass(frozen=True)
+class Probability:
+    """P(g > threshold)."""
+
+    threshold: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", _checks.finite("threshold", self.threshold))
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """E[f(g)], for an `f` that maps a one-dimensional array element by element."""
+
+    f: Callable[[Array], Array]
+
+    def __post_init__(self) -> None:
+        _checks.function("f", self.f)
+
+    def _apply(self, g: Array) -> Array:
+        return _checks.all_finite("f", _checks.returned("f", self.f(g.copy()), g.shape))
+
+
+Quantity = Probability | Expectation

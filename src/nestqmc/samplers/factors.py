@@ -1,0 +1,84 @@
+"""Matrix square roots that come out the same on every machine."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nestqmc._types import Array
+
+# Relative size below which an asymmetry, a negative eigenvalue or a gap is put down to rounding.
+_ROUNDING = 1e-10
+
+
+def cholesky_factor(covariance: ArrayLike) -> Array:
+    """Return the lower-triangular A with AAᵀ = `covariance`, which may be singular.
+
+    Examples
+    --------
+    >>> cholesky_factor([[4, 2], [2, 1]])
+    array([[2., 0.],
+           [1., 0.]])
+    """
+    scale, rest = _as_correlation(covariance)
+    factor = np.zeros_like(rest)
+    for j in range(len(rest)):
+        column = rest[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > 1e-13 * len(rest):
+            factor[j:, j] = column / np.sqrt(column[0])
+    return scale[:, None] * factor
+
+
+def pca_factor(covariance: ArrayLike) -> Array:
+    """Return A with AAᵀ = `covariance` whose columns are principal components, largest first."""
+    scale, correlation = _as_correlation(covariance)
+    values, vectors = principal_axes(correlation * np.outer(scale, scale))
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """Return a symmetric matrix's eigenvalues, largest first, and canonical eigenvectors."""
+    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    tie = _ROUNDING * np.abs(values[:-1]) + 1e-14 * values[0]
+    edges = [0, *(np.flatnonzero(-np.diff(values) > tie) + 1), len(values)]
+    spaces = [_canonical_basis(vectors[:, a:b]) for a, b in itertools.pairwise(edges)]
+    return values, np.hstack(spaces)
+
+
+def _canonical_basis(space: Array) -> Array:
+    """Orthonormalise the coordinate axes' projections on a space, which fixes signs and ties."""
+    size = space.shape[1]
+    basis, found = np.zeros((size, size)), 0
+    for row in space:
+        for _ in range(2):  # The second pass restores the orthogonality that rounding takes.
+            row = row - basis[:found].T @ (basis[:found] @ row)
+        if (norm := np.linalg.norm(row)) > 1e-4:
+            basis[found], found = row / norm, found + 1
+            if found == size:
+                break
+    return space @ basis.T
+
+
+def _as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
+    """Split a covariance into standard deviations and correlations, and check it at that scale."""
+    matrix = np.asarray(covariance, float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"a covariance must be a square matrix, not of shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError("the covariance holds NaN or infinity")
+    variance = np.diag(matrix)
+    if (variance < 0).any() or matrix[variance == 0].any():
+        raise ValueError("the covariance is not positive semidefinite: check its diagonal")
+    scale = np.sqrt(variance)
+    unit = np.where(scale > 0, scale, 1)
+    correlation = matrix / np.outer(unit, unit)
+    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+        raise ValueError("the covariance is not symmetric")
+    correlation = (correlation + correlation.T) / 2
+    if (smallest := np.linalg.eigvalsh(correlation)[0]) < -_ROUNDING * len(matrix):
+        raise ValueError(
+            "the covariance is not positive semidefinite: "
+            f"its correlation matrix has the eigenvalue {smallest:.3g}"
+        )
+    return scale, correlation
