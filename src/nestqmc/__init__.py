@@ -1,6 +1,6 @@
 """Multilevel quasi-Monte Carlo for nested simulation."""
 
-from nestqmc import models, samplers
+from nestqmc import models, plots, samplers
 from nestqmc.estimation import estimate
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers import Multilevel, Uniform
@@ -31,5 +31,6 @@ __all__ = [
     "inner_variance",
     "level_statistics",
     "models",
+    "plots",
     "samplers",
 ]

@@ -116,7 +116,9 @@ class Runner(contextlib.ExitStack):
                 outcomes, seconds = _wait(pending[0])
                 pending.popleft()
                 if self._remote:
-                    group = max(1, min(256, int(_REMOTE_SECONDS * len(outcomes) / (seconds + 1e-9))))
+                    group = max(
+                        1, min(256, int(_REMOTE_SECONDS * len(outcomes) / (seconds + 1e-9)))
+                    )
                 yield from outcomes
         finally:
             for future in pending:

@@ -88,7 +88,9 @@ def compare_methods(
             pilot = Pilot(problem, seed)
             with _checks.locating(IN_PILOT):
                 inner = assemble.fit_inner(pilot, shared, single=True)
-                outputs = [assemble.fit_output(pilot, inner, composed[x], quantity)[0] for x in labels]
+                outputs = [
+                    assemble.fit_output(pilot, inner, composed[x], quantity)[0] for x in labels
+                ]
             hierarchy = NestedHierarchy(problem, inner, shared.inner_size, outputs)
             source = source_for(hierarchy, shared.outer, shared.driver)
             tallies = _sample(Session(seed, runner, report), source, levels, n)

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.payoffs import hinge_loss
 from nestqmc.models.base import Model
 from nestqmc.nested.problem import CompiledLoss
@@ -45,10 +46,11 @@ class _Options(CompiledLoss):
 
     def __call__(self, s: Array, z: Array) -> Array:
         time = self.maturity - self.horizon
-        factor = (math.sqrt(time) * self.factor).astype(z.dtype)
-        returns = (factor @ z.reshape(-1, len(factor)).T).reshape(-1, *z.shape[:2])
+        returns = transform(math.sqrt(time) * self.factor, z)
         slopes = s * (self.sign * np.exp(-(self.factor**2).sum(axis=1) * time / 2))
-        return hinge_loss(returns, slopes, -self.sign * _STRIKE * math.exp(-self.rate * time), self.today)
+        return hinge_loss(
+            returns, slopes, -self.sign * _STRIKE * math.exp(-self.rate * time), self.today
+        )
 
     def gradient(self, s: Array, z: Array) -> Array:
         time = self.maturity - self.horizon
@@ -77,11 +79,13 @@ def _model(options: _Options, threshold: float | None) -> Model:
 
 
 def single_put() -> Model:
-    """Return the one-week loss on a three-month put. It exceeds `threshold` with probability 0.3."""
+    """Return the one-week loss on a three-month put, which exceeds `threshold` 30% of the time."""
     return _model(_Options(-1, np.array([[0.2]]), 0.03, 1 / 52, 0.25), 0.476887)
 
 
-def call_portfolio(d: int, covariance: str | ArrayLike = "geometric", *, factor: str = "cholesky") -> Model:
+def call_portfolio(
+    d: int, covariance: str | ArrayLike = "geometric", *, factor: str = "cholesky"
+) -> Model:
     """Return the loss on one call on each of `d` assets. `threshold` is 20% of today's value.
 
     Parameters
@@ -94,7 +98,11 @@ def call_portfolio(d: int, covariance: str | ArrayLike = "geometric", *, factor:
         The square root of the covariance that maps normals to returns.
     """
     d = _checks.integer("d", d, high=2048)
-    root = cholesky_factor if _checks.choice("factor", factor, ("cholesky", "pca")) == "cholesky" else pca_factor
+    root = (
+        cholesky_factor
+        if _checks.choice("factor", factor, ("cholesky", "pca")) == "cholesky"
+        else pca_factor
+    )
     if isinstance(covariance, str):
         apart = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
         geometric = _checks.choice("covariance", covariance, ("geometric", "linear")) == "geometric"

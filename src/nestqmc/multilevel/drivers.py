@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.allocation import allocate
+from nestqmc.multilevel.doubt import samples_to_decide, stalled_levels
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.multilevel.rates import remaining_bias, stalled_levels
+from nestqmc.multilevel.rates import remaining_bias
 from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.multilevel.tally import Tally
 from nestqmc.multilevel.terms import Term, terms_of
@@ -74,28 +75,29 @@ class Driver(ABC):
         bias = remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha)
         count = self._first_count(last.level + 1)
         if stalled := stalled_levels(corrections, tolerance):
-            bias = max(bias, math.sqrt(corrections[-1].row.variance))
-            count = max(count, math.ceil(32 * corrections[-1].row.kurtosis))
+            bias = max(bias, corrections[-1].doubt)
         if stalled >= _GIVE_UP_AFTER:
             failure = (
-                f"the corrections did not shrink over {stalled} levels. Either the loss has an atom "
-                "at the threshold (move the threshold), or noise swamps it (start from a finer level)"
+                f"the undecided scenarios grew no fewer over {stalled} levels. Either the loss "
+                "has an atom at the threshold (move the threshold), or noise swamps the signal "
+                "(start from a finer level)"
             )
             return Verdict(terms, bias, failure=failure)
         if unproven := last.level < hierarchy._min_level:
             bias = math.inf
         can_refine = last.level < self._last_level(hierarchy)
         too_biased = bias > BIAS_SHARE * tolerance
-        if can_refine and too_biased:
-            # A bias that is within its own noise must first be measured better.
-            if stalled or unproven or not corrections or bias > 2 * math.sqrt(corrections[-1].error2):
-                return Verdict(terms, bias, {last.level + 1: count})
+        evident = stalled or unproven or not corrections
+        # A bias that is within its own noise must first be measured better.
+        if can_refine and too_biased and (evident or bias**2 > 4 * corrections[-1].error2):
+            return Verdict(terms, bias, {last.level + 1: count})
         room = 1 - BIAS_SHARE**2
         if not can_refine and too_biased and bias < 0.9 * tolerance:
             room, too_biased = 1 - (bias / tolerance) ** 2, False
-        hopeless = stalled or unproven
-        if not hopeless and (targets := self._fill(terms, corrections, room * tolerance**2)):
-            return Verdict(terms, bias, targets)
+        if not (stalled or unproven):
+            targets = samples_to_decide(corrections, tolerance)
+            if targets := targets or allocate(terms, room * tolerance**2):
+                return Verdict(terms, bias, targets)
         if too_biased and can_refine:
             return Verdict(terms, bias, {last.level + 1: count})
         failure = f"the bias is still {bias:.2g} on level {last.level}, the last one allowed"
@@ -105,9 +107,6 @@ class Driver(ABC):
                 "allowed; use Kernel() or a larger k0"
             )
         return Verdict(terms, bias, failure=failure if too_biased else "")
-
-    def _fill(self, terms: list[Term], corrections: list[Term], variance: float) -> dict[int, int]:
-        return allocate(terms, variance)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -66,6 +66,8 @@ class Batch:
     coarse: Array | None = None
     cost: float | None = None
     strong_error: Array | None = None
+    # For an indicator, how far each sample is undecided between 0 and 1; shaped like `fine`.
+    _doubt: Array | None = None
 
 
 class Hierarchy(ABC):
@@ -78,7 +80,7 @@ class Hierarchy(ABC):
     refinement : int
         Factor by which the discretisation is refined from one level to the next.
     alpha : float
-        The bias is taken to fall as ``refinement ** (-alpha * level)`` until the data say otherwise.
+        The bias is taken to fall as ``refinement ** (-alpha * level)``, unless the data disagree.
     jump : float
         Size of one rare outcome: 1 for an indicator, 0 for a continuous payoff. Error bars allow
         for outcomes of this size that have not been seen yet.

@@ -51,7 +51,9 @@ def first_output(totals: Array) -> Reading:
     return Reading(float(totals[0]), np.ones(1))
 
 
-def source_for(hierarchy: Hierarchy, sampler: Sampler, driver: Driver, stage: str = "main") -> Source:
+def source_for(
+    hierarchy: Hierarchy, sampler: Sampler, driver: Driver, stage: str = "main"
+) -> Source:
     """Pair a hierarchy with its outer points, replicated unless they are independent."""
     return Source(hierarchy, sampler, 1 if sampler._independent else driver.replicates, stage)
 
@@ -65,7 +67,9 @@ def run(
 ) -> Result:
     """Sample a hierarchy until the driver is content, or cannot go on."""
     hierarchy, ledger = source.hierarchy, session.ledger(source.stage)
-    out_of_budget = f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
+    out_of_budget = (
+        f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
+    )
     if not ledger.targets:
         ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))
     if not ledger.targets:

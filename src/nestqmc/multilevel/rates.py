@@ -41,29 +41,9 @@ def remaining_bias(corrections: list[Term], refinement: int, alpha: float) -> fl
     size, error = size * decay, error * decay
     if error.all():
         weights = (error.min() / error) ** 2
-        pooled = max(weights @ size / weights.sum(), (size - 2 * error)[-1])
+        # Half a standard error makes up for stopping at the first estimate that looks small.
+        pooled = weights @ size / weights.sum() + error.min() / math.sqrt(weights.sum()) / 2
+        pooled = max(pooled, (size - 2 * error)[-1])
     else:
         pooled = size.max()
     return float(pooled / (refinement**alpha - 1))
-
-
-def stalled_levels(corrections: list[Term], tolerance: float) -> int:
-    """Count the last levels over which the corrections' variance has clearly failed to fall.
-
-    Their means then say nothing about the bias: with an atom at a threshold, or inner noise that
-    swamps the signal, all levels agree on a wrong answer.
-    """
-    if len(corrections) < 2:
-        return 0
-    last = corrections[-1].row
-    if last.variance <= tolerance**2 or not last.samples >= 8 * last.kurtosis:
-        return 0
-    spans = [
-        last.level - term.row.level
-        for term in corrections[:-1]
-        if last.variance > term.row.variance * 0.87 ** (last.level - term.row.level)
-        and term.row.samples >= 8 * term.row.kurtosis
-    ]
-    # One step alone is too noisy to count, unless it is all there is.
-    longest = max(spans, default=0)
-    return longest if min(2, len(corrections) - 1) in spans else 0

@@ -103,7 +103,9 @@ class Result:
         ]
         for row in self.levels:
             figures = (row.mean, row.std_error, row.variance, row.kurtosis, row.cost)
-            lines.append(f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures))
+            lines.append(
+                f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
+            )
         return "\n".join(lines)
 
 

@@ -78,7 +78,9 @@ class Session:
             self.spent += tally.cost
             self.progress(self.spent, max(planned, self.spent))
 
-    def _blocks(self, source: Source, level: int, start: int, end: int) -> Iterator[tuple[int, Block]]:
+    def _blocks(
+        self, source: Source, level: int, start: int, end: int
+    ) -> Iterator[tuple[int, Block]]:
         work = source.hierarchy.cost(level) * source.hierarchy._work
         size = floor_power_of_two(min(_BLOCK_WORK / work, _BLOCK_SAMPLES))
         key = streams.address(self.seed, source.stage, level)

@@ -15,7 +15,7 @@ class Tally:
     """All that is kept of a level's samples.
 
     A hierarchy may return K outputs for each sample. The series are then the K corrections, the K
-    fine values, and last the strong error.
+    fine values, the K undecided shares, and last the strong error.
     """
 
     moments: Moments
@@ -38,8 +38,13 @@ class Tally:
 
     def series(self, fine: bool = False) -> slice:
         """Return where the corrections stand among the series, or the fine values."""
-        outputs = self.sums.shape[1] // 2
+        outputs = self.sums.shape[1] // 3
         return slice(outputs, 2 * outputs) if fine else slice(outputs)
+
+    @property
+    def doubts(self) -> slice:
+        """Where the undecided shares stand among the series."""
+        return slice(self.series(fine=True).stop, -1)
 
     @property
     def std_error(self) -> Array:
@@ -57,9 +62,12 @@ def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, Tally]
         batch = hierarchy.sample(level, block)
         shape = (block.size, *np.shape(batch.fine)[1:2])
         fine = _checks.returned("the hierarchy's fine value", batch.fine, shape)
-        coarse = _checks.returned("the hierarchy's coarse value", batch.coarse, shape) if level else 0
+        coarse = (
+            _checks.returned("the hierarchy's coarse value", batch.coarse, shape) if level else 0
+        )
         error = np.zeros(block.size) if batch.strong_error is None else batch.strong_error
-        series = np.ascontiguousarray(np.vstack([(fine - coarse).T, fine.T, error]), float)
+        doubt = np.zeros(shape) if batch._doubt is None else batch._doubt
+        series = np.ascontiguousarray(np.vstack([(fine - coarse).T, fine.T, doubt.T, error]), float)
         _checks.all_finite("the hierarchy", series)
     sets, offset = min(block._replicates, block.size), block._start % block._replicates
     sums = np.zeros((block._replicates, len(series)))

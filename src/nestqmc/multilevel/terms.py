@@ -25,6 +25,9 @@ class Term:
     error2: float
     freedom: float
     replicated: bool
+    # The undecided share, in the units of the estimate, and its standard error.
+    doubt: float
+    doubt_error: float
 
     @property
     def unit_cost(self) -> float:
@@ -63,7 +66,10 @@ def terms_of(tallies: dict[int, Tally], weights: Array, jump: float, fine: bool)
             before = max(previous.row.variance, previous.error2 * previous.row.samples)
             floor = 0.0 if replicated else before / 32 / n
             error2 = max(error2, min(unseen, before / 2 / n), floor)
-        terms.append(Term(row, error2, freedom, replicated))
+        doubt, doubt_error = (
+            float(sizes @ x[tally.doubts]) for x in (moments.mean, tally.std_error)
+        )
+        terms.append(Term(row, error2, freedom, replicated, doubt, doubt_error))
     return terms
 
 

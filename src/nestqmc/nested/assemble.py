@@ -29,7 +29,9 @@ def fit_inner(pilot: Pilot, method: Method, single: bool) -> Inner:
     """Set up the inner sampling: its points, precision and rotation."""
     problem = pilot.problem
     single = single and method.precision == "auto" and isinstance(problem.loss, CompiledLoss)
-    inner = Inner(problem.loss, problem.inner_dim, method.inner, np.float32 if single else np.float64)
+    inner = Inner(
+        problem.loss, problem.inner_dim, method.inner, np.float32 if single else np.float64
+    )
     rotation = pilot.inner_rotation(method.rotation) if method.rotation else None
     return inner if rotation is None else inner.rotated(rotation)
 
@@ -50,14 +52,16 @@ def single_precision_suffices(pilot: Pilot, quantity: Quantity, tolerance: Toler
     return loss.single_precision_bias / g.std() * spread < 0.01 * tolerance.at(value)
 
 
-def fit_output(pilot: Pilot, inner: Inner, method: Method, quantity: Quantity) -> tuple[Output, int]:
+def fit_output(
+    pilot: Pilot, inner: Inner, method: Method, quantity: Quantity
+) -> tuple[Output, int]:
     """Return the output whose mean tends to the quantity, and the first level to be trusted."""
     antithetic = method.coupling == "antithetic"
     if isinstance(quantity, Expectation):
         return Output(lambda level, g: quantity._apply(g), antithetic), 0
     c, smoothing = quantity.threshold, method.smoothing
     step = smoothing._fit(pilot, inner, method.inner_size, c) if smoothing else Step()
-    return Output(lambda level, g: step(level, g - c), antithetic), step.min_level
+    return Output(lambda level, g: step(level, g - c), antithetic, c), step.min_level
 
 
 def assemble(pilot: Pilot, inner: Inner, method: Method, quantity: Quantity) -> NestedHierarchy:

@@ -19,6 +19,17 @@ class Output:
     # Maps a level and inner means to values of the same shape.
     payoff: Callable[[int, Array], Array]
     antithetic: bool
+    # Where the payoff stands for an indicator, its threshold.
+    threshold: float | None = None
+
+    def doubt(self, level: int, mean: Array, parts: Array) -> Array:
+        """Mark the scenarios whose inner mean is within its own noise of the threshold."""
+        if self.threshold is None:
+            return np.zeros_like(mean)
+        distance = np.abs(mean - self.threshold)
+        # Smoothing counts an exact tie as half a loss, however sharp it gets.
+        miscounted = bool(self.payoff(level, np.array([self.threshold]))[0]) & (distance == 0)
+        return (distance < np.abs(parts[:, 0] - parts[:, 1])) | miscounted
 
     def coarse(self, level: int, means: Array) -> Array:
         """Return the value on the level below, from each group's inner mean, (n, groups)."""
@@ -29,7 +40,9 @@ class Output:
 class NestedHierarchy(Hierarchy):
     """Any number of outputs, all computed from the same scenarios and inner points."""
 
-    def __init__(self, problem: NestedProblem, inner: Inner, size: int, outputs: list[Output]) -> None:
+    def __init__(
+        self, problem: NestedProblem, inner: Inner, size: int, outputs: list[Output]
+    ) -> None:
         self.problem, self.inner, self.size, self.outputs = problem, inner, size, outputs
         most = min(inner.sampler._max_points(inner.dim), MAX_INNER_SIZE)
         self.max_level = (most // size).bit_length() - 1
@@ -52,4 +65,5 @@ class NestedHierarchy(Hierarchy):
         if not level:
             return Batch(fine)
         coarse = np.stack([output.coarse(level, parts) for output in self.outputs], axis=1)
-        return Batch(fine, coarse, strong_error=mean - parts[:, 0])
+        doubt = np.stack([output.doubt(level, mean, parts) for output in self.outputs], axis=1)
+        return Batch(fine, coarse, strong_error=mean - parts[:, 0], _doubt=doubt)

@@ -9,6 +9,7 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.execution import check_interrupt
+from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.problem import CompiledLoss
@@ -58,7 +59,9 @@ class Inner:
             coarse = self.means(s, keys, m // groups, groups)
             return row_means(coarse), coarse
         # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
-        coarse = np.hstack([self.means(s, keys + np.uint64(1 + j), m // groups) for j in range(groups)])
+        coarse = np.hstack(
+            [self.means(s, keys + np.uint64(1 + j), m // groups) for j in range(groups)]
+        )
         return self.means(s, keys, m)[:, 0], coarse
 
     def coupled_cost(self, m: int, groups: int) -> int:
@@ -69,6 +72,6 @@ class Inner:
         check_interrupt()
         z = self.sampler._points(keys, start, m, self.dim, self.dtype)
         if self.rotation is not None:
-            z = (self.rotation @ z.reshape(-1, self.dim).T).T.reshape(z.shape)
+            z = transform(self.rotation, z).transpose(1, 2, 0)
         # The copy lets a loss work in place on scenarios that are needed again.
         return np.ascontiguousarray(_checks.returned("loss", self.loss(s.copy(), z), z.shape[:2]))

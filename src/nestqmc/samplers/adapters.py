@@ -176,10 +176,10 @@ class QMCPy(_Library):
         return self._powers_of_two and str(self._options.get("order")).upper() != "LINEAR"
 
     def _max_points(self, dim: int) -> int:
-        return min(self._limit, super()._max_points(dim))
+        return min(self._limit, _WHOLE_SET_COORDINATES // dim)
 
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
         generator = self._generator(dim, seed=key, **self._options)
-        if self._extensible:
-            return generator.gen_samples(n_min=start, n_max=start + m, warn=False)
-        return generator.gen_samples(start + m, warn=False)[start:]
+        # QMCPy's nets and lattices can only be cut at powers of two.
+        end = 1 << (start + m - 1).bit_length() if self._powers_of_two else start + m
+        return generator.gen_samples(end, warn=False)[start : start + m]

@@ -7,6 +7,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array, Keys
+from nestqmc.kernels.linalg import aligned_empty
 from nestqmc.samplers import streams
 
 
@@ -50,7 +51,7 @@ class Sampler(ABC):
 
     def _points(self, keys: Keys, start: int, m: int, dim: int, dtype: Any = np.float64) -> Array:
         """Return shape (keys, m, dim), as a view of dimension-major storage."""
-        out = np.empty((dim, len(keys), m), dtype)
+        out = aligned_empty((dim, len(keys), m), dtype)
         self._fill(keys, start, out)
         return out.transpose(1, 2, 0)
 

@@ -89,7 +89,9 @@ class GPCA:
         _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
         z = IID().normal(1, self.pilot, dim, seed=seed)[0]
         if gradient is not None:
-            return _checks.all_finite("gradient", _checks.returned("gradient", gradient(z), z.shape))
+            return _checks.all_finite(
+                "gradient", _checks.returned("gradient", gradient(z), z.shape)
+            )
         return differences(f, z, self.step)
 
 

@@ -43,7 +43,9 @@ class Lattice(Sampler):
 
     def __post_init__(self) -> None:
         _checks.instance("tent", self.tent, bool)
-        _checks.integer("max_points", self.max_points, high=2 ** (20 if self.vector is None else 32))
+        _checks.integer(
+            "max_points", self.max_points, high=2 ** (20 if self.vector is None else 32)
+        )
         if self.vector is not None:
             vector = tuple(_checks.integer("a generating vector's entry", z) for z in self.vector)
             if not vector or not all(z % 2 for z in vector):

@@ -1,0 +1,1 @@
+"""The command line, and what the experiment scripts share. Nothing here is for import."""

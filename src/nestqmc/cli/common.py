@@ -1,0 +1,101 @@
+"""Options, error handling and output that every command and script shares."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import platform
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from nestqmc import _checks, storage
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """Add --seed, --workers and --json."""
+    parser.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
+    parser.add_argument("--workers", type=int, help="threads (default: one per core)")
+    parser.add_argument("--json", action="store_true", help="print one JSON document, not a table")
+
+
+def add_out_option(parser: argparse.ArgumentParser, default: str | Path = "output") -> None:
+    """Add --out."""
+    parser.add_argument(
+        "--out", type=Path, default=default, metavar="DIR", help="folder for plots and their data"
+    )
+
+
+@contextlib.contextmanager
+def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Check the options of `add_run_options`, and give them as keywords of `estimate`."""
+    _checks.integer("--seed", args.seed, low=0)
+    if args.workers is not None:
+        _checks.integer("--workers", args.workers)
+    yield {"seed": args.seed, "workers": args.workers}
+
+
+def execute(
+    parser: argparse.ArgumentParser,
+    command: Callable[[argparse.Namespace], int | None],
+    argv: Sequence[str] | None = None,
+) -> int:
+    """Run a command and return its exit status: 2 for bad input, 130 for Ctrl-C."""
+    args = parser.parse_args(argv)
+    # A console that cannot show ± or β must not lose the results.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+        try:
+            return command(args) or 0
+        except (ValueError, OSError) as error:
+            print(f"{parser.prog}: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+
+
+def names(values: Sequence[str]) -> list[str]:
+    """Read a list given with spaces or with commas, and drop repeats."""
+    return list(dict.fromkeys(name for value in values for name in value.split(",") if name))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Lay out text in columns, the first flush left and the others flush right."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    )
+
+
+def show(args: argparse.Namespace, data: object, text: str) -> None:
+    """Print the data with --json, and the text without."""
+    print(storage.to_json(data).rstrip() if args.json else text)
+
+
+def versions() -> dict[str, str]:
+    """Return the versions that a result depends on."""
+    packages = ("nestqmc", "numpy", "scipy", "numba", "qmcpy")
+    return {"python": platform.python_version()} | {
+        name: importlib.metadata.version(name) for name in packages
+    }
+
+
+def save_data(path: Path, data: dict[str, Any]) -> None:
+    """Write a study's data, with the versions that made it."""
+    storage.write_atomically(path, storage.to_json(data | {"versions": versions()}))
+
+
+@contextlib.contextmanager
+def figure(path: Path, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
+    """Give a grid of axes, and save what is drawn on it. No window is opened."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
+    yield list(canvas.subplots(rows, columns, squeeze=False).flat)
+    canvas.savefig(path, dpi=150)

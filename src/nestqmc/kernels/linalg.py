@@ -1,0 +1,36 @@
+"""Matrix products on dimension-major points, shaped for the cache."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nestqmc._types import Array
+
+# OpenBLAS multiplies small matrices without repacking them, at twice the speed.
+_SMALL_PRODUCT = 10**6
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    offset = -raw.ctypes.data % 64
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def transform(matrix: Array, z: Array) -> Array:
+    """Apply a (rows, dim) matrix to points of shape (n, m, dim), giving shape (rows, n, m)."""
+    (rows, dim), (n, m, _) = matrix.shape, z.shape
+    out = aligned_empty((rows, n, m), z.dtype)
+    columns: Array = z.reshape(-1, dim).T
+    product: Array = out.reshape(rows, -1)
+    width = 512 if matrix.size <= 256 else 128
+    if dim == 1:
+        np.multiply(matrix.astype(z.dtype), columns, out=product)
+        return out
+    if n * m % width == 0 and matrix.size * width <= _SMALL_PRODUCT:
+        columns = columns.reshape(dim, -1, width).transpose(1, 0, 2)
+        product = product.reshape(rows, -1, width).transpose(1, 0, 2)
+    np.matmul(matrix.astype(z.dtype, order="C", copy=False), columns, out=product)
+    return out

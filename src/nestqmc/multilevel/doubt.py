@@ -1,0 +1,48 @@
+"""Check that the share of undecided samples shrinks from level to level.
+
+With an atom at the threshold, or noise that swamps the signal, all levels agree on a wrong answer,
+and the mean corrections cannot show it. The undecided share can: it normally falls by a factor of
+√2 or more on each level, and in those cases does not fall at all.
+"""
+
+import math
+
+from nestqmc.multilevel.terms import Term
+
+_SLOWEST_DECAY = 0.87
+
+
+def _compare(before: Term, last: Term) -> tuple[float, float]:
+    """Return the log of the share's ratio to what the slowest decay would leave, and its error."""
+    if not before.doubt or not last.doubt:
+        return -math.inf, 0.0
+    allowed = before.doubt * _SLOWEST_DECAY ** (last.row.level - before.row.level)
+    noise = math.hypot(before.doubt_error / before.doubt, last.doubt_error / last.doubt)
+    return math.log(last.doubt / allowed), noise
+
+
+def stalled_levels(corrections: list[Term], tolerance: float) -> int:
+    """Count the last levels over which the undecided share has clearly failed to fall."""
+    if len(corrections) < 2 or corrections[-1].doubt < 2 * tolerance:
+        return 0
+    *earlier, last = corrections
+
+    def stalled(before: Term) -> bool:
+        excess, noise = _compare(before, last)
+        return excess > 0 and noise < 0.2
+
+    if not stalled(earlier[-2:][0]):
+        return 0
+    return max(last.row.level - term.row.level for term in earlier if stalled(term))
+
+
+def samples_to_decide(corrections: list[Term], tolerance: float) -> dict[int, int]:
+    """Return a larger sample count if it is still open whether the share falls."""
+    if len(corrections) < 2 or corrections[-1].doubt < 2 * tolerance:
+        return {}
+    pair = corrections[-3:][0], corrections[-1]
+    excess, noise = _compare(*pair)
+    if excess + 2 * noise < 0 or noise < 0.04:
+        return {}
+    row = max(pair, key=lambda term: term.doubt_error / term.doubt).row
+    return {row.level: 2 * row.samples}

@@ -1,0 +1,176 @@
+"""Plots of level statistics and costs.
+
+Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them. A
+method keeps its colour and marker in every plot. No display is needed.
+"""
+
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.diagnostics import LevelStatistics
+from nestqmc.multilevel.result import Result
+from nestqmc.studies import InnerVariance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["cost", "eta", "kurtosis", "kvf", "mean", "style", "total_cost", "variance"]
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and two of Tol's colours.
+_STYLES = {
+    "mlmc": ("#000000", "o"),
+    "mlqmc": ("#0072B2", "s"),
+    "smlqmc": ("#E69F00", "^"),
+    "gmlqmc": ("#009E73", "D"),
+    "amlqmc": ("#D55E00", "v"),
+    "mc": ("#999999", "x"),
+    "qmc": ("#56B4E9", "+"),
+    "adaptive": ("#332288", "P"),
+    "ml2r": ("#882255", "X"),
+    "auto": ("#CC79A7", "*"),
+}
+
+
+def style(label: str, index: int | None = None) -> dict[str, Any]:
+    """Return the line style of a preset; of any other label, the `index`-th style in turn."""
+    styles = list(_STYLES.values())
+    index = zlib.crc32(label.encode()) if index is None else index
+    colour, marker = _STYLES.get(label.lower(), styles[index % len(styles)])
+    return {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.1}
+
+
+def mean(stats: Mapping[str, LevelStatistics], ax: "Axes | None" = None) -> "Axes":
+    """Plot the size of each level's mean correction, with the fitted α."""
+    ax = _axes(ax, "level $\\ell$", "$|\\mathrm{E}\\,Y_\\ell|$")
+    for i, (label, s) in enumerate(stats.items()):
+        _curve(ax, i, label, s.levels, np.abs(s.mean), s.mean_error, "α", s.alpha, s.alpha_error)
+    return _finish(ax, _slopes_from(stats, "mean", (1,)))
+
+
+def variance(stats: Mapping[str, LevelStatistics], ax: "Axes | None" = None) -> "Axes":
+    """Plot the variance of each level's correction, with the fitted β."""
+    ax = _axes(ax, "level $\\ell$", "$\\mathrm{Var}\\,Y_\\ell$")
+    for i, (label, s) in enumerate(stats.items()):
+        _curve(ax, i, label, s.levels, s.variance, s.variance_error, "β", s.beta, s.beta_error)
+    return _finish(ax, _slopes_from(stats, "variance", (0.5, 1)))
+
+
+def kurtosis(stats: Mapping[str, LevelStatistics], ax: "Axes | None" = None) -> "Axes":
+    """Plot the kurtosis of each level's correction."""
+    ax = _axes(ax, "level $\\ell$", "kurtosis of $Y_\\ell$")
+    for i, (label, s) in enumerate(stats.items()):
+        _curve(ax, i, label, s.levels, s.kurtosis)
+    return _finish(ax)
+
+
+def kvf(
+    stats: Mapping[str, LevelStatistics],
+    ax: "Axes | None" = None,
+    *,
+    factors: Mapping[str, float] | None = None,
+) -> "Axes":
+    """Plot kurtosis times variance above level 0. `factors` scales some curves, and says so."""
+    ax = _axes(ax, "level $\\ell$", "KVF")
+    for i, (label, s) in enumerate(stats.items()):
+        factor, above = (factors or {}).get(label, 1), s.levels > 0
+        note = "" if factor == 1 else f" × {factor:g}"
+        _curve(ax, i, label, s.levels[above], factor * s.kvf[above], note=note)
+    return _finish(ax)
+
+
+def cost(results: Mapping[str, Result], ax: "Axes | None" = None) -> "Axes":
+    """Plot what each run spent on each level."""
+    ax = _axes(ax, "level $\\ell$", "cost of the level, $N_\\ell C_\\ell$")
+    for i, (label, result) in enumerate(results.items()):
+        rows = np.array([(row.level, row.cost) for row in result.levels])
+        _curve(ax, i, label, rows[:, 0], rows[:, 1])
+    return _finish(ax)
+
+
+def total_cost(
+    costs: Mapping[str, Mapping[float, Sequence[float]]], ax: "Axes | None" = None
+) -> "Axes":
+    """Plot ε²·cost against ε, from each method's costs of repeated runs at each tolerance ε."""
+    ax = _axes(ax, "requested RMSE $\\varepsilon$", "$\\varepsilon^2 \\times$ cost", log_x=True)
+    for i, (label, runs) in enumerate(costs.items()):
+        eps = np.array(list(runs))
+        means = np.array([np.mean(c) for c in runs.values()])
+        errors = np.array([np.std(c) / math.sqrt(max(len(c) - 1, 1)) for c in runs.values()])
+        slope = np.polyfit(np.log(eps), np.log(means), 1)[0] if len(eps) > 1 else math.nan
+        note = f", cost ∝ $\\varepsilon^{{{slope:.2f}}}$" if math.isfinite(slope) else ""
+        _curve(ax, i, label, eps, eps**2 * means, eps**2 * errors, note=note)
+    return _finish(ax)
+
+
+def eta(studies: Mapping[str, InnerVariance], ax: "Axes | None" = None) -> "Axes":
+    """Plot the inner mean's variance against the number of inner points, with the fitted η."""
+    ax = _axes(ax, "inner points $m$", "$\\mathrm{Var}(\\hat g_m \\mid \\omega)$", log_x=True)
+    for i, (label, s) in enumerate(studies.items()):
+        _curve(ax, i, label, s.sizes, s.variance, s.variance_error, "η", s.eta, s.eta_error)
+    sizes = next(iter(studies.values())).sizes
+    starts = [s.variance[0] for s in studies.values()]
+    lines = [(1, 2 * max(starts)), (2, min(starts) / 2)]
+    return _finish(ax, [(sizes, y * (sizes / sizes[0]) ** -k, k) for k, y in lines])
+
+
+def _axes(ax: "Axes | None", x: str, y: str, log_x: bool = False) -> "Axes":
+    from matplotlib import pyplot, ticker
+
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y)
+    ax.set_yscale("log", base=2)
+    if log_x:
+        ax.set_xscale("log", base=2)
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _curve(
+    ax: "Axes",
+    index: int,
+    label: str,
+    x: Array,
+    y: Array,
+    error: Array | None = None,
+    symbol: str = "",
+    rate: float = math.nan,
+    rate_error: float = math.nan,
+    note: str = "",
+) -> None:
+    if math.isfinite(rate):
+        note = f", {symbol} = {rate:.2f} ± {rate_error:.2f}"
+    y = np.where(y > 0, y, np.nan)
+    # A bar that reaches zero has no end on a logarithmic axis.
+    bars = None if error is None else [np.minimum(error, 0.875 * y), error]
+    name = label.upper() if label in _STYLES and label not in ("auto", "adaptive") else label
+    ax.errorbar(x, y, bars, label=name + note, elinewidth=0.7, **style(label, index))
+
+
+def _slopes_from(
+    stats: Mapping[str, LevelStatistics], name: str, rates: tuple[float, ...]
+) -> list[tuple[Array, Array, float]]:
+    """Return reference lines that start just above the highest curve, or below the lowest."""
+    levels = next(iter(stats.values())).levels
+    levels = np.sort(levels[levels > 0])
+    if len(levels) < 2:
+        return []
+    starts = [abs(y) for s in stats.values() for y in getattr(s, name)[s.levels == levels[0]]]
+    anchors = (2 * max(starts), min(starts) / 2)
+    return [
+        (levels, y * 2.0 ** (-k * (levels - levels[0])), k)
+        for k, y in zip(rates, anchors, strict=False)
+    ]
+
+
+def _finish(ax: "Axes", slopes: Sequence[tuple[Array, Array, float]] = ()) -> "Axes":
+    for (x, y, rate), dashes in zip(slopes, ("--", ":"), strict=False):
+        ax.plot(x, y, dashes, color="0.5", linewidth=0.9, label=f"rate {rate:g}")
+    ax.legend(fontsize="x-small", framealpha=0.85)
+    return ax

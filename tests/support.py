@@ -1,0 +1,65 @@
+"""Helpers for the tests. Statistical checks allow 4.5 standard errors: odds of 1 in 150,000."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import nestqmc as nq
+
+ROOT = Path(__file__).parents[1]
+SIGMAS = 4.5
+# Runs the statistical tests under other seeds, to show that they do not lean on these.
+SEED = int(os.environ.get("NESTQMC_TEST_SEED", 0))
+
+
+def assert_mean(samples, expected):
+    samples = np.asarray(samples, float)
+    assert abs(samples.mean() - expected) <= SIGMAS * samples.std(ddof=1) / np.sqrt(samples.size)
+
+
+def assert_agrees(result, expected, slack=0.0):
+    assert result.converged, result.message
+    assert abs(result.value - expected) <= SIGMAS * result.std_error + result.bias + slack
+
+
+def assert_calibrated(run, expected, rmse, seeds):
+    """Reject, at odds of 1 in 10,000, an RMSE no larger than asked and a coverage of 95%."""
+    results = [run(SEED * 10**6 + seed) for seed in range(seeds)]
+    assert all(result.converged for result in results)
+    achieved = np.sqrt(np.mean([(result.value - expected) ** 2 for result in results]))
+    assert achieved <= rmse * np.sqrt(stats.chi2.isf(1e-4, seeds) / seeds)
+    covered = sum(low <= expected <= high for low, high in (r.interval() for r in results))
+    assert covered >= stats.binom.ppf(1e-4, seeds, 0.95)
+
+
+def problem(loss, outer_dim=1, inner_dim=1, **more):
+    return nq.NestedProblem(outer_dim=outer_dim, inner_dim=inner_dim, loss=loss, **more)
+
+
+def never_sampled(**dims):
+    def loss(s, z):
+        raise AssertionError("sampling began before the arguments were checked")
+
+    return problem(loss, **dims)
+
+
+def python(*arguments, env=None, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        encoding="utf-8",
+        env=os.environ | {"PYTHONUTF8": "1"} | (env or {}),
+        timeout=600,
+        **options,
+    )
+
+
+def script_json(path, *arguments):
+    done = python(ROOT / path, *arguments, "--json")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
