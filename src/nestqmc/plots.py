@@ -13,7 +13,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.diagnostics import LevelStatistics
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Level
 from nestqmc.studies import InnerVariance
 
 if TYPE_CHECKING:
@@ -83,11 +83,11 @@ def kvf(
     return _finish(ax)
 
 
-def cost(results: Mapping[str, Result], ax: "Axes | None" = None) -> "Axes":
-    """Plot what each run spent on each level."""
+def cost(tables: Mapping[str, Sequence[Level]], ax: "Axes | None" = None) -> "Axes":
+    """Plot what runs spent on each level, from each result's `levels`."""
     ax = _axes(ax, "level $\\ell$", "cost of the level, $N_\\ell C_\\ell$")
-    for i, (label, result) in enumerate(results.items()):
-        rows = np.array([(row.level, row.cost) for row in result.levels])
+    for i, (label, table) in enumerate(tables.items()):
+        rows = np.array([(row.level, row.cost) for row in table])
         _curve(ax, i, label, rows[:, 0], rows[:, 1])
     return _finish(ax)
 

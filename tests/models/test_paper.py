@@ -4,12 +4,12 @@ from support import SEED, SIGMAS, assert_mean
 
 import nestqmc as nq
 from nestqmc.models.reference import exact_probability
-from nestqmc.samplers import IID, Sobol
+from nestqmc.samplers import IID, Sobol, pca_factor
 
 MODELS = {
     "put": nq.models.single_put(),
     "calls": nq.models.call_portfolio(5, "linear"),
-    "pca": nq.models.call_portfolio(32, factor="pca"),
+    "pca": nq.models.call_portfolio(32, factor=pca_factor),
 }
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 

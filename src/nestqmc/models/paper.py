@@ -1,6 +1,7 @@
 """The option portfolios of Xu, He and Wang, arXiv:2011.11898, section 4."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.payoffs import hinge_loss
 from nestqmc.models.base import Model
 from nestqmc.nested.problem import CompiledLoss
-from nestqmc.samplers import cholesky_factor, pca_factor
+from nestqmc.samplers import cholesky_factor
 
 _SPOT, _STRIKE, _DRIFT = 100.0, 95.0, 0.08
 
@@ -84,7 +85,10 @@ def single_put() -> Model:
 
 
 def call_portfolio(
-    d: int, covariance: str | ArrayLike = "geometric", *, factor: str = "cholesky"
+    d: int,
+    covariance: str | ArrayLike = "geometric",
+    *,
+    factor: Callable[[Array], Array] = cholesky_factor,
 ) -> Model:
     """Return the loss on one call on each of `d` assets. `threshold` is 20% of today's value.
 
@@ -94,19 +98,20 @@ def call_portfolio(
         Number of assets, at most 2,048.
     covariance : {"geometric", "linear"} or array_like
         The annual covariance of the log-returns: 0.3·0.98^|i−j|, 0.3·(d − |i−j|)/d, or your own.
-    factor : {"cholesky", "pca"}
-        The square root of the covariance that maps normals to returns.
+    factor : callable
+        Gives the square root of the covariance that maps normals to returns, such as
+        `nestqmc.samplers.pca_factor`.
     """
     d = _checks.integer("d", d, high=2048)
-    root = (
-        cholesky_factor
-        if _checks.choice("factor", factor, ("cholesky", "pca")) == "cholesky"
-        else pca_factor
-    )
+    _checks.function("factor", factor)
     if isinstance(covariance, str):
         apart = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
         geometric = _checks.choice("covariance", covariance, ("geometric", "linear")) == "geometric"
         covariance = 0.3 * (0.98**apart if geometric else (d - apart) / d)
-    if np.shape(covariance) != (d, d):
-        raise ValueError(f"the covariance must have shape ({d}, {d}), not {np.shape(covariance)}")
-    return _model(_Options(1, root(covariance), 0.05, 0.02, 0.1), None)
+    matrix = np.asarray(covariance, float)
+    if matrix.shape != (d, d):
+        raise ValueError(f"the covariance must have shape ({d}, {d}), not {matrix.shape}")
+    root = _checks.returned("factor", factor(matrix), (d, d))
+    if not np.allclose(root @ root.T, matrix, rtol=0, atol=1e-5 * np.abs(matrix).max()):
+        raise ValueError("factor must return a matrix A with AAᵀ equal to the covariance")
+    return _model(_Options(1, root, 0.05, 0.02, 0.1), None)
