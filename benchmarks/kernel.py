@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from baselines import black_box, numpy_baseline, scipy_baseline
+from baselines import numpy_baseline, scipy_baseline
+from black_box import black_box
 from timing import Ratio, race
 
 import nestqmc as nq

@@ -13,6 +13,7 @@ METHODS = ("mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc")
 DIMENSIONS = (1, 2, 4, 8, 16, 32, 64)
 COVARIANCES = ("geometric", "linear")
 PAPER_CASES = ("4/geometric", "16/geometric", "32/geometric", "32/linear", "64/linear")
+_SAMPLERS = (("IID", IID()), ("Sobol'", Sobol()), ("lattice", Lattice()))
 FACTORS = {
     "Cholesky": cholesky_factor,
     "PCA": pca_factor,
@@ -39,7 +40,7 @@ class Sizes:
 
 SIZES = {
     "full": Sizes(500_000, 300_000, 50_000, 2000, 6, 9, (8e-3, 4e-3, 2e-3, 1e-3), (16, 8, 4, 2)),
-    "quick": Sizes(50_000, 8000, 4000, 200, 4, 7, (3e-2, 2e-2, 1e-2), (3, 3, 2)),
+    "quick": Sizes(50_000, 6000, 2000, 200, 4, 7, (3e-2, 2e-2, 1e-2), (3, 3, 2)),
     "tiny": Sizes(1000, 400, 200, 20, 2, 3, (0.1, 0.05), (2, 2)),
 }
 
@@ -92,7 +93,7 @@ def _runs(case, sizes, seed, options):
     return {method: [runs(method, *step) for step in plan] for method in _methods(case)}
 
 
-def _inner(case, sizes, seed, options, samplers=(("Sobol'", Sobol()),)):
+def _inner(case, sizes, seed, options, samplers=_SAMPLERS[1:2]):
     model, _ = _problem(case)
     size = {"levels": range(sizes.last_level + 1), "n": sizes.inner_variance, "seed": seed}
     return {
@@ -105,8 +106,7 @@ def _inner(case, sizes, seed, options, samplers=(("Sobol'", Sobol()),)):
 
 
 def _samplers(case, sizes, seed, options):
-    samplers = (("IID", IID()), ("Sobol'", Sobol()), ("lattice", Lattice()))
-    return _inner(case, sizes, seed, options, samplers)
+    return _inner(case, sizes, seed, options, _SAMPLERS)
 
 
 def _factors(case, sizes, seed, options):

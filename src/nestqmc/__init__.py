@@ -2,21 +2,29 @@
 
 from nestqmc import models, plots, samplers
 from nestqmc.estimation import estimate
+from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers import Multilevel, Uniform
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
+from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.method import Method
+from nestqmc.nested.outer import Importance
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Expectation, Probability
-from nestqmc.nested.smoothing import Sigmoid
+from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.smoothing import Kernel, Sigmoid
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
 __version__ = "1.0.0"
 
 __all__ = [
+    "Adaptive",
+    "Conditioning",
     "ConvergenceWarning",
     "Expectation",
+    "ExpectedShortfall",
+    "Importance",
     "InnerVariance",
+    "Kernel",
     "Level",
     "LevelStatistics",
     "Method",
@@ -26,6 +34,7 @@ __all__ = [
     "Result",
     "Sigmoid",
     "Uniform",
+    "ValueAtRisk",
     "compare_methods",
     "estimate",
     "inner_variance",

@@ -1,6 +1,7 @@
 """Estimate a quantity to a requested error."""
 
 import math
+import typing
 import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -10,11 +11,11 @@ from nestqmc.execution import Runner
 from nestqmc.multilevel import loop
 from nestqmc.multilevel.result import ConvergenceWarning, Result
 from nestqmc.multilevel.session import Session
-from nestqmc.nested import assemble
 from nestqmc.nested.method import Method, as_method
-from nestqmc.nested.pilot import IN_PILOT, Pilot
+from nestqmc.nested.plan import check_sizes
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Expectation, Probability, Quantity
+from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.solve import solve
 from nestqmc.progress import Progress, reporter
 from nestqmc.samplers.streams import resolve_seed
 
@@ -25,7 +26,7 @@ def estimate(
     *,
     rmse: float | None = None,
     rtol: float | None = None,
-    method: Method | str = "amlqmc",
+    method: Method | str = "auto",
     seed: int | None = None,
     max_cost: float | None = None,
     workers: int | None = None,
@@ -37,11 +38,11 @@ def estimate(
     Parameters
     ----------
     problem : NestedProblem
-    quantity : Probability or Expectation
+    quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall
     rmse, rtol : float
         The RMSE wanted: absolute, or relative to the value. Given both, the looser one holds.
     method : str or Method
-        A preset's name, or a composed method.
+        A preset's name, or a composed method. With "auto", a pilot chooses the parts.
     seed : int, optional
         The same seed gives the same bits, whatever the workers. By default a fresh one is drawn.
     max_cost : float, optional
@@ -71,21 +72,14 @@ def estimate(
     0.3
     """
     _checks.instance("problem", problem, NestedProblem)
-    _checks.instance("quantity", quantity, Probability, Expectation)
-    tolerance, method, seed = loop.Tolerance(rmse, rtol), as_method(method), resolve_seed(seed)
+    _checks.instance("quantity", quantity, *typing.get_args(Quantity))
+    tolerance, seed = loop.Tolerance(rmse, rtol), resolve_seed(seed)
     budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
-    assemble.check_sizes(problem, method)
+    parts = None if method == "auto" else as_method(method)
+    if parts is not None:
+        check_sizes(problem, parts)
     with Runner(workers, executor) as runner, reporter(progress) as report:
-        pilot = Pilot(problem, seed, budget / 2)
-        with _checks.locating(IN_PILOT):
-            single = assemble.single_precision_suffices(pilot, quantity, tolerance)
-            inner = assemble.fit_inner(pilot, method, single)
-            hierarchy = assemble.assemble(pilot, inner, method, quantity)
-        session = Session(seed, runner, report, budget, spent=pilot.cost)
-        source = loop.source_for(hierarchy, method.outer, method.driver)
-        result = loop.run(session, source, method.driver, tolerance)
-    if isinstance(quantity, Probability):
-        result = replace(result, value=min(max(result.value, 0.0), 1.0), bounds=(0.0, 1.0))
+        result = solve(Session(seed, runner, report, budget), problem, quantity, parts, tolerance)
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", ConvergenceWarning, stacklevel=2)
-    return replace(result, method=str(method), seed=seed)
+    return replace(result, seed=seed)

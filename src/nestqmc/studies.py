@@ -15,12 +15,13 @@ from nestqmc.multilevel.loop import source_for
 from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, Source
 from nestqmc.multilevel.tally import Tally
-from nestqmc.nested import assemble
 from nestqmc.nested.hierarchy import NestedHierarchy
 from nestqmc.nested.method import Method, as_method
+from nestqmc.nested.outer import Outer
 from nestqmc.nested.pilot import IN_PILOT, Pilot
-from nestqmc.nested.problem import NestedProblem, scenarios
-from nestqmc.nested.quantities import Expectation, Probability, Quantity
+from nestqmc.nested.plan import Plan, check_sizes
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantities import Expectation, Probability
 from nestqmc.progress import Progress, reporter
 from nestqmc.samplers import IID
 from nestqmc.samplers.streams import resolve_seed
@@ -28,7 +29,7 @@ from nestqmc.samplers.streams import resolve_seed
 
 def level_statistics(
     problem: NestedProblem,
-    quantity: Quantity,
+    quantity: Probability | Expectation,
     *,
     method: Method | str = "mlqmc",
     levels: Iterable[int] = range(7),
@@ -56,7 +57,7 @@ def level_statistics(
 
 def compare_methods(
     problem: NestedProblem,
-    quantity: Quantity,
+    quantity: Probability | Expectation,
     methods: Iterable[str] | Mapping[str, Method | str],
     *,
     levels: Iterable[int] = range(7),
@@ -79,19 +80,16 @@ def compare_methods(
     n = _checks.integer("n", n, low=2)
     families: dict[Method, list[str]] = {}
     for label, method in composed.items():
-        assemble.check_sizes(problem, method, max(levels))
+        check_sizes(problem, method, max(levels))
         _check_count(method, n, problem.outer_dim)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
     found = {}
     with Runner(workers, executor) as runner, reporter(progress) as report:
         for shared, labels in families.items():
-            pilot = Pilot(problem, seed)
+            plan = Plan(Pilot(problem, seed), quantity, shared, None)
             with _checks.locating(IN_PILOT):
-                inner = assemble.fit_inner(pilot, shared, single=True)
-                outputs = [
-                    assemble.fit_output(pilot, inner, composed[x], quantity)[0] for x in labels
-                ]
-            hierarchy = NestedHierarchy(problem, inner, shared.inner_size, outputs)
+                outputs = [replace(plan, method=composed[label]).main_output() for label in labels]
+                hierarchy = plan.hierarchy(outputs)
             source = source_for(hierarchy, shared.outer, shared.driver)
             tallies = _sample(Session(seed, runner, report), source, levels, n)
             for i, label in enumerate(labels):
@@ -127,7 +125,7 @@ class _InnerNoise(NestedHierarchy):
         return 2 * self.inner_size(level)
 
     def sample(self, level: int, block: Block) -> Batch:
-        s = scenarios(self.problem, block.normals(self.problem.outer_dim))
+        s, _ = self.outer.draw(block)
         a, b = (self.inner.means(s, block._keys(name), self.inner_size(level)) for name in "ab")
         return Batch((a - b) ** 2 / 2, np.zeros_like(a))
 
@@ -150,11 +148,12 @@ def inner_variance(
     _checks.instance("problem", problem, NestedProblem)
     method, levels, seed = as_method(method), _checked_levels(levels), resolve_seed(seed)
     n = _checks.integer("n", n, low=2)
-    assemble.check_sizes(problem, method, max(levels))
+    check_sizes(problem, method, max(levels))
     with Runner(workers, executor) as runner, reporter(progress) as report:
         with _checks.locating(IN_PILOT):
-            inner = assemble.fit_inner(Pilot(problem, seed), method, single=False)
-        noise = _InnerNoise(problem, inner, method.inner_size, [])
+            parts = replace(method, precision="double")
+            inner = Plan(Pilot(problem, seed), Expectation(np.asarray), parts, None).inner
+        noise = _InnerNoise(Outer(problem), inner, method.inner_size, [])
         tallies = _sample(Session(seed, runner, report), Source(noise, IID(), 1), levels, n)
     sizes = np.array([noise.inner_size(level) for level in levels])
     stats = statistics_of(tallies, noise.refinement)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nestqmc import _checks, storage
+from nestqmc.nested.method import PRESETS
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -61,6 +62,11 @@ def execute(
 def names(values: Sequence[str]) -> list[str]:
     """Read a list given with spaces or with commas, and drop repeats."""
     return list(dict.fromkeys(name for value in values for name in value.split(",") if name))
+
+
+def methods(values: Sequence[str]) -> list[str]:
+    """Read a list of nested methods' names."""
+    return [_checks.choice("method", name, [*PRESETS, "auto"]) for name in names(values)]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -57,6 +57,8 @@ def sobol(keys: Keys, start: int, directions: Array, out: Array) -> None:
     lattice structure that shows in the kurtosis; two, with nonlinear steps around them, do not.
     """
     dim, n, m = out.shape
+    if m & (m - 1) or start % m:
+        raise ValueError("Sobol' points come only in aligned powers of two")
     net = np.empty(m, np.uint32)
     first_map, second_map = np.empty(n, np.uint64), np.empty(n, np.uint64)
     for d in range(dim):

@@ -2,6 +2,6 @@
 
 from nestqmc.models.base import Model
 from nestqmc.models.paper import call_portfolio, single_put
-from nestqmc.models.textbook import gaussian
+from nestqmc.models.textbook import gaussian, giles_haji_ali
 
-__all__ = ["Model", "call_portfolio", "gaussian", "single_put"]
+__all__ = ["Model", "call_portfolio", "gaussian", "giles_haji_ali", "single_put"]

@@ -1,5 +1,6 @@
 """Small problems with closed-form answers."""
 
+import math
 from dataclasses import dataclass
 
 from nestqmc import _checks
@@ -22,3 +23,24 @@ def gaussian(noise: float = 5.0) -> Model:
     """Return X = Y + noise·Z for standard normals Y and Z, so that P(g > c) = Φ(−c)."""
     parts = _Gaussian(_checks.finite("noise", noise))
     return Model(outer_dim=1, inner_dim=1, loss=parts.loss, exact_loss=parts.exact)
+
+
+_TAU = 0.02
+
+
+def _hedged_loss(s: Array, z: Array) -> Array:
+    return _TAU * (s**2 - z[..., 0] ** 2) + 2 * math.sqrt(_TAU * (1 - _TAU)) * s * z[..., 1]
+
+
+def _hedged_exact(s: Array) -> Array:
+    return _TAU * (s[:, 0] ** 2 - 1)
+
+
+def giles_haji_ali() -> Model:
+    """Return Giles and Haji-Ali's delta-hedged book, X = τ(Y² − Ỹ²) + 2√(τ(1 − τ))·Y·Z.
+
+    Y is the outer normal and τ = 0.02. The loss exceeds `threshold` with probability 0.025.
+    """
+    return Model(
+        outer_dim=1, inner_dim=2, loss=_hedged_loss, exact_loss=_hedged_exact, threshold=0.08047772
+    )

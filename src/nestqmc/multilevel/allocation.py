@@ -6,6 +6,7 @@ from nestqmc.multilevel.terms import Term
 
 # Early variance estimates are rough, so no count grows by more than this in one round.
 _GROWTH = 8
+_LEAST_SHARE = 1 / 16
 
 
 def allocate(terms: list[Term], variance: float) -> dict[int, int]:
@@ -14,8 +15,14 @@ def allocate(terms: list[Term], variance: float) -> dict[int, int]:
     The result is empty once the variance is met.
     """
     if sum(term.error2 for term in terms) <= variance:
-        return {}
+        return _even_out(terms)
     return _double(terms, variance) if terms[0].replicated else _optimise(terms, variance)
+
+
+def _even_out(terms: list[Term]) -> dict[int, int]:
+    """Give every level a small share of the effort: a tiny variance may only be too few samples."""
+    least = _LEAST_SHARE * max(term.row.cost for term in terms)
+    return {t.row.level: 2 * t.row.samples for t in terms if 2 * t.row.cost < least}
 
 
 def _optimise(terms: list[Term], variance: float) -> dict[int, int]:

@@ -65,7 +65,7 @@ class Driver(ABC):
         return min(hierarchy.max_level, 60 if self.max_level is None else self.max_level)
 
     def _first_count(self, level: int) -> int:
-        return max(self.initial_samples >> level, min(self.initial_samples, 32))
+        return max(self.initial_samples >> level, min(self.initial_samples, self.replicates))
 
     def _refine_or_fill(
         self, hierarchy: Hierarchy, terms: list[Term], corrections: list[Term], tolerance: float
@@ -74,7 +74,8 @@ class Driver(ABC):
         last = terms[-1].row
         bias = remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha)
         count = self._first_count(last.level + 1)
-        if stalled := stalled_levels(corrections, tolerance):
+        unproven = last.level < hierarchy._min_level
+        if stalled := 0 if unproven else stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].doubt)
         if stalled >= _GIVE_UP_AFTER:
             failure = (
@@ -83,7 +84,7 @@ class Driver(ABC):
                 "(start from a finer level)"
             )
             return Verdict(terms, bias, failure=failure)
-        if unproven := last.level < hierarchy._min_level:
+        if unproven:
             bias = math.inf
         can_refine = last.level < self._last_level(hierarchy)
         too_biased = bias > BIAS_SHARE * tolerance
@@ -95,6 +96,9 @@ class Driver(ABC):
         if not can_refine and too_biased and bias < 0.9 * tolerance:
             room, too_biased = 1 - (bias / tolerance) ** 2, False
         if not (stalled or unproven):
+            first = terms[0].row
+            if first.samples < hierarchy._min_samples:
+                return Verdict(terms, bias, {first.level: hierarchy._min_samples})
             targets = samples_to_decide(corrections, tolerance)
             if targets := targets or allocate(terms, room * tolerance**2):
                 return Verdict(terms, bias, targets)
@@ -121,7 +125,8 @@ class Multilevel(Driver):
     max_level : int, optional
         The last level allowed. By default, as deep as the problem and the sampler can go.
     initial_samples : int
-        Samples first drawn on level 0. Each further level starts with half as many, down to 32.
+        Samples first drawn on level 0. Each further level starts with half as many, down to
+        `replicates`.
     replicates : int
         Independent sets of QMC outer points on each level; a power of two.
 
@@ -141,7 +146,7 @@ class Multilevel(Driver):
     def _assess(
         self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
     ) -> Verdict:
-        terms = terms_of(tallies, weights, hierarchy.jump, fine=False)
+        terms = terms_of(tallies, weights, hierarchy, fine=False)
         return self._refine_or_fill(hierarchy, terms, terms[1:], tolerance)
 
 
@@ -163,7 +168,7 @@ class Uniform(Driver):
     def _assess(
         self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
     ) -> Verdict:
-        terms = terms_of(tallies, weights, hierarchy.jump, fine=True)
-        corrections = terms_of(tallies, weights, hierarchy.jump, fine=False)
+        terms = terms_of(tallies, weights, hierarchy, fine=True)
+        corrections = terms_of(tallies, weights, hierarchy, fine=False)
         corrections = [term for term in corrections if term.row.level]
         return self._refine_or_fill(hierarchy, terms[-1:], corrections, tolerance)

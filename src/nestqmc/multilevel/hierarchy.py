@@ -93,6 +93,10 @@ class Hierarchy(ABC):
 
     # Levels below this one may agree with each other and yet be far from the limit.
     _min_level = 0
+    # Fewer samples than this on the first level could miss a rare outcome that matters.
+    _min_samples = 0
+    # Variance that each sample has, but shows too rarely to be measured.
+    _hidden_variance = 0.0
     # Coordinates handled per unit of cost. It sets the size of a block.
     _work = 16.0
 

@@ -37,6 +37,10 @@ class Tolerance:
         """Return the absolute RMSE wanted of an estimate near `value`."""
         return max(self.rmse or 0.0, (self.rtol or 0.0) * abs(value))
 
+    def scaled(self, factor: float) -> "Tolerance":
+        """Return this tolerance times a factor."""
+        return Tolerance(self.rmse and factor * self.rmse, self.rtol and factor * self.rtol)
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -44,6 +48,8 @@ class Reading:
 
     value: float
     weights: Array
+    # An error that is small enough for now, whatever the tolerance.
+    enough: float = 0.0
 
 
 def first_output(totals: Array) -> Reading:
@@ -67,24 +73,14 @@ def run(
 ) -> Result:
     """Sample a hierarchy until the driver is content, or cannot go on."""
     hierarchy, ledger = source.hierarchy, session.ledger(source.stage)
-    out_of_budget = (
-        f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
-    )
     if not ledger.targets:
         ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))
     if not ledger.targets:
-        return Result(
-            value=math.nan,
-            std_error=math.inf,
-            bias=math.inf,
-            converged=False,
-            message=out_of_budget,
-            cost=session.spent,
-        )
+        return nothing_affordable(session)
     while True:
         session.fill(source)
         reading = read(driver._total(hierarchy, ledger.tallies))
-        wanted = tolerance.at(reading.value)
+        wanted = max(tolerance.at(reading.value), reading.enough)
         verdict = driver._assess(hierarchy, ledger.tallies, reading.weights, wanted)
         if tolerance.rtol and abs(reading.value) < 2 * _std_error(verdict):
             verdict = _seek_value(verdict, tolerance, driver, source, ledger, reading)
@@ -97,8 +93,18 @@ def run(
             failure = f"the outer sampler ran out after {most} points; use another"
             return _result(session, reading, replace(verdict, failure=failure))
         if not (targets := _affordable(session, source, ledger, verdict.targets)):
-            return _result(session, reading, replace(verdict, failure=out_of_budget))
+            return _result(session, reading, replace(verdict, failure=_out_of_budget(session)))
         ledger.targets = ledger.targets | targets
+
+
+def _out_of_budget(session: Session) -> str:
+    return f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
+
+
+def nothing_affordable(session: Session) -> Result:
+    """Return the result of a run whose budget allows no estimate at all."""
+    unknown = {"value": math.nan, "std_error": math.inf, "bias": math.inf}
+    return Result(**unknown, converged=False, message=_out_of_budget(session), cost=session.spent)  # type: ignore[arg-type]
 
 
 def _std_error(verdict: Verdict) -> float:

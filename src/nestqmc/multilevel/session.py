@@ -86,6 +86,9 @@ class Session:
         key = streams.address(self.seed, source.stage, level)
         while start < end:
             stop = min(end, start - start % size + size)
+            if source.replicates > 1 and start:
+                # QMC points come only in aligned powers of two.
+                stop = min(stop, start + (start & -start))
             yield level, Block(stop - start, start, key, source.sampler, source.replicates)
             start = stop
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.multilevel.result import Level
 from nestqmc.multilevel.tally import Tally
 
@@ -35,7 +36,9 @@ class Term:
         return self.row.cost / self.row.samples
 
 
-def terms_of(tallies: dict[int, Tally], weights: Array, jump: float, fine: bool) -> list[Term]:
+def terms_of(
+    tallies: dict[int, Tally], weights: Array, hierarchy: Hierarchy, fine: bool
+) -> list[Term]:
     """Project each level's outputs on `weights`: its corrections, or its fine values."""
     terms: list[Term] = []
     sizes = np.abs(weights)
@@ -54,23 +57,32 @@ def terms_of(tallies: dict[int, Tally], weights: Array, jump: float, fine: bool)
         replicated = tally.replicates > 1
         freedom = max((tally.replicates if replicated else n) - 1, 1)
         error2 = row.std_error**2 * (1 + replicated * _CAUTION * math.sqrt(2 / freedom))
-        unseen = _UNSEEN * (jump * float(sizes.sum()) / n) ** 2
+        unseen = _UNSEEN * (hierarchy.jump * float(sizes.sum()) / n) ** 2
         if fine or not terms:
-            error2 += unseen
-        elif level == 1:
-            error2 = max(error2, unseen)
+            error2 += unseen + hierarchy._hidden_variance * float(sizes.sum()) ** 2 / n
         else:
-            # A deep level has too few samples to show its rare outcomes, but its variance
-            # is not far below that of the level before.
-            previous = terms[-1]
-            before = max(previous.row.variance, previous.error2 * previous.row.samples)
-            floor = 0.0 if replicated else before / 32 / n
-            error2 = max(error2, min(unseen, before / 2 / n), floor)
+            error2 = max(error2, _floor(row, terms[-1], unseen, replicated))
+        worst = tally.doubts.start + moments.mean[tally.doubts].argmax()
         doubt, doubt_error = (
-            float(sizes @ x[tally.doubts]) for x in (moments.mean, tally.std_error)
+            float(sizes.sum() * x[worst]) for x in (moments.mean, tally.std_error)
         )
         terms.append(Term(row, error2, freedom, replicated, doubt, doubt_error))
     return terms
+
+
+def _floor(row: Level, previous: Term, unseen: float, replicated: bool) -> float:
+    """Return the least squared error to believe of a correction.
+
+    A deep level has too few samples to show its rare outcomes, but its variance is not far below
+    that of the level before.
+    """
+    before = max(previous.row.variance, previous.error2 * previous.row.samples) / row.samples
+    floor = unseen if row.level == 1 else min(unseen, before / 2)
+    # Rare outcomes come about once in `kurtosis` samples.
+    rarity = np.fmax(previous.row.kurtosis, row.kurtosis)
+    if rarity > 20 and row.samples < 8 * rarity:
+        return max(floor, before / 4)
+    return floor if replicated or row.level == 1 else max(floor, before / 32)
 
 
 def degrees_of_freedom(terms: list[Term]) -> float:

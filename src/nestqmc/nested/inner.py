@@ -15,6 +15,7 @@ from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.samplers import Sampler
 
+MAX_INNER_SIZE = 2**24
 _TILE_BYTES = 2**19
 
 
@@ -58,11 +59,18 @@ class Inner:
         if groups == 1 or self.sampler._extensible:
             coarse = self.means(s, keys, m // groups, groups)
             return row_means(coarse), coarse
-        # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
+        size = m // groups
         coarse = np.hstack(
-            [self.means(s, keys + np.uint64(1 + j), m // groups) for j in range(groups)]
+            [self.means(s, self.part(keys, j, size)[0], size) for j in range(groups)]
         )
         return self.means(s, keys, m)[:, 0], coarse
+
+    def part(self, keys: Keys, index: int, size: int) -> tuple[Keys, int]:
+        """Return the keys and the first point of one of the coarse estimates' point sets."""
+        if self.sampler._extensible:
+            return keys, index * size
+        # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
+        return keys + np.uint64(1 + index), 0
 
     def coupled_cost(self, m: int, groups: int) -> int:
         """Return the evaluations that `coupled` makes for one scenario."""

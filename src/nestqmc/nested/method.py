@@ -4,11 +4,13 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 from nestqmc import _checks
+from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.drivers import Driver, Multilevel, Uniform
-from nestqmc.nested.smoothing import Sigmoid
+from nestqmc.nested.conditioning import Conditioning
+from nestqmc.nested.inner import MAX_INNER_SIZE
+from nestqmc.nested.outer import Importance
+from nestqmc.nested.smoothing import Kernel, Sigmoid
 from nestqmc.samplers import GPCA, IID, Sampler, Sobol
-
-MAX_INNER_SIZE = 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +21,16 @@ class Method:
     ----------
     inner, outer : Sampler
         Points for the inner samples, randomised anew in each scenario, and for the scenarios.
-    rotation : GPCA, optional
-        Rotates the inner normals.
-    smoothing : Sigmoid, optional
+    rotation, outer_rotation : GPCA, optional
+        Rotate the inner normals, and the outer ones (in at most 512 dimensions).
+    smoothing : Sigmoid or Kernel, optional
         Replaces the indicator in a probability.
+    adaptivity : Adaptive, optional
+        Gives more inner points to the scenarios near the threshold.
+    conditioning : Conditioning, optional
+        Integrates the indicator along the leading outer direction.
+    importance : Importance, optional
+        Draws more scenarios from the tail.
     coupling : {"plain", "antithetic"}
         The coarse estimate uses the first half of the fine points, or averages over both halves.
     driver : Multilevel or Uniform
@@ -42,7 +50,11 @@ class Method:
     inner: Sampler = field(default_factory=Sobol)
     outer: Sampler = field(default_factory=IID)
     rotation: GPCA | None = None
-    smoothing: Sigmoid | None = None
+    outer_rotation: GPCA | None = None
+    smoothing: Sigmoid | Kernel | None = None
+    adaptivity: Adaptive | None = None
+    conditioning: Conditioning | None = None
+    importance: Importance | None = None
     coupling: Literal["plain", "antithetic"] = "plain"
     driver: Driver = field(default_factory=Multilevel)
     inner_size: int = 32
@@ -53,19 +65,32 @@ class Method:
         _checks.instance("inner", self.inner, Sampler)
         _checks.instance("outer", self.outer, Sampler)
         _checks.instance("rotation", self.rotation, GPCA, none)
-        _checks.instance("smoothing", self.smoothing, Sigmoid, none)
+        _checks.instance("outer_rotation", self.outer_rotation, GPCA, none)
+        _checks.instance("smoothing", self.smoothing, Sigmoid, Kernel, none)
+        _checks.instance("adaptivity", self.adaptivity, Adaptive, none)
+        _checks.instance("conditioning", self.conditioning, Conditioning, none)
+        _checks.instance("importance", self.importance, Importance, none)
         _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
         _checks.instance("driver", self.driver, Driver)
         _checks.choice("precision", self.precision, ("auto", "double"))
         size = _checks.integer("inner_size", self.inner_size, high=MAX_INNER_SIZE)
         object.__setattr__(self, "inner_size", size)
+        if self.adaptivity and (size < 8 or size & (size - 1) or not self.inner._extensible):
+            raise ValueError(
+                "adaptivity needs an extensible inner sampler, and an inner_size that is a power "
+                "of two and at least 8"
+            )
 
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Method":
         """Return a named method, with any of its parts changed.
 
-        The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc" and "amlqmc".
+        The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc" and "adaptive".
         """
+        if name == "auto":
+            raise ValueError(
+                '"auto" chooses its parts for a tolerance, so only estimate() takes it'
+            )
         return replace(PRESETS[_checks.choice("method", name, PRESETS)], **changes)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
@@ -81,10 +106,13 @@ PRESETS = {
     "smlqmc": Method(smoothing=Sigmoid()),
     "gmlqmc": Method(smoothing=Sigmoid(), rotation=GPCA()),
     "amlqmc": Method(smoothing=Sigmoid(), rotation=GPCA(), coupling="antithetic"),
+    "adaptive": Method(inner=IID(), adaptivity=Adaptive()),
 }
 
 
 def as_method(method: Method | str) -> Method:
     """Look a preset's name up, or pass a composed method through."""
     _checks.instance("method", method, str, Method)
-    return Method.preset(method) if isinstance(method, str) else method
+    if isinstance(method, Method):
+        return method
+    return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))

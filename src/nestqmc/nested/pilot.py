@@ -18,6 +18,10 @@ IN_PILOT = "in the pilot for level 0"
 _SURVEY = (64, 32)
 
 
+class OverBudgetError(Exception):
+    """A step of the pilot would cost more than `max_cost` leaves for it."""
+
+
 @dataclass
 class Pilot:
     """Streams of its own, independent of the main run's, and a count of the evaluations made."""
@@ -26,32 +30,47 @@ class Pilot:
     seed: int
     # Optional steps are skipped when they would take the cost past this.
     budget: float = math.inf
-    cost: int = 0
+    # Whether the parts were chosen for the user, who then needs no warning about them.
+    quiet: bool = False
+    cost: float = 0
 
-    def charge(self, evaluations: int) -> bool:
+    def charge(self, evaluations: float) -> bool:
         """Count evaluations that are about to be made, unless they are past the budget."""
         affordable = self.cost + evaluations <= self.budget
         self.cost += affordable * evaluations
         return affordable
 
+    def spend(self, evaluations: float) -> None:
+        """Count evaluations that a step cannot do without."""
+        if not self.charge(evaluations):
+            raise OverBudgetError
+
+    def means(self, inner: Inner, y: Array, size: int, name: str, sharing: int = 1) -> Array:
+        """Return the inner means at outer points y. Runs of `sharing` use the same inner points."""
+        self.spend(len(y) * size)
+        keys = np.repeat(self.keys(name, len(y) // sharing), sharing)
+        return inner.means(scenarios(self.problem, y), keys, size)[:, 0]
+
     def keys(self, name: str, n: int) -> Keys:
         """Return the keys of `n` inner point sets."""
         return streams.keys(streams.address(self.seed, "pilot keys", name), n)
 
-    def normals(self, name: str, n: int) -> Array:
-        """Return `n` independent outer points."""
+    def normals(self, name: str, n: int, dim: int | None = None) -> Array:
+        """Return `n` outer points, evenly spread where Sobol' points can serve."""
         seed = streams.address(self.seed, "pilot normals", name)
-        return IID().normal(1, n, self.problem.outer_dim, seed=seed)[0]
+        dim = dim or self.problem.outer_dim
+        sampler = Sobol() if dim <= Sobol._max_dim and not n & (n - 1) else IID()
+        return sampler.normal(1, n, dim, seed=seed)[0]
 
     @functools.cached_property
     def survey(self) -> Array:
         """Rough values of g in a few scenarios; empty if even they are past the budget."""
         n, m = _SURVEY
-        if not self.charge(n * m):
-            return np.empty(0)
         inner = Inner(self.problem.loss, self.problem.inner_dim, Sobol())
-        s = scenarios(self.problem, self.normals("survey", n))
-        return inner.means(s, self.keys("survey", n), m)[:, 0]
+        try:
+            return self.means(inner, self.normals("survey", n), m, "survey")
+        except OverBudgetError:
+            return np.empty(0)
 
     def inner_rotation(self, gpca: GPCA) -> Array | None:
         """Fit one rotation of the inner normals for all scenarios, or return None."""
@@ -74,5 +93,6 @@ class Pilot:
         if gradients.any():
             return rotation_from(gradients)
         message = "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if not self.quiet:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return None

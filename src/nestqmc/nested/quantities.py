@@ -30,4 +30,24 @@ class Expectation:
         return _checks.all_finite("f", _checks.returned("f", self.f(g.copy()), g.shape))
 
 
-Quantity = Probability | Expectation
+@dataclass(frozen=True)
+class ValueAtRisk:
+    """The least c with P(g ≤ c) ≥ level."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", _checks.fraction("level", self.level))
+
+
+@dataclass(frozen=True)
+class ExpectedShortfall:
+    """The mean of the value at risk over the levels above `level`."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", _checks.fraction("level", self.level))
+
+
+Quantity = Probability | Expectation | ValueAtRisk | ExpectedShortfall

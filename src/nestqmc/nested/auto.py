@@ -1,0 +1,128 @@
+"""Choose a method's parts by trying them on the problem."""
+
+import math
+
+from nestqmc.multilevel.drivers import Multilevel
+from nestqmc.multilevel.hierarchy import Block
+from nestqmc.multilevel.session import floor_power_of_two
+from nestqmc.multilevel.tally import Tally, summarise
+from nestqmc.nested.conditioning import Conditioning
+from nestqmc.nested.landscape import OUTER_GPCA, inner_noise
+from nestqmc.nested.method import Method
+from nestqmc.nested.outer import Importance
+from nestqmc.nested.plan import Plan
+from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.smoothing import Kernel
+from nestqmc.samplers import GPCA, Sobol, streams
+
+# What is safe on any problem, and needs no pilot.
+BASE = Method(outer=Sobol(), coupling="antithetic", inner_size=8)
+
+_MAX_ROTATED_DIM = 128
+_RARE = 0.05
+# QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
+_QMC_RATE = 1.7
+_TRIAL_REPLICATES = 16
+_LINES = Multilevel(initial_samples=64, replicates=16)
+# The cost of the first samples under `_LINES`, in lines on level 0.
+_FIRST_LINES = 64 + 32 * 4 + 16 * 8
+
+
+def choose(plan: Plan) -> Plan:
+    """Return the plan with the parts that promise the lowest cost."""
+    plan = _rotate_inner(plan)
+    found = plan.landscape
+    plan = plan.using(
+        inner_size=found.size, outer_rotation=None if found.axes is None else OUTER_GPCA
+    )
+    outer_dim = plan.pilot.problem.outer_dim
+    if not isinstance(plan.quantity, Expectation):
+        rare = plan.tail.probability < _RARE and outer_dim < Sobol._max_dim
+        plan = plan.using(smoothing=Kernel(), importance=Importance() if rare else None)
+    cost = _cost_of_scenarios(plan)
+    # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
+    if (
+        isinstance(plan.quantity, Probability | ValueAtRisk)
+        and cost > 8000 * max(found.size, 32)
+        and (found.axes is not None or outer_dim == 1)
+        and plan.layout.complete
+    ):
+        lines, line_cost = _best_lines(plan.using(conditioning=Conditioning(), driver=_LINES))
+        if line_cost < cost:
+            return lines.using(smoothing=None, importance=None)
+    return _drop_coarse_levels(plan, cost)
+
+
+def _cost_of_scenarios(plan: Plan) -> float:
+    """Predict the cost without conditioning, if QMC gains no more than at 1,024 points."""
+    assert plan.tolerance is not None
+    trial = _trial(plan, 0, 1024)
+    if isinstance(plan.quantity, Expectation):
+        accuracy = plan.tolerance.at(trial.moments.mean[0])
+    elif isinstance(plan.quantity, ExpectedShortfall):
+        accuracy = plan.tolerance.at(abs(plan.tail.threshold) + plan.tail.scale)
+        accuracy *= 1 - plan.quantity.level
+    else:
+        accuracy = plan.accuracy
+    # The levels above the first cost about twice as much again.
+    return 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+
+
+def _drop_coarse_levels(plan: Plan, cost: float) -> Plan:
+    """Start from a finer level while that is cheaper than a coarse level and its correction."""
+    n = floor_power_of_two(min(cost / 400 / plan.method.inner_size, 2**14))
+    if n < 512:
+        return plan
+    error = _trial(plan, 0, n).std_error[0]
+    while n * plan.method.inner_size < cost / 50:
+        trial = _trial(plan, 1, n)
+        correction, fine = trial.std_error[:2]
+        if math.sqrt(2) * fine >= error + math.sqrt(2) * correction:
+            break
+        plan, error = plan.using(inner_size=2 * plan.method.inner_size), fine
+    return plan
+
+
+def _rotate_inner(plan: Plan) -> Plan:
+    """Rotate the inner points if that lowers their noise; it can raise it by tilting a jump."""
+    pilot = plan.pilot
+    if not 1 < pilot.problem.inner_dim <= _MAX_ROTATED_DIM:
+        return plan
+    rotated, y = plan.using(rotation=GPCA(pilot=256)), pilot.normals("rotation trial", 64)
+    before, after = (inner_noise(pilot, p.scout, y, 64)[0] for p in (plan, rotated))
+    return rotated if after < before else plan
+
+
+def _best_lines(plan: Plan) -> tuple[Plan, float]:
+    """Choose the inner size for conditioning, and predict the cost, from one small trial.
+
+    The variance has two parts. Inner noise falls with the inner size, but only as 1/N with the
+    number of lines N. The rest is a smooth integral, which QMC does well.
+    """
+    tried, n = max(2 * plan.method.inner_size, 32), 64
+    trial = _trial(plan.using(inner_size=tried // 2), 1, n)
+    fine, halves = trial.series(fine=True).start, trial.doubts.start
+    # The halves of a QMC set differ by about twelve times the variance of the whole.
+    noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / 12
+    budget = plan.accuracy**2 / 2
+    smooth_lines = n * (max(trial.std_error[fine] ** 2 - noise / n, 0) / budget) ** (1 / _QMC_RATE)
+
+    def cost(size: int) -> float:
+        noisy_lines = noise * (tried / size) ** _QMC_RATE / budget
+        lines = max(smooth_lines + noisy_lines, plan.layout.min_lines)
+        # Noisier lines also need more corrections from the levels above.
+        return trial.cost / (2 * n * tried) * size * (_FIRST_LINES + lines + noisy_lines / 2)
+
+    # With very few inner points, a rare wild one can turn a whole line, and few lines miss that.
+    size = min((tried << k for k in range(10)), key=cost)
+    return plan.using(inner_size=size), cost(size)
+
+
+def _trial(plan: Plan, level: int, n: int) -> Tally:
+    """Draw n samples on one level, at the pilot's expense."""
+    pilot, hierarchy = plan.pilot, plan.hierarchy([plan.main_output()])
+    pilot.spend(guess := n * hierarchy.cost(level))
+    key = streams.address(pilot.seed, "trial", level, n, plan.method.inner_size)
+    _, tally = summarise(hierarchy, (level, Block(n, 0, key, Sobol(), _TRIAL_REPLICATES)))
+    pilot.cost += tally.cost - guess
+    return tally

@@ -1,0 +1,106 @@
+"""An unbiased estimate of the normal mass on which a function of one variable is positive.
+
+Roots are sought wherever the sign changes between nodes, and the mass between them is exact. One
+random probe then compares the function with that picture of it, and corrects the mass in
+expectation. A crossing that is missed or misplaced therefore adds variance, never bias.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from nestqmc._types import Array
+
+# Evaluates the function of each given line at one position on it.
+Lines = Callable[[Array, Array], Array]
+
+_MAX_STEPS = 40
+# A probe is drawn from a normal law this wide, or at a log-uniform distance from a root.
+_WIDE = 2.0
+_NEAREST, _FARTHEST = 1e-7, 1.0
+
+
+def positive_mass(f: Lines, nodes: Array, values: Array, uniforms: Array, accuracy: float) -> Array:
+    """Estimate ∫ 1{f(t) > 0} φ(t) dt on each line.
+
+    Parameters
+    ----------
+    f : callable
+    nodes : ndarray, shape (k,)
+        Increasing positions.
+    values : ndarray, shape (n, k)
+        Each line's function at the nodes.
+    uniforms : ndarray, shape (n, 3)
+        Independent uniforms for the probes.
+    accuracy : float
+        A root is good enough once its last step moved less mass than this.
+    """
+    positive = values > 0
+    changes = positive[:, 1:] != positive[:, :-1]
+    line, cell = np.nonzero(changes)
+    ends = nodes[cell], nodes[cell + 1], values[line, cell], values[line, cell + 1]
+    found = _find_roots(f, line, *ends, accuracy)
+    signs = np.where(positive[line, cell], -1.0, 1.0)
+    mass = positive[:, 0] + np.bincount(line, signs * ndtr(-found), len(values))
+
+    counts = changes.sum(axis=1)
+    roots = np.full((len(values), max(counts.max(), 1)), np.inf)
+    roots[line, changes.cumsum(axis=1)[line, cell] - 1] = found
+    t, density = _probes(roots, counts, uniforms)
+    expected = positive[:, 0] ^ ((roots < t[:, None]).sum(axis=1) % 2 == 1)
+    surprise = (f(np.arange(len(values)), t) > 0).astype(float) - expected
+    return mass + surprise * _normal_density(t) / density
+
+
+def _normal_density(t: Array) -> Array:
+    return np.exp(-t * t / 2) / math.sqrt(2 * math.pi)
+
+
+def _probes(roots: Array, counts: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Draw one position on each line, and return it with the density of its law.
+
+    Near a root that is off by δ, the log-uniform law makes the correction's variance of order δ².
+    """
+    choice, position, side = uniforms.T
+    span = math.log(_FARTHEST / _NEAREST)
+    local = (choice < 0.5) & (counts > 0)
+    root = roots[np.arange(len(roots)), np.where(local, 2 * choice * counts, 0).astype(int)]
+    offset = np.where(side < 0.5, -_NEAREST, _NEAREST) * np.exp(span * position)
+    t = np.where(local, root + offset, np.clip(_WIDE * ndtri(position), -9, 9))
+    distance = np.abs(t[:, None] - roots)
+    near = np.where(distance < _FARTHEST, 1 / (2 * span * np.maximum(distance, _NEAREST)), 0)
+    wide = _normal_density(t / _WIDE) / _WIDE
+    return t, np.where(counts > 0, (wide + near.sum(axis=1) / np.maximum(counts, 1)) / 2, wide)
+
+
+def _find_roots(
+    f: Lines, line: Array, a: Array, b: Array, fa: Array, fb: Array, accuracy: float
+) -> Array:
+    """Narrow each bracket by secant steps, or by bisection where they stall.
+
+    SciPy's bracketing solvers spend several more evaluations on tightening the bracket, and here
+    each evaluation is a whole inner simulation.
+    """
+    left_positive = fa > 0
+    left_is_nearer = np.abs(fa) < np.abs(fb)
+    last, f_last = np.where(left_is_nearer, a, b), np.where(left_is_nearer, fa, fb)
+    x = np.where(f_last == 0, (a + b) / 2, a + (b - a) * (fa / (fa - fb)))
+    roots, active = x.copy(), np.arange(len(x))
+    for _ in range(_MAX_STEPS):
+        if not active.size:
+            break
+        fx = f(line[active], x)
+        left = (fx > 0) == left_positive[active]
+        a, b = np.where(left, x, a), np.where(left, b, x)
+        with np.errstate(all="ignore"):
+            secant = x - (x - last) * (fx / (fx - f_last))
+        trusted = (np.abs(fx) < 0.7 * np.abs(f_last)) & (a <= secant) & (secant <= b)
+        # An exact zero may be the edge of a plateau, as at an atom.
+        trusted &= (fx != 0) | (b - a < 1e-3)
+        roots[active] = step = np.where(trusted, secant, (a + b) / 2)
+        moved = np.where(trusted, np.abs(ndtr(step) - ndtr(x)), ndtr(b) - ndtr(a))
+        go = moved > accuracy
+        active, a, b, last, f_last, x = active[go], a[go], b[go], x[go], fx[go], step[go]
+    return roots

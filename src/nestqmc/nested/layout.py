@@ -1,0 +1,94 @@
+"""The pilot for conditioning: where lines cross the threshold, and what they could miss."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from nestqmc._types import Array
+from nestqmc.multilevel.session import floor_power_of_two
+from nestqmc.nested.conditioning import Layout
+from nestqmc.nested.inner import Inner
+from nestqmc.nested.landscape import Landscape
+from nestqmc.nested.pilot import Pilot
+
+_LINES, _POSITIONS = 32, 64
+_MAX_CENSUS, _CENSUS_CHUNK = 2**18, 2**12
+# A scenario is an outlier if it is on the wrong side this far from the typical crossing.
+_FAR = 0.75
+
+
+def fit_layout(pilot: Pilot, inner: Inner, found: Landscape, c: float, accuracy: float) -> Layout:
+    """Choose the nodes and the least number of lines for a probability wanted to `accuracy`."""
+    reach = float(np.clip(-ndtri(min(accuracy, 1) / 100), 4, 8))
+    t, g = _scan(pilot, inner, found, reach)
+    positive = g > c
+    # The coarsest grid that has a node inside every stretch of one sign.
+    for cells in (1, 2, 4, 8, 16, 32):
+        nodes = np.linspace(-reach, reach, cells + 1)
+        if complete := _missed_mass(t, positive, nodes) < accuracy / 10:
+            break
+    line, step = np.nonzero(positive[:, 1:] != positive[:, :-1])
+    crossings = np.sort(t[line, step] + t[line, step + 1]) / 2
+    # A node in the midst of a cluster of crossings saves secant steps.
+    clusters = np.split(crossings, np.flatnonzero(np.diff(crossings) > 0.5) + 1)
+    centres = [np.median(cluster) for cluster in clusters if len(cluster) > _LINES // 4]
+    nodes = np.unique(np.r_[nodes, centres])
+    values = np.array([np.interp(nodes, *line) for line in zip(t, g, strict=True)])
+    typical = np.median(values, axis=0)
+    # Scatter is judged by the lines that come closest to crossing.
+    scatter = np.max((typical - values) * np.sign(typical - c), axis=0).clip(0)
+    scatter[np.isin(nodes, centres)] = np.inf
+    lines = _lines_for_outliers(pilot, inner, found, c, accuracy)
+    return Layout(nodes, typical, scatter, accuracy, lines, bool(complete))
+
+
+def _scan(pilot: Pilot, inner: Inner, found: Landscape, reach: float) -> tuple[Array, Array]:
+    """Return closely spaced positions on a few lines, and the inner means there."""
+    x = np.repeat(pilot.normals("scan", _LINES)[:, None], _POSITIONS, axis=1)
+    # Staggering the lines resolves features far narrower than one line's spacing.
+    steps = np.arange(_POSITIONS) + (np.arange(_LINES)[:, None] + 0.5) / _LINES
+    x[..., 0] = t = reach * (2 * steps / _POSITIONS - 1)
+    y = x.reshape(_LINES * _POSITIONS, -1)
+    y = y if found.axes is None else y @ found.axes.T
+    g = pilot.means(inner, y, max(found.size, 8), "scan", sharing=_POSITIONS)
+    return t, g.reshape(t.shape)
+
+
+def _missed_mass(t: Array, positive: Array, nodes: Array) -> float:
+    """Return the mean mass of the stretches of one sign that hold no node."""
+    missed = 0.0
+    for positions, signs in zip(t, positive, strict=True):
+        changes = np.flatnonzero(signs[1:] != signs[:-1])
+        first, last = changes[:-1] + 1, changes[1:]
+        empty = np.searchsorted(nodes, positions[first]) == np.searchsorted(nodes, positions[last])
+        missed += (ndtr(positions[last + 1]) - ndtr(positions[first]))[empty].sum()
+    return missed / len(t)
+
+
+def _lines_for_outliers(
+    pilot: Pilot, inner: Inner, found: Landscape, c: float, accuracy: float
+) -> int:
+    """Count the lines needed to meet rare scenarios that the leading direction does not explain.
+
+    A few hundred lines can give a tiny variance and yet miss, say, a crash in one asset. So a
+    census of many scenarios, cheap because they share a few inner points, looks for such outliers.
+    """
+    n = floor_power_of_two(min(max(6 / accuracy, _CENSUS_CHUNK), _MAX_CENSUS))
+    positions, signs = [], []
+    for chunk in range(n // _CENSUS_CHUNK):
+        y = pilot.normals(f"census {chunk}", _CENSUS_CHUNK)
+        positions.append(found.along_axes(y)[:, 0].copy())
+        signs.append(pilot.means(inner, y, 8, "census", sharing=len(y)) > c)
+    t, positive = np.concatenate(positions), np.concatenate(signs)
+    cell = ((t - t.min()) / (_FAR / 4)).astype(int)
+    total = np.bincount(cell)
+    share = np.bincount(cell, positive) / np.maximum(total, 1)
+
+    def near(cells: Array) -> Array:
+        return np.convolve(cells & (total > 0), np.ones(9), "same")[cell] > 0
+
+    # Beyond the last cells a crossing may be near, unseen.
+    interior = np.minimum(t - t.min(), t.max() - t) > _FAR / 2
+    outliers = np.count_nonzero(
+        interior & np.where(positive, ~near(share > 0.5), ~near(share < 0.5))
+    )
+    return 32 * n // int(outliers) if outliers else 0

@@ -1,0 +1,153 @@
+"""Find a quantile from the probabilities above three thresholds that close in on it.
+
+Each stage estimates the probabilities at c − Δ, c and c + Δ from the same samples, to an error of
+an eighth of Δ, and interpolates. Nothing but running sums is kept, whatever the sample size.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from nestqmc._types import Array
+from nestqmc.multilevel.loop import Reading, Tolerance
+from nestqmc.multilevel.result import Result
+
+# Runs a stage: its name, thresholds, tolerance, and the reading of its probabilities.
+Stage = Callable[[str, list[float], Tolerance, Callable[[Array], Reading]], Result]
+
+_MAX_STAGES = 80
+_WIDTH_IN_ERRORS = 8
+# Leaves room in the tolerance for the error of the interpolation.
+_MARGIN = 0.92
+
+
+@dataclass
+class _Bracket:
+    """Three thresholds, and what was last read from their probabilities."""
+
+    probability: float
+    centre: float
+    width: float
+    # The distance in loss over which the rarer side's probability changes by a factor e.
+    scale: float
+    state: str = "smooth"
+    interpolation_error: float = 0.0
+    local_scale: float = math.nan
+    next_centre: float = math.nan
+
+    def read(self, totals: Array) -> Reading:
+        """Interpolate the quantile, on the scale that makes a normal tail a straight line."""
+        p = self.probability
+        rare = min(p, 1 - p)
+        clipped = np.clip(totals, rare / 1000, 1 - rare / 1000)
+        heights = -ndtri(clipped)
+        goal = -ndtri(p)
+        density = math.exp(-goal * goal / 2) / math.sqrt(2 * math.pi)
+        cell = int(goal > heights[1])
+        rises = np.diff(heights)
+        inside = heights[0] <= goal <= heights[2]
+        expected = self.width * rare / self.scale / density
+        rough = rises.max() > 1.6 * rises.min() or (clipped != totals).any()
+        rise = rises[cell] if inside and rough else rises.mean()
+        flat = rise < expected / 50
+        rise = max(rise, expected / 50)
+        units = self.width / (rise * density)
+
+        x = (goal - heights[cell]) / (rises[cell] if inside and rises[cell] > 0 else rise)
+        weights = np.zeros(3)
+        weights[cell : cell + 2] = units * np.clip([1 - x, x], 0, 1)
+        left = self.centre + (cell - 1) * self.width
+        if flat or not inside:
+            # Only the side on which the quantile lies has to be settled here.
+            gap = abs(totals[2 * cell] - p)
+            self.state = "flat" if flat and gap < rare / 50 else "outside"
+            self.next_centre = left + self.width * min(max(x, -4), 5)
+            floor = min(rare / 200, expected * density / 8) if flat else 0
+            return Reading(self.next_centre, weights, units * max(gap / 4, floor))
+        if rough:
+            self.state, self.next_centre = "rough", left + self.width / 2
+            self.interpolation_error = self.width * max(x, 1 - x)
+            self.local_scale = rare * self.width / (2 * (clipped[cell] - clipped[cell + 1]) or rare)
+            return Reading(left + self.width * x, weights)
+        bend = x * (1 - x) / 2 * (rises[1] - rises[0]) / rise
+        self.state, self.next_centre = "smooth", left + self.width * (x + bend)
+        self.interpolation_error, self.local_scale = self.width * abs(bend) / 2, rare * units
+        return Reading(self.next_centre, weights)
+
+
+def find_quantile(
+    stage: Stage,
+    probability: float,
+    guess: float,
+    scale: float,
+    wanted: Callable[[float, float], float],
+) -> tuple[Result, float]:
+    """Return the loss that is exceeded with `probability`, and the tail's scale there.
+
+    `guess` and `scale` come from a pilot. ``wanted(value, scale)`` is the RMSE to reach.
+    """
+    scale = scale or wanted(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
+    width = min(max(_WIDTH_IN_ERRORS * wanted(guess, scale), scale / 2), scale)
+    bracket, best = _Bracket(probability, guess, width, scale), None
+    # A loss known to be below the quantile (key 0), and one known to be above it (key 1).
+    edges: dict[int, float] = {}
+    was_rough = False
+    for number in range(_MAX_STAGES):
+        centre, width, scale = bracket.centre, bracket.width, bracket.scale
+        tolerance = Tolerance(
+            max(_MARGIN * wanted(centre, scale), _MARGIN * width / _WIDTH_IN_ERRORS)
+        )
+        thresholds = [centre - width, centre, centre + width]
+        result = stage(f"quantile {number}", thresholds, tolerance, bracket.read)
+        located = bracket.state in ("smooth", "rough")
+        result = replace(
+            result, bias=result.bias + bracket.interpolation_error if located else math.inf
+        )
+        if not result.converged:
+            # An earlier stage may have come closer before the budget ran out.
+            closest = best if best is not None and not result.rmse < best.rmse else result
+            return replace(
+                closest, converged=False, message=result.message, cost=result.cost
+            ), scale
+        if bracket.state == "flat":
+            return _failed(result, _GAP), scale
+        if not located:
+            step = bracket.next_centre - centre
+            edges[step < 0] = centre + math.copysign(width, step)
+            if len(edges) == 2:
+                # It was stepped over, so it lies between the last two brackets.
+                centre, width = (edges[0] + edges[1]) / 2, max(0.6 * (edges[1] - edges[0]), width)
+            else:
+                centre, width = centre + step, width * (2 if abs(step) > 2 * width else 1)
+            bracket = _Bracket(probability, centre, width, max(scale, width))
+            continue
+        edges.clear()
+        # A blurred atom can pass for a smooth stretch once, but not at two widths in a row.
+        if was_rough and bracket.state == "smooth":
+            result = replace(result, bias=result.bias + width)
+        best, scale, was_rough = result, bracket.local_scale, bracket.state == "rough"
+        target = wanted(result.value, scale)
+        if result.rmse <= target:
+            return result, scale
+        if bracket.state == "rough":
+            narrower = 0.6 * width
+        else:
+            narrower = min(max(3 * result.rmse, _WIDTH_IN_ERRORS * target), 0.7 * width)
+        if narrower < 4 * np.spacing(abs(centre)):
+            break
+        bracket = _Bracket(probability, bracket.next_centre, narrower, scale)
+    return _failed(replace(best or result, cost=result.cost), _UNSETTLED), scale
+
+
+_GAP = (
+    "the loss takes almost no values near this quantile, so no sample can place it: "
+    "it lies in a gap of the distribution. Move the level"
+)
+_UNSETTLED = "the quantile search did not settle; if the quantile is zero, give rmse and not rtol"
+
+
+def _failed(result: Result, message: str) -> Result:
+    return replace(result, converged=False, message=message)

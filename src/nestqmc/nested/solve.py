@@ -1,0 +1,130 @@
+"""From a nested problem and a quantity to a result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.multilevel import loop
+from nestqmc.multilevel.loop import Reading, Tolerance
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Session
+from nestqmc.nested import auto
+from nestqmc.nested.hierarchy import Output
+from nestqmc.nested.method import Method
+from nestqmc.nested.pilot import IN_PILOT, OverBudgetError, Pilot
+from nestqmc.nested.plan import Plan, quantile_accuracy
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantile import find_quantile
+from nestqmc.nested.quantities import (
+    Expectation,
+    ExpectedShortfall,
+    Probability,
+    Quantity,
+    ValueAtRisk,
+)
+from nestqmc.nested.smoothing import Kernel
+
+
+def solve(
+    session: Session,
+    problem: NestedProblem,
+    quantity: Quantity,
+    method: Method | None,
+    tolerance: Tolerance,
+) -> Result:
+    """Run the pilot, and then the stages that the quantity needs. No method means "auto"."""
+    pilot = Pilot(problem, session.seed, session.max_cost / 2, quiet=method is None)
+    plan = Plan(pilot, quantity, method or auto.BASE, tolerance)
+    with _checks.locating(IN_PILOT):
+        try:
+            plan = _fitted(plan if method else auto.choose(plan))
+        except OverBudgetError:
+            try:
+                plan = _fitted(_without_pilot(plan))
+            except OverBudgetError:
+                session.spent += pilot.cost
+                return loop.nothing_affordable(session)
+    session.spent += pilot.cost
+    if isinstance(quantity, Probability | Expectation):
+        result = _stage(session, plan, "main", [plan.main_output()], tolerance)
+    elif isinstance(quantity, ValueAtRisk):
+        result, _ = _quantile(session, plan, quantity.level, lambda value, _: tolerance.at(value))
+    else:
+        result = _shortfall(session, plan, quantity, tolerance)
+    if isinstance(quantity, Probability):
+        result = replace(result, value=min(max(result.value, 0.0), 1.0), bounds=(0.0, 1.0))
+    return replace(result, method=("" if method else "auto: ") + str(plan.method))
+
+
+def _fitted(plan: Plan) -> Plan:
+    """Draw all of the pilot now, so that its cost is known before the run starts."""
+    plan.hierarchy([plan.main_output()])
+    if isinstance(plan.quantity, ExpectedShortfall):
+        plan.hierarchy([plan.output(plan.tail.threshold)])
+    return plan
+
+
+def _without_pilot(plan: Plan) -> Plan:
+    """Drop the parts that cannot be fitted within the budget."""
+    smoothing = None if isinstance(plan.method.smoothing, Kernel) else plan.method.smoothing
+    return plan.using(smoothing=smoothing, outer_rotation=None, importance=None, conditioning=None)
+
+
+def _stage(
+    session: Session,
+    plan: Plan,
+    name: str,
+    outputs: list[Output],
+    tolerance: Tolerance,
+    read: Callable[[Array], Reading] = loop.first_output,
+) -> Result:
+    method = plan.method
+    source = loop.source_for(plan.hierarchy(outputs), method.outer, method.driver, name)
+    return loop.run(session, source, method.driver, tolerance, read)
+
+
+def _quantile(
+    session: Session, plan: Plan, level: float, wanted: Callable[[float, float], float]
+) -> tuple[Result, float]:
+    def stage(
+        name: str, thresholds: list[float], tolerance: Tolerance, read: Callable[[Array], Reading]
+    ) -> Result:
+        return _stage(session, plan, name, [plan.output(c) for c in thresholds], tolerance, read)
+
+    return find_quantile(stage, 1 - level, plan.tail.threshold, plan.tail.scale, wanted)
+
+
+def _shortfall(
+    session: Session, plan: Plan, quantity: ExpectedShortfall, tolerance: Tolerance
+) -> Result:
+    """Evaluate c + E[(g − c)⁺] / (1 − level), whose minimum over c is the shortfall.
+
+    The minimum is at the value at risk (Rockafellar and Uryasev), so a rough one is enough.
+    """
+    p = 1 - quantity.level
+    rare = min(p, 1 - p)
+
+    def wanted(value: float, scale: float) -> float:
+        rmse = tolerance.at(abs(value) + plan.tail.scale / 10)
+        return quantile_accuracy(rmse, scale * p / rare) or rmse / 10
+
+    quantile, scale = _quantile(session, plan, quantity.level, wanted)
+    c = quantile.value
+    if not math.isfinite(c):
+        return quantile
+
+    def read(totals: Array) -> Reading:
+        return Reading(c + float(totals[0]) / p, np.array([1 / p]))
+
+    result = _stage(session, plan, "shortfall", [plan.main_output(c)], tolerance.scaled(0.92), read)
+    # In a gap of the distribution, every c gives the same value.
+    offset = quantile.rmse**2 * rare / (2 * p * scale) if math.isfinite(quantile.rmse) else 0.0
+    result = replace(result, bias=result.bias + offset)
+    if result.converged and result.rmse > tolerance.at(result.value):
+        message = quantile.message or "the value at risk was too rough; ask for a tighter tolerance"
+        return replace(result, converged=False, message=message)
+    return result

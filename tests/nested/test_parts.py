@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from hard_problems import CASES, noisy
+from scipy.special import ndtr
+from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
+
+import nestqmc as nq
+from nestqmc.nested.crossings import positive_mass
+from nestqmc.nested.outer import Mixture
+from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol
+
+HEDGED = nq.models.giles_haji_ali()
+TAIL = nq.Probability(HEDGED.threshold)
+
+
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        (lambda t: np.exp(t) - 2, ndtr(-np.log(2))),
+        (lambda t: np.floor(3 * t) - 0.5, ndtr(-1 / 3)),
+        (lambda t: np.maximum(t - 1, 0), ndtr(-1)),
+        # Both crossings lie between two nodes, where only the probes can find them.
+        (lambda t: 0.04 - (t - 1) ** 2, ndtr(1.2) - ndtr(0.8)),
+        (lambda t: (t + 1) * (t - 1) * (t - 2), ndtr(1) - ndtr(-1) + ndtr(-2)),
+    ],
+)
+def test_the_mass_on_a_line_is_unbiased_even_with_rough_roots(f, expected):
+    n, nodes = 200_000, np.array([-4.0, 0.1, 4.0])
+    uniforms = np.random.default_rng(SEED).random((n, 3))
+    mass = positive_mass(lambda rows, t: f(t), nodes, np.tile(f(nodes), (n, 1)), uniforms, 0.03)
+    # A secant step can be exact, and then only rounding is left.
+    assert abs(mass.mean() - expected) < SIGMAS * mass.std() / np.sqrt(n) + 1e-12
+
+
+def test_mixture_weights_restore_the_true_law():
+    rng = np.random.default_rng(SEED)
+    tail = rng.normal(size=(400, 3)) * [1, 2, 1] + np.outer(rng.choice([-3, 3], 400), [1, 0, 0])
+    x, weights = Mixture.fit(tail, np.ones(400)).draw(rng.normal(size=(200_000, 4)))
+    assert weights.max() <= 4
+    assert_mean(weights, 1)
+    assert_mean(weights * (np.abs(x[:, 0]) > 4), 2 * ndtr(-4))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"adaptivity": nq.Adaptive()},
+        {"adaptivity": nq.Adaptive(theta=0.5), "inner": IID(), "coupling": "antithetic"},
+        {"adaptivity": nq.Adaptive(), "smoothing": nq.Kernel(), "importance": nq.Importance()},
+        {"smoothing": nq.Kernel(), "inner": IID()},
+        {"importance": nq.Importance(), "outer": Lattice(), "rotation": GPCA()},
+        {"conditioning": nq.Conditioning(), "inner": Lattice(), "outer": Sobol()},
+        {"conditioning": nq.Conditioning(), "driver": nq.Uniform()},
+        {
+            "conditioning": nq.Conditioning(),
+            "inner": PointSet(lambda m, d, rng: rng.random((m, d))),
+        },
+        {"outer": Sobol(), "outer_rotation": GPCA(pilot=16), "driver": nq.Uniform(replicates=8)},
+    ],
+    ids=lambda parts: "+".join(parts),
+)
+def test_parts_compose(parts):
+    straddle = CASES["straddle"]
+    result = nq.estimate(
+        straddle.problem, straddle.quantity, rmse=0.01, method=nq.Method(**parts), seed=SEED
+    )
+    assert_agrees(result, straddle.exact)
+
+
+def test_adaptivity_doubles_beta_while_the_cost_only_doubles():
+    stats = nq.compare_methods(HEDGED, TAIL, ["mlmc", "adaptive"], levels=range(1, 7), seed=SEED)
+    assert abs(stats["mlmc"].beta - 0.5) < 0.05 + SIGMAS * stats["mlmc"].beta_error
+    assert abs(stats["adaptive"].beta - 1) < SIGMAS * stats["adaptive"].beta_error
+    assert stats["adaptive"].gamma < 1.2
+    assert (stats["adaptive"].consistency[1:] < SIGMAS / 3).all()
+
+
+def test_adaptivity_measures_the_qmc_error_not_the_sample_spread():
+    methods = {"iid": "adaptive", "qmc": nq.Method(adaptivity=nq.Adaptive()), "fixed": "mlqmc"}
+    stats = nq.compare_methods(HEDGED, TAIL, methods, levels=[3], seed=SEED)
+    assert stats["qmc"].cost < 1.2 * stats["fixed"].cost < stats["iid"].cost
+    assert stats["qmc"].variance < stats["fixed"].variance / 2
+
+
+@pytest.mark.parametrize("d", [32, 64])
+def test_the_kernel_keeps_kvf_low_where_the_sigmoid_does_not(d):
+    model = nq.models.call_portfolio(d)
+    methods = {"sigmoid": "gmlqmc", "kernel": nq.Method.preset("gmlqmc", smoothing=nq.Kernel())}
+    stats = nq.compare_methods(
+        model, nq.Probability(model.threshold), methods, levels=[2], n=6000, seed=SEED
+    )
+    assert stats["kernel"].kvf < 0.3 < 0.7 < stats["sigmoid"].kvf
+
+
+def test_an_outer_rotation_makes_qmc_effective():
+    line = noisy(lambda y: y.sum(axis=1), 32, noise=0)
+    methods = {"plain": nq.Method(outer=Sobol(), inner_size=1)}
+    methods["rotated"] = nq.Method(outer=Sobol(), inner_size=1, outer_rotation=GPCA(pilot=32))
+    stats = nq.compare_methods(line, nq.Probability(1), methods, levels=[0], n=2**15, seed=SEED)
+    assert stats["rotated"].mean_error < stats["plain"].mean_error / 2
+
+
+def test_bad_parts():
+    with pytest.raises(ValueError, match="adaptivity needs"):
+        nq.Method(adaptivity=nq.Adaptive(), inner_size=4)
+    with pytest.raises(ValueError, match="between 1 and 2"):
+        nq.Adaptive(r=2)
+    with pytest.raises(ValueError, match="only estimate"):
+        nq.level_statistics(never_sampled(), TAIL, method="auto")
