@@ -21,13 +21,13 @@ class Ratio(NamedTuple):
         return f"{'≤' if self.at_most else '≥'} {self.target:g}: {'met' if met else 'MISSED'}"
 
 
-def race(*runners, rounds=5):
+def race(*runners, rounds=5, warm=True):
     """Return each runner's best seconds per unit of work, the runners taking turns.
 
-    A runner returns the amount of work that it did. Its first call warms it up.
+    A runner returns the amount of work that it did. With `warm`, its first call is not timed.
     """
     best = [float("inf")] * len(runners)
-    for turn in range(rounds + 1):
+    for turn in range(not warm, rounds + 1):
         for i, runner in enumerate(runners):
             started = time.perf_counter()
             work = runner()

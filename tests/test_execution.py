@@ -1,3 +1,4 @@
+import pickle
 import signal
 import subprocess
 import sys
@@ -112,3 +113,25 @@ nq.estimate(nq.models.single_put(), nq.Probability(0.5), rmse=0.01)
 print([name for name in ("qmcpy", "matplotlib") if name in sys.modules])
 """
     assert python("-c", script).stdout.strip() == "[]"
+
+
+def test_tasks_in_flight_are_bounded_and_return_small_summaries():
+    submitted, taken, sizes = [0], [0], []
+
+    class Counting(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            submitted[0] += len(arguments[1])
+            future = super().submit(function, *arguments)
+            sizes.append(len(pickle.dumps(future.result())) / len(arguments[1]))
+            return future
+
+    def progress(spent, planned):
+        taken[0] += 1
+        assert taken[0] > 1 or submitted[0] <= 16
+
+    with Counting(1) as pool:
+        nq.level_statistics(
+            CALLS, LOSS, levels=[0], n=400_000, seed=0, executor=pool, workers=1, progress=progress
+        )
+    assert taken[0] == submitted[0] > 32
+    assert max(sizes) < 2000

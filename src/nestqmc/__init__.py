@@ -2,6 +2,7 @@
 
 from nestqmc import models, plots, samplers
 from nestqmc.estimation import estimate
+from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers import Multilevel, Uniform
@@ -41,5 +42,6 @@ __all__ = [
     "level_statistics",
     "models",
     "plots",
+    "read_portfolio",
     "samplers",
 ]

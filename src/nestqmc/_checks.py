@@ -53,9 +53,11 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
     options = list(options)
     if isinstance(value, str) and value in options:
         return value
-    near = difflib.get_close_matches(str(value).lower(), options, n=1)
+    folded = {option.casefold(): option for option in options}
+    near = [folded[x] for x in difflib.get_close_matches(str(value).casefold(), folded, n=1)]
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(options)}.{hint}")
+    listed = ", ".join(options[:30]) + (", …" if options[30:] else "")
+    raise ValueError(f"unknown {name} {value!r}; choose from {listed}.{hint}")
 
 
 def instance(name: str, value: object, *kinds: type) -> None:

@@ -1,16 +1,20 @@
 """Estimate a quantity to a requested error."""
 
 import math
+import os
 import typing
 import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 
 from nestqmc import _checks
 from nestqmc.execution import Runner
-from nestqmc.multilevel import loop
+from nestqmc.multilevel.checkpoint import Checkpoint
 from nestqmc.multilevel.result import ConvergenceWarning, Result
 from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.fingerprint import fingerprints
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.plan import check_sizes
 from nestqmc.nested.problem import NestedProblem
@@ -31,6 +35,7 @@ def estimate(
     max_cost: float | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: Progress = None,
 ) -> Result:
     """Estimate a quantity to a requested root mean squared error.
@@ -50,7 +55,10 @@ def estimate(
     workers : int, optional
         Number of threads; by default, one per core.
     executor : concurrent.futures.Executor, optional
-        Runs the blocks in place of the threads.
+        Runs the blocks in place of the threads, such as Dask's ``client.get_executor()``. `workers`
+        then tells its size, which is otherwise taken as 32.
+    checkpoint : path, optional
+        Progress is saved here. The same call resumes it, and a tighter tolerance builds on it.
     progress : bool or callable, optional
         Whether to show a progress bar; by default only on a terminal. A function is called with
         the cost spent and the cost planned so far.
@@ -73,13 +81,23 @@ def estimate(
     """
     _checks.instance("problem", problem, NestedProblem)
     _checks.instance("quantity", quantity, *typing.get_args(Quantity))
-    tolerance, seed = loop.Tolerance(rmse, rtol), resolve_seed(seed)
-    budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
     parts = None if method == "auto" else as_method(method)
     if parts is not None:
         check_sizes(problem, parts)
+    tolerance = Tolerance(rmse, rtol)
+    budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
+    _checks.instance("checkpoint", checkpoint, str, os.PathLike, Checkpoint, type(None))
     with Runner(workers, executor) as runner, reporter(progress) as report:
-        result = solve(Session(seed, runner, report, budget), problem, quantity, parts, tolerance)
+        session = Session(resolve_seed(seed), runner, report, budget, pilot_budget=budget / 2)
+        if checkpoint is not None:
+            store = (
+                checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(Path(checkpoint))
+            )
+            with _checks.locating("on level 0"):
+                identity = *fingerprints(problem, quantity), str(parts or "auto"), seed
+            store.attach(session, tolerance, *identity)
+            runner.callback(store.save)
+        result = solve(session, problem, quantity, parts, tolerance)
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", ConvergenceWarning, stacklevel=2)
-    return replace(result, seed=seed)
+    return replace(result, seed=session.seed)

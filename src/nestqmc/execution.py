@@ -82,6 +82,8 @@ class Runner(contextlib.ExitStack):
             workers = _checks.integer("workers", workers, high=4096)
         self._remote = executor is not None
         self._executor = executor
+        # Blocks in a task. Grouping changes no result, so it may follow the clock.
+        self._group = 4 if self._remote else 1
         self._workers = workers or (_REMOTE_IN_FLIGHT // 4 if self._remote else _cores())
 
     def __enter__(self) -> "Runner":
@@ -103,12 +105,10 @@ class Runner(contextlib.ExitStack):
             yield from map(function, items)
             return
         pending: collections.deque[futures.Future[Any]] = collections.deque()
-        # Grouping changes no result, so it may follow the clock.
-        group = 1
         try:
             while True:
                 while len(pending) < 4 * self._workers:
-                    if not (task := list(itertools.islice(items, group))):
+                    if not (task := list(itertools.islice(items, self._group))):
                         break
                     pending.append(self._executor.submit(_run_task, function, task))
                 if not pending:
@@ -116,7 +116,7 @@ class Runner(contextlib.ExitStack):
                 outcomes, seconds = _wait(pending[0])
                 pending.popleft()
                 if self._remote:
-                    group = max(
+                    self._group = max(
                         1, min(256, int(_REMOTE_SECONDS * len(outcomes) / (seconds + 1e-9)))
                     )
                 yield from outcomes

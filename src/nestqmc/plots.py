@@ -19,7 +19,17 @@ from nestqmc.studies import InnerVariance
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["cost", "eta", "kurtosis", "kvf", "mean", "style", "total_cost", "variance"]
+__all__ = [
+    "cost",
+    "distribution",
+    "eta",
+    "kurtosis",
+    "kvf",
+    "mean",
+    "style",
+    "total_cost",
+    "variance",
+]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and two of Tol's colours.
 _STYLES = {
@@ -118,10 +128,29 @@ def eta(studies: Mapping[str, InnerVariance], ax: "Axes | None" = None) -> "Axes
     return _finish(ax, [(sizes, y * (sizes / sizes[0]) ** -k, k) for k, y in lines])
 
 
-def _axes(ax: "Axes | None", x: str, y: str, log_x: bool = False) -> "Axes":
-    from matplotlib import pyplot, ticker
+def distribution(losses: Array, marks: Mapping[str, float], ax: "Axes | None" = None) -> "Axes":
+    """Plot a histogram of losses, with a labelled line at each of `marks`."""
+    ax = ax or _new_axes()
+    ax.hist(losses, bins=80, density=True, color="#56B4E9")
+    for i, (label, loss) in enumerate(marks.items()):
+        colour, dashes = ("#D55E00", "#000000", "#009E73")[i % 3], ("-", "--", ":", "-.")[i % 4]
+        ax.axvline(loss, color=colour, linestyle=dashes, label=f"{label}: {loss:,.6g}")
+    ax.set(xlabel="loss at the horizon", ylabel="density")
+    if marks:
+        ax.legend(fontsize="small")
+    return ax
 
-    ax = ax or pyplot.subplots(layout="constrained")[1]
+
+def _new_axes() -> "Axes":
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _axes(ax: "Axes | None", x: str, y: str, log_x: bool = False) -> "Axes":
+    from matplotlib import ticker
+
+    ax = ax or _new_axes()
     ax.set(xlabel=x, ylabel=y)
     ax.set_yscale("log", base=2)
     if log_x:

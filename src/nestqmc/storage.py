@@ -51,3 +51,21 @@ def writable_folder(folder: Path) -> Path:
     except OSError as error:
         raise ValueError(f"cannot write to the folder {folder}: {error.strerror}") from None
     return folder
+
+
+def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Write JSON that names its own format and version."""
+    write_atomically(path, to_json({"format": kind, "version": version} | content))
+
+
+def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Read what `write_document` wrote, unless it is of another kind or from a later version."""
+    try:
+        content = json.loads(path.read_text("utf-8-sig"))
+    except (ValueError, RecursionError):
+        raise ValueError(f"{path} is damaged, or is not a {kind}: it is not valid JSON") from None
+    if not isinstance(content, dict) or content.pop("format", None) != kind:
+        raise ValueError(f"{path} is not a {kind}")
+    if (found := content.pop("version", None)) != version:
+        raise ValueError(f"{path} has format version {found}; this nestqmc reads version {version}")
+    return content

@@ -180,7 +180,7 @@ def _check_count(method: Method, n: int, dim: int) -> None:
 
 
 def _sample(session: Session, source: Source, levels: list[int], n: int) -> dict[int, Tally]:
-    ledger = session.ledger(source.stage)
+    ledger = session.open(source.stage)
     ledger.targets = dict.fromkeys(levels, n)
     session.fill(source)
     return {level: ledger.tallies[level] for level in levels}

@@ -15,9 +15,10 @@ from nestqmc.nested.method import PRESETS
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
-    """Add --seed, --workers and --json."""
+    """Add --seed, --workers, --scheduler and --json."""
     parser.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
     parser.add_argument("--workers", type=int, help="threads (default: one per core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     parser.add_argument("--json", action="store_true", help="print one JSON document, not a table")
 
 
@@ -34,7 +35,19 @@ def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     _checks.integer("--seed", args.seed, low=0)
     if args.workers is not None:
         _checks.integer("--workers", args.workers)
-    yield {"seed": args.seed, "workers": args.workers}
+    options = {"seed": args.seed, "workers": args.workers}
+    if args.scheduler is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install nestqmc with its extra [dask]") from None
+    with Client(args.scheduler, timeout=10, set_as_default=False) as client:
+        threads = sum(client.nthreads().values())
+        if not threads:
+            print(f"waiting for workers to join {args.scheduler}", file=sys.stderr)
+        yield options | {"executor": client.get_executor(pure=False), "workers": threads or None}
 
 
 def execute(
@@ -98,10 +111,10 @@ def save_data(path: Path, data: dict[str, Any]) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
+def figure(path: Path, columns: int = 1, rows: int = 1, width: float = 4.4) -> Iterator[list[Any]]:
     """Give a grid of axes, and save what is drawn on it. No window is opened."""
     from matplotlib.figure import Figure
 
-    canvas = Figure(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
+    canvas = Figure(figsize=(width * columns, 3.7 * rows), layout="constrained")
     yield list(canvas.subplots(rows, columns, squeeze=False).flat)
     canvas.savefig(path, dpi=150)

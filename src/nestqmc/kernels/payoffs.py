@@ -1,4 +1,4 @@
-"""Option payoffs on log-returns held dimension-major."""
+"""Option payoffs on log-returns held dimension-major. Each kernel adds to `out`, in float64."""
 
 import numpy as np
 
@@ -6,17 +6,92 @@ from nestqmc._types import Array
 from nestqmc.kernels.elementary import exp
 from nestqmc.kernels.jit import kernel
 
+SUM, MAX, MIN = 0, 1, 2
+# Terms summed in the working precision before they join the float64 total.
+_GROUP = 32
+# Points whose working rows stay in the first-level cache.
+_CHUNK = 512
+
 
 @kernel
-def hinge_loss(returns: Array, slopes: Array, offset: float, today: float) -> Array:
-    """Return today − Σₐ max(slopes[i, a]·exp(returns[a, i, j]) + offset, 0), shape (n, m)."""
-    assets, n, m = returns.shape
+def vanillas(returns: Array, s: Array, legs: Array, out: Array) -> None:
+    """Add amount·max(v, 0), or amount·1{v > 0}, where v = slope·spot·exp(scale·return) + offset.
+
+    `returns` has shape (assets, n, m), `s` starts with the spots, and `out` has shape (n, m).
+    """
+    _, n, m = returns.shape
     real = returns.dtype.type
-    out = np.full((n, m), today)
-    for a in range(assets):
+    for first in range(0, len(legs), _GROUP):
+        total = np.zeros((n, m), returns.dtype)
+        for leg in legs[first : first + _GROUP]:
+            a, scale, offset, amount = (
+                leg.asset,
+                real(leg.scale),
+                real(leg.offset),
+                real(leg.amount),
+            )
+            for i in range(n):
+                slope = real(leg.slope * s[i, a])
+                if leg.digital:
+                    for j in range(m):
+                        v = slope * exp(scale * returns[a, i, j]) + offset
+                        total[i, j] += amount if v > 0 else real(0)
+                else:
+                    for j in range(m):
+                        v = slope * exp(scale * returns[a, i, j]) + offset
+                        total[i, j] += amount * (real(0) if v < 0 else v)
         for i in range(n):
-            slope = real(slopes[i, a])
             for j in range(m):
-                value = slope * exp(returns[a, i, j]) + real(offset)
-                out[i, j] -= real(0) if value < 0 else value
-    return out
+                out[i, j] += total[i, j]
+
+
+@kernel
+def exotics(
+    base: Array, s: Array, legs: Array, prices: Array, sources: Array, loadings: Array, out: Array
+) -> None:
+    """Add payoffs on the sum, maximum or minimum of several lognormal prices.
+
+    A price is its level times the exponential of a sparse combination of the rows of `base`, whose
+    shape is (rows, points). A leg's aggregate starts from a column of `s`, if it has a past. With a
+    barrier, the aggregate is what is monitored, and the last price is what is paid on.
+    """
+    real, points = base.dtype.type, base.shape[1]
+    owner = np.arange(points) // (points // len(s))
+    x, total = np.empty(_CHUNK, base.dtype), np.empty(_CHUNK, base.dtype)
+    for start in range(0, points, _CHUNK):
+        size = min(_CHUNK, points - start)
+        paid = out[start : start + size]
+        for leg in legs:
+            if leg.state >= 0:
+                for j in range(size):
+                    total[j] = s[owner[start + j], leg.state]
+            else:
+                total[:] = 0.0 if leg.how == SUM else (-np.inf if leg.how == MAX else np.inf)
+            for price in prices[leg.first : leg.end]:
+                x[:] = 0
+                for term in range(price.first, price.end):
+                    row, loading = base[sources[term], start : start + size], real(loadings[term])
+                    for j in range(size):
+                        x[j] += loading * row[j]
+                level = real(price.level)
+                for j in range(size):
+                    x[j] = level * exp(x[j])
+                if leg.how == SUM:
+                    for j in range(size):
+                        total[j] += x[j]
+                elif leg.how == MAX:
+                    for j in range(size):
+                        total[j] = x[j] if x[j] > total[j] else total[j]
+                else:
+                    for j in range(size):
+                        total[j] = x[j] if x[j] < total[j] else total[j]
+            sign, strike, amount = real(leg.sign), real(leg.strike), leg.amount
+            if np.isnan(leg.barrier):
+                for j in range(size):
+                    paid[j] += amount * max(sign * (total[j] - strike), real(0))
+            else:
+                side, barrier = real(1 if leg.how == MAX else -1), real(leg.barrier)
+                when_hit, otherwise = (amount, 0.0) if leg.knock_in else (0.0, amount)
+                for j in range(size):
+                    due = when_hit if side * (total[j] - barrier) >= 0 else otherwise
+                    paid[j] += due * max(sign * (x[j] - strike), real(0))

@@ -6,40 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.drivers import Driver, Verdict
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Ledger, Session, Source, floor_power_of_two
 from nestqmc.multilevel.terms import degrees_of_freedom
+from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler
 
 # Samples after which a run stops looking for a first sign of variation, or of a value.
 _PATIENCE = 2**17
-
-
-@dataclass(frozen=True)
-class Tolerance:
-    """The RMSE wanted: absolute, relative, or whichever is the looser."""
-
-    rmse: float | None = None
-    rtol: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.rmse is None and self.rtol is None:
-            raise ValueError("give a tolerance: rmse, or rtol")
-        for name in ("rmse", "rtol"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, _checks.above(name, getattr(self, name)))
-
-    def at(self, value: float) -> float:
-        """Return the absolute RMSE wanted of an estimate near `value`."""
-        return max(self.rmse or 0.0, (self.rtol or 0.0) * abs(value))
-
-    def scaled(self, factor: float) -> "Tolerance":
-        """Return this tolerance times a factor."""
-        return Tolerance(self.rmse and factor * self.rmse, self.rtol and factor * self.rtol)
 
 
 @dataclass(frozen=True)
@@ -71,8 +48,8 @@ def run(
     tolerance: Tolerance,
     read: Callable[[Array], Reading] = first_output,
 ) -> Result:
-    """Sample a hierarchy until the driver is content, or cannot go on."""
-    hierarchy, ledger = source.hierarchy, session.ledger(source.stage)
+    """Sample an opened stage until the driver is content, or cannot go on."""
+    hierarchy, ledger = source.hierarchy, session.ledgers[source.stage]
     if not ledger.targets:
         ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))
     if not ledger.targets:
@@ -172,12 +149,12 @@ def _affordable(
 
 def _result(session: Session, reading: Reading, verdict: Verdict) -> Result:
     return Result(
-        value=reading.value,
+        value=float(reading.value),
         std_error=_std_error(verdict),
-        bias=verdict.bias,
+        bias=float(verdict.bias),
         converged=not verdict.failure,
         message=verdict.failure,
-        cost=session.spent,
+        cost=int(session.spent) if session.spent % 1 == 0 else float(session.spent),
         levels=tuple(replace(t.row, std_error=math.sqrt(t.error2)) for t in verdict.terms),
         degrees_of_freedom=degrees_of_freedom(verdict.terms),
     )

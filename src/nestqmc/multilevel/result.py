@@ -1,11 +1,16 @@
 """What a run returns."""
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
 
 from scipy.special import stdtrit
 
-from nestqmc import _checks
+from nestqmc import _checks, storage
+
+_FORMAT, _VERSION = "nestqmc result", 1
 
 
 class ConvergenceWarning(UserWarning):
@@ -91,6 +96,22 @@ class Result:
             return self.bounds
         return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as versioned JSON."""
+        storage.write_document(Path(path), _FORMAT, _VERSION, _spell_out(asdict(self)))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a result that `save` wrote."""
+        content = storage.read_document(Path(path), _FORMAT, _VERSION)
+        try:
+            levels = tuple(Level(**_numbers(row)) for row in content.pop("levels"))
+            low, high = map(float, content.pop("bounds"))
+            texts = {name: content.pop(name) for name in ("message", "method", "converged")}
+            return cls(**_numbers(content), **texts, levels=levels, bounds=(low, high))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"the result {path} is damaged: {error!r}") from None
+
     def __str__(self) -> str:
         low, high = self.interval()
         digits = significant_digits(self.value, self.rmse)
@@ -107,6 +128,19 @@ class Result:
                 f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
             )
         return "\n".join(lines)
+
+
+def _spell_out(value: Any) -> Any:
+    """Write NaN and the infinities, which JSON lacks, as strings."""
+    if isinstance(value, dict):
+        return {key: _spell_out(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_spell_out(item) for item in value]
+    return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _numbers(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: x if isinstance(x, int) else float(x) for name, x in fields.items()}
 
 
 def significant_digits(value: float, error: float) -> int:

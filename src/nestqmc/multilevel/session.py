@@ -2,12 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from nestqmc.execution import Runner
 from nestqmc.multilevel.hierarchy import Block, Hierarchy
 from nestqmc.multilevel.tally import Tally, summarise
+from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler, streams
 
 # Coordinates in a block: some ten milliseconds of a compiled model.
@@ -21,6 +24,9 @@ class Ledger:
 
     tallies: dict[int, Tally] = field(default_factory=dict)
     targets: dict[int, int] = field(default_factory=dict)
+    # What was sampled: the fitted method, and figures such as its thresholds.
+    parts: str = ""
+    settings: list[float] = field(default_factory=list)
 
     def count(self, level: int) -> int:
         """Return the number of samples drawn on a level."""
@@ -59,15 +65,24 @@ class Session:
     progress: Callable[[float, float], None]
     max_cost: float = math.inf
     spent: float = 0
+    # A resumed run repeats its pilot as the first call ran it.
+    first_tolerance: Tolerance | None = None
+    pilot_budget: float = math.inf
     ledgers: dict[str, Ledger] = field(default_factory=dict)
 
-    def ledger(self, stage: str) -> Ledger:
-        """Return a stage's state."""
-        return self.ledgers.setdefault(stage, Ledger())
+    def open(self, stage: str, parts: str = "", settings: Sequence[float] = ()) -> Ledger:
+        """Begin a stage, from its checkpointed samples if they were drawn for the same settings."""
+        ledger = self.ledgers.get(stage)
+        if ledger is not None and ledger.parts != parts:
+            raise ValueError(f"the checkpoint was made with other parts: {ledger.parts}")
+        if ledger is None or not np.allclose(ledger.settings, settings, rtol=1e-9, atol=0):
+            ledger = self.ledgers[stage] = Ledger(parts=parts, settings=list(settings))
+        self.spent += sum(tally.cost for tally in ledger.tallies.values())
+        return ledger
 
     def fill(self, source: Source) -> None:
         """Sample until every level of the stage has reached its target."""
-        ledger = self.ledger(source.stage)
+        ledger = self.ledgers[source.stage]
         planned = self.spent + source.price(ledger, ledger.targets)
         spans = [(level, ledger.count(level), end) for level, end in sorted(ledger.targets.items())]
         jobs = (job for span in spans for job in self._blocks(source, *span))

@@ -9,6 +9,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
 from nestqmc.nested.inner import MAX_INNER_SIZE, Inner
 from nestqmc.nested.outer import Outer
+from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.smoothing import Step
 
 
@@ -46,6 +47,7 @@ class NestedHierarchy(Hierarchy):
         self.max_level = (most // size).bit_length() - 1
         self._min_level = max((output.step.min_level for output in outputs), default=0)
         self._work = inner.dim + 3 + 4 * outer.problem.outer_dim / size
+        self._work += inner.loss.work if isinstance(inner.loss, CompiledLoss) else 0
 
     def inner_size(self, level: int) -> int:
         """Return the number of inner samples on a level."""

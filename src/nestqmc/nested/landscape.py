@@ -10,11 +10,10 @@ from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Mixture, effective_size
 from nestqmc.nested.pilot import Pilot
 from nestqmc.samplers import GPCA
-from nestqmc.samplers.gpca import differences, rotation_from
+from nestqmc.samplers.gpca import MAX_DIM, differences, rotation_from
 
 # A long step sees through the small jumps of a mean of discontinuous payoffs.
 OUTER_GPCA = GPCA(pilot=32, step=0.25)
-MAX_ROTATED_DIM = 512
 
 _ROUND, _MAX_ROUNDS = 512, 10
 _MAX_SIZE = 4096
@@ -109,12 +108,14 @@ def _quiet_size(
 
 def _axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array | None:
     """Return the GPCA rotation of the outer normals, from gradients of the inner mean at y."""
-    if not 1 < y.shape[1] <= MAX_ROTATED_DIM:
+    if not 1 < y.shape[1] <= MAX_DIM:
         return None
 
     def mean(y: Array) -> Array:
         # The same name gives the same inner points, so their noise cancels in a difference.
-        return pilot.means(inner, y, min(4 * size, 32), "outer gradients")
+        return pilot.means(
+            inner, y, min(4 * size, 32 if y.shape[1] <= 128 else 4), "outer gradients"
+        )
 
     return rotation_from(differences(mean, y[: gpca.pilot], gpca.step))
 

@@ -22,7 +22,7 @@ class Method:
     inner, outer : Sampler
         Points for the inner samples, randomised anew in each scenario, and for the scenarios.
     rotation, outer_rotation : GPCA, optional
-        Rotate the inner normals, and the outer ones (in at most 512 dimensions).
+        Rotate the inner normals, and the outer ones.
     smoothing : Sigmoid or Kernel, optional
         Replaces the indicator in a probability.
     adaptivity : Adaptive, optional

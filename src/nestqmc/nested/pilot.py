@@ -49,7 +49,11 @@ class Pilot:
         """Return the inner means at outer points y. Runs of `sharing` use the same inner points."""
         self.spend(len(y) * size)
         keys = np.repeat(self.keys(name, len(y) // sharing), sharing)
-        return inner.means(scenarios(self.problem, y), keys, size)[:, 0]
+        # A scenario can be far wider than its normals.
+        chunks = (slice(i, i + 512) for i in range(0, len(y), 512))
+        return np.concatenate(
+            [inner.means(scenarios(self.problem, y[c]), keys[c], size)[:, 0] for c in chunks]
+        )
 
     def keys(self, name: str, n: int) -> Keys:
         """Return the keys of `n` inner point sets."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.loop import Tolerance
+from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.adaptive import AdaptiveHierarchy
 from nestqmc.nested.conditioning import ConditionedHierarchy, Layout
 from nestqmc.nested.hierarchy import NestedHierarchy, Output

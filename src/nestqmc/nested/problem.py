@@ -66,6 +66,10 @@ class CompiledLoss(ABC):
 
     # A bound on the bias that single precision puts into g, in loss units.
     single_precision_bias: float
+    # The work of one evaluation beyond its normals, in coordinates.
+    work: float
+    # Identifies everything that the loss was built from.
+    digest: str
 
     @abstractmethod
     def __call__(self, s: Array, z: Array) -> Array:

@@ -12,11 +12,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from nestqmc._types import Array
-from nestqmc.multilevel.loop import Reading, Tolerance
+from nestqmc.multilevel.loop import Reading
 from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.tolerance import Tolerance
 
 # Runs a stage: its name, thresholds, tolerance, and the reading of its probabilities.
 Stage = Callable[[str, list[float], Tolerance, Callable[[Array], Reading]], Result]
+
+# Maps a quantile and the tail's scale there to an RMSE.
+Wanted = Callable[[float, float], float]
 
 _MAX_STAGES = 80
 _WIDTH_IN_ERRORS = 8
@@ -83,28 +87,29 @@ def find_quantile(
     probability: float,
     guess: float,
     scale: float,
-    wanted: Callable[[float, float], float],
+    planned: Wanted,
+    wanted: Wanted,
 ) -> tuple[Result, float]:
     """Return the loss that is exceeded with `probability`, and the tail's scale there.
 
-    `guess` and `scale` come from a pilot. ``wanted(value, scale)`` is the RMSE to reach.
+    `guess` and `scale` come from a pilot. `wanted` is the RMSE to reach. `planned` is the one
+    that a checkpoint was begun for: it lays out the brackets, so that their samples serve again.
     """
-    scale = scale or wanted(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
-    width = min(max(_WIDTH_IN_ERRORS * wanted(guess, scale), scale / 2), scale)
+    scale = scale or planned(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
+    width = min(max(_WIDTH_IN_ERRORS * planned(guess, scale), scale / 2), scale)
     bracket, best = _Bracket(probability, guess, width, scale), None
     # A loss known to be below the quantile (key 0), and one known to be above it (key 1).
     edges: dict[int, float] = {}
     was_rough = False
     for number in range(_MAX_STAGES):
         centre, width, scale = bracket.centre, bracket.width, bracket.scale
-        tolerance = Tolerance(
-            max(_MARGIN * wanted(centre, scale), _MARGIN * width / _WIDTH_IN_ERRORS)
-        )
+        error, enough = width / _WIDTH_IN_ERRORS, planned(centre, scale)
+        tolerance = Tolerance(_MARGIN * (error if error > 1.1 * enough else wanted(centre, scale)))
         thresholds = [centre - width, centre, centre + width]
         result = stage(f"quantile {number}", thresholds, tolerance, bracket.read)
         located = bracket.state in ("smooth", "rough")
         result = replace(
-            result, bias=result.bias + bracket.interpolation_error if located else math.inf
+            result, bias=result.bias + float(bracket.interpolation_error) if located else math.inf
         )
         if not result.converged:
             # An earlier stage may have come closer before the budget ran out.
@@ -127,7 +132,7 @@ def find_quantile(
         edges.clear()
         # A blurred atom can pass for a smooth stretch once, but not at two widths in a row.
         if was_rough and bracket.state == "smooth":
-            result = replace(result, bias=result.bias + width)
+            result = replace(result, bias=result.bias + float(width))
         best, scale, was_rough = result, bracket.local_scale, bracket.state == "rough"
         target = wanted(result.value, scale)
         if result.rmse <= target:
@@ -135,7 +140,9 @@ def find_quantile(
         if bracket.state == "rough":
             narrower = 0.6 * width
         else:
-            narrower = min(max(3 * result.rmse, _WIDTH_IN_ERRORS * target), 0.7 * width)
+            narrower = min(
+                max(3 * result.rmse, _WIDTH_IN_ERRORS * planned(result.value, scale)), 0.7 * width
+            )
         if narrower < 4 * np.spacing(abs(centre)):
             break
         bracket = _Bracket(probability, bracket.next_centre, narrower, scale)

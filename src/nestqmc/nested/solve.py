@@ -1,7 +1,8 @@
 """From a nested problem and a quantity to a result."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +10,17 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel import loop
-from nestqmc.multilevel.loop import Reading, Tolerance
+from nestqmc.multilevel.loop import Reading
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested import auto
 from nestqmc.nested.hierarchy import Output
 from nestqmc.nested.method import Method
 from nestqmc.nested.pilot import IN_PILOT, OverBudgetError, Pilot
 from nestqmc.nested.plan import Plan, quantile_accuracy
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantile import find_quantile
+from nestqmc.nested.quantile import Wanted, find_quantile
 from nestqmc.nested.quantities import (
     Expectation,
     ExpectedShortfall,
@@ -37,8 +39,9 @@ def solve(
     tolerance: Tolerance,
 ) -> Result:
     """Run the pilot, and then the stages that the quantity needs. No method means "auto"."""
-    pilot = Pilot(problem, session.seed, session.max_cost / 2, quiet=method is None)
-    plan = Plan(pilot, quantity, method or auto.BASE, tolerance)
+    planned = session.first_tolerance or tolerance
+    pilot = Pilot(problem, session.seed, session.pilot_budget, quiet=method is None)
+    plan = Plan(pilot, quantity, method or auto.BASE, planned)
     with _checks.locating(IN_PILOT):
         try:
             plan = _fitted(plan if method else auto.choose(plan))
@@ -52,7 +55,8 @@ def solve(
     if isinstance(quantity, Probability | Expectation):
         result = _stage(session, plan, "main", [plan.main_output()], tolerance)
     elif isinstance(quantity, ValueAtRisk):
-        result, _ = _quantile(session, plan, quantity.level, lambda value, _: tolerance.at(value))
+        wanted = (lambda value, _: planned.at(value)), (lambda value, _: tolerance.at(value))
+        result, _ = _quantile(session, plan, quantity.level, *wanted)
     else:
         result = _shortfall(session, plan, quantity, tolerance)
     if isinstance(quantity, Probability):
@@ -81,21 +85,27 @@ def _stage(
     outputs: list[Output],
     tolerance: Tolerance,
     read: Callable[[Array], Reading] = loop.first_output,
+    marks: Sequence[float] = (),
 ) -> Result:
     method = plan.method
+    # Thresholds count by their distance from the pilot's, which a large offset cannot hide.
+    moving = isinstance(plan.quantity, ValueAtRisk | ExpectedShortfall)
+    session.open(name, str(method), [c - plan.tail.threshold for c in marks] if moving else [])
     source = loop.source_for(plan.hierarchy(outputs), method.outer, method.driver, name)
     return loop.run(session, source, method.driver, tolerance, read)
 
 
 def _quantile(
-    session: Session, plan: Plan, level: float, wanted: Callable[[float, float], float]
+    session: Session, plan: Plan, level: float, planned: Wanted, wanted: Wanted
 ) -> tuple[Result, float]:
     def stage(
         name: str, thresholds: list[float], tolerance: Tolerance, read: Callable[[Array], Reading]
     ) -> Result:
-        return _stage(session, plan, name, [plan.output(c) for c in thresholds], tolerance, read)
+        return _stage(
+            session, plan, name, [plan.output(c) for c in thresholds], tolerance, read, thresholds
+        )
 
-    return find_quantile(stage, 1 - level, plan.tail.threshold, plan.tail.scale, wanted)
+    return find_quantile(stage, 1 - level, plan.tail.threshold, plan.tail.scale, planned, wanted)
 
 
 def _shortfall(
@@ -108,11 +118,17 @@ def _shortfall(
     p = 1 - quantity.level
     rare = min(p, 1 - p)
 
-    def wanted(value: float, scale: float) -> float:
+    def accuracy(tolerance: Tolerance, value: float, scale: float) -> float:
         rmse = tolerance.at(abs(value) + plan.tail.scale / 10)
         return quantile_accuracy(rmse, scale * p / rare) or rmse / 10
 
-    quantile, scale = _quantile(session, plan, quantity.level, wanted)
+    planned = functools.partial(accuracy, session.first_tolerance or tolerance)
+
+    def wanted(value: float, scale: float) -> float:
+        # A new c would void a checkpoint's samples, so the old one stays while it is bearable.
+        return min(planned(value, scale), 2.1 * accuracy(tolerance, value, scale))
+
+    quantile, scale = _quantile(session, plan, quantity.level, planned, wanted)
     c = quantile.value
     if not math.isfinite(c):
         return quantile
@@ -120,10 +136,12 @@ def _shortfall(
     def read(totals: Array) -> Reading:
         return Reading(c + float(totals[0]) / p, np.array([1 / p]))
 
-    result = _stage(session, plan, "shortfall", [plan.main_output(c)], tolerance.scaled(0.92), read)
     # In a gap of the distribution, every c gives the same value.
     offset = quantile.rmse**2 * rare / (2 * p * scale) if math.isfinite(quantile.rmse) else 0.0
-    result = replace(result, bias=result.bias + offset)
+    share = max(0.98 - offset / (tolerance.at(c) or math.inf), 0.5)
+    outputs = [plan.main_output(c)]
+    result = _stage(session, plan, "shortfall", outputs, tolerance.scaled(share), read, [c])
+    result = replace(result, bias=result.bias + float(offset))
     if result.converged and result.rmse > tolerance.at(result.value):
         message = quantile.message or "the value at risk was too rough; ask for a tighter tolerance"
         return replace(result, converged=False, message=message)

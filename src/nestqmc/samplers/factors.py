@@ -20,7 +20,7 @@ def cholesky_factor(covariance: ArrayLike) -> Array:
     array([[2., 0.],
            [1., 0.]])
     """
-    scale, rest = _as_correlation(covariance)
+    scale, rest = as_correlation(covariance)
     factor = np.zeros_like(rest)
     for j in range(len(rest)):
         column = rest[j:, j] - factor[j:, :j] @ factor[j, :j]
@@ -31,7 +31,7 @@ def cholesky_factor(covariance: ArrayLike) -> Array:
 
 def pca_factor(covariance: ArrayLike) -> Array:
     """Return A with AAᵀ = `covariance` whose columns are principal components, largest first."""
-    scale, correlation = _as_correlation(covariance)
+    scale, correlation = as_correlation(covariance)
     values, vectors = principal_axes(correlation * np.outer(scale, scale))
     return vectors * np.sqrt(np.maximum(values, 0))
 
@@ -60,7 +60,7 @@ def _canonical_basis(space: Array) -> Array:
     return space @ basis.T
 
 
-def _as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
+def as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
     """Split a covariance into standard deviations and correlations, and check it at that scale."""
     matrix = np.asarray(covariance, float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

@@ -1,0 +1,199 @@
+"""Assets and positions, and the rules that each must obey."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+
+import numpy as np
+
+from nestqmc import _checks
+
+MAX_FIXINGS = 2048
+_SIDES = ("call", "put")
+BARRIERS = ("down_and_in", "down_and_out", "up_and_in", "up_and_out")
+MULTI_ASSET = ("basket", "best_of", "worst_of")
+INSTRUMENTS = (
+    "stock",
+    "forward",
+    *_SIDES,
+    *(
+        f"{kind}_{side}"
+        for kind in ("digital", *MULTI_ASSET, "asian", *BARRIERS)
+        for side in _SIDES
+    ),
+)
+
+
+class FieldError(ValueError):
+    """One field of an asset or a position is wrong. A file reader adds where it stands."""
+
+    def __init__(self, message: str, field: str = "") -> None:
+        super().__init__(message)
+        self.field = field
+
+
+@contextlib.contextmanager
+def _field(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise FieldError(str(error), name) from None
+
+
+def annual_rate(name: str, value: object, low: float, high: float) -> float:
+    """Check a yearly fraction, which is easily given in percent by mistake."""
+    with _field(name):
+        number = _checks.finite(name, value)
+        if not low <= number <= high:
+            hint = (
+                f"; {number:g}% is written {number / 100:g}" if low <= number / 100 <= high else ""
+            )
+            raise ValueError(f"{name} must lie between {low:g} and {high:g}, not {number:g}{hint}")
+    return number
+
+
+@dataclass(frozen=True)
+class Asset:
+    """A lognormal asset. All rates are yearly fractions, continuously compounded.
+
+    Parameters
+    ----------
+    name : str
+    spot, volatility : float
+    drift : float
+        The price's expected growth up to the horizon, in the real world.
+    dividend : float
+        The yield used in valuation.
+    """
+
+    name: str
+    spot: float
+    volatility: float
+    drift: float
+    dividend: float = 0.0
+
+    def __post_init__(self) -> None:
+        _checks.instance("name", self.name, str)
+        if not self.name.strip():
+            raise FieldError("an asset needs a name", "name")
+        with _field("spot"):
+            _checks.above("spot", self.spot)
+        annual_rate("volatility", self.volatility, 0, 4)
+        annual_rate("drift", self.drift, -1, 1)
+        annual_rate("dividend", self.dividend, -0.5, 0.5)
+
+
+@dataclass(frozen=True)
+class Position:
+    """A holding of one instrument.
+
+    Parameters
+    ----------
+    instrument : str
+        "stock", "forward", "call" or "put"; or "_call" or "_put" after one of "digital",
+        "basket", "best_of", "worst_of", "asian", "down_and_in", "down_and_out", "up_and_in" and
+        "up_and_out".
+    underlying : str or sequence of str
+        An asset's name; several for a basket, a best-of or a worst-of.
+    quantity : float
+        Negative for a short position. A digital pays 1 per unit.
+    strike, maturity : float
+        Not needed for stock. Times are in years from today.
+    barrier : float
+        Of a barrier option. One that today's spot has reached counts as hit.
+    fixings : int or sequence of float
+        Of an Asian or barrier option: a number of evenly spaced dates up to maturity, or the times.
+    weights : sequence of float, optional
+        Multiply each underlying's price. By default a basket takes the mean, and the others 1.
+    """
+
+    instrument: str
+    underlying: str | Sequence[str]
+    quantity: float
+    strike: float | None = None
+    maturity: float | None = None
+    _: KW_ONLY
+    barrier: float | None = None
+    fixings: int | Sequence[float] | None = None
+    weights: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        _checks.instance("instrument", self.instrument, str)
+        name = re.sub(r"[\s_-]+", "_", self.instrument.strip().lower())
+        with _field("instrument"):
+            name = _checks.choice(
+                "instrument", "digital_call" if name == "digital" else name, INSTRUMENTS
+            )
+        object.__setattr__(self, "instrument", name)
+        with _field("quantity"):
+            _checks.finite("quantity", self.quantity)
+        kind = self._kind
+        if not self._names or (len(self._names) > 1 and kind not in MULTI_ASSET):
+            raise FieldError(f"a {name} needs one underlying, not {len(self._names)}", "underlying")
+        takes = {
+            "strike": name != "stock",
+            "maturity": name != "stock",
+            "barrier": kind in BARRIERS,
+            "fixings": kind in (*BARRIERS, "asian"),
+        }
+        for field, needed in takes.items():
+            with _field(field):
+                self._check_field(field, needed)
+        if self.weights is not None:
+            with _field("weights"):
+                if kind not in MULTI_ASSET or len(self.weights) != len(self._names):
+                    raise ValueError("weights need a multi-asset option, and one per underlying")
+                for weight in self.weights:
+                    _checks.finite("a weight", weight)
+
+    def _check_field(self, field: str, needed: bool) -> None:
+        value = getattr(self, field)
+        if not needed:
+            if value is not None and field in ("barrier", "fixings"):
+                raise ValueError(f"a {self.instrument} takes no {field}")
+        elif value is None:
+            raise ValueError(f"a {self.instrument} needs its {field}")
+        elif field == "fixings":
+            self._check_fixings()
+        elif field == "barrier":
+            _checks.above(field, value)
+        elif field == "maturity" and not 0 <= _checks.finite(field, value) <= 100:
+            raise ValueError(f"maturity is in years from today, from 0 to 100, not {value:g}")
+        # A basket with negative weights is a spread, whose strike may have either sign.
+        elif _checks.finite(field, value) < 0 and self._kind != "basket":
+            raise ValueError(f"{field} must not be negative, not {value:g}")
+
+    def _check_fixings(self) -> None:
+        assert self.maturity is not None
+        if not isinstance(self.fixings, Sequence | np.ndarray):
+            _checks.integer("the number of fixings", self.fixings, high=MAX_FIXINGS)
+            return
+        _checks.integer("the number of fixings", len(self.fixings), high=MAX_FIXINGS)
+        times = np.array([_checks.finite("a fixing", time) for time in self.fixings])
+        if times[0] < 0 or (np.diff(times) <= 0).any() or times[-1] > self.maturity:
+            raise ValueError("fixings must increase, from today at the earliest up to maturity")
+        if self._kind in BARRIERS and times[-1] != self.maturity:
+            raise ValueError("a barrier option's last fixing must be at its maturity")
+
+    @property
+    def _kind(self) -> str:
+        """The instrument without its side: empty for stock, forwards, calls and puts."""
+        return self.instrument.rpartition("_")[0]
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.instrument.endswith("put") else 1.0
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (self.underlying,) if isinstance(self.underlying, str) else tuple(self.underlying)
+
+    @property
+    def _times(self) -> np.ndarray:
+        """The times at which prices are read, rounded so that one date has one value."""
+        maturity = self.maturity or 0.0
+        if isinstance(self.fixings, Integral):
+            return np.round(maturity * np.arange(1, int(self.fixings) + 1) / int(self.fixings), 12)
+        return np.round(np.array([maturity] if self.fixings is None else self.fixings, float), 12)

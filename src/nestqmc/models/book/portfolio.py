@@ -1,0 +1,178 @@
+"""Assemble assets and positions into a nested problem."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.models.base import Model
+from nestqmc.models.book.closed_form import ClosedForm
+from nestqmc.models.book.exotics import Exotics
+from nestqmc.models.book.instruments import Asset, Position, annual_rate
+from nestqmc.models.book.loss import BookLoss, vanilla_legs
+from nestqmc.models.book.market import Market, correlation_matrix
+from nestqmc.samplers import pca_factor
+from nestqmc.samplers.brownian import bridge_matrix, pca_matrix
+
+MAX_ASSETS, MAX_POSITIONS, MAX_TOTAL_FIXINGS = 2048, 100_000, 10**6
+CONSTRUCTIONS = {"bridge": bridge_matrix, "pca": pca_matrix}
+
+
+def portfolio(
+    assets: Iterable[Asset],
+    positions: Iterable[Position],
+    *,
+    correlation: ArrayLike | Mapping[str, Mapping[str, float]],
+    horizon: float,
+    rate: float,
+    construction: Literal["bridge", "pca"] = "bridge",
+    closed_forms: bool = True,
+    factor: Callable[[Array], Array] = pca_factor,
+) -> Model:
+    """Return the loss V₀ − V_τ of a book on correlated Black–Scholes assets.
+
+    V_τ is the value at the horizon, not discounted. What was paid before the horizon has earned the
+    risk-free rate. Stock is valued at its price.
+
+    Parameters
+    ----------
+    assets : iterable of Asset
+        At most 2,048.
+    positions : iterable of Position
+        At most 100,000, with at most a million fixings in all.
+    correlation : float, array_like, mapping or DataFrame
+        One number for all pairs, a matrix in the order of `assets`, or a matrix labelled by name.
+    horizon : float
+        The time τ at which the loss is measured, in years.
+    rate : float
+        The risk-free rate.
+    construction : {"bridge", "pca"}
+        How the paths of Asian and barrier options are built.
+    closed_forms : bool
+        Value calls, puts and digitals by formula. Otherwise they are simulated like the rest.
+    factor : callable
+        Gives the square root of the covariance that maps normals to returns.
+
+    Examples
+    --------
+    >>> import nestqmc as nq
+    >>> book = portfolio(
+    ...     [Asset("A", spot=100, volatility=0.2, drift=0.05), Asset("B", 50, 0.3, 0.05)],
+    ...     [Position("put", "A", -9, 95, 0.5), Position("asian_call", "B", 20, 50, 1, fixings=6)],
+    ...     correlation=0.4, horizon=0.04, rate=0.02,
+    ... )
+    >>> nq.estimate(book, nq.ValueAtRisk(0.99), rtol=0.01, seed=0).converged
+    True
+    """
+    assets, positions = list(assets), list(positions)
+    names = _check_book(assets, positions)
+    horizon = _checks.above("horizon", round(_checks.finite("horizon", horizon), 12))
+    rate = annual_rate("rate", rate, -0.5, 0.5)
+    build = CONSTRUCTIONS[_checks.choice("construction", construction, CONSTRUCTIONS)]
+    _checks.function("factor", factor)
+    matrix = correlation_matrix(correlation, names)
+    summary = repr((assets, positions, horizon, rate, construction, closed_forms)).encode()
+    digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
+
+    spots = {asset.name: asset.spot for asset in assets}
+    positions = [_after_todays_barrier(position, spots) for position in positions]
+    held = {name for position in positions for name in position._names}
+    used = [i for i, name in enumerate(names) if name in held]
+    dated = [p for p in positions if p.instrument != "stock"]
+    readings = ((name, t) for p in dated for t in p._times[p._times < horizon] for name in p._names)
+    market = Market(
+        [assets[i] for i in used], matrix[np.ix_(used, used)], horizon, rate, factor, readings
+    )
+
+    by_formula, simulated, exotic = [], [], []
+    for p in positions:
+        if p._kind not in ("", "digital"):
+            exotic.append(p)
+        elif closed_forms or p.instrument in ("stock", "forward") or p._times[-1] <= horizon:
+            by_formula.append(p)
+        else:
+            simulated.append(p)
+    exotics, europeans = Exotics(exotic, market, build), ClosedForm(simulated, market)
+    parts = _Scenario(
+        market, ClosedForm(by_formula, market), exotics, europeans, bool(by_formula or exotic)
+    )
+    sampled = simulated + exotic
+    notional = sum(abs(p.quantity) * max(spots[name] for name in p._names) for p in sampled)
+    loss = BookLoss(
+        matrix=block_diag(market.factor, np.eye(exotics.path_dim)) if sampled else np.zeros((1, 1)),
+        spot=market.spot,
+        today=europeans.today,
+        vanillas=vanilla_legs(simulated, market),
+        exotics=exotics.tables,
+        single_precision_bias=3e-8 * notional,
+        work=len(exotics.tables[1]) + 4 * len(by_formula) + max(len(simulated) - market.size, 0),
+        digest=digest,
+    )
+    return Model(
+        outer_dim=market.outer_dim,
+        inner_dim=len(loss.matrix),
+        scenario=parts,
+        loss=loss,
+        gradient=None if exotic else loss.gradient,
+        exact_loss=None if exotic else parts.exact_loss,
+    )
+
+
+@dataclass(frozen=True)
+class _Scenario:
+    """Maps outer normals to the spots at the horizon, the loss known by then, and path states."""
+
+    market: Market
+    formulas: ClosedForm
+    exotics: Exotics
+    europeans: ClosedForm
+    has_known_loss: bool
+
+    def __call__(self, y: Array) -> Array:
+        table = self.market.prices(y)
+        if not self.has_known_loss:
+            return table
+        paid, states = self.exotics.known(table)
+        return np.column_stack(
+            [table[:, : self.market.size], self.formulas.loss(table) + paid, *states]
+        )
+
+    def exact_loss(self, s: Array) -> Array:
+        return self.europeans.loss(s) + (s[:, self.market.size] if self.has_known_loss else 0)
+
+
+def _check_book(assets: Sequence[Asset], positions: Sequence[Position]) -> list[str]:
+    _checks.integer("the number of assets", len(assets), high=MAX_ASSETS)
+    _checks.integer("the number of positions", len(positions), high=MAX_POSITIONS)
+    names: dict[str, None] = {}
+    for asset in assets:
+        _checks.instance("an asset", asset, Asset)
+        if asset.name in names:
+            raise ValueError(f"two assets are named {asset.name!r}")
+        names[asset.name] = None
+    fixings = 0
+    for position in positions:
+        _checks.instance("a position", position, Position)
+        for name in position._names:
+            if name not in names:
+                _checks.choice("underlying", name, names)
+        fixings += 0 if position.fixings is None else len(position._times)
+    _checks.integer("the total number of fixings", fixings, 0, MAX_TOTAL_FIXINGS)
+    return list(names)
+
+
+def _after_todays_barrier(position: Position, spots: Mapping[str, float]) -> Position:
+    """Replace an option whose barrier is already hit by the plain option, or by none of it."""
+    if position.barrier is None:
+        return position
+    spot, kind = spots[position._names[0]], position._kind
+    if spot < position.barrier if kind.startswith("up") else spot > position.barrier:
+        return position
+    side, quantity = position.instrument.rpartition("_")[2], position.quantity * kind.endswith("in")
+    return replace(position, instrument=side, quantity=quantity, barrier=None, fixings=None)

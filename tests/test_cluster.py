@@ -1,0 +1,61 @@
+import json
+import os
+import signal
+
+import pytest
+from distributed import Client, LocalCluster
+from support import problem
+
+import nestqmc as nq
+from nestqmc.cli.main import main
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as c,
+    ):
+        yield c
+
+
+def test_a_lambda_gives_the_bits_of_one_thread_even_when_a_worker_dies(client):
+    scale, killed = 2.0, []
+    notebook = problem(lambda s, z: scale * s + z[..., 0] ** 3)
+    victim = next(iter(client.run(os.getpid).values()))
+
+    def kill_once(spent, planned):
+        if not killed and 2e6 < spent < planned / 2:
+            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+            killed.append(spent)
+
+    def run(**options):
+        return repr(
+            nq.estimate(notebook, nq.Probability(1), rmse=1e-3, method="mlqmc", seed=0, **options)
+        )
+
+    assert run(executor=client.get_executor(), progress=kill_once) == run(workers=1)
+    assert killed
+
+
+def test_errors_come_back_from_the_workers(client):
+    with pytest.raises(ValueError, match="NaN or infinity on level 0"):
+        nq.estimate(
+            problem(lambda s, z: z[..., 0] * float("nan")),
+            nq.Probability(0),
+            rmse=0.01,
+            method="mlmc",
+            executor=client.get_executor(),
+        )
+
+
+def test_the_command_on_a_scheduler(client, tmp_path, capsys):
+    main(["example", str(tmp_path)])
+    command = ["risk", str(tmp_path / "book.toml"), "--var", "0.99", "--rtol", "0.03", "--json"]
+    outputs = []
+    for where in (["--workers", "1"], ["--scheduler", client.scheduler.address]):
+        capsys.readouterr()
+        assert main(command + where) == 0
+        outputs.append(json.loads(capsys.readouterr().out))
+    assert outputs[0] == outputs[1]
