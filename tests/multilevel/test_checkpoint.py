@@ -140,8 +140,8 @@ def test_version_1_files_still_open(tmp_path):
         PUT, nq.ValueAtRisk(0.99), rmse=2e-3, checkpoint=path, progress=stop_after(0)
     )
     stored = nq.Result.load(FIXTURES / "result_v1.json")
-    assert resumed.value == pytest.approx(stored.value, rel=1e-9)
-    assert resumed.interval() == pytest.approx(stored.interval(), rel=1e-9)
+    assert resumed.value == pytest.approx(stored.value, rel=1e-5)
+    assert resumed.interval() == pytest.approx(stored.interval(), rel=1e-5)
     assert (resumed.cost, resumed.seed, len(resumed.levels)) == (
         stored.cost,
         stored.seed,

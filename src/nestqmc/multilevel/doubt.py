@@ -42,7 +42,9 @@ def samples_to_decide(corrections: list[Term], tolerance: float) -> dict[int, in
         return {}
     pair = corrections[-3:][0], corrections[-1]
     excess, noise = _compare(*pair)
-    if excess + 2 * noise < 0 or noise < 0.04:
+    # The more an atom could hide, the surer we must be that there is none.
+    sureness = min(pair[1].doubt / tolerance / 4 - 0.5, 2) if tolerance else 2
+    if excess + sureness * noise < 0 or noise < 0.04:
         return {}
     row = max(pair, key=lambda term: term.doubt_error / term.doubt).row
     return {row.level: 2 * row.samples}

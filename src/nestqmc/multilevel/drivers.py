@@ -99,8 +99,8 @@ class Driver(ABC):
             first = terms[0].row
             if first.samples < hierarchy._min_samples:
                 return Verdict(terms, bias, {first.level: hierarchy._min_samples})
-            targets = samples_to_decide(corrections, tolerance)
-            if targets := targets or allocate(terms, room * tolerance**2):
+            targets = allocate(terms, room * tolerance**2)
+            if targets := targets or samples_to_decide(corrections, tolerance):
                 return Verdict(terms, bias, targets)
         if too_biased and can_refine:
             return Verdict(terms, bias, {last.level + 1: count})

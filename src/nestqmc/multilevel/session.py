@@ -75,7 +75,7 @@ class Session:
         ledger = self.ledgers.get(stage)
         if ledger is not None and ledger.parts != parts:
             raise ValueError(f"the checkpoint was made with other parts: {ledger.parts}")
-        if ledger is None or not np.allclose(ledger.settings, settings, rtol=1e-9, atol=0):
+        if ledger is None or not _alike(ledger.settings, settings):
             ledger = self.ledgers[stage] = Ledger(parts=parts, settings=list(settings))
         self.spent += sum(tally.cost for tally in ledger.tallies.values())
         return ledger
@@ -106,6 +106,11 @@ class Session:
                 stop = min(stop, start + (start & -start))
             yield level, Block(stop - start, start, key, source.sampler, source.replicates)
             start = stop
+
+
+def _alike(stored: Sequence[float], settings: Sequence[float]) -> bool:
+    # A pilot that is repeated on another machine rounds differently.
+    return np.allclose(stored, settings, rtol=0, atol=1e-4 * max(map(abs, settings), default=0))
 
 
 def floor_power_of_two(x: float) -> int:

@@ -39,7 +39,10 @@ def choose(plan: Plan) -> Plan:
     if not isinstance(plan.quantity, Expectation):
         rare = plan.tail.probability < _RARE and outer_dim < Sobol._max_dim
         plan = plan.using(smoothing=Kernel(), importance=Importance() if rare else None)
-    cost = _cost_of_scenarios(plan)
+    trial = _trial(plan, 0, 1024)
+    accuracy = _accuracy(plan, trial)
+    # QMC may gain no more than it has so far, and the levels above cost about twice as much again.
+    cost = 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
     # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
     if (
         isinstance(plan.quantity, Probability | ValueAtRisk)
@@ -53,30 +56,27 @@ def choose(plan: Plan) -> Plan:
     return _drop_coarse_levels(plan, cost)
 
 
-def _cost_of_scenarios(plan: Plan) -> float:
-    """Predict the cost without conditioning, if QMC gains no more than at 1,024 points."""
+def _accuracy(plan: Plan, trial: Tally) -> float:
+    """Return the RMSE that the tolerance asks of the main output's mean."""
     assert plan.tolerance is not None
-    trial = _trial(plan, 0, 1024)
     if isinstance(plan.quantity, Expectation):
-        accuracy = plan.tolerance.at(trial.moments.mean[0])
-    elif isinstance(plan.quantity, ExpectedShortfall):
-        accuracy = plan.tolerance.at(abs(plan.tail.threshold) + plan.tail.scale)
-        accuracy *= 1 - plan.quantity.level
-    else:
-        accuracy = plan.accuracy
-    # The levels above the first cost about twice as much again.
-    return 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+        return plan.tolerance.at(trial.moments.mean[0])
+    if isinstance(plan.quantity, ExpectedShortfall):
+        shortfall = abs(plan.tail.threshold) + plan.tail.scale
+        return plan.tolerance.at(shortfall) * (1 - plan.quantity.level)
+    return plan.accuracy
 
 
 def _drop_coarse_levels(plan: Plan, cost: float) -> Plan:
     """Start from a finer level while that is cheaper than a coarse level and its correction."""
     n = floor_power_of_two(min(cost / 400 / plan.method.inner_size, 2**14))
-    if n < 512:
+    # Scenarios that are drawn only to guard against surprises should stay cheap.
+    guard = plan.hierarchy([plan.main_output()])._min_samples
+    if n < 1024 or cost < 32 * guard * plan.method.inner_size:
         return plan
     error = _trial(plan, 0, n).std_error[0]
-    while n * plan.method.inner_size < cost / 50:
-        trial = _trial(plan, 1, n)
-        correction, fine = trial.std_error[:2]
+    while max(50 * n, 32 * guard) * plan.method.inner_size < cost:
+        correction, fine = _trial(plan, 1, n).std_error[:2]
         if math.sqrt(2) * fine >= error + math.sqrt(2) * correction:
             break
         plan, error = plan.using(inner_size=2 * plan.method.inner_size), fine

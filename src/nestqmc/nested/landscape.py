@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Mixture, effective_size
 from nestqmc.nested.pilot import Pilot
@@ -111,10 +112,12 @@ def _axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array 
     if not 1 < y.shape[1] <= MAX_DIM:
         return None
 
+    points = min(4 * size, 32, max(floor_power_of_two(1024 / y.shape[1]), 4))
+
     def mean(y: Array) -> Array:
         # The same name gives the same inner points, so their noise cancels in a difference.
         return pilot.means(
-            inner, y, min(4 * size, 32 if y.shape[1] <= 128 else 4), "outer gradients"
+            inner, y, points, "outer gradients"
         )
 
     return rotation_from(differences(mean, y[: gpca.pilot], gpca.step))

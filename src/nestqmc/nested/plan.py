@@ -72,9 +72,10 @@ class Plan:
 
     @functools.cached_property
     def scout(self) -> Inner:
-        """Inner sampling for the pilot: Sobol' points in double precision, rotated as the run's."""
+        """Inner sampling for the pilot: as for the run, but always on Sobol' points."""
         problem, part = self.pilot.problem, self.method.rotation
-        inner = Inner(problem.loss, problem.inner_dim, Sobol())
+        dtype = np.float32 if self._single_precision_suffices() else np.float64
+        inner = Inner(problem.loss, problem.inner_dim, Sobol(), dtype)
         if part is None:
             return inner
         rotation = self._once(("rotation", part), lambda: self.pilot.inner_rotation(part))
@@ -83,8 +84,7 @@ class Plan:
     @functools.cached_property
     def inner(self) -> Inner:
         """Inner sampling for the run."""
-        dtype = np.float32 if self._single_precision_suffices() else np.float64
-        return replace(self.scout, sampler=self.method.inner, dtype=dtype)
+        return replace(self.scout, sampler=self.method.inner)
 
     @property
     def landscape(self) -> Landscape:
