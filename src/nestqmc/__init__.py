@@ -1,23 +1,27 @@
 """Multilevel quasi-Monte Carlo for nested simulation."""
 
-from nestqmc import models, plots, samplers
+from nestqmc import models, plots, richardson, samplers
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers import Multilevel, Uniform
+from nestqmc.multilevel.ml2r import ML2R
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.method import Method
+from nestqmc.nested.multistep import Multistep
 from nestqmc.nested.outer import Importance
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.robbins_monro import RobbinsMonro
 from nestqmc.nested.smoothing import Kernel, Sigmoid
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
 __version__ = "1.0.0"
 
 __all__ = [
+    "ML2R",
     "Adaptive",
     "Conditioning",
     "ConvergenceWarning",
@@ -30,9 +34,11 @@ __all__ = [
     "LevelStatistics",
     "Method",
     "Multilevel",
+    "Multistep",
     "NestedProblem",
     "Probability",
     "Result",
+    "RobbinsMonro",
     "Sigmoid",
     "Uniform",
     "ValueAtRisk",
@@ -43,5 +49,6 @@ __all__ = [
     "models",
     "plots",
     "read_portfolio",
+    "richardson",
     "samplers",
 ]

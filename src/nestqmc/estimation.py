@@ -16,7 +16,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.fingerprint import fingerprints
 from nestqmc.nested.method import Method, as_method
-from nestqmc.nested.plan import check_sizes
+from nestqmc.nested.plan import check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.solve import solve
@@ -84,6 +84,7 @@ def estimate(
     parts = None if method == "auto" else as_method(method)
     if parts is not None:
         check_sizes(problem, parts)
+        check_quantity(parts, quantity)
     tolerance = Tolerance(rmse, rtol)
     budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
     _checks.instance("checkpoint", checkpoint, str, os.PathLike, Checkpoint, type(None))

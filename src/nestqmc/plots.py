@@ -31,7 +31,7 @@ __all__ = [
     "variance",
 ]
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart, and two of Tol's colours.
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and four of Tol's colours.
 _STYLES = {
     "mlmc": ("#000000", "o"),
     "mlqmc": ("#0072B2", "s"),
@@ -42,6 +42,8 @@ _STYLES = {
     "qmc": ("#56B4E9", "+"),
     "adaptive": ("#332288", "P"),
     "ml2r": ("#882255", "X"),
+    "multistep": ("#999933", "<"),
+    "robbins-monro": ("#44AA99", ">"),
     "auto": ("#CC79A7", "*"),
 }
 
@@ -178,7 +180,7 @@ def _curve(
     y = np.where(y > 0, y, np.nan)
     # A bar that reaches zero has no end on a logarithmic axis.
     bars = None if error is None else [np.minimum(error, 0.875 * y), error]
-    name = label.upper() if label in _STYLES and label not in ("auto", "adaptive") else label
+    name = label.upper() if label in _STYLES and ("mc" in label or label == "ml2r") else label
     ax.errorbar(x, y, bars, label=name + note, elinewidth=0.7, **style(label, index))
 
 

@@ -19,7 +19,7 @@ from nestqmc.nested.hierarchy import NestedHierarchy
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.outer import Outer
 from nestqmc.nested.pilot import IN_PILOT, Pilot
-from nestqmc.nested.plan import Plan, check_sizes
+from nestqmc.nested.plan import Plan, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
 from nestqmc.progress import Progress, reporter
@@ -81,6 +81,7 @@ def compare_methods(
     families: dict[Method, list[str]] = {}
     for label, method in composed.items():
         check_sizes(problem, method, max(levels))
+        check_quantity(method, quantity)
         _check_count(method, n, problem.outer_dim)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
     found = {}

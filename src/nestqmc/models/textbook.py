@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from scipy.special import ndtr
+
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.models.base import Model
@@ -43,4 +46,36 @@ def giles_haji_ali() -> Model:
     """
     return Model(
         outer_dim=1, inner_dim=2, loss=_hedged_loss, exact_loss=_hedged_exact, threshold=0.08047772
+    )
+
+
+@dataclass(frozen=True)
+class _PutOnCall:
+    volatility: float
+
+    def _move(self, spot: Array | float, time: float, z: Array) -> Array:
+        return spot * np.exp(
+            (0.03 - self.volatility**2 / 2) * time + self.volatility * math.sqrt(time) * z
+        )
+
+    def scenario(self, y: Array) -> Array:
+        return self._move(100, 1 / 12, y)
+
+    def loss(self, s: Array, z: Array) -> Array:
+        return 6.5 - np.maximum(self._move(s, 5 / 12, z[..., 0]) - 100, 0)
+
+    def exact(self, s: Array) -> Array:
+        forward, spread = s[:, 0] * math.exp(0.03 * 5 / 12), self.volatility * math.sqrt(5 / 12)
+        upper = np.log(forward / 100) / spread + spread / 2
+        return 6.5 - (forward * ndtr(upper) - 100 * ndtr(upper - spread))
+
+
+def put_on_call(volatility: float = 0.3) -> Model:
+    """Return Lemaire's compound option, whose undiscounted price is E[max(g, 0)].
+
+    g is the put's strike, 6.5, less the value after one month of a six-month call at the money.
+    """
+    parts = _PutOnCall(_checks.above("volatility", volatility))
+    return Model(
+        outer_dim=1, inner_dim=1, scenario=parts.scenario, loss=parts.loss, exact_loss=parts.exact
     )

@@ -64,16 +64,24 @@ class Driver(ABC):
     def _last_level(self, hierarchy: Hierarchy) -> int:
         return min(hierarchy.max_level, 60 if self.max_level is None else self.max_level)
 
-    def _first_count(self, level: int) -> int:
-        return max(self.initial_samples >> level, min(self.initial_samples, self.replicates))
+    def _first_count(self, hierarchy: Hierarchy, level: int) -> int:
+        return max(
+            self.initial_samples // hierarchy.refinement**level,
+            min(self.initial_samples, self.replicates),
+        )
+
+    def _bias(self, hierarchy: Hierarchy, corrections: list[Term]) -> tuple[float, float]:
+        """Return the estimated bias, and the noise in the figure that it rests on."""
+        noise = math.sqrt(corrections[-1].error2) if corrections else 0.0
+        return remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha), noise
 
     def _refine_or_fill(
         self, hierarchy: Hierarchy, terms: list[Term], corrections: list[Term], tolerance: float
     ) -> Verdict:
         """Add a level while the bias is too large, and samples while the variance is."""
         last = terms[-1].row
-        bias = remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha)
-        count = self._first_count(last.level + 1)
+        bias, noise = self._bias(hierarchy, corrections)
+        count = self._first_count(hierarchy, last.level + 1)
         unproven = last.level < hierarchy._min_level
         if stalled := 0 if unproven else stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].doubt)
@@ -90,7 +98,7 @@ class Driver(ABC):
         too_biased = bias > BIAS_SHARE * tolerance
         evident = stalled or unproven or not corrections
         # A bias that is within its own noise must first be measured better.
-        if can_refine and too_biased and (evident or bias**2 > 4 * corrections[-1].error2):
+        if can_refine and too_biased and (evident or bias > 2 * noise):
             return Verdict(terms, bias, {last.level + 1: count})
         room = 1 - BIAS_SHARE**2
         if not can_refine and too_biased and bias < 0.9 * tolerance:
@@ -138,7 +146,7 @@ class Multilevel(Driver):
 
     def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
         last = min(2, self._last_level(hierarchy))
-        return {level: self._first_count(level) for level in range(last + 1)}
+        return {level: self._first_count(hierarchy, level) for level in range(last + 1)}
 
     def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
         return sum(tally.moments.mean[tally.series()] for _, tally in sorted(tallies.items()))  # type: ignore[return-value]
@@ -159,7 +167,9 @@ class Uniform(Driver):
 
     def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
         last = min(2, self._last_level(hierarchy))
-        return {level: self._first_count(level) for level in range(min(1, last), last + 1)}
+        return {
+            level: self._first_count(hierarchy, level) for level in range(min(1, last), last + 1)
+        }
 
     def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
         last = tallies[max(tallies)]

@@ -13,7 +13,7 @@ from nestqmc.multilevel.tally import Tally
 # Outcomes of the hierarchy's jump size that are assumed to have been missed.
 _UNSEEN = 2.0
 # A run stops when a variance estimate first comes out low enough, which favours lucky estimates.
-# Those from few replicates are raised by this many of their own standard errors.
+# Those from few replicates or samples are raised by this many of their own standard errors.
 _CAUTION = 1.0
 
 
@@ -56,7 +56,7 @@ def terms_of(
         )
         replicated = tally.replicates > 1
         freedom = max((tally.replicates if replicated else n) - 1, 1)
-        error2 = row.std_error**2 * (1 + replicated * _CAUTION * math.sqrt(2 / freedom))
+        error2 = row.std_error**2 * (1 + (replicated or n < 64) * _CAUTION * math.sqrt(2 / freedom))
         unseen = _UNSEEN * (hierarchy.jump * float(sizes.sum()) / n) ** 2
         if fine or not terms:
             error2 += unseen + hierarchy._hidden_variance * float(sizes.sum()) ** 2 / n

@@ -42,9 +42,15 @@ class ConditionedHierarchy(NestedHierarchy):
     """Each sample is the probability on one line of scenarios."""
 
     def __init__(
-        self, outer: Outer, inner: Inner, size: int, outputs: list[Output], layout: Layout
+        self,
+        outer: Outer,
+        inner: Inner,
+        size: int,
+        outputs: list[Output],
+        layout: Layout,
+        refinement: int,
     ) -> None:
-        super().__init__(outer, inner, size, outputs)
+        super().__init__(outer, inner, size, outputs, refinement)
         self.layout = layout
         self._min_samples = layout.min_lines
         # A probe seldom lands between a root and its estimate.

@@ -1,4 +1,4 @@
-"""The hierarchy whose level ℓ averages m₀·2ˡ inner samples in each scenario."""
+"""The hierarchy whose level ℓ averages m₀·Mˡ inner samples in each scenario."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -41,10 +41,13 @@ class Output:
 class NestedHierarchy(Hierarchy):
     """Any number of outputs, all computed from the same scenarios and inner points."""
 
-    def __init__(self, outer: Outer, inner: Inner, size: int, outputs: list[Output]) -> None:
+    def __init__(
+        self, outer: Outer, inner: Inner, size: int, outputs: list[Output], refinement: int = 2
+    ) -> None:
         self.outer, self.inner, self.size, self.outputs = outer, inner, size, outputs
         most = min(inner.sampler._max_points(inner.dim), MAX_INNER_SIZE)
-        self.max_level = (most // size).bit_length() - 1
+        self.refinement = refinement
+        self.max_level = sum(size * refinement**level <= most for level in range(1, 25))
         self._min_level = max((output.step.min_level for output in outputs), default=0)
         self._work = inner.dim + 3 + 4 * outer.problem.outer_dim / size
         self._work += inner.loss.work if isinstance(inner.loss, CompiledLoss) else 0

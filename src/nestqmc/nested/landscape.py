@@ -116,9 +116,7 @@ def _axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array 
 
     def mean(y: Array) -> Array:
         # The same name gives the same inner points, so their noise cancels in a difference.
-        return pilot.means(
-            inner, y, points, "outer gradients"
-        )
+        return pilot.means(inner, y, points, "outer gradients")
 
     return rotation_from(differences(mean, y[: gpca.pilot], gpca.step))
 

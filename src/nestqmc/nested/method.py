@@ -6,16 +6,19 @@ from typing import Literal
 from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.drivers import Driver, Multilevel, Uniform
+from nestqmc.multilevel.ml2r import ML2R
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.inner import MAX_INNER_SIZE
+from nestqmc.nested.multistep import Multistep
 from nestqmc.nested.outer import Importance
+from nestqmc.nested.robbins_monro import RobbinsMonro
 from nestqmc.nested.smoothing import Kernel, Sigmoid
 from nestqmc.samplers import GPCA, IID, Sampler, Sobol
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The parts of a nested estimator. Any choice of one goes with any choice of the others.
+    """The parts of a nested estimator. They combine freely, but for the exceptions below.
 
     Parameters
     ----------
@@ -31,12 +34,17 @@ class Method:
         Integrates the indicator along the leading outer direction.
     importance : Importance, optional
         Draws more scenarios from the tail.
+    extrapolation : Multistep, optional
+        Cancels terms of the bias within each scenario. Not with adaptivity, conditioning or ML2R.
+    search : RobbinsMonro, optional
+        Finds `ValueAtRisk` by stochastic approximation. Not with the optional parts above, other
+        than `rotation`, nor with ML2R or QMC outer points.
     coupling : {"plain", "antithetic"}
         The coarse estimate uses the first half of the fine points, or averages over both halves.
-    driver : Multilevel or Uniform
+    driver : Multilevel, Uniform or ML2R
         Chooses the levels and the sample sizes.
     inner_size : int
-        Inner samples on level 0. Each level doubles them, up to 2²⁴.
+        Inner samples on level 0. Each level doubles them, up to 2²⁴. `ML2R` takes it as the least.
     precision : {"auto", "double"}
         With "auto", a built-in model runs in single precision where the bias from that is under 1%
         of the tolerance. Your own functions always get double precision.
@@ -55,6 +63,8 @@ class Method:
     adaptivity: Adaptive | None = None
     conditioning: Conditioning | None = None
     importance: Importance | None = None
+    extrapolation: Multistep | None = None
+    search: RobbinsMonro | None = None
     coupling: Literal["plain", "antithetic"] = "plain"
     driver: Driver = field(default_factory=Multilevel)
     inner_size: int = 32
@@ -70,6 +80,8 @@ class Method:
         _checks.instance("adaptivity", self.adaptivity, Adaptive, none)
         _checks.instance("conditioning", self.conditioning, Conditioning, none)
         _checks.instance("importance", self.importance, Importance, none)
+        _checks.instance("extrapolation", self.extrapolation, Multistep, none)
+        _checks.instance("search", self.search, RobbinsMonro, none)
         _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
         _checks.instance("driver", self.driver, Driver)
         _checks.choice("precision", self.precision, ("auto", "double"))
@@ -81,11 +93,46 @@ class Method:
                 "of two and at least 8"
             )
 
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        ml2r = isinstance(self.driver, ML2R)
+        if self.adaptivity and ml2r:
+            raise ValueError("adaptivity leaves no bias expansion for ML2R to cancel")
+        if self.extrapolation and (self.adaptivity or self.conditioning or ml2r):
+            raise ValueError("extrapolation does not combine with adaptivity, conditioning or ML2R")
+        if self.extrapolation and not self.inner._extensible:
+            raise ValueError("extrapolation needs an extensible inner sampler")
+        factors = [self._root, *(self.extrapolation.refiners if self.extrapolation else ())]
+        if self.inner._powers_of_two and any(n & (n - 1) for n in factors):
+            raise ValueError(
+                "with QMC inner points, the root and the refiners must be powers of two"
+            )
+        others = (
+            self.smoothing,
+            self.adaptivity,
+            self.conditioning,
+            self.importance,
+            self.extrapolation,
+            self.outer_rotation,
+        )
+        if self.search and (any(others) or ml2r or not self.outer._independent):
+            raise ValueError(
+                "a Robbins–Monro search takes independent outer points, the Multilevel or Uniform "
+                "driver, and no optional part but the inner rotation"
+            )
+
+    @property
+    def _root(self) -> int:
+        """The factor between the inner sizes of successive levels."""
+        return (self.driver.root or 2) if isinstance(self.driver, ML2R) else 2
+
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Method":
         """Return a named method, with any of its parts changed.
 
-        The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc" and "adaptive".
+        The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc", "adaptive",
+        "multistep", "ml2r" and "robbins-monro".
         """
         if name == "auto":
             raise ValueError(
@@ -107,6 +154,9 @@ PRESETS = {
     "gmlqmc": Method(smoothing=Sigmoid(), rotation=GPCA()),
     "amlqmc": Method(smoothing=Sigmoid(), rotation=GPCA(), coupling="antithetic"),
     "adaptive": Method(inner=IID(), adaptivity=Adaptive()),
+    "multistep": Method(inner=IID(), extrapolation=Multistep(), driver=Uniform(), inner_size=4),
+    "ml2r": Method(inner=IID(), coupling="antithetic", driver=ML2R(), inner_size=1),
+    "robbins-monro": Method(inner=IID(), coupling="antithetic", search=RobbinsMonro()),
 }
 
 

@@ -18,10 +18,17 @@ from nestqmc.nested.inner import MAX_INNER_SIZE, Inner
 from nestqmc.nested.landscape import OUTER_GPCA, Landscape, Tail, Target, explore, inner_noise
 from nestqmc.nested.layout import fit_layout
 from nestqmc.nested.method import Method
+from nestqmc.nested.multistep import MultistepHierarchy
 from nestqmc.nested.outer import Mixture, Outer
 from nestqmc.nested.pilot import Pilot
 from nestqmc.nested.problem import CompiledLoss, NestedProblem
-from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, Quantity
+from nestqmc.nested.quantities import (
+    Expectation,
+    ExpectedShortfall,
+    Probability,
+    Quantity,
+    ValueAtRisk,
+)
 from nestqmc.nested.smoothing import Kernel, Sigmoid, Step
 from nestqmc.samplers import Sobol, gpca
 
@@ -33,12 +40,19 @@ _MAX_GUARD = 2**16
 
 def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     """Refuse a problem, or a level, that the method's samplers cannot serve."""
-    size = method.inner_size << (level * (2 if method.adaptivity else 1))
+    size = method.inner_size * method._root ** (level * (2 if method.adaptivity else 1))
+    size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
     method.inner._check(size, problem.inner_dim)
     method.outer._check(1, problem.outer_dim + bool(method.importance))
     if method.rotation:
         _checks.integer("the dimension for GPCA", problem.inner_dim, high=gpca.MAX_DIM)
+
+
+def check_quantity(method: Method, quantity: Quantity) -> None:
+    """Refuse a quantity that the method cannot estimate."""
+    if method.search and not isinstance(quantity, ValueAtRisk):
+        raise ValueError("a Robbins–Monro search finds only ValueAtRisk")
 
 
 def quantile_accuracy(shortfall_rmse: float, scale: float) -> float:
@@ -180,11 +194,13 @@ class Plan:
             outer = replace(outer, mixture=mixture, usual=float(not self.tail.upper))
         parts = outer, self.inner, method.inner_size, list(outputs)
         if conditioned:
-            return ConditionedHierarchy(*parts, self.layout)
+            return ConditionedHierarchy(*parts, self.layout, method._root)
         if indicator and method.adaptivity:
             hierarchy: NestedHierarchy = AdaptiveHierarchy(*parts, method.adaptivity)
+        elif method.extrapolation:
+            hierarchy = MultistepHierarchy(*parts, method.extrapolation)
         else:
-            hierarchy = NestedHierarchy(*parts)
+            hierarchy = NestedHierarchy(*parts, method._root)
         hierarchy.jump = indicator * (self.tail.typical_weight if weighted else 1.0)
         if weighted:
             hierarchy._min_samples = int(min(4 / self.accuracy, _MAX_GUARD))

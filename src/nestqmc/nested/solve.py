@@ -10,13 +10,17 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel import loop
+from nestqmc.multilevel.drivers import Uniform
 from nestqmc.multilevel.loop import Reading
+from nestqmc.multilevel.ml2r import ML2R
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested import auto
+from nestqmc.nested.calibration import calibrate
 from nestqmc.nested.hierarchy import Output
 from nestqmc.nested.method import Method
+from nestqmc.nested.outer import Outer
 from nestqmc.nested.pilot import IN_PILOT, OverBudgetError, Pilot
 from nestqmc.nested.plan import Plan, quantile_accuracy
 from nestqmc.nested.problem import NestedProblem
@@ -28,6 +32,7 @@ from nestqmc.nested.quantities import (
     Quantity,
     ValueAtRisk,
 )
+from nestqmc.nested.robbins_monro import ChainHierarchy
 from nestqmc.nested.smoothing import Kernel
 
 
@@ -44,7 +49,11 @@ def solve(
     plan = Plan(pilot, quantity, method or auto.BASE, planned)
     with _checks.locating(IN_PILOT):
         try:
-            plan = _fitted(plan if method else auto.choose(plan))
+            if method is None:
+                plan = auto.choose(plan)
+            elif isinstance(method.driver, ML2R):
+                plan = calibrate(plan)
+            plan = _fitted(plan)
         except OverBudgetError:
             try:
                 plan = _fitted(_without_pilot(plan))
@@ -54,6 +63,8 @@ def solve(
     session.spent += pilot.cost
     if isinstance(quantity, Probability | Expectation):
         result = _stage(session, plan, "main", [plan.main_output()], tolerance)
+    elif isinstance(quantity, ValueAtRisk) and plan.method.search:
+        result = _chains(session, plan, 1 - quantity.level, tolerance)
     elif isinstance(quantity, ValueAtRisk):
         wanted = (lambda value, _: planned.at(value)), (lambda value, _: tolerance.at(value))
         result, _ = _quantile(session, plan, quantity.level, *wanted)
@@ -108,6 +119,36 @@ def _quantile(
     return find_quantile(stage, 1 - level, plan.tail.threshold, plan.tail.scale, planned, wanted)
 
 
+def _chains(session: Session, plan: Plan, probability: float, tolerance: Tolerance) -> Result:
+    method, tail, rule = plan.method, plan.tail, plan.method.search
+    assert rule is not None
+    length = rule._length(plan.accuracy / tail.probability)
+    parts = (
+        Outer(plan.pilot.problem),
+        plan.inner,
+        method.inner_size,
+        method.coupling == "antithetic",
+    )
+    hierarchy = ChainHierarchy(
+        *parts, rule, probability, length, not isinstance(method.driver, Uniform)
+    )
+    # A sample here is a whole chain.
+    driver = replace(method.driver, initial_samples=8, replicates=8)
+    session.open("main", str(method))
+    result = loop.run(
+        session, loop.source_for(hierarchy, method.outer, driver), driver, tolerance.scaled(0.9)
+    )
+    result = replace(result, bias=result.bias + tail.scale * rule._bias(length))
+    return _judged(result, tolerance, "the chains were begun for a looser tolerance; start afresh")
+
+
+def _judged(result: Result, tolerance: Tolerance, message: str) -> Result:
+    """Withdraw `converged` from a result whose added bias took it past the tolerance."""
+    if result.converged and result.rmse > tolerance.at(result.value):
+        return replace(result, converged=False, message=message)
+    return result
+
+
 def _shortfall(
     session: Session, plan: Plan, quantity: ExpectedShortfall, tolerance: Tolerance
 ) -> Result:
@@ -142,7 +183,4 @@ def _shortfall(
     outputs = [plan.main_output(c)]
     result = _stage(session, plan, "shortfall", outputs, tolerance.scaled(share), read, [c])
     result = replace(result, bias=result.bias + float(offset))
-    if result.converged and result.rmse > tolerance.at(result.value):
-        message = quantile.message or "the value at risk was too rough; ask for a tighter tolerance"
-        return replace(result, converged=False, message=message)
-    return result
+    return _judged(result, tolerance, quantile.message or "the value at risk was too rough")
