@@ -1,13 +1,15 @@
 """Multilevel quasi-Monte Carlo for nested simulation."""
 
-from nestqmc import models, plots, richardson, samplers
+from nestqmc import models, paths, plots, richardson, samplers
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers import Multilevel, Uniform
+from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
 from nestqmc.multilevel.ml2r import ML2R
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
+from nestqmc.multilevel.unbiased import Unbiased
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.method import Method
 from nestqmc.nested.multistep import Multistep
@@ -23,10 +25,13 @@ __version__ = "1.0.0"
 __all__ = [
     "ML2R",
     "Adaptive",
+    "Batch",
+    "Block",
     "Conditioning",
     "ConvergenceWarning",
     "Expectation",
     "ExpectedShortfall",
+    "Hierarchy",
     "Importance",
     "InnerVariance",
     "Kernel",
@@ -40,6 +45,7 @@ __all__ = [
     "Result",
     "RobbinsMonro",
     "Sigmoid",
+    "Unbiased",
     "Uniform",
     "ValueAtRisk",
     "compare_methods",
@@ -47,6 +53,7 @@ __all__ = [
     "inner_variance",
     "level_statistics",
     "models",
+    "paths",
     "plots",
     "read_portfolio",
     "richardson",

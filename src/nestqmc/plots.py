@@ -26,6 +26,7 @@ __all__ = [
     "kurtosis",
     "kvf",
     "mean",
+    "samples",
     "style",
     "total_cost",
     "variance",
@@ -97,9 +98,20 @@ def kvf(
 
 def cost(tables: Mapping[str, Sequence[Level]], ax: "Axes | None" = None) -> "Axes":
     """Plot what runs spent on each level, from each result's `levels`."""
-    ax = _axes(ax, "level $\\ell$", "cost of the level, $N_\\ell C_\\ell$")
+    return _by_level(tables, "cost", "cost of the level, $N_\\ell C_\\ell$", ax)
+
+
+def samples(tables: Mapping[str, Sequence[Level]], ax: "Axes | None" = None) -> "Axes":
+    """Plot how many samples runs drew on each level, from each result's `levels`."""
+    return _by_level(tables, "samples", "samples $N_\\ell$", ax)
+
+
+def _by_level(
+    tables: Mapping[str, Sequence[Level]], name: str, title: str, ax: "Axes | None"
+) -> "Axes":
+    ax = _axes(ax, "level $\\ell$", title)
     for i, (label, table) in enumerate(tables.items()):
-        rows = np.array([(row.level, row.cost) for row in table])
+        rows = np.array([(row.level, getattr(row, name)) for row in table])
         _curve(ax, i, label, rows[:, 0], rows[:, 1])
     return _finish(ax)
 
@@ -193,6 +205,8 @@ def _slopes_from(
     if len(levels) < 2:
         return []
     starts = [abs(y) for s in stats.values() for y in getattr(s, name)[s.levels == levels[0]]]
+    if not min(starts) > 0:
+        return []
     anchors = (2 * max(starts), min(starts) / 2)
     return [
         (levels, y * 2.0 ** (-k * (levels - levels[0])), k)

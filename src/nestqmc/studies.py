@@ -1,12 +1,13 @@
 """Measure how methods behave, at fixed sample sizes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from nestqmc import _checks
+from nestqmc import _checks, paths
 from nestqmc._types import Array
 from nestqmc.execution import Runner
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
@@ -22,16 +23,18 @@ from nestqmc.nested.pilot import IN_PILOT, Pilot
 from nestqmc.nested.plan import Plan, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
+from nestqmc.paths.assemble import assemble
+from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, as_path_method, check_problem
 from nestqmc.progress import Progress, reporter
 from nestqmc.samplers import IID
 from nestqmc.samplers.streams import resolve_seed
 
 
 def level_statistics(
-    problem: NestedProblem,
-    quantity: Probability | Expectation,
+    problem: AnyProblem,
+    quantity: AnyQuantity = None,
     *,
-    method: Method | str = "mlqmc",
+    method: AnyMethod | None = None,
     levels: Iterable[int] = range(7),
     n: int = 20_000,
     seed: int | None = None,
@@ -41,7 +44,8 @@ def level_statistics(
 ) -> LevelStatistics:
     """Draw `n` samples on each of `levels`, and fit the method's rates.
 
-    With QMC outer points, `n` must be a power of two. The other arguments are those of `estimate`.
+    The default method is "mlqmc" for a nested problem, and otherwise "mlmc". With QMC outer points,
+    `n` must be a power of two. The other arguments are those of `estimate`.
 
     Examples
     --------
@@ -51,14 +55,15 @@ def level_statistics(
     >>> round(2 * stats.beta)
     1
     """
+    method = method or ("mlqmc" if isinstance(problem, NestedProblem) else "mlmc")
     options = {"seed": seed, "workers": workers, "executor": executor, "progress": progress}
     return compare_methods(problem, quantity, {"": method}, levels=levels, n=n, **options)[""]  # type: ignore[arg-type]
 
 
 def compare_methods(
-    problem: NestedProblem,
-    quantity: Probability | Expectation,
-    methods: Iterable[str] | Mapping[str, Method | str],
+    problem: AnyProblem,
+    quantity: AnyQuantity,
+    methods: Iterable[str] | Mapping[str, AnyMethod],
     *,
     levels: Iterable[int] = range(7),
     n: int = 20_000,
@@ -71,31 +76,52 @@ def compare_methods(
 
     Methods that differ only in smoothing and coupling share their samples, and so their cost.
     """
-    _checks.instance("problem", problem, NestedProblem)
-    _checks.instance("quantity", quantity, Probability, Expectation)
+    check_problem(problem)
     if not isinstance(methods, Mapping):
         methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
-    composed = {label: as_method(method) for label, method in methods.items()}
     levels, seed = _checked_levels(levels), resolve_seed(seed)
-    n = _checks.integer("n", n, low=2)
-    families: dict[Method, list[str]] = {}
-    for label, method in composed.items():
-        check_sizes(problem, method, max(levels))
-        check_quantity(method, quantity)
-        _check_count(method, n, problem.outer_dim)
-        families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
-    found = {}
+    n, found = _checks.integer("n", n, low=2), {}
     with Runner(workers, executor) as runner, reporter(progress) as report:
-        for shared, labels in families.items():
-            plan = Plan(Pilot(problem, seed), quantity, shared, None)
-            with _checks.locating(IN_PILOT):
-                outputs = [replace(plan, method=composed[label]).main_output() for label in labels]
-                hierarchy = plan.hierarchy(outputs)
-            source = source_for(hierarchy, shared.outer, shared.driver)
+        sources = _nested_sources if isinstance(problem, NestedProblem) else _path_sources
+        for labels, source in sources(problem, quantity, methods, max(levels), n, seed):
             tallies = _sample(Session(seed, runner, report), source, levels, n)
             for i, label in enumerate(labels):
-                found[label] = statistics_of(tallies, hierarchy.refinement, i)
-    return {label: found[label] for label in composed}
+                found[label] = statistics_of(tallies, source.hierarchy.refinement, i)
+    return {label: found[label] for label in methods}
+
+
+def _nested_sources(
+    problem: Any, quantity: Any, methods: Mapping[str, AnyMethod], last: int, n: int, seed: int
+) -> Iterator[tuple[list[str], Source]]:
+    """Yield one source for each family of methods that can share their samples."""
+    _checks.instance("quantity", quantity, Probability, Expectation)
+    composed = {label: as_method(method) for label, method in methods.items()}
+    families: dict[Method, list[str]] = {}
+    for label, method in composed.items():
+        check_sizes(problem, method, last)
+        check_quantity(method, quantity)
+        _check_count(method, n)
+        families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
+    for shared, labels in families.items():
+        plan = Plan(Pilot(problem, seed), quantity, shared, None)
+        with _checks.locating(IN_PILOT):
+            hierarchy = plan.hierarchy(
+                [replace(plan, method=composed[x]).main_output() for x in labels]
+            )
+        yield labels, source_for(hierarchy, shared.outer, shared.driver)
+
+
+def _path_sources(
+    problem: Any, quantity: Any, methods: Mapping[str, AnyMethod], last: int, n: int, seed: int
+) -> Iterator[tuple[list[str], Source]]:
+    """Return one source for each method."""
+    sources = []
+    for label, method in methods.items():
+        _check_count(parts := as_path_method(method), n)
+        hierarchy = assemble(problem, quantity, parts, seed)
+        _checks.integer("the last level", last, low=0, high=hierarchy.max_level)
+        sources.append(([label], source_for(hierarchy, parts.outer, parts.driver)))
+    return iter(sources)
 
 
 @dataclass(frozen=True)
@@ -170,14 +196,14 @@ def _checked_levels(levels: Iterable[int]) -> list[int]:
     return checked
 
 
-def _check_count(method: Method, n: int, dim: int) -> None:
+def _check_count(method: Method | paths.Method, n: int) -> None:
     if not method.outer._independent:
         replicates = method.driver.replicates
         if n < replicates or n & (n - 1):
             raise ValueError(
                 f"with QMC outer points, n must be a power of two of at least {replicates}, not {n}"
             )
-        method.outer._check(n // replicates, dim)
+        method.outer._check(n // replicates, 1)
 
 
 def _sample(session: Session, source: Source, levels: list[int], n: int) -> dict[int, Tally]:

@@ -14,8 +14,8 @@ from nestqmc.files import numbers
 from nestqmc.files.table import Table, read_table, split_list
 from nestqmc.files.text import read_text
 from nestqmc.models import Asset, Model, Position, portfolio
-from nestqmc.models.book.market import correlation_matrix
 from nestqmc.models.book.portfolio import MAX_ASSETS, MAX_POSITIONS
+from nestqmc.samplers.correlation import correlation_matrix
 
 _KEYS = ("horizon", "rate", "assets", "correlation", "positions", "construction")
 _ASSET_COLUMNS = ("name", "spot", "volatility", "drift"), ("dividend",)

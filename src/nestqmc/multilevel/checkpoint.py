@@ -16,10 +16,12 @@ import numpy as np
 
 from nestqmc import storage
 from nestqmc._types import Array
+from nestqmc.multilevel.hierarchy import Block, Hierarchy
 from nestqmc.multilevel.moments import Moments
 from nestqmc.multilevel.session import Ledger, Session
-from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.tally import Tally, summarise
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.samplers import IID
 
 _FORMAT, _VERSION = "nestqmc checkpoint", 1
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -39,6 +41,16 @@ class Fingerprint:
         # Another machine may round differently.
         slack = 1e-9 * np.ptp(np.nan_to_num(values)) if values.size else 0
         return np.allclose(values, self.values, rtol=1e-14, atol=slack, equal_nan=True)
+
+
+def fingerprint_of(hierarchy: Hierarchy) -> Fingerprint:
+    """Return a hierarchy's fingerprint, from a few samples on its first levels."""
+    levels = range(min(hierarchy.max_level, 2) + 1)
+    tallies = [
+        summarise(hierarchy, (level, Block(256 >> 2 * level, 0, 0, IID(), 1)))[1]
+        for level in levels
+    ]
+    return Fingerprint("hierarchy", np.concatenate([tally.moments.mean for tally in tallies]))
 
 
 @dataclass

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.allocation import allocate
 from nestqmc.multilevel.doubt import samples_to_decide, stalled_levels
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.multilevel.rates import remaining_bias
-from nestqmc.multilevel.session import floor_power_of_two
+from nestqmc.multilevel.session import Session, Source
 from nestqmc.multilevel.tally import Tally
 from nestqmc.multilevel.terms import Term, terms_of
 
@@ -46,6 +47,10 @@ class Driver(ABC):
         _checks.integer("replicates", self.replicates, low=4, high=4096)
         if self.replicates != floor_power_of_two(self.replicates):
             raise ValueError(f"replicates must be a power of two, not {self.replicates}")
+
+    def _prepare(self, session: Session, source: Source) -> Source | None:
+        """Return what to sample, or None if the budget does not allow finding that out."""
+        return source
 
     @abstractmethod
     def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
@@ -115,8 +120,8 @@ class Driver(ABC):
         failure = f"the bias is still {bias:.2g} on level {last.level}, the last one allowed"
         if unproven:
             failure = (
-                f"the smoothing is still wider than the loss on level {last.level}, the last one "
-                "allowed; use Kernel() or a larger k0"
+                f"level {last.level}, the last one allowed, is too coarse to judge the bias by. If "
+                "the smoothing is still wider than the loss, use Kernel() or a larger k0"
             )
         return Verdict(terms, bias, failure=failure if too_biased else "")
 

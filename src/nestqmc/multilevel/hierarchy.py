@@ -5,8 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array, Keys
-from nestqmc.samplers import Sampler, streams
+from nestqmc.samplers import IID, Sampler, streams
+
+# Coordinates in a block: some ten milliseconds of a compiled model.
+_BLOCK_WORK = 2**22
+_BLOCK_SAMPLES = 2**16
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,15 @@ class Block:
         sets = min(self._replicates, self.size)
         keys = streams.keys(streams.address(self._key, "outer"), sets, offset)
         points = self._sampler._points(keys, first, self.size // sets, dim)
-        return points.transpose(1, 0, 2).reshape(self.size, dim)
+        return points.transpose(2, 1, 0).reshape(dim, self.size).T
 
     def rng(self) -> np.random.Generator:
         """Return a generator for further randomness. Each call returns the same stream."""
         return np.random.default_rng(streams.address(self._key, "rng", self._start))
+
+    def _independent(self, purpose: str) -> "Block":
+        """Return a block of independent points, for a further purpose."""
+        return Block(self.size, self._start, streams.address(self._key, purpose), IID(), 1)
 
     def _keys(self, purpose: str) -> Keys:
         """Return one independent key for each sample."""
@@ -73,6 +82,9 @@ class Batch:
 class Hierarchy(ABC):
     """Approximations P₀, P₁, … of growing cost, whose means tend to the quantity wanted.
 
+    Subclass it, define `cost` and `sample`, and pass an instance to `estimate` or
+    `level_statistics` in place of a problem. All randomness must come from the block.
+
     Attributes
     ----------
     max_level : int
@@ -97,6 +109,8 @@ class Hierarchy(ABC):
     _min_samples = 0
     # Variance that each sample has, but shows too rarely to be measured.
     _hidden_variance = 0.0
+    # What it cost to build the hierarchy.
+    _setup_cost: float = 0
     # Coordinates handled per unit of cost. It sets the size of a block.
     _work = 16.0
 
@@ -107,3 +121,8 @@ class Hierarchy(ABC):
     @abstractmethod
     def sample(self, level: int, block: Block) -> Batch:
         """Return a block's coupled samples on `level`. May run on several threads at once."""
+
+    def _block_size(self, level: int) -> int:
+        return floor_power_of_two(
+            min(_BLOCK_WORK / (self.cost(level) * self._work), _BLOCK_SAMPLES)
+        )

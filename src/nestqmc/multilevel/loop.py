@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.drivers import Driver, Verdict
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.multilevel.result import Result
-from nestqmc.multilevel.session import Ledger, Session, Source, floor_power_of_two
+from nestqmc.multilevel.session import Ledger, Session, Source
 from nestqmc.multilevel.terms import degrees_of_freedom
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler
@@ -49,6 +50,9 @@ def run(
     read: Callable[[Array], Reading] = first_output,
 ) -> Result:
     """Sample an opened stage until the driver is content, or cannot go on."""
+    if (prepared := driver._prepare(session, source)) is None:
+        return nothing_affordable(session)
+    source = prepared
     hierarchy, ledger = source.hierarchy, session.ledgers[source.stage]
     if not ledger.targets:
         ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))

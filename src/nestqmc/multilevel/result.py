@@ -57,9 +57,10 @@ class Result:
     message : str
         Empty after a converged run.
     cost : float
-        All evaluations of the loss, pilots and gradients included.
+        All evaluations of the loss, pilots and gradients included; for paths, time steps.
     levels : tuple of Level
-        The table of levels.
+        The table of levels. For a value at risk these are its last stage's terms of the tail
+        probability, in loss units; for a shortfall, those of its excess over the value at risk.
     method : str
         The parts that were used.
     seed : int

@@ -13,10 +13,6 @@ from nestqmc.multilevel.tally import Tally, summarise
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler, streams
 
-# Coordinates in a block: some ten milliseconds of a compiled model.
-_BLOCK_WORK = 2**22
-_BLOCK_SAMPLES = 2**16
-
 
 @dataclass
 class Ledger:
@@ -96,8 +92,7 @@ class Session:
     def _blocks(
         self, source: Source, level: int, start: int, end: int
     ) -> Iterator[tuple[int, Block]]:
-        work = source.hierarchy.cost(level) * source.hierarchy._work
-        size = floor_power_of_two(min(_BLOCK_WORK / work, _BLOCK_SAMPLES))
+        size = source.hierarchy._block_size(level)
         key = streams.address(self.seed, source.stage, level)
         while start < end:
             stop = min(end, start - start % size + size)
@@ -111,8 +106,3 @@ class Session:
 def _alike(stored: Sequence[float], settings: Sequence[float]) -> bool:
     # A pilot that is repeated on another machine rounds differently.
     return np.allclose(stored, settings, rtol=0, atol=1e-4 * max(map(abs, settings), default=0))
-
-
-def floor_power_of_two(x: float) -> int:
-    """Return the largest power of two that is at most x, or 1."""
-    return 1 << max(int(x).bit_length() - 1, 0)

@@ -2,9 +2,9 @@
 
 import math
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc.multilevel.drivers import Multilevel
 from nestqmc.multilevel.hierarchy import Block
-from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.multilevel.tally import Tally, summarise
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.landscape import OUTER_GPCA, inner_noise

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc.multilevel import planner
 from nestqmc.multilevel.ml2r import MIN_ORDER, ML2R
 from nestqmc.multilevel.planner import Constants
-from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.landscape import inner_noise
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.pilot import IN_PILOT, Pilot

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array, Keys
 from nestqmc.execution import check_interrupt
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
-from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.samplers import Sampler
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Mixture, effective_size
 from nestqmc.nested.pilot import Pilot

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.multilevel.session import floor_power_of_two
 from nestqmc.nested.conditioning import Layout
 from nestqmc.nested.inner import Inner
 from nestqmc.nested.landscape import Landscape

@@ -41,7 +41,7 @@ class Method:
         than `rotation`, nor with ML2R or QMC outer points.
     coupling : {"plain", "antithetic"}
         The coarse estimate uses the first half of the fine points, or averages over both halves.
-    driver : Multilevel, Uniform or ML2R
+    driver : Multilevel, Uniform, ML2R or Unbiased
         Chooses the levels and the sample sizes.
     inner_size : int
         Inner samples on level 0. Each level doubles them, up to 2²⁴. `ML2R` takes it as the least.
@@ -116,7 +116,11 @@ class Method:
             self.extrapolation,
             self.outer_rotation,
         )
-        if self.search and (any(others) or ml2r or not self.outer._independent):
+        if self.search and (
+            any(others)
+            or not isinstance(self.driver, Multilevel | Uniform)
+            or not self.outer._independent
+        ):
             raise ValueError(
                 "a Robbins–Monro search takes independent outer points, the Multilevel or Uniform "
                 "driver, and no optional part but the inner rotation"
@@ -160,9 +164,10 @@ PRESETS = {
 }
 
 
-def as_method(method: Method | str) -> Method:
+def as_method(method: object) -> Method:
     """Look a preset's name up, or pass a composed method through."""
-    _checks.instance("method", method, str, Method)
+    if not isinstance(method, str | Method):
+        raise TypeError(f"method must be a name or a nestqmc.Method, not {method!r}")
     if isinstance(method, Method):
         return method
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))

@@ -16,9 +16,10 @@ from nestqmc.models.book.closed_form import ClosedForm
 from nestqmc.models.book.exotics import Exotics
 from nestqmc.models.book.instruments import Asset, Position, annual_rate
 from nestqmc.models.book.loss import BookLoss, vanilla_legs
-from nestqmc.models.book.market import Market, correlation_matrix
+from nestqmc.models.book.market import Market
 from nestqmc.samplers import pca_factor
 from nestqmc.samplers.brownian import bridge_matrix, pca_matrix
+from nestqmc.samplers.correlation import correlation_matrix
 
 MAX_ASSETS, MAX_POSITIONS, MAX_TOTAL_FIXINGS = 2048, 100_000, 10**6
 CONSTRUCTIONS = {"bridge": bridge_matrix, "pca": pca_matrix}

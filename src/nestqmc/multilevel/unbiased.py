@@ -1,0 +1,112 @@
+"""Rhee and Glynn's estimator, which has no bias because each sample's last level is random."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.allocation import allocate
+from nestqmc.multilevel.diagnostics import statistics_of
+from nestqmc.multilevel.drivers import Driver, Verdict
+from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.session import Session, Source
+from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.terms import terms_of
+from nestqmc.samplers import IID, streams
+
+_PILOT_LEVELS, _FITTED_LEVELS = 7, 4
+# β must exceed γ by this much: a fit on coarse levels flatters it, and near γ the cost explodes.
+_MARGIN = 0.25
+
+
+class _Randomised(Hierarchy):
+    """One level, whose sample is Σ Yℓ / P(N ≥ ℓ) over ℓ ≤ N, from independent corrections Yℓ."""
+
+    max_level = 0
+
+    def __init__(self, base: Hierarchy, reach: Array, truncation: float) -> None:
+        self.base, self.reach, self.truncation = base, reach, truncation
+        self.jump, self._work, self._min_samples = base.jump, base._work, base._min_samples
+
+    def cost(self, level: int) -> float:
+        return float(sum(p * self.base.cost(level) for level, p in enumerate(self.reach)))
+
+    def sample(self, level: int, block: Block) -> Batch:
+        luck = block._independent("last level").rng().random(block.size)
+        first = self.base.sample(0, block)
+        total, cost = np.array(first.fine, float), first.cost or block.size * self.base.cost(0)
+        for level, p in enumerate(self.reach[1:], start=1):
+            rows, size = np.flatnonzero(luck < p), self.base._block_size(level)
+            key = streams.address(block._key, "correction", block._start, level)
+            for start in range(0, len(rows), size):
+                chosen = rows[start : start + size]
+                batch = self.base.sample(level, Block(len(chosen), start, key, IID(), 1))
+                total[chosen] += (batch.fine - batch.coarse) / p
+                cost += batch.cost or len(chosen) * self.base.cost(level)
+        return Batch(total, cost=cost)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unbiased(Driver):
+    """Rhee and Glynn's independent-sum estimator, with levels drawn as a pilot finds best.
+
+    Its variance and cost are both finite only if the corrections' variance falls faster than their
+    cost grows. A pilot measures the rates β and γ, and the run is refused unless β > γ + 0.25. What
+    little bias `max_level` leaves is reported. The parameters are those of `Multilevel`.
+
+    References
+    ----------
+    Rhee and Glynn, "Unbiased estimation with square root convergence for SDE models", 2015.
+    """
+
+    def _prepare(self, session: Session, source: Source) -> Source | None:
+        base, last = source.hierarchy, self._last_level(source.hierarchy)
+        pilot = Source(base, IID(), 1, source.stage + " rates")
+        ledger = session.open(
+            pilot.stage, session.ledgers[source.stage].parts, session.ledgers[source.stage].settings
+        )
+        ledger.targets = dict.fromkeys(
+            range(min(_PILOT_LEVELS, last + 1)), 4 * self.initial_samples
+        )
+        if pilot.price(ledger, ledger.targets) > session.max_cost - session.spent:
+            return None
+        session.fill(pilot)
+        tallies = dict(sorted(ledger.tallies.items()))
+        seen = statistics_of(tallies, base.refinement)
+        fit = statistics_of(dict(list(tallies.items())[-_FITTED_LEVELS:]), base.refinement)
+        exact = fit.variance[-1] <= 1e-24 * (seen.variance[0] + seen.mean[0] ** 2)
+        beta, gamma = (4.0, 1.0) if exact else (fit.beta, fit.gamma)
+        if not beta > gamma + _MARGIN:
+            raise ValueError(
+                f"the unbiased estimator needs β > γ, but a pilot found β = {beta:.2f} and "
+                f'γ = {gamma:.2f}; use "mlmc", or a scheme whose variance falls faster'
+            )
+        # The optimal chance of reaching a level is proportional to √(V/C).
+        merit = np.sqrt((seen.variance + (seen.levels > 0) * seen.mean**2) / seen.cost)
+        reach = np.maximum(merit / (merit[0] or merit.max() or 1), 2.0 ** (-2.5 * seen.levels - 2))
+        beyond = float(base.refinement) ** np.arange(1, last + 2 - len(reach))
+        reach = np.minimum.accumulate(
+            np.r_[1, reach[1:], reach[-1] * beyond ** (-(min(beta, 2 * gamma) + gamma) / 2)]
+        )
+        decay = base.refinement**base.alpha
+        truncation = (abs(seen.mean[-1]) + seen.mean_error[-1]) / decay ** len(beyond) / (decay - 1)
+        return replace(source, hierarchy=_Randomised(base, reach, float(truncation)))
+
+    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
+        return {0: self.initial_samples}
+
+    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
+        return tallies[0].moments.mean[tallies[0].series()]
+
+    def _assess(
+        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    ) -> Verdict:
+        assert isinstance(hierarchy, _Randomised)
+        terms = terms_of(tallies, weights, hierarchy, fine=False)
+        bias = hierarchy.truncation * float(np.abs(weights).sum())
+        if terms[0].row.samples < hierarchy._min_samples:
+            return Verdict(terms, bias, {0: hierarchy._min_samples})
+        targets = allocate(terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
+        missed = not targets and math.sqrt(terms[0].error2 + bias**2) > tolerance
+        return Verdict(terms, bias, targets, "max_level leaves too much bias" if missed else "")

@@ -1,0 +1,81 @@
+"""Pathwise sensitivities: the derivative of each path's payoff, with its noise held fixed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.paths.payoffs import Payoff
+from nestqmc.paths.sde import Process
+
+# Differences over this relative step give a path's derivative to about nine digits, and spare every
+# process and payoff a hand-written tangent.
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Greek:
+    """The derivative of a continuous payoff's value in one parameter of one component."""
+
+    payoff: Payoff
+    asset: int = 0
+
+    _parameter = ""
+
+    def __post_init__(self) -> None:
+        _checks.instance("payoff", self.payoff, Payoff)
+        _checks.integer("asset", self.asset, low=0)
+
+
+@dataclass(frozen=True)
+class Delta(Greek):
+    """The derivative of `payoff`'s value in the initial value of component `asset`.
+
+    The payoff must be continuous in the path; a `Digital` is, under `ConditionalExpectation`.
+    """
+
+    _parameter = "initial"
+
+
+@dataclass(frozen=True)
+class Vega(Greek):
+    """The derivative of `payoff`'s value in the volatility of `asset`. See `Delta`."""
+
+    _parameter = "volatility"
+
+
+class GreekHierarchy(Hierarchy):
+    """The same block, sampled on both sides of the parameter."""
+
+    def __init__(
+        self, process: Process, greek: Greek, build: Callable[[Process], Hierarchy]
+    ) -> None:
+        name, dim = greek._parameter, len(process._start)
+        if not hasattr(process, name):
+            raise ValueError(f"{type(process).__name__} has no {name} to take a derivative in")
+        _checks.integer("asset", greek.asset, low=0, high=dim - 1)
+        values = np.full(dim, getattr(process, name), float)
+        step = _STEP * (abs(values[greek.asset]) or 1) * np.eye(dim)[greek.asset]
+        lower = values - step * (values[greek.asset] != 0)
+        self.width = (values + step - lower)[greek.asset]
+        sides = (x if dim > 1 else float(x[0]) for x in (values + step, lower))
+        self.up, self.down = (build(replace(process, **{name: side})) for side in sides)  # type: ignore[arg-type]
+        self.max_level, self._work = self.up.max_level, self.up._work / 2
+
+    def cost(self, level: int) -> float:
+        """Return the steps on both sides."""
+        return 2 * self.up.cost(level)
+
+    def sample(self, level: int, block: Block) -> Batch:
+        """Return the derivatives of the fine and coarse payoffs."""
+
+        def slope(above: Array | None, below: Array | None) -> Array:
+            assert above is not None
+            assert below is not None
+            return (above - below) / self.width
+
+        up, down = self.up.sample(level, block), self.down.sample(level, block)
+        return Batch(slope(up.fine, down.fine), slope(up.coarse, down.coarse) if level else None)

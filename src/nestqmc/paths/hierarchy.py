@@ -1,0 +1,136 @@
+"""The hierarchy whose level ℓ takes n₀·2ˡ equal steps, on its coarse twin's Brownian path."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.paths.noise import increments, pair_sums
+from nestqmc.paths.payoffs import Digital, Path, Payoff
+from nestqmc.paths.sde import Diffusion, Process
+
+MAX_STEPS = 2**20
+
+
+class StepHierarchy(Hierarchy):
+    """What all path hierarchies share. Cost is counted in time steps, fine and coarse."""
+
+    def __init__(self, process: Process, payoff: Payoff, first_steps: int) -> None:
+        self.process, self.payoff, self.first_steps = process, payoff, first_steps
+        self.weights = payoff._weights(len(process._start))
+        self.max_level = (MAX_STEPS // first_steps).bit_length() - 1
+        self.jump = process._discount * isinstance(payoff, Digital)
+        self._work = 8.0 * len(process._start)
+
+    def steps(self, level: int) -> int:
+        """Return the number of steps on a level."""
+        return self.first_steps << level
+
+    def h(self, level: int) -> float:
+        """Return the length of a step."""
+        return self.process.maturity / self.steps(level)
+
+    def cost(self, level: int) -> float:
+        """Return the steps of a fine path and its coarse twin."""
+        return self.steps(level) * (1.5 if level else 1)
+
+    def sample(self, level: int, block: Block) -> Batch:
+        """Return the discounted payoffs."""
+        # A path that overflows is reported as such.
+        with np.errstate(over="ignore", invalid="ignore"):
+            batch = self.payoffs(level, block)
+        discount = self.process._discount
+        coarse = None if batch.coarse is None else discount * batch.coarse
+        return Batch(discount * batch.fine, coarse, batch.cost, batch.strong_error)
+
+    @abstractmethod
+    def payoffs(self, level: int, block: Block) -> Batch:
+        """Return the payoffs before discounting."""
+
+    def observe(self, states: Array) -> Array:
+        """Return S from states of shape (…, dim, n)."""
+        return (
+            self.weights[0] * states[..., 0, :] if len(self.weights) == 1 else self.weights @ states
+        )
+
+    def uniforms(self, block: Block, steps: int) -> Array | None:
+        """Return the uniforms with which the payoff fills in each step, if it needs any."""
+        return 1 - block.rng().random((steps, block.size)) if self.payoff._random else None
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How steps are taken, and whether each fine path has an antithetic twin."""
+
+    milstein: bool
+    antithetic: bool = False
+
+
+class DiffusionHierarchy(StepHierarchy):
+    """Euler or Milstein paths. Subclasses change how the two payoffs are read from them."""
+
+    process: Diffusion
+
+    def __init__(
+        self, process: Diffusion, payoff: Payoff, first_steps: int, scheme: Scheme
+    ) -> None:
+        super().__init__(process, payoff, first_steps)
+        self.scheme = scheme
+        self._work = 8.0 * max(len(process._start), process._noises)
+
+    def cost(self, level: int) -> float:
+        """Return the steps taken for one sample."""
+        return super().cost(level) * (2 if level and self.scheme.antithetic else 1)
+
+    def increments(self, level: int, block: Block) -> Array:
+        """Return the fine path's Brownian increments."""
+        return increments(
+            block, self.process._noises, self.first_steps, level, self.process.maturity
+        )
+
+    def advance(self, h: float, dw: Array, x: Array | None = None, t: float = 0.0) -> Array:
+        """Return the states along some increments."""
+        return self.process._advance(x, t, h, dw, self.scheme.milstein)
+
+    def payoffs(self, level: int, block: Block) -> Batch:
+        """Return the coupled payoffs, averaged with their twins' if there are any."""
+        dw, uniforms = self.increments(level, block), self.uniforms(block, self.steps(level))
+        batch = self.coupled(level, block, dw, uniforms)
+        if not (level and self.scheme.antithetic):
+            return batch
+        # Giles and Szpruch: swapping each pair of increments flips the missing Lévy areas' sign.
+        swap = np.arange(len(dw)) ^ 1
+        twin = self.coupled(level, block, dw[swap], None if uniforms is None else uniforms[swap])
+        assert batch.coarse is not None
+        assert twin.coarse is not None
+        return Batch(
+            (batch.fine + twin.fine) / 2, (batch.coarse + twin.coarse) / 2, None, batch.strong_error
+        )
+
+    def coupled(self, level: int, block: Block, dw: Array, uniforms: Array | None) -> Batch:
+        """Return the payoffs of the fine and the coarse path on the same increments."""
+        h = self.h(level)
+        fine = self._path(h, dw)
+        if not level:
+            return Batch(self.payoff._value(fine, uniforms))
+        coarse = self._path(2 * h, pair_sums(dw), dw[::2] - dw[1::2])
+        values = (self.payoff._value(path, uniforms) for path in (fine, coarse))
+        return Batch(*values, strong_error=fine.final - coarse.final)  # type: ignore[misc, arg-type]
+
+    def _path(self, h: float, dw: Array, tilts: Array | None = None) -> Path:
+        """Simulate a path. `tilts`, the differences within the fine pairs, give its midpoints."""
+        states = self.advance(h, dw)
+        values = self.observe(states)
+        if not self.payoff._continuous:
+            return Path.on_grid(values, h, states[-1])
+        loadings = self.process._loadings(h * np.arange(len(dw)), states[:-1], self.weights)
+        variance = (loadings**2).sum(axis=1) * h
+        if tilts is None:
+            return Path.on_grid(values, h, states[-1], variance)
+        # Giles: the coarse bridge is pinned at the fine path's Brownian midpoint. Its law does not
+        # change, and it stays close to the fine path.
+        both = np.repeat(values, 2, axis=0)[:-1]
+        both[1::2] = (values[:-1] + values[1:] + (loadings * tilts).sum(axis=1)) / 2
+        return Path.on_grid(both, h / 2, states[-1], np.repeat(variance / 2, 2, axis=0))

@@ -1,0 +1,117 @@
+"""Diffusions with jumps, on a grid that holds each path's own jump times (Xia and Giles)."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.execution import check_interrupt
+from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.paths.hierarchy import DiffusionHierarchy
+from nestqmc.paths.noise import with_total
+from nestqmc.paths.payoffs import Path
+from nestqmc.paths.sde import Jumps, call, checked
+
+
+class _Grid:
+    """A block's steps, (steps, n). Paths with fewer jumps end in steps of length zero."""
+
+    def __init__(self, owner: "JumpHierarchy", level: int, block: Block) -> None:
+        from scipy.stats import poisson
+
+        process, n, steps = owner.process, block.size, owner.steps(level)
+        self.rng = block._independent("jumps").rng()
+        leading = block.normals(1 + process._noises).T
+        counts = poisson.ppf(ndtr(leading[0]), owner.expected_jumps)
+        real = np.arange(int(counts.max()))[:, None] < counts
+        regular = np.broadcast_to(np.arange(1, steps + 1)[:, None] / steps, (steps, n))
+        times = np.vstack([regular, np.where(real, self.rng.random(real.shape), 1)])
+        order = np.argsort(times, axis=0, kind="stable")
+        self.ends = np.take_along_axis(times, order, axis=0) * process.maturity
+        self.h = np.diff(self.ends, axis=0, prepend=0)
+        self.candidate = np.take_along_axis(np.vstack([regular < 0, real]), order, axis=0)
+        # The points that the coarse grid lacks. No two of them are neighbours.
+        self.fine_only = (order < steps) & (order % 2 == 0)
+        normals = self.rng.standard_normal((len(order), process._noises, n))
+        self.dw = with_total(normals, self.h[:, None], leading[1:])
+        self.sizes = self.rng.standard_normal((len(order), n, len(process._start)))
+        self.heads = self.rng.random(order.shape) < 0.5
+
+
+class JumpHierarchy(DiffusionHierarchy):
+    """Fine and coarse paths share their jump times and sizes."""
+
+    @property
+    def jumps(self) -> Jumps:
+        """The process's jumps."""
+        assert self.process.jumps is not None
+        return self.process.jumps
+
+    @property
+    def expected_jumps(self) -> float:
+        """The mean number of candidate jumps on a path."""
+        return self.jumps._candidate_rate * self.process.maturity
+
+    def cost(self, level: int) -> float:
+        """Return the mean number of steps for one sample."""
+        return super().cost(level) + self.expected_jumps * (2 if level else 1)
+
+    def payoffs(self, level: int, block: Block) -> Batch:
+        """Return the payoffs, weighted for any thinning."""
+        grid = _Grid(self, level, block)
+        uniforms = self.uniforms(block, len(grid.h))
+        fine, weight = self._walk(grid, np.zeros_like(grid.fine_only))
+        value = weight * self.payoff._value(fine, uniforms)
+        if not level:
+            return Batch(value)
+        coarse, weight = self._walk(grid, grid.fine_only)
+        return Batch(
+            value, weight * self.payoff._value(coarse, uniforms), None, fine.final - coarse.final
+        )
+
+    def _walk(self, grid: _Grid, skipped: Array) -> tuple[Path, Array]:
+        """Step along the grid without the skipped points, and return the path and its weight."""
+        process, n = self.process, grid.h.shape[1]
+        # A skipped step is carried into the next one, and a step of length zero changes nothing.
+        carried = np.roll(skipped, 1, axis=0)
+        h = (grid.h + carried * np.roll(grid.h, 1, axis=0)) * ~skipped
+        dw = (grid.dw + carried[:, None] * np.roll(grid.dw, 1, axis=0)) * ~skipped[:, None]
+        t = grid.ends - np.where(skipped, grid.h, h)
+        states = np.empty((len(h) + 1, len(process._start), n))
+        states[0], end, weight = process._start[:, None], np.empty_like(h), np.ones(n)
+        for k in range(len(h)):
+            check_interrupt()
+            x = process._step(t[k], states[k], h[k], dw[k], self.scheme.milstein)
+            end[k] = self.observe(x)
+            if (rows := np.flatnonzero(grid.candidate[k])).size:
+                self._jump(grid, k, rows, x, weight)
+            states[k + 1] = x
+        start, state = self.observe(checked(states)[:-1]), states[-1]
+        if not self.payoff._continuous:
+            return Path(start, end, h, state, self.observe(state)), weight
+        # Each skipped point is filled in from the coarse step's Brownian bridge.
+        loadings = process._loadings(t, states[:-1], self.weights)
+        j, i = np.nonzero(skipped)
+        share = grid.h[j, i] / h[j + 1, i]
+        noise = (loadings[j, :, i] * (grid.dw[j, :, i] - share[:, None] * dw[j + 1, :, i])).sum(
+            axis=1
+        )
+        end[j, i] = start[j + 1, i] = start[j, i] + share * (end[j + 1, i] - start[j, i]) + noise
+        variance = (loadings**2).sum(axis=1) * grid.h
+        return Path(start, end, grid.h, state, self.observe(state), variance), weight
+
+    def _jump(self, grid: _Grid, k: int, rows: Array, x: Array, weight: Array) -> None:
+        jumps = self.jumps
+        if callable(jumps.rate):
+            rate = call("rate", jumps.rate, grid.ends[k, rows], x[:, rows], rows.shape)
+            chance = _checks.all_finite("rate", rate) / jumps._candidate_rate
+            if chance.min() < 0 or chance.max() > 1:
+                raise ValueError("the jump rate must stay between 0 and max_rate")
+            # A fair coin decides for both paths, and each is weighted by its own chance.
+            heads = grid.heads[k, rows]
+            weight[rows] *= 2 * np.where(heads, chance, 1 - chance)
+            rows = rows[heads]
+        before = x[:, rows].T
+        x[:, rows] = _checks.returned(
+            "after", jumps.after(before, grid.sizes[k, rows]), before.shape
+        ).T

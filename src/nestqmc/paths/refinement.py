@@ -1,0 +1,93 @@
+"""Adaptive refinement of the paths that end near a digital's strike."""
+
+import math
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.adaptive import Adaptive
+from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.paths.hierarchy import DiffusionHierarchy, Scheme
+from nestqmc.paths.noise import halve, pair_sums
+from nestqmc.paths.payoffs import Digital
+from nestqmc.paths.sde import Diffusion
+from nestqmc.samplers import IID
+
+_PILOT_LEVEL, _PILOT_PATHS = 4, 512
+
+
+class _Ladder:
+    """The same Brownian paths on ever finer grids, each refined and simulated at most once."""
+
+    def __init__(self, owner: "RefinedHierarchy", level: int, block: Block) -> None:
+        self.owner, self.rng, self.size, self.cost = owner, block.rng(), block.size, 0
+        # At each depth: where each path stands among those held (or −1), and what is held.
+        self.slots: dict[int, Array] = {}
+        self.increments: dict[int, Array] = {}
+        self.excess: dict[int, Array] = {}
+        dw, everyone = owner.increments(level, block), np.arange(block.size)
+        self._add(level, everyone, dw)
+        if level:
+            self._add(level - 1, everyone, pair_sums(dw))
+
+    def at(self, depth: int, rows: Array) -> tuple[Array, Array]:
+        """Return those paths' excess over the strike at a depth, and its typical error."""
+        new = rows[self.slots[depth][rows] < 0] if depth in self.slots else rows
+        if new.size:
+            dw = self.increments[depth - 1][..., self.slots[depth - 1][new]]
+            self._add(
+                depth, new, halve(dw, self.owner.h(depth - 1), self.rng.standard_normal(dw.shape))
+            )
+        return self.excess[depth][rows], np.full(len(rows), self.owner.error(depth))
+
+    def _add(self, depth: int, rows: Array, dw: Array) -> None:
+        owner, held = self.owner, self.increments.get(depth, dw[..., :0])
+        self.slots.setdefault(depth, np.full(self.size, -1))[rows] = held.shape[2] + np.arange(
+            len(rows)
+        )
+        self.increments[depth] = np.concatenate([held, dw], axis=2)
+        final = owner.observe(owner.advance(owner.h(depth), dw)[-1])
+        self.excess.setdefault(depth, np.zeros(self.size))[rows] = owner.payoff._excess(final)
+        self.cost += len(dw) * len(rows)
+
+
+class RefinedHierarchy(DiffusionHierarchy):
+    """A digital whose level ℓ takes between n₀·2ˡ and n₀·4ˡ steps."""
+
+    payoff: Digital
+
+    def __init__(
+        self,
+        process: Diffusion,
+        payoff: Digital,
+        first_steps: int,
+        scheme: Scheme,
+        rule: Adaptive,
+        key: int,
+    ) -> None:
+        super().__init__(process, payoff, first_steps, scheme)
+        self.rule, self.order = rule, 1.0 if scheme.milstein else 0.5
+        self.max_level = rule._last_level(self.max_level + 2)
+        # A pilot measures the strong error of the paths that end nearest to the strike.
+        pilot = _Ladder(self, _PILOT_LEVEL, Block(_PILOT_PATHS, 0, key, IID(), 1))
+        fine, coarse = pilot.excess[_PILOT_LEVEL], pilot.excess[_PILOT_LEVEL - 1]
+        near = np.argsort(np.abs(fine), kind="stable")[: _PILOT_PATHS // 4]
+        self.pilot_error = math.sqrt(np.mean((fine - coarse)[near] ** 2))
+        self._setup_cost = pilot.cost
+
+    def error(self, depth: int) -> float:
+        """Return the typical error of S at maturity."""
+        return self.pilot_error * 2 ** (self.order * (_PILOT_LEVEL - depth))
+
+    def cost(self, level: int) -> float:
+        """Return a guess at the steps for one sample."""
+        return super().cost(level) * (3 if level else 1)
+
+    def payoffs(self, level: int, block: Block) -> Batch:
+        """Return the indicators of the refined fine and coarse paths."""
+        ladder = _Ladder(self, level, block)
+
+        def pays(level: int) -> Array:
+            return (self.rule._refine(level, block.size, ladder.at)[0] > 0).astype(float)
+
+        return Batch(pays(level), pays(level - 1) if level else None, ladder.cost)

@@ -1,0 +1,30 @@
+"""The kinds of problem, quantity and method that the entry points take."""
+
+from nestqmc import _checks, paths
+from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.nested.method import Method
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantities import Quantity
+from nestqmc.paths.assemble import PathQuantity
+from nestqmc.paths.sde import Process
+
+AnyProblem = NestedProblem | Process | Hierarchy
+AnyQuantity = Quantity | PathQuantity | None
+AnyMethod = Method | paths.Method | str
+
+
+def check_problem(problem: object) -> None:
+    """Refuse anything that is not a problem."""
+    if not isinstance(problem, AnyProblem):
+        raise TypeError(
+            "problem must be a NestedProblem, a process from nestqmc.paths or a Hierarchy, "
+            f"not {problem!r}"
+        )
+
+
+def as_path_method(method: AnyMethod) -> paths.Method:
+    """Look up a preset for paths and hierarchies, or pass a composed method through."""
+    if isinstance(method, Method):
+        raise TypeError("paths and hierarchies take a nestqmc.paths.Method, not a nestqmc.Method")
+    _checks.instance("method", method, str, paths.Method)
+    return paths.Method.preset(method) if isinstance(method, str) else method
