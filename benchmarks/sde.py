@@ -12,8 +12,8 @@ from timing import Ratio
 import nestqmc as nq
 
 ASIAN, RUNS = CASES["asian"], 16
-# From a run to 2e-5; the published 5.763 is too rough to measure small errors by.
-PRICE = 5.76309
+# From a run to an RMSE of 5e-5; the published 5.763 is too rough to measure small errors by.
+PRICE = 5.7631
 TERMS = {"volatility": 0.2, "start_price": 100, "strike_price": 100, "interest_rate": 0.05}
 
 
@@ -53,5 +53,6 @@ def ratios():
             rmse *= 0.8
         detail = f"RMSE {found[0]:.1e} in {found[1]:.3f} s against {error:.1e} in {seconds:.2f} s"
         yield Ratio(f"Asian call against {name}", seconds / found[1], target, detail)
-    code = "nq.level_statistics(nq.paths.GBM(volatility=0.2), nq.paths.Lookback(), levels=[14], n=2000)"
+    lookback = "nq.paths.GBM(volatility=0.2), nq.paths.Lookback()"
+    code = f"nq.level_statistics({lookback}, levels=[14], n=2000)"
     yield Ratio("peak memory at 2¹⁴ steps, MB", peak_megabytes(code), 500, "lookback", at_most=True)

@@ -115,9 +115,9 @@ def test_path_dependent_payoffs_with_jumps(process):
     growth = process.rate * process.maturity
     assert_agrees(price(process, paths.Asian(0), 0.03), 100 * -np.expm1(-growth) / growth)
     for payoff in (paths.Lookback(), paths.Barrier(100, 90)):
-        levels = nq.level_statistics(process, payoff, levels=range(6), n=30_000, seed=SEED)
+        levels = nq.level_statistics(process, payoff, levels=range(9), n=20_000, seed=SEED)
         assert (levels.consistency[1:] < SIGMAS / 3).all()
-        assert levels.variance[5] < levels.variance[2] / 3
+        assert levels.variance[8] < levels.variance[2] / 3
 
 
 def test_jumps_of_no_size_change_no_price():

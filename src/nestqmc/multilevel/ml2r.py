@@ -90,8 +90,8 @@ class ML2R(Driver):
         fastest = min(hierarchy.refinement ** -(self.alpha or hierarchy.alpha), 0.35)
         seen = (last - noise) / (before + before_noise) if before + before_noise else 0
         ratio = min(max(seen, fastest), 0.7)
-        # The last step may be small by chance, where a coefficient of the expansion is.
-        size = max(last + noise / 2, before * fastest**2)
+        # The last step is mostly noise, and may also be small where a coefficient happens to be.
+        size = max(last - noise / 2, noise / 2, before * fastest**2)
         return float(size * ratio / (1 - ratio)), float(noise * ratio / (1 - ratio))
 
 
