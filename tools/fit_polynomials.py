@@ -36,7 +36,7 @@ def main():
     # Odd degrees keep the removable singularity at zero off the interpolation nodes.
     series = {
         "NORMAL": (normal_ratio, (12, 24), -1, 1),
-        "LOG": (lambda x: np.log1p(x) / x, (9, 17), np.sqrt(0.5) - 1, np.sqrt(2) - 1),
+        "LOG": (lambda x: np.log1p(x) / x, (7, 15), np.sqrt(0.5) - 1, np.sqrt(2) - 1),
         "EXP": (lambda x: np.expm1(x) / x, (5, 9), -half, half),
     }
     lines = [

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
+import numpy as np
 import threadpoolctl
 
 from nestqmc import _checks
@@ -88,6 +89,9 @@ class Runner(contextlib.ExitStack):
 
     def __enter__(self) -> "Runner":
         self.enter_context(single_threaded_blas())
+        # Once glibc has seen a large block freed, it stops handing every tile's memory back to the
+        # system and faulting it in again, which can double a run's time. No page is touched here.
+        np.empty(2**24, np.uint8)
         if not self._remote and self._workers > 1:
             stop = threading.Event()
             self._executor = self.enter_context(

@@ -49,6 +49,13 @@ def test_transform_is_a_matrix_product(shape):
     )
 
 
+@pytest.mark.parametrize("dim", [3, 20, 70])
+def test_transform_may_skip_a_triangles_zeros(dim):
+    rng = np.random.default_rng(0)
+    z, matrix = rng.normal(size=(4, 32, dim)), np.tril(rng.normal(size=(dim, dim)))
+    np.testing.assert_allclose(transform(matrix, z, lower=True), transform(matrix, z), atol=1e-12)
+
+
 @pytest.mark.parametrize("m", [1, 3, 4, 11])
 def test_row_means(m):
     values = np.random.default_rng(0).normal(size=(5, m))

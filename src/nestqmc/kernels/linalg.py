@@ -15,12 +15,15 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return an empty array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
-    offset = -raw.ctypes.data % 64
-    return raw[offset : offset + size].view(dtype).reshape(shape)
+    offset = -raw.__array_interface__["data"][0] % 64
+    return np.ndarray(shape, dtype, raw, offset)
 
 
-def transform(matrix: Array, z: Array) -> Array:
-    """Apply a (rows, dim) matrix to points of shape (n, m, dim), giving shape (rows, n, m)."""
+def transform(matrix: Array, z: Array, lower: bool = False) -> Array:
+    """Apply a (rows, dim) matrix to points of shape (n, m, dim), giving shape (rows, n, m).
+
+    With `lower`, the matrix is lower triangular, and most of its zeros are skipped.
+    """
     (rows, dim), (n, m, _) = matrix.shape, z.shape
     out = aligned_empty((rows, n, m), z.dtype)
     columns: Array = z.reshape(-1, dim).T
@@ -32,5 +35,12 @@ def transform(matrix: Array, z: Array) -> Array:
     if n * m % width == 0 and matrix.size * width <= _SMALL_PRODUCT:
         columns = columns.reshape(dim, -1, width).transpose(1, 0, 2)
         product = product.reshape(rows, -1, width).transpose(1, 0, 2)
-    np.matmul(matrix.astype(z.dtype, order="C", copy=False), columns, out=product)
+    matrix, band = (
+        matrix.astype(z.dtype, order="C", copy=False),
+        max(dim // 4, 8) if lower else rows,
+    )
+    for first in range(0, rows, band):
+        used = first + band if lower else dim
+        part = slice(first, first + band)
+        np.matmul(matrix[part, :used], columns[..., :used, :], out=product[..., part, :])
     return out

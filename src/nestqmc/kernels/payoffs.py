@@ -1,4 +1,4 @@
-"""Option payoffs on log-returns held dimension-major. Each kernel adds to `out`, in float64."""
+"""Option payoffs on log-returns held dimension-major. Payoffs are added up in float64."""
 
 import numpy as np
 
@@ -11,6 +11,14 @@ SUM, MAX, MIN = 0, 1, 2
 _GROUP = 32
 # Points whose working rows stay in the first-level cache.
 _CHUNK = 512
+
+
+@kernel
+def lognormal(logs: Array, levels: Array) -> None:
+    """Replace each row of `logs`, shape (n, prices), by `levels` times its exponential."""
+    for i in range(len(logs)):
+        for j in range(len(levels)):
+            logs[i, j] = levels[j] * exp(logs[i, j])
 
 
 @kernel

@@ -36,15 +36,23 @@ def child_keys(key: np.uint64, start: int, count: int) -> Keys:
 
 
 @inline
+def _emit(bits: Array, out: Array) -> None:
+    """Convert bits in a pass of its own: one long loop keeps the vector units full, whatever m."""
+    source, target = bits.reshape(-1), out.reshape(-1)
+    for j in range(source.size):
+        target[j] = coordinate(source[j], out)
+
+
+@inline
 def _stir(x: Any) -> Any:
     """Flip each bit by a nonlinear function of the bits below it (Laine and Karras's step)."""
     return u32(x ^ u32(x * u32(0x9E3779BA)))
 
 
 @inline
-def _shuffle(x: Any, seed: Any) -> Any:
-    """Apply the odd multiplier and the offset packed in `seed`, then stir."""
-    return _stir(u32(u32(seed | u64(1)) * x + u32(seed >> u64(32))))
+def _affine(x: Any, seed: Any) -> Any:
+    """Apply the odd multiplier and the offset packed in `seed`."""
+    return u32(u32(seed | u64(1)) * x + u32(seed >> u64(32)))
 
 
 @kernel
@@ -54,12 +62,12 @@ def sobol(keys: Keys, start: int, directions: Array, out: Array) -> None:
     Digits are held reversed, so that a nested scramble is any map in which a bit depends only on
     the bits below it. The random map x -> ax + b, a odd, gives every *pair* of points exactly the
     law of Owen's scramble, and so every integrand exactly his variance. One such map leaves a
-    lattice structure that shows in the kurtosis; two, with nonlinear steps around them, do not.
+    lattice structure that shows in the kurtosis; two, each after a nonlinear step, do not.
     """
     dim, n, m = out.shape
     if m & (m - 1) or start % m:
         raise ValueError("Sobol' points come only in aligned powers of two")
-    net = np.empty(m, np.uint32)
+    net, bits = np.empty(m, np.uint32), np.empty((n, m), np.uint32)
     first_map, second_map = np.empty(n, np.uint64), np.empty(n, np.uint64)
     for d in range(dim):
         first = u32(0)
@@ -81,14 +89,15 @@ def sobol(keys: Keys, start: int, directions: Array, out: Array) -> None:
         for i in range(n):
             one, two = first_map[i], second_map[i]
             for j in range(m):
-                out[d, i, j] = coordinate(reverse_bits(_shuffle(_shuffle(net[j], one), two)), out)
+                bits[i, j] = reverse_bits(_affine(_stir(_affine(net[j], one)), two))
+        _emit(bits, out[d])
 
 
 @kernel
 def lattice(keys: Keys, start: int, vector: Array, tent: bool, out: Array) -> None:
     """Shift lattice points `start` onwards, in radical-inverse order, once for each key."""
     dim, n, m = out.shape
-    phase = np.empty(m, np.uint32)
+    phase, bits = np.empty(m, np.uint32), np.empty((n, m), np.uint32)
     for d in range(dim):
         for j in range(m):
             phase[j] = reverse_bits(start + j) * vector[d]
@@ -97,22 +106,24 @@ def lattice(keys: Keys, start: int, vector: Array, tent: bool, out: Array) -> No
             for j in range(m):
                 x = u32(phase[j] + shift)
                 folded = u32(u32(x << 1) ^ u32(np.int32(x) >> 31))
-                out[d, i, j] = coordinate(folded if tent else x, out)
+                bits[i, j] = folded if tent else x
+        _emit(bits, out[d])
 
 
 @kernel
 def independent(keys: Keys, start: int, out: Array) -> None:
     """Draw independent points `start` onwards for each key."""
     dim, n, m = out.shape
+    bits = np.empty((n, m), np.uint32)
     for d in range(dim):
         for i in range(n):
             stream = _child(keys[i], d)
             for j in range(m):
-                out[d, i, j] = coordinate(u32(_child(stream, start + j) >> u64(32)), out)
+                bits[i, j] = _child(stream, start + j) >> u64(32)
+        _emit(bits, out[d])
 
 
 @kernel
 def convert(bits: Array, out: Array) -> None:
-    """Convert a flat array of bits for `out`."""
-    for j in range(bits.size):
-        out[j] = coordinate(bits[j], out)
+    """Convert an array of bits for `out`."""
+    _emit(bits, out)

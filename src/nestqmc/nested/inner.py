@@ -16,7 +16,8 @@ from nestqmc.nested.problem import CompiledLoss
 from nestqmc.samplers import Sampler
 
 MAX_INNER_SIZE = 2**24
-_TILE_BYTES = 2**19
+# A compiled loss makes no temporaries, so more of its points fit in the cache.
+_COMPILED_TILE_BYTES, _TILE_BYTES = 2**20, 2**19
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Inner:
 
     def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
         """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
-        coordinates = _TILE_BYTES // np.dtype(self.dtype).itemsize
+        room = _COMPILED_TILE_BYTES if isinstance(self.loss, CompiledLoss) else _TILE_BYTES
+        coordinates = room // np.dtype(self.dtype).itemsize
         tile = floor_power_of_two(min(max(coordinates / self.dim, 64), 2**15))
         out = np.zeros((len(s), groups))
         if size * groups <= tile or not self.sampler._extensible:

@@ -43,7 +43,7 @@ class _Adapter(Sampler):
             if not ((unit >= 0) & (unit <= 1)).all():
                 raise ValueError(f"{self!r} returned points outside the unit cube")
             bits[:, i] = np.minimum(unit.T.astype(float) * 2.0**32, 2**32 - 1)
-        points.convert(bits.reshape(-1), out.reshape(-1))
+        points.convert(bits, out)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The compiled loss of a book."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -48,6 +49,10 @@ class BookLoss(CompiledLoss):
     work: float
     digest: str
 
+    @functools.cached_property
+    def _lower(self) -> bool:
+        return not np.triu(self.matrix, 1).any()
+
     def __call__(self, s: Array, z: Array) -> Array:
         """Return samples of X, shape (n, m)."""
         d, (n, m, _) = len(self.spot), z.shape
@@ -55,7 +60,7 @@ class BookLoss(CompiledLoss):
         if s.shape[1] > d:
             out += s[:, d, None]
         if len(self.vanillas) or len(self.exotics[0]):
-            s, base = np.ascontiguousarray(s, float), transform(self.matrix, z)
+            s, base = np.ascontiguousarray(s, float), transform(self.matrix, z, self._lower)
         if len(self.vanillas):
             payoffs.vanillas(base, s, self.vanillas, out)
         if len(self.exotics[0]):

@@ -7,6 +7,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.kernels.payoffs import lognormal
 from nestqmc.models.book.instruments import Asset
 from nestqmc.samplers import cholesky_factor
 
@@ -68,8 +69,7 @@ class Market:
     def prices(self, y: Array) -> Array:
         """Return the table for outer normals y."""
         table = y @ self._loadings.T
-        np.exp(table, out=table)
-        table *= self._levels
+        lognormal(table, self._levels)
         return table
 
     def growth(self, asset: Array | int, time: Array | float) -> Array:
