@@ -11,7 +11,7 @@ from nestqmc import execution
 
 def ratios():
     model, tasks = nq.models.call_portfolio(32), []
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,

@@ -2,11 +2,13 @@
 
 from functools import partial
 
+import numpy as np
 from baselines import numpy_baseline, scipy_baseline
 from black_box import black_box
 from timing import Ratio, race
 
 import nestqmc as nq
+from nestqmc.kernels.linalg import transform
 
 
 def ours(problem, coordinates, m, workers=1):
@@ -18,15 +20,31 @@ def ours(problem, coordinates, m, workers=1):
     return n * m * problem.inner_dim
 
 
+def product_alone(d, m):
+    """Return a runner for the floor: the dense float32 matrix product of one tile, in cache."""
+    z = np.ones((d, max(2**16 // (d * m), 1), m), np.float32).transpose(1, 2, 0)
+    matrix = np.ones((d, d), np.float32)
+    return lambda: sum(transform(matrix, z).size for _ in range(200))
+
+
 def ratios():
+    for d in (1, 4, 32, 64):
+        model, plain = nq.models.call_portfolio(d), black_box(d)
+        for m in (32, 1024):
+            fast, numpy, scipy, floor = race(
+                partial(ours, model, 2**25, m),
+                partial(numpy_baseline, plain, 2**22 // (d * m), m),
+                partial(scipy_baseline, plain, 40, m),
+                product_alone(d, m),
+            )
+            name, main = f"kernel, d = {d}, m = {m}", (d, m) == (32, 32)
+            detail = f"{fast * 1e9:.2f} ns a coordinate; {fast / floor:.1f}× its matrix product"
+            yield Ratio(f"{name}: NumPy", numpy / fast, 8 if main else None, detail)
+            yield Ratio(f"{name}: SciPy", scipy / fast, 150 if main else None, "")
     model, plain = nq.models.call_portfolio(32), black_box(32)
-    fast, numpy, scipy = race(
-        partial(ours, model, 2**26, 32),
-        partial(numpy_baseline, plain, 2**13, 32),
-        partial(scipy_baseline, plain, 100, 32),
+    fast, numpy = race(partial(ours, plain, 2**24, 32), partial(numpy_baseline, plain, 2**13, 32))
+    yield Ratio(
+        "a NumPy loss: NumPy baseline", numpy / fast, 2, f"{fast * 1e9:.1f} ns a coordinate"
     )
-    for name, slow, target in (("NumPy", numpy, 5), ("SciPy", scipy, 150)):
-        detail = f"{fast * 1e9:.2f} against {slow * 1e9:.1f} ns"
-        yield Ratio(f"kernel, d = 32, m = 32, against {name}", slow / fast, target, detail)
     one, two = race(*(partial(ours, model, 2**28, 32, workers) for workers in (1, 2)))
-    yield Ratio("two workers against one", one / two, 1.6, f"{two * 1e9:.2f} ns on two")
+    yield Ratio("two workers against one", one / two, 1.6, "")

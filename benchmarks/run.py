@@ -12,7 +12,7 @@ from nestqmc.cli import common
 # The suites share problems with the experiments.
 sys.path.append(str(Path(__file__).resolve().parents[1] / "experiments"))
 
-SUITES = ("kernel", "memory", "book", "cluster", "sde")
+SUITES = ("kernel", "points", "startup", "memory", "sde", "cluster", "book", "accuracy_race")
 
 
 def main(args):

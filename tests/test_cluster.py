@@ -4,7 +4,7 @@ import signal
 
 import pytest
 from distributed import Client, LocalCluster
-from support import problem
+from support import problem, script_json
 
 import nestqmc as nq
 from nestqmc.cli.main import main
@@ -12,7 +12,7 @@ from nestqmc.cli.main import main
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as c,
@@ -59,3 +59,12 @@ def test_the_command_on_a_scheduler(client, tmp_path, capsys):
         assert main(command + where) == 0
         outputs.append(json.loads(capsys.readouterr().out))
     assert outputs[0] == outputs[1]
+
+
+def test_an_experiment_sends_its_own_problems_to_the_workers(client, tmp_path):
+    options = ["--problems", "tiny scale", "--runs", 2, "--out", tmp_path]
+    local, remote = (
+        script_json("experiments/calibration.py", *options, *where)
+        for where in ([], ["--scheduler", client.scheduler.address])
+    )
+    assert local == remote

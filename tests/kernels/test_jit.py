@@ -22,3 +22,10 @@ def test_editing_an_inlined_helper_refreshes_the_cache(tmp_path):
         source.replace("size if upper else -size", "-size if upper else size"), "utf-8"
     )
     assert float(python("-c", DRAW, env=env).stdout) == -before
+
+
+def test_the_kernels_are_right_without_vector_extensions():
+    tests = ["kernels/test_elementary.py", "samplers/test_sobol.py", "models/test_paper.py"]
+    command = ["-m", "pytest", "-q", "-p", "no:cacheprovider", *(f"tests/{name}" for name in tests)]
+    done = python(*command, env={"NUMBA_CPU_NAME": "generic"}, cwd=ROOT)
+    assert done.returncode == 0, done.stdout

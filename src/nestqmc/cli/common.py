@@ -44,10 +44,21 @@ def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     except ImportError:
         raise ValueError("--scheduler needs Dask: install nestqmc with its extra [dask]") from None
     with Client(args.scheduler, timeout=10, set_as_default=False) as client:
+        for source in _helpers():
+            client.upload_file(source, load=False)
         threads = sum(client.nthreads().values())
         if not threads:
             print(f"waiting for workers to join {args.scheduler}", file=sys.stderr)
         yield options | {"executor": client.get_executor(pure=False), "workers": threads or None}
+
+
+def _helpers() -> list[str]:
+    """Return the modules that a script imported from its own folder, which workers lack."""
+    script = Path(sys.argv[0]).resolve()
+    files = (getattr(module, "__file__", None) for module in list(sys.modules.values()))
+    paths = (Path(file).resolve() for file in files if file)
+    beside = (path for path in paths if path.parent == script.parent and path != script)
+    return [str(path) for path in beside if not (script.parent / "__init__.py").exists()]
 
 
 def execute(

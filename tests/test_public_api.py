@@ -1,0 +1,47 @@
+"""Whatever is listed in public_api.txt is supported for good: add lines, never remove them."""
+
+import inspect
+
+from support import ROOT
+
+import nestqmc as nq
+
+MODULES = [nq, nq.models, nq.paths, nq.plots, nq.richardson, nq.samplers]
+
+
+def describe(name, thing):
+    """Return the name with its public parameters; "=" marks those that have a default."""
+    try:
+        parameters = [p for p in inspect.signature(thing).parameters.values() if p.name[0] != "_"]
+    except (TypeError, ValueError):
+        return name
+    words = [p.name + "=" * (p.default is not p.empty) for p in parameters]
+    kinds = [p.kind for p in parameters]
+    if inspect.Parameter.KEYWORD_ONLY in kinds:
+        words.insert(kinds.index(inspect.Parameter.KEYWORD_ONLY), "*")
+    return f"{name}({', '.join(word for word in words if word != 'self')})"
+
+
+def surface():
+    for module in MODULES:
+        for name in sorted(module.__all__):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield describe(path, thing)
+            if inspect.isclass(thing) and not issubclass(thing, Warning):
+                for member, value in inspect.getmembers(thing):
+                    if member[0] != "_" and (
+                        inspect.isroutine(value) or isinstance(value, property)
+                    ):
+                        yield describe(f"{path}.{member}", value)
+
+
+def test_the_surface_is_the_pinned_one():
+    assert list(surface()) == (ROOT / "tests" / "public_api.txt").read_text("utf-8").splitlines()
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for module in MODULES:
+        for name in module.__all__:
+            assert inspect.getdoc(getattr(module, name))
+            assert f"{name}`" in page or f"`{name}(" in page, name
