@@ -110,6 +110,7 @@ def test_bad_parts(make, cause):
     ("bad", "cause"),
     [
         (problem(lambda s, z: z), r"loss returned shape \(\d+, \d+, 1\)"),
+        (problem(lambda s, z: z[..., 0] * 1e200), "past the limit"),
         (problem(lambda s, z: z[..., 0] * 1j), "real numbers"),
         (
             problem(lambda s, z: s + z[..., 0], scenario=lambda y: y[:, 0]),

@@ -154,6 +154,16 @@ def test_bad_levels(kind, level):
         kind(level)
 
 
+def test_a_quantile_function_is_never_asked_for_its_end():
+    pareto = problem(lambda s, z: s + z[..., 0], scenario=lambda y: (1 - ndtr(y)) ** -0.25)
+    assert_agrees(nq.estimate(pareto, nq.ValueAtRisk(0.9999), rmse=0.02, seed=SEED), 10)
+
+
+def test_a_relative_tolerance_on_a_zero_quantile_is_reported():
+    with pytest.warns(nq.ConvergenceWarning, match="give rmse"):
+        nq.estimate(nq.models.gaussian(1), nq.ValueAtRisk(0.5), rtol=0.01, seed=SEED)
+
+
 def test_quantiles_keep_no_samples():
     method, gaussian = nq.Method(inner_size=1), nq.models.gaussian(0)
     nq.estimate(gaussian, nq.ValueAtRisk(0.9), rmse=0.1, method=method, seed=0)

@@ -48,12 +48,21 @@ def choose(plan: Plan) -> Plan:
         isinstance(plan.quantity, Probability | ValueAtRisk)
         and cost > 8000 * max(found.size, 32)
         and (found.axes is not None or outer_dim == 1)
+        and not _tail_needs_other_directions(plan)
         and plan.layout.complete
     ):
         lines, line_cost = _best_lines(plan.using(conditioning=Conditioning(), driver=_LINES))
         if line_cost < cost:
             return lines.using(smoothing=None, importance=None)
     return _drop_coarse_levels(plan, cost)
+
+
+def _tail_needs_other_directions(plan: Plan) -> bool:
+    """Say whether a few rare lines would carry the probability, which a small trial cannot show."""
+    law = plan.mixture
+    return bool(
+        ((law.means[2:, 1:] ** 2 + (law.scales[2:, 1:] ** 2 - 1) ** 2).sum(axis=1) > 2).any()
+    )
 
 
 def _accuracy(plan: Plan, trial: Tally) -> float:

@@ -16,6 +16,8 @@ from nestqmc.nested.problem import CompiledLoss
 from nestqmc.samplers import Sampler
 
 MAX_INNER_SIZE = 2**24
+# Sums of fourth powers must not overflow.
+_LARGEST = 1e70
 # A compiled loss makes no temporaries, so more of its points fit in the cache.
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**20, 2**19
 
@@ -54,7 +56,9 @@ class Inner:
                     x = self._samples(s[i : i + 1], keys[i : i + 1], start + group * size + done, m)
                     out[i, group] += row_means(x)[0] * (m / size)
         # Any NaN or infinity among the samples has reached their mean.
-        return _checks.all_finite("loss", out)
+        if np.abs(_checks.all_finite("loss", out)).max(initial=0) > _LARGEST:
+            raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
+        return out
 
     def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
         """Return the mean of m points, (n,), and `groups` means of m / groups points each."""

@@ -120,6 +120,11 @@ class Plan:
         return tail
 
     @property
+    def mixture(self) -> Mixture:
+        """The law fitted to the tail, along the outer axes."""
+        return Mixture.fit(self.landscape.along_axes(self.tail.points), self.tail.weights)
+
+    @property
     def accuracy(self) -> float:
         """About the RMSE that the tolerance asks of a tail probability."""
         tail = self.tail
@@ -190,8 +195,7 @@ class Plan:
         if method.outer_rotation or conditioned or weighted:
             outer = replace(outer, axes=self.landscape.axes)
         if weighted:
-            mixture = Mixture.fit(self.landscape.along_axes(self.tail.points), self.tail.weights)
-            outer = replace(outer, mixture=mixture, usual=float(not self.tail.upper))
+            outer = replace(outer, mixture=self.mixture, usual=float(not self.tail.upper))
         parts = outer, self.inner, method.inner_size, list(outputs)
         if conditioned:
             return ConditionedHierarchy(*parts, self.layout, method._root)

@@ -10,6 +10,9 @@ from nestqmc import _checks
 from nestqmc._types import Array
 
 MAX_DIM = 21201
+# Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
+# a quantile function would give infinity. The mass beyond is 10⁻¹⁵.
+_FARTHEST = 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +55,10 @@ class NestedProblem:
 
 def scenarios(problem: NestedProblem, y: Array) -> Array:
     """Map outer normals to checked scenarios."""
+    y = np.clip(y, -_FARTHEST, _FARTHEST)
     if problem.scenario is None:
         return y
-    s = np.asarray(problem.scenario(y.copy(order="K")))
+    s = np.asarray(problem.scenario(y))
     if s.ndim != 2 or len(s) != len(y):
         raise ValueError(f"scenario returned shape {s.shape}; it must return shape ({len(y)}, k)")
     # A NaN scenario could pass through a comparison in the loss unnoticed.

@@ -100,7 +100,7 @@ def find_quantile(
     bracket, best = _Bracket(probability, guess, width, scale), None
     # A loss known to be below the quantile (key 0), and one known to be above it (key 1).
     edges: dict[int, float] = {}
-    was_rough = False
+    was_rough, first_scale = False, scale
     for number in range(_MAX_STAGES):
         centre, width, scale = bracket.centre, bracket.width, bracket.scale
         error, enough = width / _WIDTH_IN_ERRORS, planned(centre, scale)
@@ -137,6 +137,8 @@ def find_quantile(
         target = wanted(result.value, scale)
         if result.rmse <= target:
             return result, scale
+        if not wanted(0, scale) and abs(result.value) < 2 * result.rmse < first_scale / 500:
+            break
         if bracket.state == "rough":
             narrower = 0.6 * width
         else:
