@@ -106,6 +106,9 @@ class Driver(ABC):
         if can_refine and too_biased and (evident or bias > 2 * noise):
             return Verdict(terms, bias, {last.level + 1: count})
         room = 1 - BIAS_SHARE**2
+        if terms[-1].replicated and not too_biased and tolerance:
+            # QMC counts only double, so room that the bias does not need can save half the cost.
+            room = 1 - max(bias / tolerance, BIAS_SHARE / 2) ** 2
         if not can_refine and too_biased and bias < 0.9 * tolerance:
             room, too_biased = 1 - (bias / tolerance) ** 2, False
         if not (stalled or unproven):

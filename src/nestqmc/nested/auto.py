@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from nestqmc._powers import floor_power_of_two
 from nestqmc.multilevel.drivers import Multilevel
 from nestqmc.multilevel.hierarchy import Block
@@ -21,7 +23,7 @@ BASE = Method(outer=Sobol(), coupling="antithetic", inner_size=8)
 _MAX_ROTATED_DIM = 128
 _RARE = 0.05
 # QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
-_QMC_RATE = 1.7
+_QMC_RATE = 1.8
 _TRIAL_REPLICATES = 16
 _LINES = Multilevel(initial_samples=64, replicates=16)
 # The cost of the first samples under `_LINES`, in lines on level 0.
@@ -103,28 +105,36 @@ def _rotate_inner(plan: Plan) -> Plan:
 
 
 def _best_lines(plan: Plan) -> tuple[Plan, float]:
-    """Choose the inner size for conditioning, and predict the cost, from one small trial.
+    """Choose the inner size for conditioning, and predict the cost.
+
+    With very few inner points, a rare wild one can turn a whole line, and few lines miss that.
+    """
+    least = max(2 * plan.method.inner_size, 32)
+    size, cost = _predict_lines(plan, least, least, 64)
+    if size >= 4 * least:
+        # Inner noise hid the rest of the variance, so look again nearer to the size in view.
+        size, cost = _predict_lines(plan, least, min(size // 2, 4 * least), 128)
+    return plan.using(inner_size=size), cost
+
+
+def _predict_lines(plan: Plan, least: int, tried: int, n: int) -> tuple[int, float]:
+    """Return the cheapest inner size and its cost, judging by n lines of `tried` inner points.
 
     The variance has two parts. Inner noise falls with the inner size, but only as 1/N with the
     number of lines N. The rest is a smooth integral, which QMC does well.
     """
-    tried, n = max(2 * plan.method.inner_size, 32), 64
     trial = _trial(plan.using(inner_size=tried // 2), 1, n)
     fine, halves = trial.series(fine=True).start, trial.doubts.start
     # The halves of a QMC set differ by about twelve times the variance of the whole.
     noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / 12
-    budget = plan.accuracy**2 / 2
-    smooth_lines = n * (max(trial.std_error[fine] ** 2 - noise / n, 0) / budget) ** (1 / _QMC_RATE)
-
-    def cost(size: int) -> float:
-        noisy_lines = noise * (tried / size) ** _QMC_RATE / budget
-        lines = max(smooth_lines + noisy_lines, plan.layout.min_lines)
-        # Noisier lines also need more corrections from the levels above.
-        return trial.cost / (2 * n * tried) * size * (_FIRST_LINES + lines + noisy_lines / 2)
-
-    # With very few inner points, a rare wild one can turn a whole line, and few lines miss that.
-    size = min((tried << k for k in range(10)), key=cost)
-    return plan.using(inner_size=size), cost(size)
+    smooth = max(trial.std_error[fine] ** 2 - noise / n, 0)
+    lines, sizes = np.geomspace(64, 2**36, 121), least * 2 ** np.arange(10)[:, None]
+    variance = smooth * (n / lines) ** _QMC_RATE + noise * (tried / sizes) ** 2 / lines
+    enough = (variance <= plan.accuracy**2 / 2) & (lines >= plan.layout.min_lines)
+    costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * (_FIRST_LINES + lines), np.inf)
+    # Of sizes that look about as good, the smallest has the least to lose.
+    best = int(np.argmax(costs.min(axis=1) <= 1.15 * costs.min()))
+    return least << best, float(costs[best].min())
 
 
 def _trial(plan: Plan, level: int, n: int) -> Tally:

@@ -35,7 +35,7 @@ def positive_mass(f: Lines, nodes: Array, values: Array, uniforms: Array, accura
     uniforms : ndarray, shape (n, 3)
         Independent uniforms for the probes.
     accuracy : float
-        A root is good enough once its last step moved less mass than this.
+        A root is good enough once it is likely to be off by less mass than this.
     """
     positive = values > 0
     changes = positive[:, 1:] != positive[:, :-1]
@@ -100,7 +100,8 @@ def _find_roots(
         # An exact zero may be the edge of a plateau, as at an atom.
         trusted &= (fx != 0) | (b - a < 1e-3)
         roots[active] = step = np.where(trusted, secant, (a + b) / 2)
-        moved = np.where(trusted, np.abs(ndtr(step) - ndtr(x)), ndtr(b) - ndtr(a))
+        # A secant step leaves an error far smaller than itself.
+        moved = np.where(trusted, np.abs(ndtr(step) - ndtr(x)) / 8, ndtr(b) - ndtr(a))
         go = moved > accuracy
         active, a, b, last, f_last, x = active[go], a[go], b[go], x[go], fx[go], step[go]
     return roots

@@ -14,6 +14,7 @@ _LINES, _POSITIONS = 32, 64
 _MAX_CENSUS, _CENSUS_CHUNK = 2**18, 2**12
 # A scenario is an outlier if it is on the wrong side this far from the typical crossing.
 _FAR = 0.75
+_RECHECKED = 16
 
 
 def fit_layout(pilot: Pilot, inner: Inner, found: Landscape, c: float, accuracy: float) -> Layout:
@@ -73,12 +74,35 @@ def _lines_for_outliers(
     census of many scenarios, cheap because they share a few inner points, looks for such outliers.
     """
     n = floor_power_of_two(min(max(6 / accuracy, _CENSUS_CHUNK), _MAX_CENSUS))
+
+    def chunk(number: int) -> Array:
+        return pilot.normals(f"census {number}", _CENSUS_CHUNK)
+
     positions, signs = [], []
-    for chunk in range(n // _CENSUS_CHUNK):
-        y = pilot.normals(f"census {chunk}", _CENSUS_CHUNK)
+    for y in map(chunk, range(n // _CENSUS_CHUNK)):
         positions.append(found.along_axes(y)[:, 0].copy())
         signs.append(pilot.means(inner, y, 8, "census", sharing=len(y)) > c)
-    t, positive = np.concatenate(positions), np.concatenate(signs)
+    suspects = np.flatnonzero(_out_of_place(np.concatenate(positions), np.concatenate(signs)))
+    if not suspects.size:
+        return 0
+    # So few inner points can themselves put a scenario out of place. Take a closer look at some,
+    # beside two neighbours on the leading axis.
+    some = suspects[:: -(-len(suspects) // _RECHECKED)]
+    y = np.array([chunk(i // _CENSUS_CHUNK)[i % _CENSUS_CHUNK] for i in some])
+    t, axis = found.along_axes(y)[:, :1], found.along_axes(np.eye(y.shape[1]))[:, 0]
+    trios = np.stack([y, (t - _FAR / 2) * axis, (t + _FAR / 2) * axis], axis=1).reshape(
+        -1, len(axis)
+    )
+    above = (
+        pilot.means(inner, trios, 16 * max(found.size, 16), "outliers", sharing=3).reshape(-1, 3)
+        > c
+    )
+    outliers = len(suspects) * (above[:, 1:] != above[:, :1]).all(axis=1).mean()
+    return int(32 * n / outliers) if outliers else 0
+
+
+def _out_of_place(t: Array, positive: Array) -> Array:
+    """Mark the scenarios whose side of the threshold is in the minority at all positions nearby."""
     cell = ((t - t.min()) / (_FAR / 4)).astype(int)
     total = np.bincount(cell)
     share = np.bincount(cell, positive) / np.maximum(total, 1)
@@ -88,7 +112,4 @@ def _lines_for_outliers(
 
     # Beyond the last cells a crossing may be near, unseen.
     interior = np.minimum(t - t.min(), t.max() - t) > _FAR / 2
-    outliers = np.count_nonzero(
-        interior & np.where(positive, ~near(share > 0.5), ~near(share < 0.5))
-    )
-    return 32 * n // int(outliers) if outliers else 0
+    return interior & np.where(positive, ~near(share > 0.5), ~near(share < 0.5))
