@@ -184,12 +184,16 @@ def _range(claim):
     return f"{claim.quantity} {span}"
 
 
+def _figure(value, error):
+    return f"{value:.3f} ± {error:.3f}" if math.isfinite(value) else "lost in noise"
+
+
 def markdown(records):
     """Lay the records out as a table."""
     lines = ["| Claim | Read as | Ours ± standard error | Verdict |", "| --- | --- | --- | --- |"]
     for record in records:
         ours = "; ".join(
-            f"{row['case']}: {row['value']:.3f} ± {row['std_error']:.3f}" for row in record["ours"]
+            f"{row['case']}: {_figure(row['value'], row['std_error'])}" for row in record["ours"]
         )
         claim = f"{record['claim']} ({record['figure']})"
         lines.append(f"| {claim} | {record['paper']} | {ours} | {record['verdict']} |")

@@ -33,6 +33,14 @@ def test_sharing_samples_changes_no_figure():
         assert list(stats.cost) == [128, 32]
 
 
+def test_means_that_are_only_noise_give_no_alpha():
+    linear = nq.Expectation(lambda g: g)
+    stats = nq.level_statistics(
+        nq.models.gaussian(), linear, method="mlmc", levels=range(4), seed=SEED
+    )
+    assert np.isnan(stats.alpha)
+
+
 def test_one_level_has_no_rates():
     stats = nq.level_statistics(PUT, LOSS, levels=[3], n=100, seed=0)
     assert stats.mean.shape == (1,)

@@ -188,8 +188,10 @@ def _curve(
     note: str = "",
 ) -> None:
     if math.isfinite(rate):
-        note = f", {symbol} = {rate:.2f} ± {rate_error:.2f}"
-    y = np.where(y > 0, y, np.nan)
+        digits = 2 if rate_error >= 0.01 else 3
+        note = f", {symbol} = {rate:.{digits}f} ± {rate_error:.{digits}f}"
+    # A mean that cancelled to rounding error would stretch the axis for nothing.
+    y = np.where(y > (0 if error is None else error / 1000), y, np.nan)
     # A bar that reaches zero has no end on a logarithmic axis.
     bars = None if error is None else [np.minimum(error, 0.875 * y), error]
     name = label.upper() if label in _STYLES and ("mc" in label or label == "ml2r") else label
@@ -217,5 +219,11 @@ def _slopes_from(
 def _finish(ax: "Axes", slopes: Sequence[tuple[Array, Array, float]] = ()) -> "Axes":
     for (x, y, rate), dashes in zip(slopes, ("--", ":"), strict=False):
         ax.plot(x, y, dashes, color="0.5", linewidth=0.9, label=f"rate {rate:g}")
+    low, high = ax.get_ylim()
+    if high < 4 * low:
+        # Leave room for two labelled ticks.
+        ax.set_ylim(
+            2.0 ** math.floor(math.log2(low)), max(high, 2.0 ** math.ceil(math.log2(low)) * 1.02)
+        )
     ax.legend(fontsize="x-small", framealpha=0.85)
     return ax

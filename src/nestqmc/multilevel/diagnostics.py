@@ -15,7 +15,8 @@ class LevelStatistics:
     """How a method's corrections behave from level to level.
 
     Arrays have one entry per level. Rates are least-squares slopes over the levels above 0, as
-    powers of the refinement, and are NaN if there are fewer than two such levels.
+    powers of the refinement, and are NaN if there are fewer than two such levels. For α, only
+    means that are three standard errors from zero count.
 
     Attributes
     ----------
@@ -83,7 +84,7 @@ def statistics_of(tallies: dict[int, Tally], refinement: int, output: int = 0) -
 
     above = levels > 0
     depth = levels[above] * math.log(refinement)
-    alpha = fit_slope(-depth, mean[output, above], error[output, above])
+    alpha = fit_alpha(depth, mean[output, above], error[output, above])
     beta = fit_slope(-depth, variance[output, above], variance_error[output, above])
     eta = fit_slope(-depth, (variance[-1] + mean[-1] ** 2)[above], variance_error[-1, above])
     gamma = fit_slope(depth, cost[above], _cost_scatter(depth, cost[above]))
@@ -109,6 +110,12 @@ def statistics_of(tallies: dict[int, Tally], refinement: int, output: int = 0) -
         eta=eta[0],
         eta_error=eta[1],
     )
+
+
+def fit_alpha(depth: Array, means: Array, errors: Array) -> tuple[float, float]:
+    """Fit the decay of the means that stand clear of their noise, whose own decay is not α."""
+    clear = np.abs(means) > 3 * errors
+    return fit_slope(-depth[clear], means[clear], errors[clear])
 
 
 def _cost_scatter(depth: Array, cost: Array) -> Array:
