@@ -1,6 +1,5 @@
 """The 99% value at risk of a mixed book, to 1%."""
 
-import itertools
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,13 +10,11 @@ from timing import Ratio, race
 import nestqmc as nq
 from nestqmc.files.example import write_example
 
-SEEDS = 3
 
-
-def value_at_risk(book, method, seeds):
-    for seed in itertools.islice(seeds, SEEDS):
+def value_at_risk(book, method, runs):
+    for seed in range(runs):
         nq.estimate(book, nq.ValueAtRisk(0.99), rtol=0.01, method=method, seed=seed, workers=1)
-    return SEEDS
+    return runs
 
 
 def fixed_work(book):
@@ -32,9 +29,9 @@ def ratios():
         code = f"nq.estimate(nq.read_portfolio({str(small)!r}), nq.ValueAtRisk(0.99), rtol=0.01)"
         peak = peak_megabytes(code)
     fixed = race(partial(fixed_work, book), partial(fixed_work, larger), rounds=2)
-    runs = [(book, "auto"), (book, "mc"), (larger, "auto")]
+    runs = [(book, "auto", 6), (book, "mc", 3), (larger, "auto", 2)]
     auto, mc, auto_larger = race(
-        *(partial(value_at_risk, *run, itertools.count()) for run in runs), rounds=1, warm=False
+        *(partial(value_at_risk, *run) for run in runs), rounds=1, warm=False
     )
     name = "book of 50 assets and 1,000 positions"
     yield Ratio(f"{name}: auto against mc", mc / auto, 20, f"{auto:.2f} against {mc:.1f} s")

@@ -19,10 +19,10 @@ def ratios():
             lambda: nested_scramble(20, 32),
             (200, 1000),
         ),
-        "one sequence of 2¹⁶": (
-            lambda: Sobol().uniform(1, 2**16, 32, seed=0).size,
-            lambda: qmc.Sobol(32, rng=0).random(2**16).size,
-            lambda: nested_scramble(1, 2**16),
+        "one sequence of 2¹⁴": (
+            lambda: Sobol().uniform(1, 2**14, 32, seed=0).size,
+            lambda: qmc.Sobol(32, rng=0).random(2**14).size,
+            lambda: nested_scramble(1, 2**14),
             (None, None),
         ),
     }

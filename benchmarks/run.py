@@ -17,7 +17,10 @@ SUITES = ("kernel", "points", "startup", "memory", "sde", "cluster", "book", "ac
 
 def main(args):
     with threadpool_limits(1):
-        found = [r for name in args.only for r in importlib.import_module(name).ratios()]
+        found = []
+        for name in args.only:
+            print(f"measuring {name}", file=sys.stderr)
+            found += importlib.import_module(name).ratios()
     rows = [
         (r.name, f"{r.ratio:,.{0 if r.ratio > 99 else 2}f}", r.verdict, r.detail) for r in found
     ]
