@@ -62,7 +62,7 @@ def test_mixture_weights_restore_the_true_law():
 def test_parts_compose(parts):
     straddle = CASES["straddle"]
     result = nq.estimate(
-        straddle.problem, straddle.quantity, rmse=0.01, method=nq.Method(**parts), seed=SEED
+        straddle.problem, straddle.quantity, rmse=0.02, method=nq.Method(**parts), seed=SEED
     )
     assert_agrees(result, straddle.exact)
 

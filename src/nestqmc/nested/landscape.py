@@ -71,8 +71,11 @@ def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> La
     found = Landscape(_axes(pilot, inner, gpca, y, size), size, spread)
     if target is None:
         return found
+    # With very few inner points, the far tail of their mean is the noise's and not g's.
+    found = replace(found, size=max(size, 32))
     tail = _locate(pilot, inner, found, target)
-    size, _ = _quiet_size(pilot, inner, tail.edge, tail.scale, target)
+    caution = 0.6 if tail.probability < 2e-3 else 1
+    size, _ = _quiet_size(pilot, inner, tail.edge, caution * tail.scale, target)
     if size > 2 * found.size:
         # The noise that misled the first look also stretched its scale.
         tail = _locate(pilot, inner, replace(found, size=size), target)
