@@ -28,7 +28,7 @@ RATES = [
     ("lookback", "euler", "none", 1, 10, 20_000),
     ("lookback", "milstein", "none", 2, 10, 20_000),
     ("barrier", "euler", "none", 0.5, 12, 50_000),
-    ("barrier", "milstein", "none", 1.5, 8, 1_000_000),
+    ("barrier", "milstein", "none", 1.5, 11, 1_000_000),
     ("digital", "euler", "none", 0.5, 8, 400_000),
     ("digital", "milstein", "conditional", 1.5, 8, 200_000),
     ("digital", "milstein", "splitting", 1.5, 8, 200_000),

@@ -225,5 +225,16 @@ def _finish(ax: "Axes", slopes: Sequence[tuple[Array, Array, float]] = ()) -> "A
         ax.set_ylim(
             2.0 ** math.floor(math.log2(low)), max(high, 2.0 ** math.ceil(math.log2(low)) * 1.02)
         )
-    ax.legend(fontsize="x-small", framealpha=0.85)
+    if len(ax.get_legend_handles_labels()[1]) > 6:
+        # A long legend would hide data.
+        ax.legend(
+            fontsize="x-small",
+            loc="upper center",
+            bbox_to_anchor=(0.45, -0.17),
+            ncols=2,
+            frameon=False,
+            columnspacing=1,
+        )
+    else:
+        ax.legend(fontsize="x-small", framealpha=0.85)
     return ax

@@ -122,10 +122,10 @@ def save_data(path: Path, data: dict[str, Any]) -> None:
 
 
 @contextlib.contextmanager
-def figure(path: Path, columns: int = 1, rows: int = 1, width: float = 4.4) -> Iterator[list[Any]]:
+def figure(path: Path, columns: int = 1, rows: int = 1, width: float = 4.7) -> Iterator[list[Any]]:
     """Give a grid of axes, and save what is drawn on it. No window is opened."""
     from matplotlib.figure import Figure
 
-    canvas = Figure(figsize=(width * columns, 3.7 * rows), layout="constrained")
+    canvas = Figure(figsize=(width * columns, 4.1 * rows), layout="constrained")
     yield list(canvas.subplots(rows, columns, squeeze=False).flat)
     canvas.savefig(path, dpi=150)
