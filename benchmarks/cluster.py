@@ -1,6 +1,7 @@
 """What a Dask scheduler costs per task, and how many workers it could feed."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from distributed import Client, LocalCluster
 from timing import Ratio
@@ -9,25 +10,34 @@ import nestqmc as nq
 from nestqmc import execution
 
 
+TASKS = 300
+
+
 def ratios():
-    model, tasks = nq.models.call_portfolio(32), []
+    """Time tasks that carry a real hierarchy there and back, but sample nothing."""
+    caught = []
+
+    class Catching(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            caught.append((function, arguments[0], []))
+            return super().submit(function, *arguments)
+
+    with Catching(1) as pool:
+        nq.level_statistics(
+            nq.models.call_portfolio(32), nq.Probability(60), levels=[0], n=2, executor=pool
+        )
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        executor = client.get_executor()
-        submit = executor.submit
-        executor.submit = lambda *arguments: tasks.append(None) or submit(*arguments)
-        for n in (10**4, 4 * 10**6):
-            tasks.clear()
-            # The client and the scheduler share this process, so its time is theirs.
-            started = time.process_time()
-            nq.level_statistics(
-                model, nq.Probability(60), levels=[0], n=n, executor=executor, workers=1
-            )
-            overhead = (time.process_time() - started) / len(tasks)
-    detail = f"{overhead * 1e3:.1f} ms a task in client and scheduler together"
+        executor = client.get_executor(pure=False)
+        executor.submit(*caught[0]).result()
+        started = time.perf_counter()
+        for future in [executor.submit(*caught[0]) for _ in range(TASKS)]:
+            future.result()
+        overhead = (time.perf_counter() - started) / TASKS
+    detail = f"{overhead * 1e3:.1f} ms a task, against tasks of {execution._REMOTE_SECONDS} s"
     yield Ratio(
         "workers that one Dask scheduler could feed",
         execution._REMOTE_SECONDS / overhead,

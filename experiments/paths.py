@@ -23,7 +23,7 @@ DIGITALS = {
 RATES = [
     ("european", "euler", "none", 1, 10, 20_000),
     ("european", "milstein", "none", 2, 10, 20_000),
-    ("asian", "euler", "none", 1, 12, 10_000),
+    ("asian", "euler", "none", 1, 10, 20_000),
     ("asian", "milstein", "none", 2, 10, 20_000),
     ("lookback", "euler", "none", 1, 10, 20_000),
     ("lookback", "milstein", "none", 2, 10, 20_000),

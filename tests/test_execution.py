@@ -131,7 +131,7 @@ def test_tasks_in_flight_are_bounded_and_return_small_summaries():
 
     with Counting(1) as pool:
         nq.level_statistics(
-            CALLS, LOSS, levels=[0], n=400_000, seed=0, executor=pool, workers=1, progress=progress
+            CALLS, LOSS, levels=[0], n=800_000, seed=0, executor=pool, workers=1, progress=progress
         )
     assert taken[0] == submitted[0] > 32
     assert max(sizes) < 2000

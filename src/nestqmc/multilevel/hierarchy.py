@@ -10,7 +10,7 @@ from nestqmc._types import Array, Keys
 from nestqmc.samplers import IID, Sampler, streams
 
 # Coordinates in a block: some ten milliseconds of a compiled model.
-_BLOCK_WORK = 2**22
+_BLOCK_WORK = 2**23
 _BLOCK_SAMPLES = 2**16
 
 

@@ -1,5 +1,6 @@
 """The running summary of one level's samples, and how a block becomes one."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,7 @@ class Tally:
         """Where the undecided shares stand among the series."""
         return slice(self.series(fine=True).stop, -1)
 
-    @property
+    @functools.cached_property
     def std_error(self) -> Array:
         """Each series' standard error. Points of a QMC set count only through the set's mean."""
         if self.replicates == 1:

@@ -18,8 +18,8 @@ from nestqmc.samplers import Sampler
 MAX_INNER_SIZE = 2**24
 # Sums of fourth powers must not overflow.
 _LARGEST = 1e70
-# A compiled loss makes no temporaries, so more of its points fit in the cache.
-_COMPILED_TILE_BYTES, _TILE_BYTES = 2**20, 2**19
+# A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
+_COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
 
 
 @dataclass(frozen=True)

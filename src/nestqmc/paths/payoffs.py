@@ -1,11 +1,13 @@
 """Payoffs on S, the weighted sum of a path's components; by default their mean."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import ndtr
 
 from nestqmc import _checks
 from nestqmc._types import Array
@@ -88,12 +90,25 @@ class Asian(Payoff):
 
     strike: float | Callable[[Array], Array]
 
+    @property
+    def _continuous(self) -> bool:  # type: ignore[override]
+        return not callable(self.strike)
+
     def _value(self, path: Path, uniforms: Array | None) -> Array:
-        if isinstance(path.h, float):
-            mean = (path.start.mean(axis=0) + path.end.mean(axis=0)) / 2
-        else:
-            mean = np.average((path.start + path.end) / 2, axis=0, weights=path.h)
-        return self._hinge(mean, self.strike)
+        def average(values: Array, power: int) -> Array:
+            """Sum over the steps, each weighted by a power of its share of the time."""
+            if isinstance(path.h, float):
+                return values.sum(axis=0) / len(values) ** power
+            return (values * (path.h / np.sum(path.h, axis=0)) ** power).sum(axis=0)
+
+        mean = (average(path.start, 1) + average(path.end, 1)) / 2
+        if path.variance is None or callable(self.strike):
+            return self._hinge(mean, self.strike)
+        # The Brownian bridges add a normal term to the mean, which is integrated exactly.
+        spread = np.sqrt(average(path.variance, 2) / 12) + 1e-300
+        excess = self._sign * (mean - self.strike)
+        x = np.clip(excess, -40 * spread, 40 * spread) / spread
+        return excess * ndtr(x) + spread * np.exp(-x * x / 2) / math.sqrt(2 * math.pi)
 
 
 @dataclass(frozen=True)
