@@ -116,7 +116,12 @@ class Driver(ABC):
             if first.samples < hierarchy._min_samples:
                 return Verdict(terms, bias, {first.level: hierarchy._min_samples})
             targets = allocate(terms, room * tolerance**2)
-            if targets := targets or samples_to_decide(corrections, tolerance):
+            if not targets:
+                targets = samples_to_decide(corrections, tolerance)
+                # Replicated levels are dear to double, and two steps show a decay far sooner.
+                if targets and terms[-1].replicated and len(corrections) == 2 and can_refine:
+                    targets = {last.level + 1: max(count, last.samples // 4)}
+            if targets:
                 return Verdict(terms, bias, targets)
         if too_biased and can_refine:
             return Verdict(terms, bias, {last.level + 1: count})

@@ -207,7 +207,7 @@ class Plan:
             hierarchy = NestedHierarchy(*parts, method._root)
         hierarchy.jump = indicator * (self.tail.typical_weight if weighted else 1.0)
         if weighted:
-            hierarchy._min_samples = int(min(4 / self.accuracy, _MAX_GUARD))
+            hierarchy._min_samples = int(min(2 / self.accuracy, _MAX_GUARD))
         elif isinstance(self.quantity, ExpectedShortfall):
             hierarchy._min_samples = int(64 / (1 - self.quantity.level))
         return hierarchy

@@ -10,6 +10,7 @@ a path from one more shared set. The inner dimension is the number of assets plu
 schedule, however many dates the book holds.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -29,7 +30,7 @@ _LEG = np.dtype(
     + [(name, "f8") for name in ("sign", "strike", "barrier", "amount")]
 )
 _PRICE = np.dtype([("first", "i8"), ("end", "i8"), ("level", "f8")])
-_REDUCE: dict[int, Callable[..., Array]] = {SUM: np.sum, MAX: np.max, MIN: np.min}
+_COMBINE: dict[int, Callable[..., Array]] = {SUM: np.add, MAX: np.maximum, MIN: np.minimum}
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,32 @@ class _Contract:
         weights = default if position.weights is None else np.array(position.weights, float)
         return cls(position, names, times, weights, how)
 
-    def payoff(self, aggregate: Array, last: Array) -> Array:
-        p = self.position
-        if p.barrier is None:
-            return np.maximum(p._sign * (aggregate - p.strike), 0)
-        hit = aggregate >= p.barrier if self.how == MAX else aggregate <= p.barrier
-        return np.maximum(p._sign * (last - p.strike), 0) * (hit == p._kind.endswith("in"))
+    @property
+    def knock_in(self) -> bool:
+        return self.position._kind in BARRIERS and self.position._kind.endswith("in")
+
+
+class _Aggregates:
+    """Combines the prices that many contracts have read, all of one shape at a time."""
+
+    def __init__(self, pasts: Sequence[tuple[_Contract, Array]]) -> None:
+        members = collections.defaultdict(list)
+        for i, (contract, columns) in enumerate(pasts):
+            members[contract.how, len(columns)].append(
+                (i, columns, contract.weights[: len(columns)])
+            )
+        self._count = len(pasts)
+        self._groups = [
+            (how, *map(np.array, zip(*rows, strict=True))) for (how, _), rows in members.items()
+        ]
+
+    def __call__(self, table: Array) -> Array:
+        out = np.empty((len(table), self._count))
+        for how, places, columns, weights in self._groups:
+            out[:, places] = functools.reduce(
+                _COMBINE[how], (table[:, c] * w for c, w in zip(columns.T, weights.T, strict=True))
+            )
+        return out
 
 
 class Exotics:
@@ -100,19 +121,31 @@ class Exotics:
             np.concatenate([np.empty(0), *loadings]),
         )
 
-    def known(self, table: Array) -> tuple[Array, list[Array]]:
+    def known(self, table: Array) -> tuple[Array, Array]:
         """Return the loss from payoffs made by the horizon, and the live contracts' states."""
+        live, expired = self._readers
+        aggregates, loss = expired(table), np.zeros(len(table))
+        if self._expired:
+            sign, strike, barrier, side, knock_in, amount, last = self._settlements
+            # Without a barrier, the NaN compares as not hit.
+            due = (side * (aggregates - barrier) >= 0) == knock_in
+            paid_on = np.where(np.isnan(barrier), aggregates, table[:, last.astype(int)])
+            loss -= (np.maximum(sign * (paid_on - strike), 0) * due) @ amount
+        return loss, live(table)
 
-        def aggregate(contract: _Contract, columns: Array) -> Array:
-            return _REDUCE[contract.how](
-                table[:, columns] * contract.weights[: len(columns)], axis=1
-            )
+    @functools.cached_property
+    def _readers(self) -> tuple["_Aggregates", "_Aggregates"]:
+        return _Aggregates(self._pasts), _Aggregates(self._expired)
 
-        market, loss = self._market, np.zeros(len(table))
+    @functools.cached_property
+    def _settlements(self) -> Array:
+        """The expired contracts' terms, one row for each term."""
+        rows = []
         for contract, columns in self._expired:
-            paid = contract.payoff(aggregate(contract, columns), table[:, columns[-1]])
-            loss -= paid * self._amount(contract, market.horizon)
-        return loss, [aggregate(*past) for past in self._pasts]
+            p, side = contract.position, 1 if contract.how == MAX else -1
+            terms = p._sign, p.strike, p.barrier or math.nan, side, contract.knock_in
+            rows.append((*terms, self._amount(contract, self._market.horizon), columns[-1]))
+        return np.array(rows, float).T
 
     def _starts(self, contract: _Contract) -> list[tuple[float | None, int]]:
         """Record a contract's past, and return its legs' starts (None for today) and states."""
@@ -140,9 +173,8 @@ class Exotics:
     ) -> tuple[float, ...]:
         p = contract.position
         amount = self._amount(contract, 0) if start is None else -self._amount(contract, start)
-        knock_in = p._kind in BARRIERS and p._kind.endswith("in")
         terms = p._sign, p.strike or 0, p.barrier or math.nan, amount
-        return first, first + count, contract.how, state, knock_in, *terms
+        return first, first + count, contract.how, state, contract.knock_in, *terms
 
     def _prices(
         self, contract: _Contract, start: float | None, paths: Callable[[tuple[float, ...]], Array]

@@ -141,7 +141,7 @@ class _Scenario:
             return table
         paid, states = self.exotics.known(table)
         return np.column_stack(
-            [table[:, : self.market.size], self.formulas.loss(table) + paid, *states]
+            [table[:, : self.market.size], self.formulas.loss(table) + paid, states]
         )
 
     def exact_loss(self, s: Array) -> Array:
