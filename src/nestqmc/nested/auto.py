@@ -9,7 +9,7 @@ from nestqmc.multilevel.drivers import Multilevel
 from nestqmc.multilevel.hierarchy import Block
 from nestqmc.multilevel.tally import Tally, summarise
 from nestqmc.nested.conditioning import Conditioning
-from nestqmc.nested.landscape import OUTER_GPCA, inner_noise
+from nestqmc.nested.landscape import FAR_TAIL, OUTER_GPCA, inner_noise
 from nestqmc.nested.method import Method
 from nestqmc.nested.outer import Importance
 from nestqmc.nested.plan import Plan
@@ -83,7 +83,10 @@ def _drop_coarse_levels(plan: Plan, cost: float) -> Plan:
     n = floor_power_of_two(min(cost / 400 / plan.method.inner_size, 2**14))
     # Scenarios that are drawn only to guard against surprises should stay cheap.
     guard = plan.hierarchy([plan.main_output()])._min_samples
-    if n < 1024 or cost < 32 * guard * plan.method.inner_size:
+    size = plan.method.inner_size
+    if cost < 4 * guard * size and size > 16 and plan.tail.probability > FAR_TAIL:
+        return plan.using(inner_size=size // 2)
+    if n < 1024 or cost < 32 * guard * size:
         return plan
     error = _trial(plan, 0, n).std_error[0]
     while max(50 * n, 32 * guard) * plan.method.inner_size < cost:

@@ -16,6 +16,7 @@ from nestqmc.samplers.gpca import MAX_DIM, differences, rotation_from
 # A long step sees through the small jumps of a mean of discontinuous payoffs.
 OUTER_GPCA = GPCA(pilot=32, step=0.25)
 
+FAR_TAIL = 2e-3
 _ROUND, _MAX_ROUNDS = 512, 10
 _MAX_SIZE = 4096
 # The inner noise that is aimed for, as a share of the scale on which g varies.
@@ -72,9 +73,10 @@ def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> La
     if target is None:
         return found
     # With very few inner points, the far tail of their mean is the noise's and not g's.
-    found = replace(found, size=max(size, 32))
+    moderate = target.probability is not None and FAR_TAIL < target.probability < 1 - FAR_TAIL
+    found = replace(found, size=max(size, 16 if moderate else 32))
     tail = _locate(pilot, inner, found, target)
-    caution = 0.6 if tail.probability < 2e-3 else 1
+    caution = 0.6 if tail.probability < FAR_TAIL else 1
     size, _ = _quiet_size(pilot, inner, tail.edge, caution * tail.scale, target)
     if size > 2 * found.size:
         # The noise that misled the first look also stretched its scale.
