@@ -9,7 +9,6 @@ from timing import Ratio
 import nestqmc as nq
 from nestqmc import execution
 
-
 TASKS = 300
 
 

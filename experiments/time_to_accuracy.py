@@ -28,5 +28,5 @@ if __name__ == "__main__":
     add("--d", type=int, default=32)
     add("--covariance", choices=("geometric", "linear"), default="geometric")
     add("--black-box", action="store_true", help="use a NumPy loss in place of the compiled one")
-    accuracy.add_options(parser, METHODS, TOLERANCES, runs=8, limit=2e7)
+    accuracy.add_options(parser, METHODS, TOLERANCES, runs=8, limit=8e6)
     sys.exit(common.execute(parser, main))

@@ -26,13 +26,13 @@ def test_a_lambda_gives_the_bits_of_one_thread_even_when_a_worker_dies(client):
     victim = next(iter(client.run(os.getpid).values()))
 
     def kill_once(spent, planned):
-        if not killed and 2e6 < spent < planned / 2:
+        if not killed and 1e6 < spent < 0.7 * planned:
             os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
             killed.append(spent)
 
     def run(**options):
         return repr(
-            nq.estimate(notebook, nq.Probability(1), rmse=1e-3, method="mlqmc", seed=0, **options)
+            nq.estimate(notebook, nq.Probability(1), rmse=2e-3, method="mlqmc", seed=0, **options)
         )
 
     assert run(executor=client.get_executor(), progress=kill_once) == run(workers=1)

@@ -54,6 +54,7 @@ def test_mixture_weights_restore_the_true_law():
         {
             "conditioning": nq.Conditioning(),
             "inner": PointSet(lambda m, d, rng: rng.random((m, d))),
+            "driver": nq.Multilevel(initial_samples=64),
         },
         {"outer": Sobol(), "outer_rotation": GPCA(pilot=16), "driver": nq.Uniform(replicates=8)},
     ],

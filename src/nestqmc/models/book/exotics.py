@@ -15,6 +15,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class _Aggregates:
                 (i, columns, contract.weights[: len(columns)])
             )
         self._count = len(pasts)
-        self._groups = [
+        self._groups: list[tuple[Any, ...]] = [
             (how, *map(np.array, zip(*rows, strict=True))) for (how, _), rows in members.items()
         ]
 
