@@ -110,3 +110,41 @@ def test_relative_tolerance():
     assert_agrees(result, 0.00995375)
     with pytest.warns(nq.ConvergenceWarning, match="told from zero"):
         nq.estimate(PUT, nq.Probability(5), rtol=0.05, method="mlqmc", seed=SEED)
+
+
+class _Guarded(nq.Hierarchy):
+    """Asks for far more samples on level 0 than a small budget allows."""
+
+    _min_samples = 2**24
+
+    def cost(self, level):
+        return 1
+
+    def sample(self, level, block):
+        z = block.normals(1)[:, 0]
+        return nq.Batch(z, z if level else None)
+
+
+@pytest.mark.parametrize("method", ["mlmc", "mlqmc"])
+def test_a_request_past_the_budget_is_cut_down_and_not_dropped(method):
+    with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
+        result = nq.estimate(_Guarded(), rmse=1e-3, method=method, max_cost=1e5, seed=SEED)
+    assert 5e4 < result.cost <= 1e5
+
+
+class _RareCorrections(nq.Hierarchy):
+    """Level 0 varies widely; one correction in each block is nonzero, and tiny."""
+
+    def cost(self, level):
+        return 2**level
+
+    def sample(self, level, block):
+        z = block.normals(1)[:, 0]
+        jolt = 1e-6 * (np.arange(block.size) == 0) / 4**level
+        return nq.Batch(z + jolt, z if level else None)
+
+
+def test_tiny_rare_corrections_are_not_charged_with_the_variance_of_level_0():
+    result = nq.estimate(_RareCorrections(), rmse=1e-2, method="mlqmc", seed=SEED)
+    assert result.levels[1].kurtosis > result.levels[1].samples / 8
+    assert result.levels[1].std_error < 1e-6

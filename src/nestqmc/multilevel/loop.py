@@ -139,7 +139,7 @@ def _affordable(
         smaller = {}
         for level, count in targets.items():
             drawn = ledger.count(level)
-            cut = rounded(drawn + (count - drawn) // 2)
+            cut = rounded((drawn + count) // 2 if source.replicates == 1 else count // 2)
             if max(1.01 * drawn, 7) < cut < count:
                 smaller[level] = cut
         if not smaller and len(targets) > 1:

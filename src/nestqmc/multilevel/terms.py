@@ -78,10 +78,17 @@ def _floor(row: Level, previous: Term, unseen: float, replicated: bool) -> float
     """
     before = max(previous.row.variance, previous.error2 * previous.row.samples) / row.samples
     floor = unseen if row.level == 1 else min(unseen, before / 2)
-    # Rare outcomes come about once in `kurtosis` samples.
-    rarity = np.fmax(previous.row.kurtosis, row.kurtosis)
-    if rarity > 20 and row.samples < 8 * rarity:
+
+    def too_few(kurtosis: float) -> bool:
+        # Rare outcomes come about once in `kurtosis` samples.
+        return kurtosis > max(20, row.samples / 8)
+
+    if too_few(previous.row.kurtosis):
         return max(floor, before / 4)
+    if too_few(row.kurtosis):
+        # Level 0 is no correction, and can vary far more than the rare outcomes seen on level 1.
+        seen = 16 * row.variance / row.samples if row.level == 1 else math.inf
+        return max(floor, min(before / 4, seen))
     return floor if replicated or row.level == 1 else max(floor, before / 32)
 
 
