@@ -6,8 +6,9 @@ from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
 
 import nestqmc as nq
 from nestqmc.nested.crossings import positive_mass
+from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Mixture
-from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol
+from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
 
 HEDGED = nq.models.giles_haji_ali()
 TAIL = nq.Probability(HEDGED.threshold)
@@ -24,10 +25,12 @@ TAIL = nq.Probability(HEDGED.threshold)
         (lambda t: (t + 1) * (t - 1) * (t - 2), ndtr(1) - ndtr(-1) + ndtr(-2)),
     ],
 )
-def test_the_mass_on_a_line_is_unbiased_even_with_rough_roots(f, expected):
+@pytest.mark.parametrize("slope", [0.0, 1.5, -40.0])
+def test_the_mass_on_a_line_is_unbiased_even_with_rough_roots(f, expected, slope):
     n, nodes = 200_000, np.array([-4.0, 0.1, 4.0])
     uniforms = np.random.default_rng(SEED).random((n, 3))
-    mass = positive_mass(lambda rows, t: f(t), nodes, np.tile(f(nodes), (n, 1)), uniforms, 0.03)
+    values, slopes = np.tile(f(nodes), (n, 1)), np.full(3, slope)
+    mass = positive_mass(lambda rows, t: f(t), nodes, values, slopes, uniforms, 0.03)
     # A secant step can be exact, and then only rounding is left.
     assert abs(mass.mean() - expected) < SIGMAS * mass.std() / np.sqrt(n) + 1e-12
 
@@ -108,3 +111,20 @@ def test_bad_parts():
         nq.Adaptive(r=2)
     with pytest.raises(ValueError, match="only estimate"):
         nq.level_statistics(never_sampled(), TAIL, method="auto")
+
+
+def _scribbling_loss(s, z):
+    z *= s[:, :1, None]
+    return z.sum(axis=2)
+
+
+@pytest.mark.parametrize("size", [8, 2**16])
+@pytest.mark.parametrize("loss", [_scribbling_loss, nq.models.call_portfolio(3).loss])
+def test_fixed_points_give_the_means_of_fresh_ones_every_time(loss, size):
+    rng = np.random.default_rng(SEED)
+    inner = Inner(loss, 3, Sobol()).rotated(np.linalg.qr(rng.normal(size=(3, 3)))[0])
+    keys, sets, s = streams.keys(SEED, 3), np.array([2, 0, 2, 1]), rng.uniform(90, 110, (4, 3))
+    expected = inner.means(s, keys[sets], size, start=size)[:, 0]
+    means = inner.on_fixed_points(keys, size, start=size)
+    for _ in range(2):
+        np.testing.assert_allclose(means(s, sets), expected, atol=1e-11)

@@ -136,7 +136,7 @@ def _predict_lines(plan: Plan, least: int, tried: int, n: int) -> tuple[int, flo
     enough = (variance <= plan.accuracy**2 / 2) & (lines >= plan.layout.min_lines)
     costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * (_FIRST_LINES + lines), np.inf)
     # Of sizes that look about as good, the smallest has the least to lose.
-    best = int(np.argmax(costs.min(axis=1) <= 1.15 * costs.min()))
+    best = int(np.argmax(costs.min(axis=1) <= 1.25 * costs.min()))
     return least << best, float(costs[best].min())
 
 

@@ -28,9 +28,10 @@ class Layout:
     """Where lines are first evaluated, how well roots are found, and how many lines are needed."""
 
     nodes: Array
-    # The inner mean at each node on the pilot's lines: its median, and how far any line
-    # departed from that towards the threshold.
+    # The inner mean at each node on the pilot's lines: its median, its median slope, and how far
+    # any line departed from the median towards the threshold.
     typical: Array
+    slopes: Array
     scatter: Array
     accuracy: float
     min_lines: int
@@ -53,6 +54,8 @@ class ConditionedHierarchy(NestedHierarchy):
         super().__init__(outer, inner, size, outputs, refinement)
         self.layout = layout
         self._min_samples = layout.min_lines
+        # A line's inner points are made once for all its evaluations.
+        self._work /= 4
         # A probe seldom lands between a root and its estimate.
         self._hidden_variance = layout.accuracy**2
         self.thresholds = [o.threshold for o in outputs if o.threshold is not None]
@@ -89,23 +92,24 @@ class ConditionedHierarchy(NestedHierarchy):
         self, points: Array, keys: Keys, probes: Array, m: int, start: int
     ) -> tuple[Array, int]:
         """Return the probabilities from m inner points, (lines, thresholds), and their cost."""
-        cost = 0
+        cost, means = 0, self.inner.on_fixed_points(keys, m, start)
 
         def mean(rows: Array, t: Array | float) -> Array:
             nonlocal cost
             cost += len(rows) * m
             x = points[rows]
             x[:, 0] = t
-            return self.inner.means(self.outer.scenarios(x), keys[rows], m, start=start)[:, 0]
+            return means(self.outer.scenarios(x), rows)
 
         def mass(c: float) -> Array:
             def excess(rows: Array, t: Array) -> Array:
                 return mean(rows, t) - c
 
-            return positive_mass(excess, nodes, values - c, probes, self.layout.accuracy)
+            return positive_mass(excess, nodes, values - c, layout.slopes, probes, layout.accuracy)
 
-        nodes, rows = self.layout.nodes, np.arange(len(points))
-        values, asked = np.tile(self.layout.typical, (len(rows), 1)), nodes[self.evaluated]
+        layout = self.layout
+        nodes, rows = layout.nodes, np.arange(len(points))
+        values, asked = np.tile(layout.typical, (len(rows), 1)), nodes[self.evaluated]
         if asked.size:
             found = mean(np.repeat(rows, len(asked)), np.tile(asked, len(rows)))
             values[:, self.evaluated] = found.reshape(len(rows), -1)

@@ -22,7 +22,9 @@ _WIDE = 2.0
 _NEAREST, _FARTHEST = 1e-7, 1.0
 
 
-def positive_mass(f: Lines, nodes: Array, values: Array, uniforms: Array, accuracy: float) -> Array:
+def positive_mass(
+    f: Lines, nodes: Array, values: Array, slopes: Array, uniforms: Array, accuracy: float
+) -> Array:
     """Estimate ∫ 1{f(t) > 0} φ(t) dt on each line.
 
     Parameters
@@ -32,6 +34,8 @@ def positive_mass(f: Lines, nodes: Array, values: Array, uniforms: Array, accura
         Increasing positions.
     values : ndarray, shape (n, k)
         Each line's function at the nodes.
+    slopes : ndarray, shape (k,)
+        Guesses at its derivative there.
     uniforms : ndarray, shape (n, 3)
         Independent uniforms for the probes.
     accuracy : float
@@ -40,8 +44,8 @@ def positive_mass(f: Lines, nodes: Array, values: Array, uniforms: Array, accura
     positive = values > 0
     changes = positive[:, 1:] != positive[:, :-1]
     line, cell = np.nonzero(changes)
-    ends = nodes[cell], nodes[cell + 1], values[line, cell], values[line, cell + 1]
-    found = _find_roots(f, line, *ends, accuracy)
+    ends = np.stack([cell, cell + 1])
+    found = _find_roots(f, line, nodes[ends], values[line, ends], slopes[ends], accuracy)
     signs = np.where(positive[line, cell], -1.0, 1.0)
     mass = positive[:, 0] + np.bincount(line, signs * ndtr(-found), len(values))
 
@@ -76,17 +80,21 @@ def _probes(roots: Array, counts: Array, uniforms: Array) -> tuple[Array, Array]
 
 
 def _find_roots(
-    f: Lines, line: Array, a: Array, b: Array, fa: Array, fb: Array, accuracy: float
+    f: Lines, line: Array, ends: Array, values: Array, slopes: Array, accuracy: float
 ) -> Array:
-    """Narrow each bracket by secant steps, or by bisection where they stall.
+    """Narrow brackets, given as (2, n), by secant steps, or by bisection where they stall.
 
     SciPy's bracketing solvers spend several more evaluations on tightening the bracket, and here
     each evaluation is a whole inner simulation.
     """
-    left_positive = fa > 0
-    left_is_nearer = np.abs(fa) < np.abs(fb)
-    last, f_last = np.where(left_is_nearer, a, b), np.where(left_is_nearer, fa, fb)
+    (a, b), (fa, fb) = ends, values
+    left_positive, nearer = fa > 0, (np.abs(values).argmin(axis=0), np.arange(len(a)))
+    last, f_last = ends[nearer], values[nearer]
     x = np.where(f_last == 0, (a + b) / 2, a + (b - a) * (fa / (fa - fb)))
+    # The far end says little of the slope near the root.
+    with np.errstate(all="ignore"):
+        newton = last - f_last / slopes[nearer]
+    x = np.where((a < newton) & (newton < b), newton, x)
     roots, active = x.copy(), np.arange(len(x))
     for _ in range(_MAX_STEPS):
         if not active.size:

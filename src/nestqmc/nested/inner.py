@@ -1,6 +1,6 @@
 """Inner means, computed one cache-sized tile at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,11 @@ MAX_INNER_SIZE = 2**24
 _LARGEST = 1e70
 # A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
+# Fixed points that take more memory than this are made again for each use.
+_HELD_BYTES = 2**24
+
+# Maps scenarios, and the number of each one's point set, to inner means.
+FixedMeans = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -40,25 +45,32 @@ class Inner:
 
     def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
         """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
-        room = _COMPILED_TILE_BYTES if isinstance(self.loss, CompiledLoss) else _TILE_BYTES
-        coordinates = room // np.dtype(self.dtype).itemsize
-        tile = floor_power_of_two(min(max(coordinates / self.dim, 64), 2**15))
-        out = np.zeros((len(s), groups))
+        tile, out = self._tile, np.zeros((len(s), groups))
         if size * groups <= tile or not self.sampler._extensible:
-            rows = max(tile // (size * groups), 1)
-            for i in range(0, len(s), rows):
-                x = self._samples(s[i : i + rows], keys[i : i + rows], start, size * groups)
-                out[i : i + rows] = row_means(x.reshape(-1, size)).reshape(-1, groups)
+            for rows in self._tiles(len(s), size * groups):
+                x = self._samples(s[rows], self._shocks(keys[rows], start, size * groups))
+                out[rows] = row_means(x.reshape(-1, size)).reshape(-1, groups)
         else:
             for i, group in np.ndindex(out.shape):
                 for done in range(0, size, tile):
                     m = min(tile, size - done)
-                    x = self._samples(s[i : i + 1], keys[i : i + 1], start + group * size + done, m)
-                    out[i, group] += row_means(x)[0] * (m / size)
-        # Any NaN or infinity among the samples has reached their mean.
-        if np.abs(_checks.all_finite("loss", out)).max(initial=0) > _LARGEST:
-            raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
-        return out
+                    shocks = self._shocks(keys[i : i + 1], start + group * size + done, m)
+                    out[i, group] += row_means(self._samples(s[i : i + 1], shocks))[0] * (m / size)
+        return _checked(out)
+
+    def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> FixedMeans:
+        """Return the inner mean on point sets that serve many scenarios, and so are made once."""
+        if size > self._tile or len(keys) * size * self._point_bytes > _HELD_BYTES:
+            return lambda s, sets: self.means(s, keys[sets], size, start=start)[:, 0]
+        held = self._shocks(keys, start, size)
+
+        def means(s: Array, sets: Array) -> Array:
+            out = np.empty(len(s))
+            for rows in self._tiles(len(s), size):
+                out[rows] = row_means(self._samples(s[rows], held.take(sets[rows], axis=1)))
+            return _checked(out)
+
+        return means
 
     def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
         """Return the mean of m points, (n,), and `groups` means of m / groups points each."""
@@ -82,10 +94,38 @@ class Inner:
         """Return the evaluations that `coupled` makes for one scenario."""
         return m if groups == 1 or self.sampler._extensible else 2 * m
 
-    def _samples(self, s: Array, keys: Keys, start: int, m: int) -> Array:
-        check_interrupt()
+    @property
+    def _point_bytes(self) -> int:
+        return self.dim * np.dtype(self.dtype).itemsize
+
+    @property
+    def _tile(self) -> int:
+        """The number of points to work on at once."""
+        room = _COMPILED_TILE_BYTES if isinstance(self.loss, CompiledLoss) else _TILE_BYTES
+        return floor_power_of_two(min(max(room / self._point_bytes, 64), 2**15))
+
+    def _tiles(self, n: int, m: int) -> Iterator[slice]:
+        rows = max(self._tile // m, 1)
+        return (slice(i, i + rows) for i in range(0, n, rows))
+
+    def _shocks(self, keys: Keys, start: int, m: int) -> Array:
+        """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
         z = self.sampler._points(keys, start, m, self.dim, self.dtype)
-        if self.rotation is not None:
-            z = transform(self.rotation, z).transpose(1, 2, 0)
+        if isinstance(self.loss, CompiledLoss):
+            return self.loss.shocks(z)
+        return z.transpose(2, 0, 1) if self.rotation is None else transform(self.rotation, z)
+
+    def _samples(self, s: Array, shocks: Array) -> Array:
+        check_interrupt()
+        if isinstance(self.loss, CompiledLoss):
+            return self.loss.given(s, shocks)
         # The copy lets a loss work in place on scenarios that are needed again.
-        return np.ascontiguousarray(_checks.returned("loss", self.loss(s.copy(), z), z.shape[:2]))
+        x = self.loss(s.copy(), shocks.transpose(1, 2, 0))
+        return np.ascontiguousarray(_checks.returned("loss", x, shocks.shape[1:]))
+
+
+def _checked(means: Array) -> Array:
+    # Any NaN or infinity among the samples has reached their mean.
+    if np.abs(_checks.all_finite("loss", means)).max(initial=0) > _LARGEST:
+        raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
+    return means

@@ -33,13 +33,18 @@ def fit_layout(pilot: Pilot, inner: Inner, found: Landscape, c: float, accuracy:
     clusters = np.split(crossings, np.flatnonzero(np.diff(crossings) > 0.5) + 1)
     centres = [np.median(cluster) for cluster in clusters if len(cluster) > _LINES // 4]
     nodes = np.unique(np.r_[nodes, centres])
-    values = np.array([np.interp(nodes, *line) for line in zip(t, g, strict=True)])
+    values, slopes = (
+        np.array([np.interp(nodes, *line) for line in zip(t, curves, strict=True)])
+        for curves in (g, np.gradient(g, t[0], axis=1))
+    )
     typical = np.median(values, axis=0)
     # Scatter is judged by the lines that come closest to crossing.
     scatter = np.max((typical - values) * np.sign(typical - c), axis=0).clip(0)
     scatter[np.isin(nodes, centres)] = np.inf
     lines = _lines_for_outliers(pilot, inner, found, c, accuracy)
-    return Layout(nodes, typical, scatter, accuracy, lines, bool(complete))
+    return Layout(
+        nodes, typical, np.median(slopes, axis=0), scatter, accuracy, lines, bool(complete)
+    )
 
 
 def _scan(pilot: Pilot, inner: Inner, found: Landscape, reach: float) -> tuple[Array, Array]:
@@ -98,7 +103,10 @@ def _lines_for_outliers(
         > c
     )
     outliers = len(suspects) * (above[:, 1:] != above[:, :1]).all(axis=1).mean()
-    return int(32 * n / outliers) if outliers else 0
+    if not outliers:
+        return 0
+    # Meet enough of them to measure their variance, unless that is too small to matter.
+    return int(min(32 * n / outliers, 8 * (outliers + 1) / n / accuracy**2))
 
 
 def _out_of_place(t: Array, positive: Array) -> Array:

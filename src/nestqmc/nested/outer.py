@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from nestqmc._types import Array
 from nestqmc.multilevel.hierarchy import Block
@@ -54,7 +54,7 @@ class Mixture:
         precision = self.scales**-2.0
         constant = (self.means**2 * precision / 2 + np.log(self.scales)).sum(axis=1)
         log_ratio = x**2 @ (1 - precision).T / 2 + x @ (self.means * precision).T - constant
-        return x, 4 * np.exp(-logsumexp(log_ratio, axis=1))
+        return x, 4 * np.exp(-np.logaddexp.reduce(log_ratio, axis=1))
 
 
 def effective_size(weights: Array) -> float:

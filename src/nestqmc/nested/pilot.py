@@ -34,26 +34,24 @@ class Pilot:
     quiet: bool = False
     cost: float = 0
 
-    def charge(self, evaluations: float) -> bool:
-        """Count evaluations that are about to be made, unless they are past the budget."""
-        affordable = self.cost + evaluations <= self.budget
-        self.cost += affordable * evaluations
-        return affordable
+    def affords(self, evaluations: float) -> bool:
+        """Say whether the budget leaves room for so many more evaluations."""
+        return self.cost + evaluations <= self.budget
 
     def spend(self, evaluations: float) -> None:
-        """Count evaluations that a step cannot do without."""
-        if not self.charge(evaluations):
+        """Count evaluations that are about to be made."""
+        if not self.affords(evaluations):
             raise OverBudgetError
+        self.cost += evaluations
 
     def means(self, inner: Inner, y: Array, size: int, name: str, sharing: int = 1) -> Array:
         """Return the inner means at outer points y. Runs of `sharing` use the same inner points."""
         self.spend(len(y) * size)
-        keys = np.repeat(self.keys(name, len(y) // sharing), sharing)
+        keys, sets = self.keys(name, len(y) // sharing), np.arange(len(y)) // sharing
+        means = inner.on_fixed_points(keys, size)
         # A scenario can be far wider than its normals.
         chunks = (slice(i, i + 512) for i in range(0, len(y), 512))
-        return np.concatenate(
-            [inner.means(scenarios(self.problem, y[c]), keys[c], size)[:, 0] for c in chunks]
-        )
+        return np.concatenate([means(scenarios(self.problem, y[c]), sets[c]) for c in chunks])
 
     def keys(self, name: str, n: int) -> Keys:
         """Return the keys of `n` inner point sets."""
@@ -79,8 +77,10 @@ class Pilot:
     def inner_rotation(self, gpca: GPCA) -> Array | None:
         """Fit one rotation of the inner normals for all scenarios, or return None."""
         problem, dim = self.problem, self.problem.inner_dim
-        if dim == 1 or not self.charge(gpca.pilot * (1 if problem.gradient else dim + 1)):
+        cost = gpca.pilot * (1 if problem.gradient else dim + 1)
+        if dim == 1 or not self.affords(cost):
             return None
+        self.spend(cost)
         s = scenarios(problem, self.normals("inner rotation", gpca.pilot))
 
         def loss(z: Array) -> Array:

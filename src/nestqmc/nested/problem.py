@@ -8,8 +8,8 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.samplers import Sobol
 
-MAX_DIM = 21201
 # Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
 # a quantile function would give infinity. The mass beyond is 10⁻¹⁵.
 _FARTHEST = 8.0
@@ -46,7 +46,9 @@ class NestedProblem:
 
     def __post_init__(self) -> None:
         for name in ("outer_dim", "inner_dim"):
-            object.__setattr__(self, name, _checks.integer(name, getattr(self, name), high=MAX_DIM))
+            object.__setattr__(
+                self, name, _checks.integer(name, getattr(self, name), high=Sobol._max_dim)
+            )
         _checks.function("loss", self.loss)
         for name in ("scenario", "gradient"):
             if getattr(self, name) is not None:
@@ -75,9 +77,17 @@ class CompiledLoss(ABC):
     # Identifies everything that the loss was built from.
     digest: str
 
-    @abstractmethod
     def __call__(self, s: Array, z: Array) -> Array:
         """Return samples of X, computed in the precision of z."""
+        return self.given(s, self.shocks(z))
+
+    @abstractmethod
+    def shocks(self, z: Array) -> Array:
+        """Return what the loss makes of normals in any scenario, shape (rows, n, m)."""
+
+    @abstractmethod
+    def given(self, s: Array, shocks: Array) -> Array:
+        """Return samples of X from the shocks, and change neither argument."""
 
     @abstractmethod
     def rotated(self, rotation: Array) -> "CompiledLoss":

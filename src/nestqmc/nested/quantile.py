@@ -104,7 +104,8 @@ def find_quantile(
     for number in range(_MAX_STAGES):
         centre, width, scale = bracket.centre, bracket.width, bracket.scale
         error, enough = width / _WIDTH_IN_ERRORS, planned(centre, scale)
-        tolerance = Tolerance(_MARGIN * (error if error > 1.1 * enough else wanted(centre, scale)))
+        # Near the tolerance, going all the way is cheaper than one more stage.
+        tolerance = Tolerance(_MARGIN * (error if error > 2 * enough else wanted(centre, scale)))
         thresholds = [centre - width, centre, centre + width]
         result = stage(f"quantile {number}", thresholds, tolerance, bracket.read)
         located = bracket.state in ("smooth", "rough")

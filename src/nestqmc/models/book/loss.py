@@ -53,19 +53,21 @@ class BookLoss(CompiledLoss):
     def _lower(self) -> bool:
         return not np.triu(self.matrix, 1).any()
 
-    def __call__(self, s: Array, z: Array) -> Array:
+    def shocks(self, z: Array) -> Array:
+        """Return the yearly log-returns, and the paths' further normals."""
+        return transform(self.matrix, z, self._lower)
+
+    def given(self, s: Array, shocks: Array) -> Array:
         """Return samples of X, shape (n, m)."""
-        d, (n, m, _) = len(self.spot), z.shape
+        d, (_, n, m), s = len(self.spot), shocks.shape, np.ascontiguousarray(s, float)
         out = np.full((n, m), self.today)
         if s.shape[1] > d:
             out += s[:, d, None]
-        if len(self.vanillas) or len(self.exotics[0]):
-            s, base = np.ascontiguousarray(s, float), transform(self.matrix, z, self._lower)
         if len(self.vanillas):
-            payoffs.vanillas(base, s, self.vanillas, out)
+            payoffs.vanillas(shocks, s, self.vanillas, out)
         if len(self.exotics[0]):
-            moves = np.repeat(np.log(s[:, :d] / self.spot).T.astype(z.dtype), m, axis=1)
-            rows = np.concatenate([base.reshape(len(base), -1), moves])
+            moves = np.repeat(np.log(s[:, :d] / self.spot).T.astype(shocks.dtype), m, axis=1)
+            rows = np.concatenate([shocks.reshape(len(shocks), -1), moves])
             payoffs.exotics(rows, s, *self.exotics, out.reshape(-1))
         return out
 
