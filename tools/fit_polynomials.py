@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfinv, ndtri
+from scipy.special import erfcx, erfinv, ndtri
 
 TARGET = Path(__file__).parents[1] / "src" / "nestqmc" / "kernels" / "coefficients.py"
 
@@ -16,6 +16,7 @@ TARGET = Path(__file__).parents[1] / "src" / "nestqmc" / "kernels" / "coefficien
 W_MAX, POLE = 21.5, 10.0
 SCALE = 2 / (1 / POLE - 1 / (POLE + W_MAX))
 SHIFT = 1 - SCALE / POLE
+TAIL_SCALE = 5.0
 
 
 def normal_ratio(t):
@@ -24,6 +25,12 @@ def normal_ratio(t):
     centre = np.sqrt(-np.expm1(-w))
     tail = np.exp(-w) / (2 * (1 + centre))
     return np.where(centre < 0.5, np.sqrt(2) * erfinv(centre), -ndtri(tail)) / centre
+
+
+def tail_ratio(u):
+    """Φ(-x)·exp(x²/2) / t as a function of u = 2t - 1, where t = 1 / (1 + x / TAIL_SCALE)."""
+    t = (u + 1) / 2
+    return erfcx(TAIL_SCALE * (1 / t - 1) / np.sqrt(2)) / (2 * t)
 
 
 def fit(function, degree, low, high):
@@ -35,9 +42,10 @@ def main():
     half = np.log(2) / 2
     # Odd degrees keep the removable singularity at zero off the interpolation nodes.
     series = {
-        "NORMAL": (normal_ratio, (12, 24), -1, 1),
-        "LOG": (lambda x: np.log1p(x) / x, (7, 15), np.sqrt(0.5) - 1, np.sqrt(2) - 1),
-        "EXP": (lambda x: np.expm1(x) / x, (5, 9), -half, half),
+        "NORMAL": (normal_ratio, {32: 12, 64: 24}, -1, 1),
+        "LOG": (lambda x: np.log1p(x) / x, {32: 7, 64: 15}, np.sqrt(0.5) - 1, np.sqrt(2) - 1),
+        "EXP": (lambda x: np.expm1(x) / x, {32: 5, 64: 9}, -half, half),
+        "TAIL": (tail_ratio, {64: 20}, -1, 1),
     }
     lines = [
         '"""Polynomial coefficients, lowest power first. Written by tools/fit_polynomials.py."""',
@@ -45,9 +53,10 @@ def main():
         f"POLE = {POLE!r}",
         f"SCALE = {SCALE!r}",
         f"SHIFT = {SHIFT!r}",
+        f"TAIL_SCALE = {TAIL_SCALE!r}",
     ]
     for name, (function, degrees, low, high) in series.items():
-        for width, degree in zip((32, 64), degrees, strict=True):
+        for width, degree in degrees.items():
             terms = [f"    {float(c)!r}," for c in fit(function, degree, low, high)]
             lines += [f"{name}{width} = (", *terms, ")"]
     TARGET.write_text("\n".join(lines) + "\n")

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 import pytest
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from nestqmc.kernels import elementary, points
 from nestqmc.kernels.linalg import transform
@@ -38,6 +38,14 @@ def test_exp_keeps_nan_and_does_not_wrap_around(dtype):
     assert np.isnan(nan)
     assert huge > 1e37
     assert 0 <= tiny < 1e-37
+
+
+def test_the_normal_law_matches_scipy_far_into_the_tail():
+    cdf = np.vectorize(elementary.normal_cdf)
+    x = np.linspace(-37, 9, 4001)
+    assert np.abs(cdf(x) / ndtr(x) - 1).max() < 1e-12
+    np.testing.assert_allclose(cdf([-np.inf, -1e99, 1e99, np.inf]), [0, 0, 1, 1], atol=1e-300)
+    assert np.isnan(elementary.normal_cdf(np.nan))
 
 
 @pytest.mark.parametrize("shape", [(3, 5, 1), (3, 5, 7), (8, 64, 7), (4, 32, 40)])

@@ -1,4 +1,4 @@
-"""Branch-free exp and normal quantile, which vectorise where the library calls do not."""
+"""Branch-free exp, normal law and quantile, which vectorise where the library calls do not."""
 
 import math
 from collections.abc import Callable
@@ -46,6 +46,14 @@ def _compile_exp(x: Any) -> Callable[..., Any]:
         return (real(1) + r * polynomial(r, series)) * power
 
     return implementation
+
+
+@inline
+def normal_cdf(x: Any) -> Any:
+    """Return Φ(x) in double precision, with a small relative error in the lower tail."""
+    t = 1 / (1 + abs(x) / fitted.TAIL_SCALE)
+    tail = exp(-x * x / 2) * t * polynomial(2 * t - 1, fitted.TAIL64)
+    return tail if x < 0 else 1 - tail
 
 
 def _make_normal(width: int) -> Callable[..., Any]:

@@ -1,9 +1,9 @@
-"""Option payoffs on log-returns held dimension-major. Payoffs are added up in float64."""
+"""Options on prices and log-returns held dimension-major. Payoffs are added up in float64."""
 
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.kernels.elementary import exp
+from nestqmc.kernels.elementary import exp, normal_cdf
 from nestqmc.kernels.jit import kernel
 
 SUM, MAX, MIN = 0, 1, 2
@@ -19,6 +19,36 @@ def lognormal(logs: Array, levels: Array) -> None:
     for i in range(len(logs)):
         for j in range(len(levels)):
             logs[i, j] = levels[j] * exp(logs[i, j])
+
+
+@kernel
+def black_scholes(prices: Array, logs: Array, legs: Array) -> Array:
+    """Return the legs' total value in each scenario, from prices and their logs, (prices, n)."""
+    n = prices.shape[1]
+    out = np.zeros(n)
+    for leg in legs:
+        price, log = prices[leg.column], logs[leg.column]
+        sign, growth, strike, amount = leg.sign, leg.growth, leg.strike, leg.amount
+        if leg.linear:
+            for i in range(n):
+                out[i] += amount * (growth * price[i] - strike)
+        elif leg.spread == 0 or strike == 0:
+            # Exercise is certain either way. A forward exactly at the strike pays nothing.
+            for i in range(n):
+                v = sign * (growth * price[i] - strike)
+                out[i] += amount * (v > 0) * (1.0 if leg.digital else v)
+        else:
+            spread = sign * leg.spread
+            slope, offset = 1 / spread, np.log(growth / strike) / spread - spread / 2
+            if leg.digital:
+                for i in range(n):
+                    out[i] += amount * normal_cdf(slope * log[i] + offset)
+            else:
+                for i in range(n):
+                    x = slope * log[i] + offset
+                    v = growth * price[i] * normal_cdf(x + spread) - strike * normal_cdf(x)
+                    out[i] += amount * sign * v
+    return out
 
 
 @kernel

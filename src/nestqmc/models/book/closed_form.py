@@ -1,58 +1,57 @@
 """Positions on one asset at one date, valued by the Black–Scholes formulas."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
 
 from nestqmc._types import Array
+from nestqmc.kernels.payoffs import black_scholes
 from nestqmc.models.book.instruments import Position
 from nestqmc.models.book.market import Market
 
-# Scenarios times positions that are valued at once.
-_TILE = 2**15
+# Scenarios that are valued at once.
+_TILE = 512
+_LEG = np.dtype(
+    [(name, "i8") for name in ("column", "linear", "digital")]
+    + [(name, "f8") for name in ("sign", "growth", "spread", "strike", "amount")]
+)
 
 
 class ClosedForm:
-    """Stock, forwards, calls, puts and digitals, held as arrays."""
+    """Stock, forwards, calls, puts and digitals, held as the kernel's table."""
 
     def __init__(self, positions: Sequence[Position], market: Market) -> None:
-        def each(values: list[float]) -> Array:
-            return np.array(values, float)
-
-        self._market = market
-        stock = np.array([p.instrument == "stock" for p in positions], bool)
-        self._linear = stock | np.array([p.instrument == "forward" for p in positions], bool)
-        self._digital = np.array([p._kind == "digital" for p in positions], bool)
-        self._sign, self._quantity = (
-            each([p._sign for p in positions]),
-            each([p.quantity for p in positions]),
+        today, self._legs = (
+            np.array([_leg(p, market, time) for p in positions], _LEG)
+            for time in (0.0, market.horizon)
         )
-        self._strike = np.where(stock, 0, each([p.strike or 0 for p in positions]))
-        maturity = np.where(stock, market.horizon, each([p._times[-1] for p in positions]))
-        self._asset = np.array([market.index[p._names[0]] for p in positions], int)
-        columns = [market.column(p._names[0], t) for p, t in zip(positions, maturity, strict=True)]
-        self._column, self._remaining = np.array(columns, int), maturity - market.horizon
-        self.today = float(
-            self._value(market.spot[None, self._asset], np.where(stock, 0, maturity))[0]
-        )
+        self.today = float(_value(market.spot[None], today)[0])
 
     def loss(self, table: Array) -> Array:
         """Return V₀ − V_τ from the market's table of prices."""
-        rows = max(_TILE // max(len(self._column), 1), 1)
-        tiles = (table[i : i + rows, self._column] for i in range(0, len(table), rows))
-        return self.today - np.concatenate([self._value(tile, self._remaining) for tile in tiles])
+        tiles = (table[i : i + _TILE] for i in range(0, len(table), _TILE))
+        return self.today - np.concatenate([_value(tile, self._legs) for tile in tiles])
 
-    def _value(self, price: Array, remaining: Array) -> Array:
-        """Return the total value. A negative time left lets a past payoff earn interest."""
-        market, time, sign = self._market, np.maximum(remaining, 0), self._sign
-        forward = price * np.exp((market.rate - market.dividend[self._asset]) * time)
-        spread = market.volatility[self._asset] * np.sqrt(time)
-        with np.errstate(all="ignore"):
-            lower = sign * (np.log(forward / self._strike) / spread - spread / 2)
-        # With no volatility left, a forward exactly at the strike pays nothing.
-        lower = np.where(self._linear, np.inf, np.where(np.isnan(lower), -np.inf, lower))
-        exercised = ndtr(lower)
-        option = sign * (forward * ndtr(lower + sign * spread) - self._strike * exercised)
-        discounted = self._quantity * np.exp(-market.rate * remaining)
-        return np.where(self._digital, exercised, option) @ discounted
+
+def _leg(p: Position, market: Market, time: float) -> tuple[float, ...]:
+    """Return a position's terms today, or at the horizon. A past payoff has earned interest."""
+    name, stock = p._names[0], p.instrument == "stock"
+    asset, maturity = market.index[name], time if stock else p._times[-1]
+    left = max(maturity - time, 0)
+    return (
+        market.column(name, maturity) if time else asset,
+        stock or p.instrument == "forward",
+        p._kind == "digital",
+        p._sign,
+        math.exp((market.rate - market.dividend[asset]) * left),
+        market.volatility[asset] * math.sqrt(left),
+        0 if stock else p.strike or 0,
+        p.quantity * math.exp(-market.rate * (maturity - time)),
+    )
+
+
+def _value(table: Array, legs: Array) -> Array:
+    prices = np.ascontiguousarray(table.T, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return black_scholes(prices, np.log(prices), legs)

@@ -112,7 +112,7 @@ def portfolio(
         vanillas=vanilla_legs(simulated, market),
         exotics=exotics.tables,
         single_precision_bias=3e-8 * notional,
-        work=len(exotics.tables[1]) + 4 * len(by_formula) + max(len(simulated) - market.size, 0),
+        work=len(exotics.tables[1]) + len(by_formula) / 4 + max(len(simulated) - market.size, 0),
         digest=digest,
     )
     return Model(
