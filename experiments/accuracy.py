@@ -8,6 +8,16 @@ import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
 
+COLUMNS = {
+    "method": "{name}",
+    "asked": "{requested:.0e}",
+    "achieved": "{achieved:.1e}",
+    "mean cost": "{cost:.1e}",
+    "most": "{most_cost:.1e}",
+    "seconds": "{seconds:.3f}",
+    "exponent": "{exponent}",
+}
+
 
 def add_options(parser, methods, tolerances, runs, limit):
     add = parser.add_argument
@@ -28,7 +38,7 @@ def measure(problem, quantity, exact, method, args, options):
         started = time.perf_counter()
         results = [
             nq.estimate(problem, quantity, rmse=rmse, method=method, **options | {"seed": seed})
-            for seed in range(args.seed * args.runs, (args.seed + 1) * args.runs)
+            for seed in common.seeds(args)
         ]
         rows.append(
             {
@@ -82,17 +92,11 @@ def study(args, name, title, problem, quantity, exact):
     }
     data["exponents"] = {method: exponent(rows) for method, rows in found.items()}
     common.save_data(stem.with_suffix(".json"), data)
-    layout = ("{requested:.0e}", "{achieved:.1e}", "{cost:.1e}", "{most_cost:.1e}", "{seconds:.3f}")
     lines = [
-        [
-            name,
-            *(cell.format(**row) for cell in layout),
-            f"{data['exponents'][name]:.2f}" * (row is rows[-1]),
-        ]
+        row | {"name": name, "exponent": f"{data['exponents'][name]:.2f}" * (row is rows[-1])}
         for name, rows in found.items()
         for row in rows
     ]
-    header = ("method", "asked", "achieved", "mean cost", "most", "seconds", "exponent")
-    common.show(args, data, common.table(header, lines))
+    common.show(args, data, common.tabulate(COLUMNS, lines))
     with common.figure(stem.with_suffix(".png"), columns=2) as axes:
         draw(found, axes, title)

@@ -12,6 +12,15 @@ from nestqmc import _checks, storage
 from nestqmc.cli import common
 
 ALL = CASES | PUBLISHED
+COLUMNS = {
+    "problem": "{problem}",
+    "method": "{method}",
+    "RMSE asked": "{requested:.2g}",
+    "achieved / asked": "{ratio:.2f}",
+    "coverage": "{coverage:.0%}",
+    "converged": "{converged:.0%}",
+    "cost": "{cost:.1e}",
+}
 
 
 def run(name, method, loosen, seed):
@@ -47,42 +56,21 @@ def calibrate(name, method, loosen, results):
 def main(args):
     names = [_checks.choice("problem", name, ALL) for name in args.problems]
     methods = common.methods(args.methods)
-    runs = _checks.integer("--runs", args.runs, low=2)
+    seeds = common.seeds(args, least=2)
     loosen = _checks.above("--loosen", args.loosen)
     rows = []
     # Short runs are mostly Python, so whole runs are spread over processes.
     with common.run_options(args) as options, ProcessPoolExecutor(args.workers) as processes:
         pool = options.get("executor") or processes
         out = storage.writable_folder(args.out)
-        seeds = range(args.seed * runs, (args.seed + 1) * runs)
         for name in names:
             for method in methods:
                 jobs = [pool.submit(run, name, method, loosen, seed) for seed in seeds]
                 rows.append(calibrate(name, method, loosen, [job.result() for job in jobs]))
                 common.save_data(
-                    out / "calibration.json", {"seed": args.seed, "runs": runs, "rows": rows}
+                    out / "calibration.json", {"seed": args.seed, "runs": args.runs, "rows": rows}
                 )
-    header = (
-        "problem",
-        "method",
-        "RMSE asked",
-        "achieved / asked",
-        "coverage",
-        "converged",
-        "cost",
-    )
-    layout = (
-        "{problem}",
-        "{method}",
-        "{requested:.2g}",
-        "{ratio:.2f}",
-        "{coverage:.0%}",
-        "{converged:.0%}",
-        "{cost:.1e}",
-    )
-    common.show(
-        args, rows, common.table(header, [[c.format(**row) for c in layout] for row in rows])
-    )
+    common.show(args, rows, common.tabulate(COLUMNS, rows))
 
 
 if __name__ == "__main__":

@@ -57,20 +57,17 @@ def rates(args, options):
         rows.append(
             {"case": case, "scheme": scheme, "digital": fix, "published": published} | figures
         )
-    layout = (
-        "{case}",
-        "{scheme}",
-        "{digital}",
-        "{beta:.2f} ± {beta_error:.2f}",
-        "{published}",
-        "{gamma:.2f}",
-        "{levels}",
-        "{kurtosis:.0f}",
-    )
-    header = ("payoff", "scheme", "digital", "β", "talks", "γ", "levels", "last kurtosis")
-    common.show(
-        args, rows, common.table(header, [[c.format(**row) for c in layout] for row in rows])
-    )
+    columns = {
+        "payoff": "{case}",
+        "scheme": "{scheme}",
+        "digital": "{digital}",
+        "β": "{beta:.2f} ± {beta_error:.2f}",
+        "talks": "{published}",
+        "γ": "{gamma:.2f}",
+        "levels": "{levels}",
+        "last kurtosis": "{kurtosis:.0f}",
+    }
+    common.show(args, rows, common.tabulate(columns, rows))
 
 
 def price(args, options):

@@ -8,8 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 
 import nestqmc as nq
-from nestqmc import _checks
 from nestqmc.cli import common
+
+COLUMNS = {
+    "method": "{name}",
+    "estimate": "{value:.6g}",
+    "rmse": "{rmse:.2g}",
+    "cost": "{cost:.2e}",
+    "seconds": "{seconds:.2f}",
+}
 
 
 def exact_quantile(model, level):
@@ -39,7 +46,7 @@ def speedup(args, options):
     """Repeat the slides' comparison: the probability above the 92% quantile, to 2⁻¹⁰."""
     model, rows = nq.models.life_insurer(), {}
     quantity = nq.Probability(exact_quantile(model, 0.92))
-    seeds = range(args.seed * args.runs, (args.seed + 1) * _checks.integer("--runs", args.runs))
+    seeds = common.seeds(args)
     for name in ("mc", "ml2r"):
         runs = [
             timed(model, quantity, rmse=2**-10, method=name, **options | {"seed": s}) for s in seeds
@@ -58,11 +65,7 @@ def speedup(args, options):
 def main(args):
     with common.run_options(args) as options:
         heading, data = (speedup if args.speedup else capital)(args, options)
-    layout = ("{value:.6g}", "{rmse:.2g}", "{cost:.2e}", "{seconds:.2f}")
-    lines = [
-        [name, *(cell.format(**row) for cell in layout)] for name, row in data["methods"].items()
-    ]
-    table = common.table(("method", "estimate", "rmse", "cost", "seconds"), lines)
+    table = common.tabulate(COLUMNS, [row | {"name": x} for x, row in data["methods"].items()])
     common.show(args, data, f"{heading}\n\n{table}")
     return 0 if all(row["converged"] == 1 for row in data["methods"].values()) else 1
 

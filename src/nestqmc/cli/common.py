@@ -6,11 +6,12 @@ import importlib.metadata
 import platform
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from nestqmc import _checks, storage
+from nestqmc.cli import cluster
 from nestqmc.nested.method import PRESETS
 
 
@@ -39,26 +40,8 @@ def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     if args.scheduler is None:
         yield options
         return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask: install nestqmc with its extra [dask]") from None
-    with Client(args.scheduler, timeout=10, set_as_default=False) as client:
-        for source in _helpers():
-            client.upload_file(source, load=False)
-        threads = sum(client.nthreads().values())
-        if not threads:
-            print(f"waiting for workers to join {args.scheduler}", file=sys.stderr)
-        yield options | {"executor": client.get_executor(pure=False), "workers": threads or None}
-
-
-def _helpers() -> list[str]:
-    """Return the modules that a script imported from its own folder, which workers lack."""
-    script = Path(sys.argv[0]).resolve()
-    files = (getattr(module, "__file__", None) for module in list(sys.modules.values()))
-    paths = (Path(file).resolve() for file in files if file)
-    beside = (path for path in paths if path.parent == script.parent and path != script)
-    return [str(path) for path in beside if not (script.parent / "__init__.py").exists()]
+    with cluster.connect(args.scheduler) as remote:
+        yield options | remote
 
 
 def execute(
@@ -83,6 +66,12 @@ def execute(
             return 130
 
 
+def seeds(args: argparse.Namespace, least: int = 1) -> range:
+    """Return --runs seeds, none of them shared with another --seed."""
+    runs = _checks.integer("--runs", args.runs, low=least)
+    return range(args.seed * runs, (args.seed + 1) * runs)
+
+
 def names(values: Sequence[str]) -> list[str]:
     """Read a list given with spaces or with commas, and drop repeats."""
     return list(dict.fromkeys(name for value in values for name in value.split(",") if name))
@@ -101,6 +90,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in cells
     )
+
+
+def tabulate(columns: Mapping[str, str], records: Iterable[Mapping[str, Any]]) -> str:
+    """Lay out records under headings, each of which has a format string for its cells."""
+    return table(list(columns), [[x.format(**r) for x in columns.values()] for r in records])
 
 
 def show(args: argparse.Namespace, data: object, text: str) -> None:
