@@ -1,7 +1,11 @@
-"""Whatever is listed in public_api.txt is supported for good: add lines, never remove them."""
+"""Whatever is in public_api.txt and public_flags.txt is supported for good: add, never remove."""
 
 import inspect
+import re
+import runpy
+import sys
 
+import pytest
 from support import ROOT
 
 import nestqmc as nq
@@ -37,6 +41,22 @@ def surface():
 
 def test_the_surface_is_the_pinned_one():
     assert list(surface()) == (ROOT / "tests" / "public_api.txt").read_text("utf-8").splitlines()
+
+
+COMMANDS = (ROOT / "tests" / "public_flags.txt").read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.partition(":")[0])
+def test_the_flags_are_the_pinned_ones(line, monkeypatch, capsys):
+    command, flags = line.split(": ")
+    program, *words = command.split()
+    script = ROOT / ("src/nestqmc/__main__.py" if program == "nestqmc" else program)
+    monkeypatch.setattr(sys, "argv", [program, *words, "--help"])
+    if program != "nestqmc":
+        monkeypatch.syspath_prepend(script.parent)
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(script), run_name="__main__")
+    assert re.findall(r"(?m)^  (--[\w-]+)", capsys.readouterr().out) == flags.split()
 
 
 def test_every_public_name_is_documented():
