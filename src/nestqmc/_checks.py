@@ -10,6 +10,8 @@ import numpy as np
 
 from nestqmc._types import Array
 
+IN_PILOT = "in the pilot for level 0"
+
 
 def integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
     """Return `value` as an int within [low, high]."""

@@ -42,7 +42,7 @@ def estimate(
     max_cost: float | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
-    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
 ) -> Result:
     """Estimate a quantity to a requested root mean squared error.
@@ -95,7 +95,7 @@ def estimate(
     )
     tolerance = Tolerance(rmse, rtol)
     budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
-    _checks.instance("checkpoint", checkpoint, str, os.PathLike, Checkpoint, type(None))
+    _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
     with Runner(workers, executor) as runner, reporter(progress) as report:
         session = Session(resolve_seed(seed), runner, report, budget, pilot_budget=budget / 2)
         if checkpoint is not None:

@@ -19,7 +19,7 @@ from nestqmc.multilevel.tally import Tally
 from nestqmc.nested.hierarchy import NestedHierarchy
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.outer import Outer
-from nestqmc.nested.pilot import IN_PILOT, Pilot
+from nestqmc.nested.pilot import Pilot
 from nestqmc.nested.plan import Plan, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
@@ -104,7 +104,7 @@ def _nested_sources(
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
     for shared, labels in families.items():
         plan = Plan(Pilot(problem, seed), quantity, shared, None)
-        with _checks.locating(IN_PILOT):
+        with _checks.locating(_checks.IN_PILOT):
             hierarchy = plan.hierarchy(
                 [replace(plan, method=composed[x]).main_output() for x in labels]
             )
@@ -177,7 +177,7 @@ def inner_variance(
     n = _checks.integer("n", n, low=2)
     check_sizes(problem, method, max(levels))
     with Runner(workers, executor) as runner, reporter(progress) as report:
-        with _checks.locating(IN_PILOT):
+        with _checks.locating(_checks.IN_PILOT):
             parts = replace(method, precision="double")
             inner = Plan(Pilot(problem, seed), Expectation(np.asarray), parts, None).inner
         noise = _InnerNoise(Outer(problem), inner, method.inner_size, [])

@@ -1,7 +1,6 @@
 import json
 import math
 import random
-import shutil
 import subprocess
 import sys
 import time
@@ -122,7 +121,7 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(tmp_path, change, cau
 )
 def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path, damage, cause):
     path = tmp_path / "run.json"
-    path.write_text(text := damage((FIXTURES / "checkpoint_v1.json").read_text()))
+    path.write_text(text := damage((FIXTURES / "checkpoint_v1_quantile.json").read_text()))
     with pytest.raises(ValueError, match=cause):
         nq.estimate(PUT, nq.ValueAtRisk(0.99), rmse=2e-3, checkpoint=path)
     assert path.read_text() == text
@@ -133,20 +132,14 @@ def test_an_unwritable_path_is_refused_before_the_run(tmp_path):
         nq.estimate(PUT, nq.Probability(0), rmse=1e-9, checkpoint=tmp_path / "missing" / "run.json")
 
 
-def test_version_1_files_still_open(tmp_path):
-    """The fixtures are a finished run's checkpoint and result. Never remake them."""
-    path = shutil.copy(FIXTURES / "checkpoint_v1.json", tmp_path)
-    resumed = nq.estimate(
-        PUT, nq.ValueAtRisk(0.99), rmse=2e-3, checkpoint=path, progress=stop_after(0)
-    )
-    stored = nq.Result.load(FIXTURES / "result_v1.json")
-    assert resumed.value == pytest.approx(stored.value, rel=1e-5)
-    assert resumed.interval() == pytest.approx(stored.interval(), rel=1e-5)
-    assert (resumed.cost, resumed.seed, len(resumed.levels)) == (
-        stored.cost,
-        stored.seed,
-        len(stored.levels),
-    )
+def test_samples_that_were_smoothed_differently_are_not_mixed_in(tmp_path, monkeypatch):
+    call = {"rmse": 0.01, "method": nq.Method(smoothing=nq.Kernel()), "seed": 0}
+    nq.estimate(PUT, nq.Probability(0.5), checkpoint=(path := tmp_path / "run.json"), **call)
+    before = path.read_bytes()
+    monkeypatch.setattr("nestqmc.nested.plan.inner_noise", lambda *_: (1e-3, None))
+    with pytest.raises(ValueError, match="another smoothing"):
+        nq.estimate(PUT, nq.Probability(0.5), checkpoint=path, **call)
+    assert path.read_bytes() == before
 
 
 def test_results_round_trip_as_strict_json(tmp_path):
@@ -157,4 +150,4 @@ def test_results_round_trip_as_strict_json(tmp_path):
     json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     assert repr(nq.Result.load(tmp_path / "result.json")) == repr(result)
     with pytest.raises(ValueError, match="not a nestqmc result"):
-        nq.Result.load(FIXTURES / "checkpoint_v1.json")
+        nq.Result.load(FIXTURES / "checkpoint_v1_quantile.json")

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nestqmc import _checks
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.models.base import Model
 from nestqmc.samplers import cholesky_factor
@@ -85,9 +86,7 @@ def _first_year(w: Array) -> tuple[Array, Array]:
 def _liability(years: int) -> float:
     """Return the value of the payouts per unit of reserve, at a constant rate."""
     x = _RATE / _VOLATILITY - _VOLATILITY / 2
-    credit = 1 + _SHARING * _VOLATILITY * (
-        x * ndtr(x) + math.exp(-x * x / 2) / math.sqrt(2 * math.pi)
-    )
+    credit = 1 + _SHARING * _VOLATILITY * (x * ndtr(x) + normal_density(x))
     value = 1.0
     for year in range(years):
         value = credit * math.exp(-_RATE) * (_PAYOUT + (1 - _PAYOUT) * value if year else 1)

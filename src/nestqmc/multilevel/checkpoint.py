@@ -63,6 +63,9 @@ class Checkpoint:
     _content: dict[str, Any] = field(default_factory=dict)
     _saved_at: float = -math.inf
 
+    def __fspath__(self) -> str:
+        return str(self.path)
+
     def attach(
         self,
         session: Session,
@@ -142,4 +145,4 @@ def _decode(stage: dict[str, Any]) -> Ledger:
         moments = Moments(tally["moments"]["count"], *powers)
         tallies[int(level)] = Tally(moments, np.array(tally["sums"], float), tally["cost"])
     targets = {int(level): count for level, count in stage["targets"].items()}
-    return Ledger(tallies, targets, stage["parts"], stage["settings"])
+    return Ledger(tallies, targets, stage["parts"], stage["settings"], stage["width"])

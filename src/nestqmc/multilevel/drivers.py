@@ -19,6 +19,16 @@ from nestqmc.multilevel.terms import Term, terms_of
 BIAS_SHARE = 0.5
 _GIVE_UP_AFTER = 5
 
+_BIASED = "the bias is still {:.2g} on level {}, the last one allowed"
+_STALLED = (
+    "the undecided scenarios grew no fewer over {} levels. Either the loss has an atom at the "
+    "threshold (move the threshold), or noise swamps the signal (start from a finer level)"
+)
+_TOO_COARSE = (
+    "level {}, the last one allowed, is too coarse to judge the bias by. If the smoothing is still "
+    "wider than the loss, use Kernel() or a larger k0"
+)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -84,54 +94,58 @@ class Driver(ABC):
         self, hierarchy: Hierarchy, terms: list[Term], corrections: list[Term], tolerance: float
     ) -> Verdict:
         """Add a level while the bias is too large, and samples while the variance is."""
-        last = terms[-1].row
+        last = terms[-1].row.level
+        can_refine = last < self._last_level(hierarchy)
+        refinement = {last + 1: self._first_count(hierarchy, last + 1)} if can_refine else {}
+        if last < hierarchy._min_level:
+            return _refine_or_fail(terms, math.inf, refinement, _TOO_COARSE.format(last))
         bias, noise = self._bias(hierarchy, corrections)
-        count = self._first_count(hierarchy, last.level + 1)
-        unproven = last.level < hierarchy._min_level
-        if stalled := 0 if unproven else stalled_levels(corrections, tolerance):
+        if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].doubt)
         if stalled >= _GIVE_UP_AFTER:
-            failure = (
-                f"the undecided scenarios grew no fewer over {stalled} levels. Either the loss "
-                "has an atom at the threshold (move the threshold), or noise swamps the signal "
-                "(start from a finer level)"
-            )
-            return Verdict(terms, bias, failure=failure)
-        if unproven:
-            bias = math.inf
-        can_refine = last.level < self._last_level(hierarchy)
-        too_biased = bias > BIAS_SHARE * tolerance
-        evident = stalled or unproven or not corrections
+            return Verdict(terms, bias, failure=_STALLED.format(stalled))
+        bearable = bias <= BIAS_SHARE * tolerance or (not can_refine and bias < 0.9 * tolerance)
         # A bias that is within its own noise must first be measured better.
-        if can_refine and too_biased and (evident or bias > 2 * noise):
-            return Verdict(terms, bias, {last.level + 1: count})
-        room = 1 - BIAS_SHARE**2
-        if terms[-1].replicated and not too_biased and tolerance:
-            # QMC counts only double, so room that the bias does not need can save half the cost.
-            room = 1 - max(bias / tolerance, BIAS_SHARE / 2) ** 2
-        if not can_refine and too_biased and bias < 0.9 * tolerance:
-            room, too_biased = 1 - (bias / tolerance) ** 2, False
-        if not (stalled or unproven):
-            first = terms[0].row
-            if first.samples < hierarchy._min_samples:
-                return Verdict(terms, bias, {first.level: hierarchy._min_samples})
-            targets = allocate(terms, room * tolerance**2)
-            if not targets:
-                targets = samples_to_decide(corrections, tolerance)
-                # Replicated levels are dear to double, and two steps show a decay far sooner.
-                if targets and terms[-1].replicated and len(corrections) == 2 and can_refine:
-                    targets = {last.level + 1: max(count, last.samples // 4)}
-            if targets:
+        refine_now = can_refine and not bearable and (not corrections or bias > 2 * noise)
+        if not (stalled or refine_now):
+            variance = _variance_left(tolerance, bias if bearable else None, terms[-1].replicated)
+            targets = _more_samples(hierarchy, terms, variance)
+            if targets := targets or _to_decide(terms, corrections, tolerance, refinement):
                 return Verdict(terms, bias, targets)
-        if too_biased and can_refine:
-            return Verdict(terms, bias, {last.level + 1: count})
-        failure = f"the bias is still {bias:.2g} on level {last.level}, the last one allowed"
-        if unproven:
-            failure = (
-                f"level {last.level}, the last one allowed, is too coarse to judge the bias by. If "
-                "the smoothing is still wider than the loss, use Kernel() or a larger k0"
-            )
-        return Verdict(terms, bias, failure=failure if too_biased else "")
+        if bearable:
+            return Verdict(terms, bias)
+        return _refine_or_fail(terms, bias, refinement, _BIASED.format(bias, last))
+
+
+def _refine_or_fail(
+    terms: list[Term], bias: float, refinement: dict[int, int], why: str
+) -> Verdict:
+    return Verdict(terms, bias, refinement, "" if refinement else why)
+
+
+def _variance_left(tolerance: float, bias: float | None, replicated: bool) -> float:
+    """Return the variance to aim for, beside the bias that will remain if that is known."""
+    # QMC counts only double, so room that the bias does not need can save half the cost.
+    least = BIAS_SHARE / 2 if replicated and bias is not None else BIAS_SHARE
+    return tolerance**2 - max(bias or 0, least * tolerance) ** 2
+
+
+def _more_samples(hierarchy: Hierarchy, terms: list[Term], variance: float) -> dict[int, int]:
+    first = terms[0].row
+    if first.samples < hierarchy._min_samples:
+        return {first.level: hierarchy._min_samples}
+    return allocate(terms, variance)
+
+
+def _to_decide(
+    terms: list[Term], corrections: list[Term], tolerance: float, refinement: dict[int, int]
+) -> dict[int, int]:
+    """Return the samples that will show whether the undecided share falls, if that is open."""
+    targets = samples_to_decide(corrections, tolerance)
+    # Replicated levels are dear to double, and two steps show a decay far sooner.
+    if targets and refinement and terms[-1].replicated and len(corrections) == 2:
+        return {level: max(n, terms[-1].row.samples // 4) for level, n in refinement.items()}
+    return targets
 
 
 @dataclass(frozen=True, kw_only=True)

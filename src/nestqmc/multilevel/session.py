@@ -20,9 +20,10 @@ class Ledger:
 
     tallies: dict[int, Tally] = field(default_factory=dict)
     targets: dict[int, int] = field(default_factory=dict)
-    # What was sampled: the fitted method, and figures such as its thresholds.
+    # What was sampled: the fitted method, where its thresholds lie, and its smoothing on level 0.
     parts: str = ""
     settings: list[float] = field(default_factory=list)
+    width: float = 0.0
 
     def count(self, level: int) -> int:
         """Return the number of samples drawn on a level."""
@@ -66,13 +67,19 @@ class Session:
     pilot_budget: float = math.inf
     ledgers: dict[str, Ledger] = field(default_factory=dict)
 
-    def open(self, stage: str, parts: str = "", settings: Sequence[float] = ()) -> Ledger:
+    def open(
+        self, stage: str, parts: str = "", settings: Sequence[float] = (), width: float = 0.0
+    ) -> Ledger:
         """Begin a stage, from its checkpointed samples if they were drawn for the same settings."""
         ledger = self.ledgers.get(stage)
         if ledger is not None and ledger.parts != parts:
             raise ValueError(f"the checkpoint was made with other parts: {ledger.parts}")
+        # Samples that were smoothed differently would not telescope.
+        if ledger is not None and not _alike([ledger.width], [width]):
+            raise ValueError(f"the checkpoint was made with another smoothing: {ledger.width:g}")
         if ledger is None or not _alike(ledger.settings, settings):
-            ledger = self.ledgers[stage] = Ledger(parts=parts, settings=list(settings))
+            ledger = Ledger(parts=parts, settings=list(settings), width=float(width))
+            self.ledgers[stage] = ledger
         self.spent += sum(tally.cost for tally in ledger.tallies.values())
         return ledger
 

@@ -63,9 +63,8 @@ class Unbiased(Driver):
     def _prepare(self, session: Session, source: Source) -> Source | None:
         base, last = source.hierarchy, self._last_level(source.hierarchy)
         pilot = Source(base, IID(), 1, source.stage + " rates")
-        ledger = session.open(
-            pilot.stage, session.ledgers[source.stage].parts, session.ledgers[source.stage].settings
-        )
+        main = session.ledgers[source.stage]
+        ledger = session.open(pilot.stage, main.parts, main.settings, main.width)
         ledger.targets = dict.fromkeys(
             range(min(_PILOT_LEVELS, last + 1)), 4 * self.initial_samples
         )

@@ -13,7 +13,7 @@ from nestqmc.multilevel.ml2r import MIN_ORDER, ML2R
 from nestqmc.multilevel.planner import Constants
 from nestqmc.nested.landscape import inner_noise
 from nestqmc.nested.method import Method, as_method
-from nestqmc.nested.pilot import IN_PILOT, Pilot
+from nestqmc.nested.pilot import Pilot
 from nestqmc.nested.plan import Plan, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
@@ -38,7 +38,7 @@ def fit_constants(
     _checks.instance("problem", problem, NestedProblem)
     _checks.instance("quantity", quantity, Probability, Expectation)
     check_sizes(problem, parts := as_method(method))
-    with _checks.locating(IN_PILOT):
+    with _checks.locating(_checks.IN_PILOT):
         return _constants(Plan(Pilot(problem, resolve_seed(seed)), quantity, parts, None))[0]
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 
 # Evaluates the function of each given line at one position on it.
@@ -55,11 +56,7 @@ def positive_mass(
     t, density = _probes(roots, counts, uniforms)
     expected = positive[:, 0] ^ ((roots < t[:, None]).sum(axis=1) % 2 == 1)
     surprise = (f(np.arange(len(values)), t) > 0).astype(float) - expected
-    return mass + surprise * _normal_density(t) / density
-
-
-def _normal_density(t: Array) -> Array:
-    return np.exp(-t * t / 2) / math.sqrt(2 * math.pi)
+    return mass + surprise * normal_density(t) / density
 
 
 def _probes(roots: Array, counts: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -75,7 +72,7 @@ def _probes(roots: Array, counts: Array, uniforms: Array) -> tuple[Array, Array]
     t = np.where(local, root + offset, np.clip(_WIDE * ndtri(position), -9, 9))
     distance = np.abs(t[:, None] - roots)
     near = np.where(distance < _FARTHEST, 1 / (2 * span * np.maximum(distance, _NEAREST)), 0)
-    wide = _normal_density(t / _WIDE) / _WIDE
+    wide = normal_density(t / _WIDE) / _WIDE
     return t, np.where(counts > 0, (wide + near.sum(axis=1) / np.maximum(counts, 1)) / 2, wide)
 
 

@@ -14,7 +14,6 @@ from nestqmc.nested.problem import NestedProblem, scenarios
 from nestqmc.samplers import GPCA, IID, Sobol, streams
 from nestqmc.samplers.gpca import rotation_from
 
-IN_PILOT = "in the pilot for level 0"
 _SURVEY = (64, 32)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.multilevel.loop import Reading
 from nestqmc.multilevel.result import Result
@@ -49,7 +50,7 @@ class _Bracket:
         clipped = np.clip(totals, rare / 1000, 1 - rare / 1000)
         heights = -ndtri(clipped)
         goal = -ndtri(p)
-        density = math.exp(-goal * goal / 2) / math.sqrt(2 * math.pi)
+        density = normal_density(goal)
         cell = int(goal > heights[1])
         rises = np.diff(heights)
         inside = heights[0] <= goal <= heights[2]
@@ -75,7 +76,8 @@ class _Bracket:
             self.state, self.next_centre = "rough", left + self.width / 2
             self.interpolation_error = self.width * max(x, 1 - x)
             self.local_scale = rare * self.width / (2 * (clipped[cell] - clipped[cell + 1]) or rare)
-            return Reading(left + self.width * x, weights)
+            # A narrower bracket will follow, so more precision would be wasted here.
+            return Reading(left + self.width * x, weights, _MARGIN * self.width / _WIDTH_IN_ERRORS)
         bend = x * (1 - x) / 2 * (rises[1] - rises[0]) / rise
         self.state, self.next_centre = "smooth", left + self.width * (x + bend)
         self.interpolation_error, self.local_scale = self.width * abs(bend) / 2, rare * units
@@ -105,7 +107,8 @@ def find_quantile(
         centre, width, scale = bracket.centre, bracket.width, bracket.scale
         error, enough = width / _WIDTH_IN_ERRORS, planned(centre, scale)
         # Near the tolerance, going all the way is cheaper than one more stage.
-        tolerance = Tolerance(_MARGIN * (error if error > 2 * enough else wanted(centre, scale)))
+        last = error <= (1.1 if was_rough else 2) * enough
+        tolerance = Tolerance(_MARGIN * (wanted(centre, scale) if last else error))
         thresholds = [centre - width, centre, centre + width]
         result = stage(f"quantile {number}", thresholds, tolerance, bracket.read)
         located = bracket.state in ("smooth", "rough")

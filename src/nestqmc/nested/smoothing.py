@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from nestqmc import _checks
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 
 
@@ -91,4 +92,4 @@ class Kernel:
 
 def _fourth_order(x: Array) -> Array:
     x = np.clip(x, -9, 9)
-    return ndtr(x) + x * np.exp(-x * x / 2) / math.sqrt(8 * math.pi)
+    return ndtr(x) + x * normal_density(x) / 2

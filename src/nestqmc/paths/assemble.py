@@ -41,7 +41,7 @@ def assemble(
             f"the quantity for a process must be a payoff from nestqmc.paths, not {quantity!r}"
         )
     key = streams.address(seed, "pilot")
-    with _checks.locating("in the pilot for level 0"), np.errstate(over="ignore", invalid="ignore"):
+    with _checks.locating(_checks.IN_PILOT), np.errstate(over="ignore", invalid="ignore"):
         if isinstance(quantity, Bermudan):
             return _bermudan(problem, quantity, method, key)
         if isinstance(quantity, Payoff):

@@ -1,6 +1,5 @@
 """Payoffs on S, the weighted sum of a path's components; by default their mean."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -10,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nestqmc import _checks
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 
 
@@ -108,7 +108,7 @@ class Asian(Payoff):
         spread = np.sqrt(average(path.variance, 2) / 12) + 1e-300
         excess = self._sign * (mean - self.strike)
         x = np.clip(excess, -40 * spread, 40 * spread) / spread
-        return excess * ndtr(x) + spread * np.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+        return excess * ndtr(x) + spread * normal_density(x)
 
 
 @dataclass(frozen=True)
