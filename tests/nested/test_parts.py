@@ -35,6 +35,19 @@ def test_the_mass_on_a_line_is_unbiased_even_with_rough_roots(f, expected, slope
     assert abs(mass.mean() - expected) < SIGMAS * mass.std() / np.sqrt(n) + 1e-12
 
 
+@pytest.mark.parametrize(("f", "most"), [(lambda t: t - 1, 3), (lambda t: np.expm1(t - 1), 4)])
+def test_a_good_slope_finds_a_root_in_few_evaluations(f, most):
+    nodes, calls = np.array([-4.0, 0.875, 4.0]), []
+
+    def counted(rows, t):
+        calls.append(t)
+        return f(t)
+
+    mass = positive_mass(counted, nodes, f(nodes)[None], np.ones(3), np.full((1, 3), 0.6), 1e-4)
+    assert mass == pytest.approx(ndtr(-1), abs=1e-4)
+    assert len(calls) <= most
+
+
 def test_mixture_weights_restore_the_true_law():
     rng = np.random.default_rng(SEED)
     tail = rng.normal(size=(400, 3)) * [1, 2, 1] + np.outer(rng.choice([-3, 3], 400), [1, 0, 0])

@@ -102,9 +102,11 @@ def _find_roots(
         with np.errstate(all="ignore"):
             secant = x - (x - last) * (fx / (fx - f_last))
         trusted = (np.abs(fx) < 0.7 * np.abs(f_last)) & (a <= secant) & (secant <= b)
-        # An exact zero may be the edge of a plateau, as at an atom.
-        trusted &= (fx != 0) | (b - a < 1e-3)
+        trusted &= fx != 0
         roots[active] = step = np.where(trusted, secant, (a + b) / 2)
+        # An exact zero may lie on a plateau, as at an atom. A look just beside it tells.
+        beside = x + np.clip(step - x, -accuracy / 100, accuracy / 100)
+        step = np.where((fx == 0) & (f_last != 0), beside, step)
         # A secant step leaves an error far smaller than itself.
         moved = np.where(trusted, np.abs(ndtr(step) - ndtr(x)) / 8, ndtr(b) - ndtr(a))
         go = moved > accuracy
