@@ -16,7 +16,7 @@ def runs(method, count, rmse=1e-4):
 
 def ratios():
     runs("auto", 1, 1e-3)
-    auto, paper = race(lambda: runs("auto", 8), lambda: runs("amlqmc", 1), rounds=1, warm=False)
+    auto, paper = race(lambda: runs("auto", 32), lambda: runs("amlqmc", 1), rounds=1, warm=False)
     yield Ratio(
         "RMSE 1e-4 at d = 32: auto against AMLQMC",
         paper / auto,

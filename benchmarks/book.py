@@ -28,8 +28,8 @@ def ratios():
         book, larger = nq.read_portfolio(small), nq.read_portfolio(large)
         code = f"nq.estimate(nq.read_portfolio({str(small)!r}), nq.ValueAtRisk(0.99), rtol=0.01)"
         peak = peak_megabytes(code)
-    fixed = race(partial(fixed_work, book), partial(fixed_work, larger), rounds=2)
-    runs = [(book, "auto", 6), (book, "mc", 3), (larger, "auto", 2)]
+    fixed = race(partial(fixed_work, book), partial(fixed_work, larger), rounds=5)
+    runs = [(book, "auto", 12), (book, "mc", 4), (larger, "auto", 2)]
     auto, mc, auto_larger = race(
         *(partial(value_at_risk, *run) for run in runs), rounds=1, warm=False
     )

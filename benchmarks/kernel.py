@@ -36,6 +36,7 @@ def ratios():
                 partial(numpy_baseline, plain, 2**22 // (d * m), m),
                 partial(scipy_baseline, plain, 40, m),
                 product_alone(d, m),
+                rounds=12,
             )
             name, main = f"kernel, d = {d}, m = {m}", (d, m) == (32, 32)
             detail = f"{fast * 1e9:.2f} ns a coordinate; {fast / floor:.1f}× its matrix product"

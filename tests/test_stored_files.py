@@ -12,7 +12,7 @@ from nestqmc.models import Asset, Position
 FIXTURES = ROOT / "tests" / "fixtures"
 # Each checkpoint was interrupted, and its result is that of the same call left alone.
 RUNS = {
-    "quantile": (nq.models.single_put(), nq.ValueAtRisk(0.99), {"rmse": 2e-3}),
+    "quantile": (nq.models.single_put(), nq.ValueAtRisk(0.99), {"rmse": 5e-3}),
     "conditioning": (nq.models.call_portfolio(4), nq.Probability(8), {"rmse": 1e-4}),
     "shortfall": (nq.models.gaussian(), nq.ExpectedShortfall(0.9), {"rtol": 2e-3}),
     "paths": (

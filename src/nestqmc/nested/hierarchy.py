@@ -12,6 +12,9 @@ from nestqmc.nested.outer import Outer
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.smoothing import Step
 
+# Past this, a large book's blocks would hold too few points for its kernel to run at full speed.
+_MAX_LOSS_WORK = 12_000
+
 
 @dataclass(frozen=True)
 class Output:
@@ -50,7 +53,8 @@ class NestedHierarchy(Hierarchy):
         self.max_level = sum(size * refinement**level <= most for level in range(1, 25))
         self._min_level = max((output.step.min_level for output in outputs), default=0)
         self._work = inner.dim + 3 + 4 * outer.problem.outer_dim / size
-        self._work += inner.loss.work if isinstance(inner.loss, CompiledLoss) else 0
+        if isinstance(inner.loss, CompiledLoss):
+            self._work += min(inner.loss.work, _MAX_LOSS_WORK)
 
     def inner_size(self, level: int) -> int:
         """Return the number of inner samples on a level."""

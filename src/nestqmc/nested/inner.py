@@ -106,6 +106,9 @@ class Inner:
 
     def _tiles(self, n: int, m: int) -> Iterator[slice]:
         rows = max(self._tile // m, 1)
+        # Rows that lie a large power of two apart in memory compete for the same cache lines.
+        if rows >= 8 and self._tile >= 1024:
+            rows -= max(128 // m, 1)
         return (slice(i, i + rows) for i in range(0, n, rows))
 
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
