@@ -45,11 +45,13 @@ def test_ctrl_c_again_and_again_ends_with_the_same_bits(tmp_path, quantity, opti
     path, result, interruptions = tmp_path / "run.json", None, 0
     while result is None:
         try:
-            result = nq.estimate(PUT, quantity, checkpoint=path, progress=stop_after(3), **options)
+            # Every run has three blocks at least. Later calls take the seed from the file.
+            call = {"seed": None if interruptions else SEED, "progress": stop_after(2)}
+            result = nq.estimate(PUT, quantity, checkpoint=path, **call, **options)
         except KeyboardInterrupt:
             interruptions += 1
     assert interruptions
-    assert repr(result) == repr(nq.estimate(PUT, quantity, seed=result.seed, **options))
+    assert repr(result) == repr(nq.estimate(PUT, quantity, seed=SEED, **options))
 
 
 @pytest.mark.parametrize(("quantity", "options"), RUNS.values(), ids=RUNS)
