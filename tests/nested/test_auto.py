@@ -106,7 +106,6 @@ def test_degenerate_problems_are_answered(flat, quantity, expected):
     ("flat", "quantity", "message"),
     [
         (CAPPED, nq.Probability(2), "atom"),
-        (problem(lambda s, z: 2 + z[..., 0]), nq.Probability(2), "atom"),
         (CONSTANT, nq.ExpectedShortfall(0.9), "samples were equal"),
         (problem(lambda s, z: s + 3 * (s > 0) + 0 * z[..., 0]), nq.ValueAtRisk(0.5), "gap"),
     ],
@@ -114,6 +113,13 @@ def test_degenerate_problems_are_answered(flat, quantity, expected):
 def test_ill_posed_problems_are_reported(flat, quantity, message):
     with pytest.warns(nq.ConvergenceWarning, match=message):
         assert nq.estimate(flat, quantity, rmse=1e-3, seed=SEED).cost < 3e8
+
+
+@pytest.mark.parametrize("run", range(6))
+def test_a_loss_that_is_all_noise_is_given_up_cheaply(run):
+    noise = problem(lambda s, z: 2 + z[..., 0])
+    with pytest.warns(nq.ConvergenceWarning, match="atom"):
+        assert nq.estimate(noise, nq.Probability(2), rmse=1e-3, seed=6 * SEED + run).cost < 3e8
 
 
 @pytest.mark.parametrize("quantity", [nq.ValueAtRisk(0.95), nq.ExpectedShortfall(0.95)])

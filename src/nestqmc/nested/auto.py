@@ -22,6 +22,7 @@ BASE = Method(outer=Sobol(), coupling="antithetic", inner_size=8)
 
 _MAX_ROTATED_DIM = 128
 _RARE = 0.05
+_NOISY_SIZE = 512
 # QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
 _QMC_RATE = 1.8
 _TRIAL_REPLICATES = 16
@@ -41,6 +42,9 @@ def choose(plan: Plan) -> Plan:
     if not isinstance(plan.quantity, Expectation):
         rare = plan.tail.probability < _RARE and outer_dim < Sobol._max_dim
         plan = plan.using(smoothing=Kernel(), importance=Importance() if rare else None)
+        if _only_noise_in_sight(plan):
+            # More inner points would only make it dearer to find that out for certain.
+            return plan.using(inner_size=_NOISY_SIZE)
     trial = _trial(plan, 0, 1024)
     accuracy = _accuracy(plan, trial)
     # QMC may gain no more than it has so far, and the levels above cost about twice as much again.
@@ -57,6 +61,12 @@ def choose(plan: Plan) -> Plan:
         if line_cost < cost:
             return lines.using(smoothing=None, importance=None)
     return _drop_coarse_levels(plan, cost)
+
+
+def _only_noise_in_sight(plan: Plan) -> bool:
+    """Say whether g looks constant at the threshold, with a tail that inner noise alone makes."""
+    found, tail = plan.landscape, plan.tail
+    return found.size >= _NOISY_SIZE and tail.probability > 0.25 and found.spread < plan.noise
 
 
 def _tail_needs_other_directions(plan: Plan) -> bool:

@@ -145,15 +145,19 @@ class Plan:
         arguments = self.pilot, self.scout, self.landscape, self.tail.threshold, self.accuracy
         return self._once(("layout",), lambda: fit_layout(*arguments))
 
+    @property
+    def noise(self) -> float:
+        """The error of an inner mean on level 0, near the tail's edge."""
+        size = self.method.inner_size
+        arguments = self.pilot, self.inner, self.tail.edge, size
+        return self._once(("noise", size), lambda: inner_noise(*arguments)[0])
+
     @functools.cached_property
     def step(self) -> Step:
         """The stand-in for the indicator."""
-        smoothing, size = self.method.smoothing, self.method.inner_size
+        smoothing = self.method.smoothing
         if isinstance(smoothing, Kernel):
-            edge = self.tail.edge
-            key = ("noise", size)
-            noise = self._once(key, lambda: inner_noise(self.pilot, self.inner, edge, size)[0])
-            return smoothing._step(noise, self.tail.scale)
+            return smoothing._step(self.noise, self.tail.scale)
         if isinstance(smoothing, Sigmoid):
             known = isinstance(self.quantity, Probability)
             c = self.quantity.threshold if known else self.tail.threshold  # type: ignore[union-attr]
