@@ -38,6 +38,11 @@ def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, name):
     fresh = []
     nq.estimate(problem, quantity, seed=0, progress=lambda cost, _: fresh.append(cost), **options)
     assert 0 < len(spent) < len(fresh)
+    # The file now holds a finished run, which needs no more samples.
+    again = nq.estimate(
+        problem, quantity, checkpoint=path, progress=lambda *_: pytest.fail("sampled"), **options
+    )
+    assert repr(again) == repr(resumed)
 
 
 def test_a_version_1_book_keeps_its_meaning():
