@@ -1,28 +1,20 @@
 """Files as a release wrote or read them. Add fixtures for a new format; never remake these."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
-from support import ROOT
+from stored_runs import BOOK, COMMAND, FIXTURES, RUNS, STUDIES
+from support import SIGMAS
 
 import nestqmc as nq
+from nestqmc.cli.main import main
 from nestqmc.models import Asset, Position
 
-FIXTURES = ROOT / "tests" / "fixtures"
+
 # Each checkpoint was interrupted, and its result is that of the same call left alone.
-RUNS = {
-    "quantile": (nq.models.single_put(), nq.ValueAtRisk(0.99), {"rmse": 5e-3}),
-    "conditioning": (nq.models.call_portfolio(4), nq.Probability(8), {"rmse": 1e-4}),
-    "shortfall": (nq.models.gaussian(), nq.ExpectedShortfall(0.9), {"rtol": 2e-3}),
-    "paths": (
-        nq.paths.GBM(volatility=0.2),
-        nq.paths.Lookback(),
-        {"rmse": 0.05, "method": "mlmc"},
-    ),
-}
-
-
+@pytest.mark.filterwarnings("ignore:not converged. max_cost")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, name):
     problem, quantity, options = RUNS[name]
@@ -43,6 +35,42 @@ def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, name):
         problem, quantity, checkpoint=path, progress=lambda *_: pytest.fail("sampled"), **options
     )
     assert repr(again) == repr(resumed)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_finished.json")), ids=lambda p: p.stem)
+def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
+    name = path.stem.removeprefix("checkpoint_v1_").removesuffix("_finished")
+    problem, quantity, options = RUNS[name]
+    opened = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)
+    stored = nq.Result.load(FIXTURES / f"result_v1_{name}.json")
+    assert opened.interval() == pytest.approx(stored.interval(), abs=stored.rmse / 100)
+    assert opened.cost == stored.cost
+    assert [row.samples for row in opened.levels] == [row.samples for row in stored.levels]
+
+
+def test_a_version_1_checkpoint_of_the_command_resumes_every_figure(tmp_path, capsys):
+    path = shutil.copy(FIXTURES / "checkpoint_v1_command.json", tmp_path)
+    assert main(["risk", str(BOOK), *COMMAND, "--json", "--checkpoint", str(path)]) == 0
+    var, shortfall, probability = json.loads(capsys.readouterr().out)["results"]
+    stored = json.loads((FIXTURES / "command_v1.json").read_text())["results"]
+    for now, then in zip((var, shortfall), stored, strict=False):
+        assert now["interval"] == pytest.approx(then["interval"], abs=then["rmse"] / 100)
+        assert now["cost"] == then["cost"]
+    # The last figure had not been begun.
+    error = np.hypot(probability["rmse"], stored[2]["rmse"])
+    assert abs(probability["value"] - stored[2]["value"]) < SIGMAS * error
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_level_statistics_keep_their_values_for_a_seed(name):
+    problem, quantity, method = STUDIES[name]
+    stats = nq.level_statistics(problem, quantity, method=method, levels=range(3), n=1024, seed=0)
+    # A compiled model runs in single precision.
+    rounding = 1e-3 if name.startswith("calls") else 1e-6
+    for key, values in json.loads((FIXTURES / "level_statistics_v1.json").read_text())[
+        name
+    ].items():
+        np.testing.assert_allclose(getattr(stats, key), values, rtol=rounding)
 
 
 def test_a_version_1_book_keeps_its_meaning():

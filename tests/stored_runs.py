@@ -1,0 +1,113 @@
+"""The calls that wrote the checkpoints and results in `fixtures/`. Never edit one; add another."""
+
+from pathlib import Path
+
+import numpy as np
+
+import nestqmc as nq
+from nestqmc import paths
+from nestqmc.samplers import GPCA, Lattice, PointSet, Sobol
+
+FIXTURES = Path(__file__).parent / "fixtures"
+BOOK = FIXTURES / "book_v1" / "book.toml"
+# The options of `nestqmc risk` that wrote checkpoint_v1_command.json, stopped in its second figure.
+COMMAND = ["--var", "0.99", "--es", "0.975", "--probability", "300", "--rtol", "0.02"]
+
+
+def scenario(y):
+    return 100 * np.exp(0.04 * y[:, :1] + 0.02 * y[:, 1:])
+
+
+def loss(s, z):
+    prices = s[:, None] * np.exp(0.1 * z[..., :1] + 0.05 * z[..., 1:])
+    return np.maximum(100 - prices.mean(axis=2), 0) - 4
+
+
+def strata(m, dim, rng):
+    return (rng.permuted(np.tile(np.arange(m), (dim, 1)), axis=1).T + rng.random(dim)) / m
+
+
+class Walk(nq.Hierarchy):
+    """The mean square of a random walk's maximum."""
+
+    alpha = 0.5
+
+    def cost(self, level):
+        return 2**level
+
+    def sample(self, level, block):
+        steps = block.rng().standard_normal((block.size, 2**level))
+        walk = steps.cumsum(axis=1) / 2 ** (level / 2)
+        return nq.Batch(walk.max(axis=1) ** 2, walk[:, 1::2].max(axis=1) ** 2 if level else None)
+
+
+USER = nq.NestedProblem(outer_dim=3, inner_dim=3, scenario=scenario, loss=loss)
+STOCK = paths.GBM(volatility=0.2, rate=0.05)
+HESTON = paths.SDE(
+    initial=[100, 0.04],
+    drift=lambda t, x: np.column_stack([0 * x[:, 0], 2 * (0.04 - x[:, 1])]),
+    diffusion=lambda t, x: np.sqrt(np.abs(x[:, 1:])) * np.column_stack([x[:, 0], 0.2 + 0 * t]),
+    correlation=-0.5,
+)
+PARTS = nq.Method(
+    inner=Lattice(tent=True),
+    rotation=GPCA(pilot=64),
+    outer_rotation=GPCA(pilot=16),
+    smoothing=nq.Kernel(),
+    importance=nq.Importance(),
+    inner_size=8,
+)
+EXCESS = nq.Expectation(lambda g: np.maximum(g, 0))
+
+RUNS = {
+    "quantile": (nq.models.single_put(), nq.ValueAtRisk(0.99), {"rmse": 5e-3}),
+    "conditioning": (nq.models.call_portfolio(4), nq.Probability(8), {"rmse": 1e-4}),
+    "shortfall": (nq.models.gaussian(), nq.ExpectedShortfall(0.9), {"rtol": 2e-3}),
+    "paths": (paths.GBM(volatility=0.2), paths.Lookback(), {"rmse": 0.05, "method": "mlmc"}),
+    "user_probability": (USER, nq.Probability(7), {"rtol": 0.02}),
+    "user_expectation": (USER, EXCESS, {"rmse": 1e-3}),
+    "user_quantile": (USER, nq.ValueAtRisk(0.995), {"rtol": 0.01}),
+    "user_lines": (USER, nq.ValueAtRisk(0.9), {"rtol": 5e-4}),
+    "user_shortfall": (USER, nq.ExpectedShortfall(0.975), {"rtol": 0.01}),
+    "user_budget": (USER, nq.Probability(2), {"rmse": 4e-3, "max_cost": 3e4}),
+    "book": (nq.read_portfolio(BOOK), nq.ValueAtRisk(0.99), {"rtol": 0.01}),
+    "amlqmc": (USER, nq.Probability(2), {"rmse": 4e-3, "method": "amlqmc"}),
+    "parts": (USER, nq.Probability(7), {"rtol": 0.05, "method": PARTS}),
+    "adaptive": (USER, nq.Probability(2), {"rmse": 0.01, "method": "adaptive"}),
+    "ml2r": (USER, EXCESS, {"rmse": 0.01, "method": "ml2r"}),
+    "ml2r_probability": (USER, nq.Probability(2), {"rmse": 5e-3, "method": "ml2r"}),
+    "chains": (USER, nq.ValueAtRisk(0.9), {"rmse": 0.1, "method": "robbins-monro"}),
+    "point_set": (USER, EXCESS, {"rmse": 0.04, "method": nq.Method(inner=PointSet(strata))}),
+    "heston": (HESTON, paths.European(100, weights=[1, 0]), {"rmse": 0.05}),
+    "unbiased": (STOCK, paths.European(100), {"rmse": 0.1, "method": "unbiased"}),
+    "refined": (
+        STOCK,
+        paths.Digital(100),
+        {"rmse": 4e-3, "method": paths.Method(scheme="euler", digital=nq.Adaptive())},
+    ),
+    "bermudan": (
+        STOCK,
+        paths.Bermudan(lambda s: np.maximum(100 - s[:, 0], 0), 3, training_paths=2**12),
+        {"rmse": 0.05},
+    ),
+    "hierarchy": (Walk(), None, {"rmse": 0.1, "method": "mlmc"}),
+}
+
+CALLS = nq.models.call_portfolio(8)
+PRESETS = ("mlmc", "mlqmc", "amlqmc", "adaptive", "multistep", "ml2r")
+# The problems, quantities and methods of level_statistics_v1.json.
+STUDIES = {
+    **{f"user {name}": (USER, nq.Probability(2), name) for name in PRESETS},
+    "user parts": (USER, nq.Probability(7), PARTS),
+    "user lines": (
+        USER,
+        nq.Probability(2),
+        nq.Method(conditioning=nq.Conditioning(), outer=Sobol()),
+    ),
+    "user excess": (USER, EXCESS, "gmlqmc"),
+    "calls amlqmc": (CALLS, nq.Probability(CALLS.threshold), "amlqmc"),
+    **{
+        name: (*RUNS[name][:2], RUNS[name][2].get("method", "mlqmc"))
+        for name in ("paths", "heston", "refined", "bermudan", "hierarchy")
+    },
+}
