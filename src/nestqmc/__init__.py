@@ -4,12 +4,13 @@ from nestqmc import models, paths, plots, richardson, samplers
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
+from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.diagnostics import LevelStatistics
-from nestqmc.multilevel.drivers import Multilevel, Uniform
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
-from nestqmc.multilevel.ml2r import ML2R
+from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
+from nestqmc.multilevel.drivers.unbiased import Unbiased
+from nestqmc.multilevel.hierarchy import Batch, Hierarchy
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
-from nestqmc.multilevel.unbiased import Unbiased
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.method import Method
 from nestqmc.nested.multistep import Multistep

@@ -137,7 +137,7 @@ def _levels(problem: Process | Hierarchy, quantity: AnyQuantity, method: AnyMeth
 
     def run(session: Session, tolerance: Tolerance) -> Result:
         hierarchy = assemble(problem, quantity, parts, session.seed)
-        session.spent += hierarchy._setup_cost
+        session.spent += hierarchy.setup_cost
         session.open("main")
         source = loop.source_for(hierarchy, parts.outer, parts.driver)
         return replace(loop.run(session, source, parts.driver, tolerance), method=repr(parts))

@@ -1,7 +1,7 @@
 """Lemaire and Pagès's Richardson–Romberg weights, and their planner of optimal parameters."""
 
-from nestqmc.multilevel.planner import Constants, Parameters, plan
-from nestqmc.multilevel.weights import weights
+from nestqmc.multilevel.richardson_parameters import Constants, Parameters, plan
+from nestqmc.multilevel.richardson_weights import weights
 from nestqmc.nested.calibration import fit_constants
 
 __all__ = ["Constants", "Parameters", "fit_constants", "plan", "weights"]

@@ -10,12 +10,13 @@ import numpy as np
 from nestqmc import _checks, paths
 from nestqmc._types import Array
 from nestqmc.execution import Runner
+from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.multilevel.loop import source_for
 from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, Source
-from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.sums import LevelSums
 from nestqmc.nested.hierarchy import NestedHierarchy
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.outer import Outer
@@ -27,6 +28,7 @@ from nestqmc.paths.assemble import assemble
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, as_path_method, check_problem
 from nestqmc.progress import Progress, reporter
 from nestqmc.samplers import IID
+from nestqmc.samplers.base import check_size
 from nestqmc.samplers.streams import resolve_seed
 
 
@@ -84,9 +86,9 @@ def compare_methods(
     with Runner(workers, executor) as runner, reporter(progress) as report:
         sources = _nested_sources if isinstance(problem, NestedProblem) else _path_sources
         for labels, source in sources(problem, quantity, methods, max(levels), n, seed):
-            tallies = _sample(Session(seed, runner, report), source, levels, n)
+            sums = _sample(Session(seed, runner, report), source, levels, n)
             for i, label in enumerate(labels):
-                found[label] = statistics_of(tallies, source.hierarchy.refinement, i)
+                found[label] = statistics_of(sums, source.hierarchy.refinement, i)
     return {label: found[label] for label in methods}
 
 
@@ -153,7 +155,9 @@ class _InnerNoise(NestedHierarchy):
 
     def sample(self, level: int, block: Block) -> Batch:
         s, _ = self.outer.draw(block)
-        a, b = (self.inner.means(s, block._keys(name), self.inner_size(level)) for name in "ab")
+        a, b = (
+            self.inner.means(s, sample_keys(block, name), self.inner_size(level)) for name in "ab"
+        )
         return Batch((a - b) ** 2 / 2, np.zeros_like(a))
 
 
@@ -181,9 +185,9 @@ def inner_variance(
             parts = replace(method, precision="double")
             inner = Plan(Pilot(problem, seed), Expectation(np.asarray), parts, None).inner
         noise = _InnerNoise(Outer(problem), inner, method.inner_size, [])
-        tallies = _sample(Session(seed, runner, report), Source(noise, IID(), 1), levels, n)
+        sums = _sample(Session(seed, runner, report), Source(noise, IID(), 1), levels, n)
     sizes = np.array([noise.inner_size(level) for level in levels])
-    stats = statistics_of(tallies, noise.refinement)
+    stats = statistics_of(sums, noise.refinement)
     eta = fit_slope(-np.log(sizes), stats.mean, stats.mean_error)
     return InnerVariance(sizes, stats.mean, stats.mean_error, *eta)
 
@@ -197,17 +201,17 @@ def _checked_levels(levels: Iterable[int]) -> list[int]:
 
 
 def _check_count(method: Method | paths.Method, n: int) -> None:
-    if not method.outer._independent:
+    if not method.outer.independent:
         replicates = method.driver.replicates
         if n < replicates or n & (n - 1):
             raise ValueError(
                 f"with QMC outer points, n must be a power of two of at least {replicates}, not {n}"
             )
-        method.outer._check(n // replicates, 1)
+        check_size(method.outer, n // replicates, 1)
 
 
-def _sample(session: Session, source: Source, levels: list[int], n: int) -> dict[int, Tally]:
-    ledger = session.open(source.stage)
-    ledger.targets = dict.fromkeys(levels, n)
+def _sample(session: Session, source: Source, levels: list[int], n: int) -> dict[int, LevelSums]:
+    state = session.open(source.stage)
+    state.targets = dict.fromkeys(levels, n)
     session.fill(source)
-    return {level: ledger.tallies[level] for level in levels}
+    return {level: state.sums[level] for level in levels}

@@ -5,6 +5,7 @@ from support import SEED, SIGMAS, assert_mean
 import nestqmc as nq
 from nestqmc.models.reference import exact_probability
 from nestqmc.samplers import IID, Sobol, pca_factor
+from nestqmc.samplers.base import point_sets
 
 MODELS = {
     "put": nq.models.single_put(),
@@ -57,7 +58,7 @@ def test_gradients_match_differences(model):
 def test_single_precision_keeps_to_its_stated_bias(model):
     s, keys = some_scenarios(model, 2000), np.arange(2000, dtype=np.uint64) + SEED * 2000
     single, double = (
-        model.loss(s, Sobol()._points(keys, 0, 64, model.inner_dim, dtype)).mean(axis=1)
+        model.loss(s, point_sets(Sobol(), keys, 0, 64, model.inner_dim, dtype)).mean(axis=1)
         for dtype in (np.float32, np.float64)
     )
     gap = single - double

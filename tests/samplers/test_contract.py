@@ -9,6 +9,7 @@ from support import SEED, SIGMAS, assert_mean, problem
 
 import nestqmc as nq
 from nestqmc.samplers import IID, Lattice, PointSet, QMCPy, SciPy, Sobol, streams
+from nestqmc.samplers.base import point_sets
 
 
 def sorted_strata(m, dim, rng):
@@ -66,11 +67,11 @@ def test_beats_monte_carlo(sampler):
     assert np.mean((means - 1.5) ** 2) < 3 / 12 / 128 / 5
 
 
-@pytest.mark.parametrize("sampler", [s for s in SAMPLERS if s._extensible], ids=repr)
+@pytest.mark.parametrize("sampler", [s for s in SAMPLERS if s.extensible], ids=repr)
 def test_a_set_can_be_made_in_pieces(sampler):
     keys = streams.keys(1, 2)
-    whole = sampler._points(keys, 0, 64, 3)
-    assert np.array_equal(whole[:, 48:], sampler._points(keys, 48, 16, 3))
+    whole = point_sets(sampler, keys, 0, 64, 3)
+    assert np.array_equal(whole[:, 48:], point_sets(sampler, keys, 48, 16, 3))
 
 
 @pytest.mark.parametrize("sampler", [*SAMPLERS, PointSet(sorted_strata)], ids=repr)

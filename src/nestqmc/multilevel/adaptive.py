@@ -44,27 +44,29 @@ class Adaptive:
         if _checks.above("theta", self.theta) > 1:
             raise ValueError(f"theta must be at most 1, not {self.theta}")
 
-    def _last_level(self, deepest: int) -> int:
-        """Return the last level whose refinements go no deeper than `deepest`."""
-        return max(x for x in range(deepest + 1) if x + math.ceil(self.theta * x) <= deepest)
 
-    def _refine(
-        self, level: int, n: int, at: Callable[[int, Array], tuple[Array, Array]]
-    ) -> tuple[Array, Array, Array]:
-        """Return each of n samples' final distance from the threshold, its error and its depth.
+def last_level(rule: Adaptive, deepest: int) -> int:
+    """Return the last level whose refinements go no deeper than `deepest`."""
+    return max(x for x in range(deepest + 1) if x + math.ceil(rule.theta * x) <= deepest)
 
-        ``at(depth, rows)`` gives those samples' signed distances and errors at that depth. Each
-        call's rows are among the previous call's.
-        """
-        rows = np.arange(n)
-        distance, error = (np.array(x, float) for x in at(level, rows))
-        depth = np.full(n, level)
-        reach = self.theta * level
-        for extra in range(math.ceil(reach)):
-            power = (reach - extra) * (1 / self.r - 0.5) + (level - reach) / 2
-            rows = rows[np.abs(distance[rows]) < self.confidence * 2**power * error[rows]]
-            if not rows.size:
-                break
-            distance[rows], error[rows] = at(level + extra + 1, rows)
-            depth[rows] += 1
-        return distance, error, depth
+
+def refine(
+    rule: Adaptive, level: int, n: int, at: Callable[[int, Array], tuple[Array, Array]]
+) -> tuple[Array, Array, Array]:
+    """Return each of n samples' final distance from the threshold, its error and its depth.
+
+    ``at(depth, rows)`` gives those samples' signed distances and errors at that depth. Each
+    call's rows are among the previous call's.
+    """
+    rows = np.arange(n)
+    distance, error = (np.array(x, float) for x in at(level, rows))
+    depth = np.full(n, level)
+    reach = rule.theta * level
+    for extra in range(math.ceil(reach)):
+        power = (reach - extra) * (1 / rule.r - 0.5) + (level - reach) / 2
+        rows = rows[np.abs(distance[rows]) < rule.confidence * 2**power * error[rows]]
+        if not rows.size:
+            break
+        distance[rows], error[rows] = at(level + extra + 1, rows)
+        depth[rows] += 1
+    return distance, error, depth

@@ -1,7 +1,7 @@
-"""Keep a run's ledgers on disk, so that the same call can carry on from them.
+"""Keep a run's stages on disk, so that the same call can carry on from them.
 
-Drivers are pure functions of the ledgers, and samples are pure functions of their address. So the
-ledgers, the seed and what the pilot was told are all that a run needs to end with the same bits.
+Drivers are pure functions of the stages, and samples are pure functions of their address. So the
+stages, the seed and what the pilot was told are all that a run needs to end with the same bits.
 """
 
 import hashlib
@@ -16,12 +16,12 @@ import numpy as np
 
 from nestqmc import storage
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Block, Hierarchy
+from nestqmc.multilevel.block import iid_block
+from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.multilevel.moments import Moments
-from nestqmc.multilevel.session import Ledger, Session
-from nestqmc.multilevel.tally import Tally, summarise
+from nestqmc.multilevel.session import Session, Stage
+from nestqmc.multilevel.sums import LevelSums, summarise
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.samplers import IID
 
 _FORMAT, _VERSION = "nestqmc checkpoint", 1
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -46,11 +46,8 @@ class Fingerprint:
 def fingerprint_of(hierarchy: Hierarchy) -> Fingerprint:
     """Return a hierarchy's fingerprint, from a few samples on its first levels."""
     levels = range(min(hierarchy.max_level, 2) + 1)
-    tallies = [
-        summarise(hierarchy, (level, Block(256 >> 2 * level, 0, 0, IID(), 1)))[1]
-        for level in levels
-    ]
-    return Fingerprint("hierarchy", np.concatenate([tally.moments.mean for tally in tallies]))
+    sums = [summarise(hierarchy, (level, iid_block(256 >> 2 * level, 0)))[1] for level in levels]
+    return Fingerprint("hierarchy", np.concatenate([drawn.moments.mean for drawn in sums]))
 
 
 @dataclass
@@ -59,7 +56,7 @@ class Checkpoint:
 
     path: Path
     slot: str = "main"
-    ledgers: dict[str, Ledger] = field(default_factory=dict)
+    stages: dict[str, Stage] = field(default_factory=dict)
     _content: dict[str, Any] = field(default_factory=dict)
     _saved_at: float = -math.inf
 
@@ -102,13 +99,13 @@ class Checkpoint:
         if not run["stages"]:
             # Nothing was sampled, so nothing binds this call to the first one's pilot.
             run["first"] = first | {"seed": run["first"]["seed"]}
-        self.ledgers = {name: _decode(stage) for name, stage in run["stages"].items()}
+        self.stages = {name: _decode(stage) for name, stage in run["stages"].items()}
         try:
             self.save()
         except OSError as error:
             raise ValueError(f"cannot write the checkpoint {self.path}: {error.strerror}") from None
         first, report = run["first"], session.progress
-        session.seed, session.ledgers = first["seed"], self.ledgers
+        session.seed, session.stages = first["seed"], self.stages
         session.first_tolerance = Tolerance(**first["tolerance"])
         session.pilot_budget = first["pilot_budget"] or math.inf
 
@@ -121,7 +118,11 @@ class Checkpoint:
 
     def save(self) -> None:
         """Replace the file in one step."""
-        self._content["runs"][self.slot]["stages"] = storage.plain(self.ledgers)
+        self._content["runs"][self.slot]["stages"] = json.loads(
+            json.dumps(storage.plain(self.stages))
+            .replace('"sums"', '"tallies"')
+            .replace("by_replicate", "sums")
+        )
         storage.write_document(
             self.path, _FORMAT, _VERSION, self._content | {"sha256": _digest(self._content)}
         )
@@ -138,11 +139,11 @@ def _digest(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _decode(stage: dict[str, Any]) -> Ledger:
-    tallies = {}
-    for level, tally in stage["tallies"].items():
-        powers = (np.array(tally["moments"][name], float) for name in ("mean", "m2", "m3", "m4"))
-        moments = Moments(tally["moments"]["count"], *powers)
-        tallies[int(level)] = Tally(moments, np.array(tally["sums"], float), tally["cost"])
+def _decode(stage: dict[str, Any]) -> Stage:
+    sums = {}
+    for level, drawn in stage["tallies"].items():
+        powers = (np.array(drawn["moments"][name], float) for name in ("mean", "m2", "m3", "m4"))
+        moments = Moments(drawn["moments"]["count"], *powers)
+        sums[int(level)] = LevelSums(moments, np.array(drawn["sums"], float), drawn["cost"])
     targets = {int(level): count for level, count in stage["targets"].items()}
-    return Ledger(tallies, targets, stage["parts"], stage["settings"], stage["width"])
+    return Stage(sums, targets, stage["parts"], stage["settings"], stage["width"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.rates import fit_slope
-from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.sums import LevelSums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,10 +64,10 @@ class LevelStatistics:
     eta_error: float
 
 
-def statistics_of(tallies: dict[int, Tally], refinement: int, output: int = 0) -> LevelStatistics:
-    """Summarise one output of a hierarchy from its tallies."""
-    rows = list(tallies.values())
-    levels, n, fine = np.array(list(tallies)), rows[0].count, rows[0].series(True).start + output
+def statistics_of(sums: dict[int, LevelSums], refinement: int, output: int = 0) -> LevelStatistics:
+    """Summarise one output of a hierarchy from its sums."""
+    rows = list(sums.values())
+    levels, n, fine = np.array(list(sums)), rows[0].count, rows[0].series(True).start + output
     mean = np.array([row.moments.mean for row in rows]).T
     error = np.array([row.std_error for row in rows]).T
     variance = np.array([row.moments.variance for row in rows]).T

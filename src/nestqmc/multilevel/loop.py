@@ -8,13 +8,14 @@ import numpy as np
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.multilevel.drivers import Driver, Verdict
-from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.error_bars import degrees_of_freedom
+from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.result import Result
-from nestqmc.multilevel.session import Ledger, Session, Source
-from nestqmc.multilevel.terms import degrees_of_freedom
+from nestqmc.multilevel.session import Session, Source, Stage
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler
+from nestqmc.samplers.base import most_points
 
 # Samples after which a run stops looking for a first sign of variation, or of a value.
 _PATIENCE = 2**17
@@ -35,11 +36,9 @@ def first_output(totals: Array) -> Reading:
     return Reading(float(totals[0]), np.ones(1))
 
 
-def source_for(
-    hierarchy: Hierarchy, sampler: Sampler, driver: Driver, stage: str = "main"
-) -> Source:
+def source_for(hierarchy: Levels, sampler: Sampler, driver: Driver, stage: str = "main") -> Source:
     """Pair a hierarchy with its outer points, replicated unless they are independent."""
-    return Source(hierarchy, sampler, 1 if sampler._independent else driver.replicates, stage)
+    return Source(hierarchy, sampler, 1 if sampler.independent else driver.replicates, stage)
 
 
 def run(
@@ -50,32 +49,33 @@ def run(
     read: Callable[[Array], Reading] = first_output,
 ) -> Result:
     """Sample an opened stage until the driver is content, or cannot go on."""
-    if (prepared := driver._prepare(session, source)) is None:
+    rule = rule_of(driver)
+    if (prepared := rule.prepare(session, source)) is None:
         return nothing_affordable(session)
     source = prepared
-    hierarchy, ledger = source.hierarchy, session.ledgers[source.stage]
-    if not ledger.targets:
-        ledger.targets = _affordable(session, source, ledger, driver._start(hierarchy))
-    if not ledger.targets:
+    hierarchy, state = source.hierarchy, session.stages[source.stage]
+    if not state.targets:
+        state.targets = _affordable(session, source, state, rule.start(hierarchy))
+    if not state.targets:
         return nothing_affordable(session)
     while True:
         session.fill(source)
-        reading = read(driver._total(hierarchy, ledger.tallies))
+        reading = read(rule.total(hierarchy, state.sums))
         wanted = max(tolerance.at(reading.value), reading.enough)
-        verdict = driver._assess(hierarchy, ledger.tallies, reading.weights, wanted)
+        verdict = rule.assess(hierarchy, state.sums, reading.weights, wanted)
         if tolerance.rtol and abs(reading.value) < 2 * _std_error(verdict):
-            verdict = _seek_value(verdict, tolerance, driver, source, ledger, reading)
+            verdict = _seek_value(verdict, tolerance, rule, source, state, reading)
         if not _std_error(verdict) and not verdict.targets and not verdict.failure:
             verdict = _seek_variation(verdict)
         if not verdict.targets:
             return _result(session, reading, verdict)
-        most = source.replicates * source.sampler._max_points(1)
+        most = source.replicates * most_points(source.sampler, 1)
         if max(verdict.targets.values()) > most:
             failure = f"the outer sampler ran out after {most} points; use another"
             return _result(session, reading, replace(verdict, failure=failure))
-        if not (targets := _affordable(session, source, ledger, verdict.targets)):
+        if not (targets := _affordable(session, source, state, verdict.targets)):
             return _result(session, reading, replace(verdict, failure=_out_of_budget(session)))
-        ledger.targets = ledger.targets | targets
+        state.targets = state.targets | targets
 
 
 def _out_of_budget(session: Session) -> str:
@@ -95,9 +95,9 @@ def _std_error(verdict: Verdict) -> float:
 def _seek_value(
     verdict: Verdict,
     tolerance: Tolerance,
-    driver: Driver,
+    rule: Rule,
     source: Source,
-    ledger: Ledger,
+    state: Stage,
     reading: Reading,
 ) -> Verdict:
     """Halve the error of an estimate that is too close to zero to set a relative tolerance."""
@@ -107,7 +107,7 @@ def _seek_value(
         failure = "the value cannot be told from zero, so rtol cannot be met; give rmse"
         return replace(verdict, targets={}, failure=failure)
     wanted = max(tolerance.at(reading.value), min(_std_error(verdict), 1e300) / 2)
-    return driver._assess(source.hierarchy, ledger.tallies, reading.weights, wanted)
+    return rule.assess(source.hierarchy, state.sums, reading.weights, wanted)
 
 
 def _seek_variation(verdict: Verdict) -> Verdict:
@@ -123,7 +123,7 @@ def _seek_variation(verdict: Verdict) -> Verdict:
 
 
 def _affordable(
-    session: Session, source: Source, ledger: Ledger, targets: dict[int, int]
+    session: Session, source: Source, state: Stage, targets: dict[int, int]
 ) -> dict[int, int]:
     """Cut sample counts down to what the budget allows. Replicated counts stay powers of two."""
 
@@ -134,17 +134,17 @@ def _affordable(
 
     budget = session.max_cost - session.spent
     targets = {level: rounded(count) for level, count in targets.items()}
-    while targets and source.price(ledger, targets) > budget:
+    while targets and source.price(state, targets) > budget:
         # Halve every request, and drop those that become too small to be worth a round.
         smaller = {}
         for level, count in targets.items():
-            drawn = ledger.count(level)
+            drawn = state.count(level)
             cut = rounded((drawn + count) // 2 if source.replicates == 1 else count // 2)
             if max(1.01 * drawn, 7) < cut < count:
                 smaller[level] = cut
         if not smaller and len(targets) > 1:
             smaller = dict(sorted(targets.items())[:-1])
-        elif not ledger.tallies:
+        elif not state.sums:
             # The first levels telescope only together.
             smaller = targets | smaller if smaller else {}
         targets = smaller

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.terms import Term
+from nestqmc.multilevel.error_bars import LevelEstimate
 
 
 def fit_slope(x: Array, values: Array, errors: Array) -> tuple[float, float]:
@@ -22,7 +22,7 @@ def fit_slope(x: Array, values: Array, errors: Array) -> tuple[float, float]:
     return float(weights @ np.log(values)), float(np.linalg.norm(weights * errors / values))
 
 
-def remaining_bias(corrections: list[Term], refinement: int, alpha: float) -> float:
+def remaining_bias(corrections: list[LevelEstimate], refinement: int, alpha: float) -> float:
     """Estimate the sum of the corrections beyond the last one, from the last three."""
     if not corrections:
         return math.inf

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from nestqmc._types import Array, Keys
-from nestqmc.multilevel.adaptive import Adaptive
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.adaptive import Adaptive, last_level, refine
+from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
 from nestqmc.nested.hierarchy import NestedHierarchy, Output
 from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Outer
@@ -22,7 +23,7 @@ class _Ladder:
 
     def __init__(self, inner: Inner, size: int, s: Array, keys: Keys, level: int) -> None:
         self.inner, self.size, self.s, self.keys = inner, size, s, keys
-        self.parts = min(size, 32 if inner.sampler._independent else 8)
+        self.parts = min(size, 32 if inner.sampler.independent else 8)
         halves = 2 if level else 1
         first = inner.means(s, keys, (size << level) // (halves * self.parts), halves * self.parts)
         self.halves = np.split(first, halves, axis=1)
@@ -58,7 +59,7 @@ class AdaptiveHierarchy(NestedHierarchy):
     ) -> None:
         super().__init__(outer, inner, size, outputs)
         self.rule = rule
-        self.max_level = rule._last_level(self.max_level)
+        self.max_level = last_level(rule, self.max_level)
 
     def cost(self, level: int) -> float:
         """Return a guess at the evaluations in one scenario."""
@@ -67,20 +68,22 @@ class AdaptiveHierarchy(NestedHierarchy):
     def sample(self, level: int, block: Block) -> Batch:
         """Return each threshold's indicator, from adaptively refined inner means."""
         s, weights = self.outer.draw(block)
-        ladder = _Ladder(self.inner, self.size, s, block._keys("inner"), level)
+        ladder = _Ladder(self.inner, self.size, s, sample_keys(block, "inner"), level)
 
         def refined(output: Output, level: int, half: int = 0) -> tuple[Array, Array]:
             assert output.threshold is not None
             at = functools.partial(ladder.at, output.threshold, half)
-            excess, error, depth = self.rule._refine(level, block.size, at)
+            excess, error, depth = refine(self.rule, level, block.size, at)
             return output.step(depth, excess), output.step.undecided(depth, excess, 2 * error)
 
         def coarse(output: Output) -> Array:
             halves = range(2 if output.antithetic else 1)
             return np.mean([refined(output, level - 1, half)[0] for half in halves], axis=0)
 
-        fine, doubt = np.stack([refined(output, level) for output in self.outputs], axis=2)
+        fine, undecided = np.stack([refined(output, level) for output in self.outputs], axis=2)
         if not level:
             return self._weighted(Batch(fine, cost=ladder.cost), weights)
         below = np.stack([coarse(output) for output in self.outputs], axis=1)
-        return self._weighted(Batch(fine, below, ladder.cost, _doubt=doubt), weights)
+        return self._weighted(
+            IndicatorBatch(fine, below, ladder.cost, undecided=undecided), weights
+        )

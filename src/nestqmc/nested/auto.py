@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from nestqmc._powers import floor_power_of_two
-from nestqmc.multilevel.drivers import Multilevel
-from nestqmc.multilevel.hierarchy import Block
-from nestqmc.multilevel.tally import Tally, summarise
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.drivers.standard import Multilevel
+from nestqmc.multilevel.sums import LevelSums, summarise
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.landscape import FAR_TAIL, OUTER_GPCA, inner_noise
 from nestqmc.nested.method import Method
@@ -40,7 +40,7 @@ def choose(plan: Plan) -> Plan:
     )
     outer_dim = plan.pilot.problem.outer_dim
     if not isinstance(plan.quantity, Expectation):
-        rare = plan.tail.probability < _RARE and outer_dim < Sobol._max_dim
+        rare = plan.tail.probability < _RARE and outer_dim < Sobol.max_dim
         plan = plan.using(smoothing=Kernel(), importance=Importance() if rare else None)
         if _only_noise_in_sight(plan):
             # More inner points would only make it dearer to find that out for certain.
@@ -77,7 +77,7 @@ def _tail_needs_other_directions(plan: Plan) -> bool:
     )
 
 
-def _accuracy(plan: Plan, trial: Tally) -> float:
+def _accuracy(plan: Plan, trial: LevelSums) -> float:
     """Return the RMSE that the tolerance asks of the main output's mean."""
     assert plan.tolerance is not None
     if isinstance(plan.quantity, Expectation):
@@ -92,7 +92,7 @@ def _drop_coarse_levels(plan: Plan, cost: float) -> Plan:
     """Start from a finer level while that is cheaper than a coarse level and its correction."""
     n = floor_power_of_two(min(cost / 400 / plan.method.inner_size, 2**14))
     # Scenarios that are drawn only to guard against surprises should stay cheap.
-    guard = plan.hierarchy([plan.main_output()])._min_samples
+    guard = plan.hierarchy([plan.main_output()]).min_samples
     size = plan.method.inner_size
     if cost < 4 * guard * size and size > 16 and plan.tail.probability > FAR_TAIL:
         return plan.using(inner_size=size // 2)
@@ -137,7 +137,7 @@ def _predict_lines(plan: Plan, least: int, tried: int, n: int) -> tuple[int, flo
     number of lines N. The rest is a smooth integral, which QMC does well.
     """
     trial = _trial(plan.using(inner_size=tried // 2), 1, n)
-    fine, halves = trial.series(fine=True).start, trial.doubts.start
+    fine, halves = trial.series(fine=True).start, trial.undecided.start
     # The halves of a QMC set differ by about twelve times the variance of the whole.
     noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / 12
     smooth = max(trial.std_error[fine] ** 2 - noise / n, 0)
@@ -150,11 +150,11 @@ def _predict_lines(plan: Plan, least: int, tried: int, n: int) -> tuple[int, flo
     return least << best, float(costs[best].min())
 
 
-def _trial(plan: Plan, level: int, n: int) -> Tally:
+def _trial(plan: Plan, level: int, n: int) -> LevelSums:
     """Draw n samples on one level, at the pilot's expense."""
     pilot, hierarchy = plan.pilot, plan.hierarchy([plan.main_output()])
     pilot.spend(guess := n * hierarchy.cost(level))
     key = streams.address(pilot.seed, "trial", level, n, plan.method.inner_size)
-    _, tally = summarise(hierarchy, (level, Block(n, 0, key, Sobol(), _TRIAL_REPLICATES)))
-    pilot.cost += tally.cost - guess
-    return tally
+    _, drawn = summarise(hierarchy, (level, Block(n, 0, key, Sobol(), _TRIAL_REPLICATES)))
+    pilot.cost += drawn.cost - guess
+    return drawn

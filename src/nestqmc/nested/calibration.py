@@ -8,9 +8,9 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
-from nestqmc.multilevel import planner
-from nestqmc.multilevel.ml2r import MIN_ORDER, ML2R
-from nestqmc.multilevel.planner import Constants
+from nestqmc.multilevel import richardson_parameters
+from nestqmc.multilevel.drivers.ml2r import MIN_ORDER, ML2R
+from nestqmc.multilevel.richardson_parameters import Constants
 from nestqmc.nested.landscape import inner_noise
 from nestqmc.nested.method import Method, as_method
 from nestqmc.nested.pilot import Pilot
@@ -57,15 +57,15 @@ def calibrate(plan: Plan) -> Plan:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         constants = replace(constants, alpha=driver.alpha)
     rmse = plan.tolerance.at(mean) if isinstance(plan.quantity, Expectation) else plan.accuracy
-    roots = (2, 4, 8) if method.inner._powers_of_two else range(2, 11)
-    best = planner.plan(
+    roots = (2, 4, 8) if method.inner.powers_of_two else range(2, 11)
+    best = richardson_parameters.plan(
         constants,
         rmse or math.sqrt(constants.variance),
         roots=[driver.root] if driver.root else roots,
         min_order=MIN_ORDER,
     )
     size = round(1 / best.h)
-    if method.inner._powers_of_two:
+    if method.inner.powers_of_two:
         size = floor_power_of_two(2 * size - 1)
     fitted = replace(
         driver, root=best.M, alpha=constants.alpha, order=driver.order or min(best.R, 8)
@@ -79,7 +79,7 @@ def _constants(plan: Plan) -> tuple[Constants, float]:
     y = pilot.normals("constants", 256) if isinstance(quantity, Expectation) else plan.tail.edge
     (coarse, rough), (fine, pair) = (inner_noise(pilot, inner, y, size) for size in _SIZES)
     alpha = 1.0
-    if not inner.sampler._independent and coarse > fine > 0:
+    if not inner.sampler.independent and coarse > fine > 0:
         alpha = min(max(round(2 * math.log(coarse / fine, _SIZES[1] / _SIZES[0]), 1), 1.0), 3.0)
     noise = fine * _SIZES[1] ** (alpha / 2)
     if isinstance(quantity, Expectation):

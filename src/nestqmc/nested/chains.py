@@ -8,8 +8,9 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.kernels.chains import robbins_monro
 from nestqmc.multilevel import loop
-from nestqmc.multilevel.drivers import Uniform
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block, iid_block, sample_keys
+from nestqmc.multilevel.drivers.standard import Uniform
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
@@ -19,7 +20,6 @@ from nestqmc.nested.outer import Outer
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.robbins_monro import SHORTEST, RobbinsMonro
 from nestqmc.nested.stages import judged
-from nestqmc.samplers import IID
 
 # Expected outcomes on the rarer side of the quantile, before a chain starts.
 _WARM_UP = 16
@@ -79,16 +79,16 @@ class _ChainHierarchy(NestedHierarchy):
 
     def sample(self, level: int, block: Block) -> Batch:
         """Run the block's chains, each beside its coarse twins."""
-        pairs = zip(block._keys("outer"), block._keys("inner"), strict=True)
+        pairs = zip(sample_keys(block, "outer"), sample_keys(block, "inner"), strict=True)
         averages = np.array([self._chain(level, int(outer ^ inner)) for outer, inner in pairs])
         return Batch(averages[:, 0], averages[:, 1:].mean(axis=1) if level else None)
 
     def _losses(self, level: int, key: int, start: int, stop: int) -> Array:
         """Return some scenarios' fine inner means, then their coarse ones, (series, samples)."""
-        block = Block(stop - start, start, key, IID(), 1)
+        block = iid_block(stop - start, key, start)
         s, _ = self.outer.draw(block)
         mean, parts = self.inner.coupled(
-            s, block._keys("inner"), self.inner_size(level), 2 if level else 1
+            s, sample_keys(block, "inner"), self.inner_size(level), 2 if level else 1
         )
         return np.vstack([mean, parts.T[: bool(level) * (1 + self.outputs[0].antithetic)]])
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array, Keys
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
 from nestqmc.nested.crossings import positive_mass
 from nestqmc.nested.hierarchy import NestedHierarchy, Output
 from nestqmc.nested.inner import Inner
@@ -53,11 +54,11 @@ class ConditionedHierarchy(NestedHierarchy):
     ) -> None:
         super().__init__(outer, inner, size, outputs, refinement)
         self.layout = layout
-        self._min_samples = layout.min_lines
+        self.min_samples = layout.min_lines
         # A line's inner points are made once for all its evaluations.
-        self._work /= 4
+        self.work /= 4
         # A probe seldom lands between a root and its estimate.
-        self._hidden_variance = layout.accuracy**2
+        self.hidden_variance = layout.accuracy**2
         self.thresholds = [o.threshold for o in outputs if o.threshold is not None]
         # A node whose sign is plain is not evaluated; the probes answer for the exceptions.
         margin = np.abs(np.subtract.outer(layout.typical, self.thresholds)).min(axis=1)
@@ -74,7 +75,7 @@ class ConditionedHierarchy(NestedHierarchy):
         points = np.zeros((block.size, dim))
         if dim > 1:
             points[:, 1:] = block.normals(dim - 1)
-        keys, probes = block._keys("inner"), block.rng().uniform(2**-53, 1, (block.size, 3))
+        keys, probes = sample_keys(block, "inner"), block.rng().uniform(2**-53, 1, (block.size, 3))
         fine, cost = self._masses(points, keys, probes, m, 0)
         if not level:
             return Batch(fine, cost=cost)
@@ -86,7 +87,7 @@ class ConditionedHierarchy(NestedHierarchy):
             cost += part_cost
         antithetic = np.array([output.antithetic for output in self.outputs])
         coarse = np.where(antithetic, np.mean(parts, axis=0), parts[0])
-        return Batch(fine, coarse, cost, _doubt=np.abs(parts[0] - parts[1]))
+        return IndicatorBatch(fine, coarse, cost, undecided=np.abs(parts[0] - parts[1]))
 
     def _masses(
         self, points: Array, keys: Keys, probes: Array, m: int, start: int

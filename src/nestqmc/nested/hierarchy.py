@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch, Levels
 from nestqmc.nested.inner import MAX_INNER_SIZE, Inner
 from nestqmc.nested.outer import Outer
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.smoothing import Step
+from nestqmc.samplers.base import most_points
 
 # Past this, a large book's blocks would hold too few points for its kernel to run at full speed.
 _MAX_LOSS_WORK = 12_000
@@ -34,27 +36,27 @@ class Output:
         used = parts.T if self.antithetic else parts.T[:1]
         return np.mean([self.fine(level - 1, part) for part in used], axis=0)
 
-    def doubt(self, level: int, mean: Array, parts: Array) -> Array:
+    def undecided(self, level: int, mean: Array, parts: Array) -> Array:
         """Mark the scenarios whose side of the threshold is undecided."""
         if self.threshold is None:
             return np.zeros_like(mean)
         return self.step.undecided(level, mean - self.threshold, np.abs(parts[:, 0] - parts[:, 1]))
 
 
-class NestedHierarchy(Hierarchy):
+class NestedHierarchy(Levels):
     """Any number of outputs, all computed from the same scenarios and inner points."""
 
     def __init__(
         self, outer: Outer, inner: Inner, size: int, outputs: list[Output], refinement: int = 2
     ) -> None:
         self.outer, self.inner, self.size, self.outputs = outer, inner, size, outputs
-        most = min(inner.sampler._max_points(inner.dim), MAX_INNER_SIZE)
+        most = min(most_points(inner.sampler, inner.dim), MAX_INNER_SIZE)
         self.refinement = refinement
         self.max_level = sum(size * refinement**level <= most for level in range(1, 25))
-        self._min_level = max((output.step.min_level for output in outputs), default=0)
-        self._work = inner.dim + 3 + 4 * outer.problem.outer_dim / size
+        self.min_level = max((output.step.min_level for output in outputs), default=0)
+        self.work = inner.dim + 3 + 4 * outer.problem.outer_dim / size
         if isinstance(inner.loss, CompiledLoss):
-            self._work += min(inner.loss.work, _MAX_LOSS_WORK)
+            self.work += min(inner.loss.work, _MAX_LOSS_WORK)
 
     def inner_size(self, level: int) -> int:
         """Return the number of inner samples on a level."""
@@ -68,22 +70,28 @@ class NestedHierarchy(Hierarchy):
         """Return each output's fine and coarse values, shape (size, outputs)."""
         s, weights = self.outer.draw(block)
         groups = self.refinement if level else 1
-        mean, parts = self.inner.coupled(s, block._keys("inner"), self.inner_size(level), groups)
+        mean, parts = self.inner.coupled(
+            s, sample_keys(block, "inner"), self.inner_size(level), groups
+        )
         fine = np.stack([output.fine(level, mean) for output in self.outputs], axis=1)
         if not level:
             return self._weighted(Batch(fine), weights)
         coarse = np.stack([output.coarse(level, parts) for output in self.outputs], axis=1)
-        doubt = np.stack([output.doubt(level, mean, parts) for output in self.outputs], axis=1)
-        return self._weighted(Batch(fine, coarse, None, mean - parts[:, 0], doubt), weights)
+        undecided = np.stack(
+            [output.undecided(level, mean, parts) for output in self.outputs], axis=1
+        )
+        batch = IndicatorBatch(fine, coarse, None, mean - parts[:, 0], undecided=undecided)
+        return self._weighted(batch, weights)
 
     def _weighted(self, batch: Batch, weights: Array | None) -> Batch:
         if weights is None:
             return batch
         w, usual = weights[:, None], self.outer.usual
+        if isinstance(batch, IndicatorBatch):
+            batch = replace(batch, undecided=w * batch.undecided)
         return replace(
             batch,
             fine=usual + w * (batch.fine - usual),
             coarse=None if batch.coarse is None else usual + w * (batch.coarse - usual),
             strong_error=None if batch.strong_error is None else batch.strong_error * weights**0.5,
-            _doubt=None if batch._doubt is None else w * batch._doubt,
         )

@@ -14,6 +14,7 @@ from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.samplers import Sampler
+from nestqmc.samplers.base import point_sets
 
 MAX_INNER_SIZE = 2**24
 # Sums of fourth powers must not overflow.
@@ -46,7 +47,7 @@ class Inner:
     def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
         """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
         tile, out = self._tile, np.zeros((len(s), groups))
-        if size * groups <= tile or not self.sampler._extensible:
+        if size * groups <= tile or not self.sampler.extensible:
             for rows in self._tiles(len(s), size * groups):
                 x = self._samples(s[rows], self._shocks(keys[rows], start, size * groups))
                 out[rows] = row_means(x.reshape(-1, size)).reshape(-1, groups)
@@ -74,7 +75,7 @@ class Inner:
 
     def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
         """Return the mean of m points, (n,), and `groups` means of m / groups points each."""
-        if groups == 1 or self.sampler._extensible:
+        if groups == 1 or self.sampler.extensible:
             coarse = self.means(s, keys, m // groups, groups)
             return row_means(coarse), coarse
         size = m // groups
@@ -85,14 +86,14 @@ class Inner:
 
     def part(self, keys: Keys, index: int, size: int) -> tuple[Keys, int]:
         """Return the keys and the first point of one of the coarse estimates' point sets."""
-        if self.sampler._extensible:
+        if self.sampler.extensible:
             return keys, index * size
         # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
         return keys + np.uint64(1 + index), 0
 
     def coupled_cost(self, m: int, groups: int) -> int:
         """Return the evaluations that `coupled` makes for one scenario."""
-        return m if groups == 1 or self.sampler._extensible else 2 * m
+        return m if groups == 1 or self.sampler.extensible else 2 * m
 
     @property
     def _point_bytes(self) -> int:
@@ -113,7 +114,7 @@ class Inner:
 
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
         """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
-        z = self.sampler._points(keys, start, m, self.dim, self.dtype)
+        z = point_sets(self.sampler, keys, start, m, self.dim, self.dtype)
         if isinstance(self.loss, CompiledLoss):
             return self.loss.shocks(z)
         return z.transpose(2, 0, 1) if self.rotation is None else transform(self.rotation, z)

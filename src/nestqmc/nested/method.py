@@ -5,8 +5,9 @@ from typing import Literal
 
 from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
-from nestqmc.multilevel.drivers import Driver, Multilevel, Uniform
-from nestqmc.multilevel.ml2r import ML2R
+from nestqmc.multilevel.drivers.base import Driver
+from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.inner import MAX_INNER_SIZE
 from nestqmc.nested.multistep import Multistep
@@ -87,7 +88,7 @@ class Method:
         _checks.choice("precision", self.precision, ("auto", "double"))
         size = _checks.integer("inner_size", self.inner_size, high=MAX_INNER_SIZE)
         object.__setattr__(self, "inner_size", size)
-        if self.adaptivity and (size < 8 or size & (size - 1) or not self.inner._extensible):
+        if self.adaptivity and (size < 8 or size & (size - 1) or not self.inner.extensible):
             raise ValueError(
                 "adaptivity needs an extensible inner sampler, and an inner_size that is a power "
                 "of two and at least 8"
@@ -101,10 +102,10 @@ class Method:
             raise ValueError("adaptivity leaves no bias expansion for ML2R to cancel")
         if self.extrapolation and (self.adaptivity or self.conditioning or ml2r):
             raise ValueError("extrapolation does not combine with adaptivity, conditioning or ML2R")
-        if self.extrapolation and not self.inner._extensible:
+        if self.extrapolation and not self.inner.extensible:
             raise ValueError("extrapolation needs an extensible inner sampler")
         factors = [self._root, *(self.extrapolation.refiners if self.extrapolation else ())]
-        if self.inner._powers_of_two and any(n & (n - 1) for n in factors):
+        if self.inner.powers_of_two and any(n & (n - 1) for n in factors):
             raise ValueError(
                 "with QMC inner points, the root and the refiners must be powers of two"
             )
@@ -119,7 +120,7 @@ class Method:
         if self.search and (
             any(others)
             or not isinstance(self.driver, Multilevel | Uniform)
-            or not self.outer._independent
+            or not self.outer.independent
         ):
             raise ValueError(
                 "a Robbins–Monro search takes independent outer points, the Multilevel or Uniform "

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block
-from nestqmc.multilevel.weights import weights
+from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
+from nestqmc.multilevel.richardson_weights import weights
 from nestqmc.nested.hierarchy import NestedHierarchy, Output
 from nestqmc.nested.inner import Inner
 from nestqmc.nested.outer import Outer
@@ -53,7 +54,9 @@ class MultistepHierarchy(NestedHierarchy):
         s, outer_weights = self.outer.draw(block)
         halves = 2 if level else 1
         count = halves * int(self.refiners[-1])
-        parts = self.inner.means(s, block._keys("inner"), self.inner_size(level) // count, count)
+        parts = self.inner.means(
+            s, sample_keys(block, "inner"), self.inner_size(level) // count, count
+        )
 
         def extrapolated(output: Output, level: int, parts: Array, stride: int) -> Array:
             means = (parts[:, : stride * n].mean(axis=1) for n in self.refiners)
@@ -70,7 +73,7 @@ class MultistepHierarchy(NestedHierarchy):
             return self._weighted(Batch(fine), outer_weights)
         below = np.stack([coarse(output) for output in self.outputs], axis=1)
         pair = parts.reshape(len(s), 2, -1).mean(axis=2)
-        doubt = np.stack(
-            [output.doubt(level, pair.mean(axis=1), pair) for output in self.outputs], axis=1
+        undecided = np.stack(
+            [output.undecided(level, pair.mean(axis=1), pair) for output in self.outputs], axis=1
         )
-        return self._weighted(Batch(fine, below, _doubt=doubt), outer_weights)
+        return self._weighted(IndicatorBatch(fine, below, undecided=undecided), outer_weights)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Block
+from nestqmc.multilevel.block import Block
 from nestqmc.nested.problem import NestedProblem, scenarios
 
 # The defensive component stretches this many leading coordinates by this much.

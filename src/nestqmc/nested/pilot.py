@@ -60,7 +60,7 @@ class Pilot:
         """Return `n` outer points, evenly spread where Sobol' points can serve."""
         seed = streams.address(self.seed, "pilot normals", name)
         dim = dim or self.problem.outer_dim
-        sampler = Sobol() if dim <= Sobol._max_dim and not n & (n - 1) else IID()
+        sampler = Sobol() if dim <= Sobol.max_dim and not n & (n - 1) else IID()
         return sampler.normal(1, n, dim, seed=seed)[0]
 
     @functools.cached_property

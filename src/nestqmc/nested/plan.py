@@ -31,6 +31,7 @@ from nestqmc.nested.quantities import (
 )
 from nestqmc.nested.smoothing import Kernel, Sigmoid, Step
 from nestqmc.samplers import Sobol, gpca
+from nestqmc.samplers.base import check_size
 
 T = TypeVar("T")
 
@@ -43,8 +44,8 @@ def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     size = method.inner_size * method._root ** (level * (2 if method.adaptivity else 1))
     size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
-    method.inner._check(size, problem.inner_dim)
-    method.outer._check(1, problem.outer_dim + bool(method.importance))
+    check_size(method.inner, size, problem.inner_dim)
+    check_size(method.outer, 1, problem.outer_dim + bool(method.importance))
     if method.rotation:
         _checks.integer("the dimension for GPCA", problem.inner_dim, high=gpca.MAX_DIM)
 
@@ -211,9 +212,9 @@ class Plan:
             hierarchy = NestedHierarchy(*parts, method._root)
         hierarchy.jump = indicator * (self.tail.typical_weight if weighted else 1.0)
         if weighted:
-            hierarchy._min_samples = int(min(2 / self.accuracy, _MAX_GUARD))
+            hierarchy.min_samples = int(min(2 / self.accuracy, _MAX_GUARD))
         elif isinstance(self.quantity, ExpectedShortfall):
-            hierarchy._min_samples = int(64 / (1 - self.quantity.level))
+            hierarchy.min_samples = int(64 / (1 - self.quantity.level))
         return hierarchy
 
     def _single_precision_suffices(self) -> bool:

@@ -47,7 +47,7 @@ class NestedProblem:
     def __post_init__(self) -> None:
         for name in ("outer_dim", "inner_dim"):
             object.__setattr__(
-                self, name, _checks.integer(name, getattr(self, name), high=Sobol._max_dim)
+                self, name, _checks.integer(name, getattr(self, name), high=Sobol.max_dim)
             )
         _checks.function("loss", self.loss)
         for name in ("scenario", "gradient"):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from nestqmc import _checks
 from nestqmc.multilevel import loop
-from nestqmc.multilevel.ml2r import ML2R
+from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance

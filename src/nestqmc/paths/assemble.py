@@ -6,8 +6,9 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
-from nestqmc.multilevel.drivers import Multilevel
-from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.custom import CustomLevels
+from nestqmc.multilevel.drivers.standard import Multilevel
+from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.paths.bermudan import Bermudan, BermudanHierarchy
 from nestqmc.paths.branching import Branching, BranchingHierarchy
 from nestqmc.paths.gbm import GBM
@@ -25,9 +26,7 @@ from nestqmc.samplers import streams
 PathQuantity = Payoff | Greek | Bermudan
 
 
-def assemble(
-    problem: Process | Hierarchy, quantity: object, method: Method, seed: int
-) -> Hierarchy:
+def assemble(problem: Process | Hierarchy, quantity: object, method: Method, seed: int) -> Levels:
     """Return the hierarchy to sample. A user's own is passed through."""
     if isinstance(problem, Hierarchy):
         _checks.instance("the quantity for a hierarchy", quantity, type(None))
@@ -35,7 +34,7 @@ def assemble(
         _checks.integer("refinement", problem.refinement, low=2)
         _checks.above("alpha", problem.alpha)
         _checks.above("cost(0)", problem.cost(0))
-        return problem
+        return CustomLevels(problem)
     if not isinstance(quantity, PathQuantity):
         raise TypeError(
             f"the quantity for a process must be a payoff from nestqmc.paths, not {quantity!r}"
@@ -51,7 +50,7 @@ def assemble(
         return GreekHierarchy(problem, quantity, build)
 
 
-def _for_payoff(process: Process, payoff: Payoff, method: Method, key: int) -> Hierarchy:
+def _for_payoff(process: Process, payoff: Payoff, method: Method, key: int) -> Levels:
     rule = _digital_rule(process, method) if isinstance(payoff, Digital) else None
     if isinstance(process, Levy):
         if method.scheme != "auto":
@@ -109,7 +108,7 @@ def _check_continuity(process: Process, payoff: Payoff, method: Method) -> None:
         )
 
 
-def _bermudan(process: Process, option: Bermudan, method: Method, key: int) -> Hierarchy:
+def _bermudan(process: Process, option: Bermudan, method: Method, key: int) -> Levels:
     if not isinstance(process, GBM) or process.jumps or (process._start <= 0).any():
         raise ValueError("a Bermudan option needs GBM assets with positive spots and no jumps")
     if not isinstance(method.driver, Multilevel):

@@ -10,8 +10,10 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.execution import check_interrupt
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.paths.gbm import GBM
+from nestqmc.samplers import streams
 
 _FIRST_SUBSAMPLES, _CHUNK = 32, 2**14
 
@@ -118,18 +120,18 @@ class _Rule:
         return np.array(list(rows.values()))
 
 
-class BermudanHierarchy(Hierarchy):
+class BermudanHierarchy(Levels):
     """Level 0 follows the rule. Level ℓ > 0 adds the duality gap, from 32·2^(ℓ − 1) sub-samples."""
 
     max_level = 16
-    _min_level = 3
+    min_level = 3
     # Noise near the exercise boundary makes the bias fall slowly at first.
     alpha = 0.75
 
     def __init__(self, process: GBM, option: Bermudan, key: int) -> None:
-        self.rule, self.dates = _Rule(process, option, np.random.default_rng(key)), option.dates
-        self._setup_cost = option.training_paths * option.dates
-        self._work = 8.0 * len(process._start)
+        self.rule, self.dates = _Rule(process, option, streams.generator(key)), option.dates
+        self.setup_cost = option.training_paths * option.dates
+        self.work = 8.0 * len(process._start)
 
     def cost(self, level: int) -> float:
         """Return a guess at the steps for one sample."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import DiffusionHierarchy
 from nestqmc.paths.noise import pair_sums
 from nestqmc.paths.payoffs import Path

@@ -7,7 +7,8 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.paths.payoffs import Payoff
 from nestqmc.paths.sde import Process
 
@@ -47,12 +48,10 @@ class Vega(Greek):
     _parameter = "volatility"
 
 
-class GreekHierarchy(Hierarchy):
+class GreekHierarchy(Levels):
     """The same block, sampled on both sides of the parameter."""
 
-    def __init__(
-        self, process: Process, greek: Greek, build: Callable[[Process], Hierarchy]
-    ) -> None:
+    def __init__(self, process: Process, greek: Greek, build: Callable[[Process], Levels]) -> None:
         name, dim = greek._parameter, len(process._start)
         if not hasattr(process, name):
             raise ValueError(f"{type(process).__name__} has no {name} to take a derivative in")
@@ -63,7 +62,7 @@ class GreekHierarchy(Hierarchy):
         self.width = (values + step - lower)[greek.asset]
         sides = (x if dim > 1 else float(x[0]) for x in (values + step, lower))
         self.up, self.down = (build(replace(process, **{name: side})) for side in sides)  # type: ignore[arg-type]
-        self.max_level, self._work = self.up.max_level, self.up._work / 2
+        self.max_level, self.work = self.up.max_level, self.up.work / 2
 
     def cost(self, level: int) -> float:
         """Return the steps on both sides."""

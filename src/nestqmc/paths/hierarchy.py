@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.paths.noise import increments, pair_sums
 from nestqmc.paths.payoffs import Digital, Path, Payoff
 from nestqmc.paths.sde import Diffusion, Process
@@ -14,7 +15,7 @@ from nestqmc.paths.sde import Diffusion, Process
 MAX_STEPS = 2**20
 
 
-class StepHierarchy(Hierarchy):
+class StepHierarchy(Levels):
     """What all path hierarchies share. Cost is counted in time steps, fine and coarse."""
 
     def __init__(self, process: Process, payoff: Payoff, first_steps: int) -> None:
@@ -22,7 +23,7 @@ class StepHierarchy(Hierarchy):
         self.weights = payoff._weights(len(process._start))
         self.max_level = (MAX_STEPS // first_steps).bit_length() - 1
         self.jump = process._discount * isinstance(payoff, Digital)
-        self._work = 8.0 * len(process._start)
+        self.work = 8.0 * len(process._start)
 
     def steps(self, level: int) -> int:
         """Return the number of steps on a level."""
@@ -78,7 +79,7 @@ class DiffusionHierarchy(StepHierarchy):
     ) -> None:
         super().__init__(process, payoff, first_steps)
         self.scheme = scheme
-        self._work = 8.0 * max(len(process._start), process._noises)
+        self.work = 8.0 * max(len(process._start), process._noises)
 
     def cost(self, level: int) -> float:
         """Return the steps taken for one sample."""

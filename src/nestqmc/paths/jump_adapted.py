@@ -6,7 +6,8 @@ from scipy.special import ndtr
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.execution import check_interrupt
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block, side_block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import DiffusionHierarchy
 from nestqmc.paths.noise import with_total
 from nestqmc.paths.payoffs import Path
@@ -20,7 +21,7 @@ class _Grid:
         from scipy.stats import poisson
 
         process, n, steps = owner.process, block.size, owner.steps(level)
-        self.rng = block._independent("jumps").rng()
+        self.rng = side_block(block, "jumps").rng()
         leading = block.normals(1 + process._noises).T
         counts = poisson.ppf(ndtr(leading[0]), owner.expected_jumps)
         real = np.arange(int(counts.max()))[:, None] < counts

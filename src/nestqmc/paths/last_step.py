@@ -13,7 +13,8 @@ from scipy.special import ndtr
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import DiffusionHierarchy, Scheme
 from nestqmc.paths.noise import pair_sums
 from nestqmc.paths.payoffs import Digital

@@ -8,7 +8,8 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import StepHierarchy
 from nestqmc.paths.noise import with_total
 from nestqmc.paths.payoffs import Path

@@ -5,9 +5,10 @@ from typing import Literal
 
 from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
-from nestqmc.multilevel.drivers import Driver, Multilevel, Uniform
-from nestqmc.multilevel.ml2r import ML2R
-from nestqmc.multilevel.unbiased import Unbiased
+from nestqmc.multilevel.drivers.base import Driver
+from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
+from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.paths.branching import Branching
 from nestqmc.paths.hierarchy import MAX_STEPS
 from nestqmc.paths.last_step import LastStep

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Block
+from nestqmc.multilevel.block import Block, is_qmc, side_block
 
 # QMC gains nothing on the finer detail of a path, and is slow in sets of a few points.
 _QMC_COORDINATES = 128
@@ -22,14 +22,14 @@ def halve(dw: Array, h: float, z: Array) -> Array:
 def increments(block: Block, noises: int, first_steps: int, level: int, maturity: float) -> Array:
     """Return (first_steps·2^level, noises, n). QMC points go to the coarsest features first."""
     steps = first_steps << level
-    if block._sampler._independent:
+    if not is_qmc(block):
         return math.sqrt(maturity / steps) * block.normals(steps * noises).T.reshape(
             steps, noises, -1
         )
     leading = min(steps * noises, _QMC_COORDINATES)
     z = block.normals(leading).T
     if rest := steps * noises - leading:
-        z = np.vstack([z, block._independent("detail").normals(rest).T])
+        z = np.vstack([z, side_block(block, "detail").normals(rest).T])
     z = z.reshape(steps, noises, -1)
     # Any power of two in the first level's steps is built by the bridge as well.
     count = first_steps // (first_steps & -first_steps)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.adaptive import Adaptive
-from nestqmc.multilevel.hierarchy import Batch, Block
+from nestqmc.multilevel.adaptive import Adaptive, last_level, refine
+from nestqmc.multilevel.block import Block, iid_block
+from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import DiffusionHierarchy, Scheme
 from nestqmc.paths.noise import halve, pair_sums
 from nestqmc.paths.payoffs import Digital
 from nestqmc.paths.sde import Diffusion
-from nestqmc.samplers import IID
 
 _PILOT_LEVEL, _PILOT_PATHS = 4, 512
 
@@ -67,13 +67,13 @@ class RefinedHierarchy(DiffusionHierarchy):
     ) -> None:
         super().__init__(process, payoff, first_steps, scheme)
         self.rule, self.order = rule, 1.0 if scheme.milstein else 0.5
-        self.max_level = rule._last_level(self.max_level + 2)
+        self.max_level = last_level(rule, self.max_level + 2)
         # A pilot measures the strong error of the paths that end nearest to the strike.
-        pilot = _Ladder(self, _PILOT_LEVEL, Block(_PILOT_PATHS, 0, key, IID(), 1))
+        pilot = _Ladder(self, _PILOT_LEVEL, iid_block(_PILOT_PATHS, key))
         fine, coarse = pilot.excess[_PILOT_LEVEL], pilot.excess[_PILOT_LEVEL - 1]
         near = np.argsort(np.abs(fine), kind="stable")[: _PILOT_PATHS // 4]
         self.pilot_error = math.sqrt(np.mean((fine - coarse)[near] ** 2))
-        self._setup_cost = pilot.cost
+        self.setup_cost = pilot.cost
 
     def error(self, depth: int) -> float:
         """Return the typical error of S at maturity."""
@@ -88,6 +88,6 @@ class RefinedHierarchy(DiffusionHierarchy):
         ladder = _Ladder(self, level, block)
 
         def pays(level: int) -> Array:
-            return (self.rule._refine(level, block.size, ladder.at)[0] > 0).astype(float)
+            return (refine(self.rule, level, block.size, ladder.at)[0] > 0).astype(float)
 
         return Batch(pays(level), pays(level - 1) if level else None, ladder.cost)

@@ -12,6 +12,7 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.kernels import points
+from nestqmc.samplers import streams
 from nestqmc.samplers.base import Sampler
 
 # A set that cannot be made in pieces has to fit in memory whole.
@@ -26,7 +27,7 @@ class _Adapter(Sampler):
         """Return points `start` onwards, shape (m, dim)."""
 
     def _max_points(self, dim: int) -> int:
-        return 2**30 if self._extensible else _WHOLE_SET_COORDINATES // dim
+        return 2**30 if self.extensible else _WHOLE_SET_COORDINATES // dim
 
     def _check(self, m: int, dim: int) -> None:
         super()._check(m, dim)
@@ -78,15 +79,11 @@ class PointSet(_Adapter):
     def __repr__(self) -> str:
         return f"PointSet({getattr(self.draw, '__name__', 'draw')}, extensible={self.extensible})"
 
-    @property
-    def _extensible(self) -> bool:
-        return self.extensible
-
     def _max_points(self, dim: int) -> int:
         return _WHOLE_SET_COORDINATES // dim
 
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
-        return np.asarray(self.draw(start + m, dim, np.random.default_rng(key)))[start:]
+        return np.asarray(self.draw(start + m, dim, streams.generator(key)))[start:]
 
 
 class _Library(_Adapter):
@@ -128,15 +125,12 @@ class SciPy(_Library):
         super().__init__(generator, **options)
         if not issubclass(generator, qmc.QMCEngine):
             raise TypeError(f"{generator.__name__} is not a scipy.stats.qmc.QMCEngine")
-        self._powers_of_two = generator is qmc.Sobol
+        self.powers_of_two = generator is qmc.Sobol
         self._seed_name = "rng" if "rng" in inspect.signature(generator).parameters else "seed"
-
-    @property
-    def _extensible(self) -> bool:
-        return self._powers_of_two and not self._options.get("optimization")
+        self.extensible = self.powers_of_two and not options.get("optimization")
 
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
-        seed = {self._seed_name: np.random.default_rng(key)}
+        seed = {self._seed_name: streams.generator(key)}
         engine = self._generator(dim, **seed, **self._options)
         if start:
             engine.fast_forward(start)
@@ -166,14 +160,11 @@ class QMCPy(_Library):
         super().__init__(generator, **options)
         if not hasattr(generator, "gen_samples"):
             raise TypeError(f"{generator.__name__} is not a QMCPy discrete distribution")
-        self._powers_of_two = issubclass(generator, (qmcpy.DigitalNetB2, qmcpy.Lattice))
+        self.powers_of_two = issubclass(generator, (qmcpy.DigitalNetB2, qmcpy.Lattice))
         example = generator(1, seed=0, **options)
         self._limit = int(min(example.n_limit, 2**30))
-        self._max_dim = int(min(example.d_limit, self._max_dim))
-
-    @property
-    def _extensible(self) -> bool:
-        return self._powers_of_two and str(self._options.get("order")).upper() != "LINEAR"
+        self.max_dim = int(min(example.d_limit, self.max_dim))
+        self.extensible = self.powers_of_two and str(options.get("order")).upper() != "LINEAR"
 
     def _max_points(self, dim: int) -> int:
         return min(self._limit, _WHOLE_SET_COORDINATES // dim)
@@ -181,5 +172,5 @@ class QMCPy(_Library):
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
         generator = self._generator(dim, seed=key, **self._options)
         # QMCPy's nets and lattices can only be cut at powers of two.
-        end = 1 << (start + m - 1).bit_length() if self._powers_of_two else start + m
+        end = 1 << (start + m - 1).bit_length() if self.powers_of_two else start + m
         return generator.gen_samples(end, warn=False)[start : start + m]

@@ -15,17 +15,24 @@ class Sampler(ABC):
     """A family of randomised point sets, each point uniform on the unit cube.
 
     To add your own, wrap a function in `PointSet`.
+
+    Attributes
+    ----------
+    independent : bool
+        Whether the points of one set are independent of each other.
+    extensible : bool
+        Whether each aligned block of a set is distributed like a fresh set of its size.
+    powers_of_two : bool
+        Whether a set must hold a power of two points.
+    max_dim : int
+        The most coordinates that a point can have.
     """
 
-    # Whether the points of one set are independent of each other.
-    _independent = False
-    _powers_of_two = False
-    _max_dim = 2**24
-
-    @property
-    def _extensible(self) -> bool:
-        """Whether each aligned block of a set is distributed like a fresh set of its size."""
-        return True
+    # A subclass owes `_fill`, and overrides whichever of the rest do not hold for it.
+    independent: bool = False
+    extensible: bool = True
+    powers_of_two: bool = False
+    max_dim: int = 2**24
 
     def _max_points(self, dim: int) -> int:
         return 2**32
@@ -41,25 +48,19 @@ class Sampler(ABC):
     def _check(self, m: int, dim: int) -> None:
         """Refuse sizes that this sampler cannot serve."""
         name = type(self).__name__
-        _checks.integer(f"the dimension of {name} points", dim, high=self._max_dim)
+        _checks.integer(f"the dimension of {name} points", dim, high=self.max_dim)
         _checks.integer(f"the number of {name} points", m, high=self._max_points(dim))
-        if self._powers_of_two and m & (m - 1):
+        if self.powers_of_two and m & (m - 1):
             raise ValueError(
                 f"{name} points are balanced only in powers of two, not {m}; "
                 f"use {1 << int(m).bit_length()}"
             )
 
-    def _points(self, keys: Keys, start: int, m: int, dim: int, dtype: Any = np.float64) -> Array:
-        """Return shape (keys, m, dim), as a view of dimension-major storage."""
-        out = aligned_empty((dim, len(keys), m), dtype)
-        self._fill(keys, start, out)
-        return out.transpose(1, 2, 0)
-
     def _draw(self, n: int, m: int, dim: int, seed: int | None, dtype: Any) -> Array:
         n = _checks.integer("n", n)
         self._check(m, dim)
         key = streams.address(streams.resolve_seed(seed), "points")
-        return self._points(streams.keys(key, n), 0, int(m), int(dim), dtype)
+        return point_sets(self, streams.keys(key, n), 0, int(m), int(dim), dtype)
 
     def uniform(self, n: int, m: int, dim: int, *, seed: int | None = None) -> Array:
         """Draw `n` independent sets of `m` points in the open unit cube.
@@ -83,3 +84,22 @@ class Sampler(ABC):
     def normal(self, n: int, m: int, dim: int, *, seed: int | None = None) -> Array:
         """Draw the standard normal quantiles of what `uniform` gives for the same arguments."""
         return self._draw(n, m, dim, seed, np.float64)
+
+
+def check_size(sampler: Sampler, m: int, dim: int) -> None:
+    """Refuse sets of m points in `dim` dimensions, if the sampler cannot make them."""
+    sampler._check(m, dim)
+
+
+def most_points(sampler: Sampler, dim: int) -> int:
+    """Return the size of the sampler's largest set in `dim` dimensions."""
+    return sampler._max_points(dim)
+
+
+def point_sets(
+    sampler: Sampler, keys: Keys, start: int, m: int, dim: int, dtype: Any = np.float64
+) -> Array:
+    """Return m points of each key's set, (keys, m, dim), as a view of dimension-major storage."""
+    out = aligned_empty((dim, len(keys), m), dtype)
+    sampler._fill(keys, start, out)
+    return out.transpose(1, 2, 0)

@@ -11,7 +11,7 @@ from nestqmc.samplers.base import Sampler
 class IID(Sampler):
     """Independent points, from the counter-based generator SplitMix64."""
 
-    _independent = True
+    independent = True
 
     def _max_points(self, dim: int) -> int:
         return 2**62

@@ -39,7 +39,7 @@ class Lattice(Sampler):
     tent: bool = False
     max_points: int = 2**20
 
-    _powers_of_two = True
+    powers_of_two = True
 
     def __post_init__(self) -> None:
         _checks.instance("tent", self.tent, bool)
@@ -52,7 +52,7 @@ class Lattice(Sampler):
                 raise ValueError("a generating vector must hold odd integers, one per dimension")
             object.__setattr__(self, "vector", vector)
         size = _BUNDLED_DIM if self.vector is None else len(self.vector)
-        object.__setattr__(self, "_max_dim", size)
+        object.__setattr__(self, "max_dim", size)
 
     def _max_points(self, dim: int) -> int:
         return self.max_points

@@ -27,8 +27,8 @@ class Sobol(Sampler):
     (1000, 32, 8)
     """
 
-    _powers_of_two = True
-    _max_dim = 21201
+    powers_of_two = True
+    max_dim = 21201
 
     def _max_points(self, dim: int) -> int:
         return 2**30

@@ -25,3 +25,8 @@ def address(seed: int, *path: int | str) -> int:
 def keys(key: int, count: int, start: int = 0) -> Keys:
     """Return independent keys number `start` onwards under `key`."""
     return child_keys(np.uint64(key), start, count)
+
+
+def generator(key: int) -> np.random.Generator:
+    """Return NumPy's generator for a key. The algorithm is named, since the default may change."""
+    return np.random.Generator(np.random.PCG64(key))

@@ -1,5 +1,6 @@
 """Drivers: pure rules that read the levels sampled so far and say what to sample next."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -7,13 +8,13 @@ from dataclasses import dataclass, field
 from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.multilevel.allocation import allocate
-from nestqmc.multilevel.doubt import samples_to_decide, stalled_levels
-from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.drivers.allocation import allocate
+from nestqmc.multilevel.drivers.atoms import samples_to_decide, stalled_levels
+from nestqmc.multilevel.error_bars import LevelEstimate
+from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.rates import remaining_bias
 from nestqmc.multilevel.session import Session, Source
-from nestqmc.multilevel.tally import Tally
-from nestqmc.multilevel.terms import Term, terms_of
+from nestqmc.multilevel.sums import LevelSums
 
 # The bias may take this share of the RMSE, and so a quarter of the mean squared error.
 BIAS_SHARE = 0.5
@@ -35,7 +36,7 @@ class Verdict:
     """A driver's reading of the samples so far. With no targets, the run is over."""
 
     # The independent terms whose sum is the estimate.
-    terms: list[Term]
+    terms: list[LevelEstimate]
     bias: float
     targets: dict[int, int] = field(default_factory=dict)
     # Why the tolerance cannot be met, if it cannot.
@@ -43,8 +44,8 @@ class Verdict:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Driver(ABC):
-    """The options and the steps that all drivers share."""
+class Driver:
+    """The settings that all drivers share."""
 
     max_level: int | None = None
     initial_samples: int = 1024
@@ -58,50 +59,65 @@ class Driver(ABC):
         if self.replicates != floor_power_of_two(self.replicates):
             raise ValueError(f"replicates must be a power of two, not {self.replicates}")
 
-    def _prepare(self, session: Session, source: Source) -> Source | None:
+
+class Rule(ABC):
+    """What a driver does: a pure function of the sums so far. A subclass owes three methods."""
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+
+    def prepare(self, session: Session, source: Source) -> Source | None:
         """Return what to sample, or None if the budget does not allow finding that out."""
         return source
 
     @abstractmethod
-    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
+    def start(self, hierarchy: Levels) -> dict[int, int]:
         """Return the first sample counts."""
 
     @abstractmethod
-    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
+    def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
         """Return the estimate of each output."""
 
     @abstractmethod
-    def _assess(
-        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    def assess(
+        self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float
     ) -> Verdict:
         """Judge the estimate of the outputs' weighted sum against an RMSE."""
 
-    def _last_level(self, hierarchy: Hierarchy) -> int:
-        return min(hierarchy.max_level, 60 if self.max_level is None else self.max_level)
-
-    def _first_count(self, hierarchy: Hierarchy, level: int) -> int:
-        return max(
-            self.initial_samples // hierarchy.refinement**level,
-            min(self.initial_samples, self.replicates),
+    def last_level(self, hierarchy: Levels) -> int:
+        """Return the last level that may be sampled."""
+        return min(
+            hierarchy.max_level, 60 if self.driver.max_level is None else self.driver.max_level
         )
 
-    def _bias(self, hierarchy: Hierarchy, corrections: list[Term]) -> tuple[float, float]:
+    def first_count(self, hierarchy: Levels, level: int) -> int:
+        """Return the number of samples with which a level begins."""
+        return max(
+            self.driver.initial_samples // hierarchy.refinement**level,
+            min(self.driver.initial_samples, self.driver.replicates),
+        )
+
+    def bias(self, hierarchy: Levels, corrections: list[LevelEstimate]) -> tuple[float, float]:
         """Return the estimated bias, and the noise in the figure that it rests on."""
         noise = math.sqrt(corrections[-1].error2) if corrections else 0.0
         return remaining_bias(corrections, hierarchy.refinement, hierarchy.alpha), noise
 
-    def _refine_or_fill(
-        self, hierarchy: Hierarchy, terms: list[Term], corrections: list[Term], tolerance: float
+    def refine_or_fill(
+        self,
+        hierarchy: Levels,
+        terms: list[LevelEstimate],
+        corrections: list[LevelEstimate],
+        tolerance: float,
     ) -> Verdict:
         """Add a level while the bias is too large, and samples while the variance is."""
         last = terms[-1].row.level
-        can_refine = last < self._last_level(hierarchy)
-        refinement = {last + 1: self._first_count(hierarchy, last + 1)} if can_refine else {}
-        if last < hierarchy._min_level:
+        can_refine = last < self.last_level(hierarchy)
+        refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
+        if last < hierarchy.min_level:
             return _refine_or_fail(terms, math.inf, refinement, _TOO_COARSE.format(last))
-        bias, noise = self._bias(hierarchy, corrections)
+        bias, noise = self.bias(hierarchy, corrections)
         if stalled := stalled_levels(corrections, tolerance):
-            bias = max(bias, corrections[-1].doubt)
+            bias = max(bias, corrections[-1].undecided)
         if stalled >= _GIVE_UP_AFTER:
             return Verdict(terms, bias, failure=_STALLED.format(stalled))
         bearable = bias <= BIAS_SHARE * tolerance or (not can_refine and bias < 0.9 * tolerance)
@@ -117,8 +133,14 @@ class Driver(ABC):
         return _refine_or_fail(terms, bias, refinement, _BIASED.format(bias, last))
 
 
+@functools.singledispatch
+def rule_of(driver: Driver) -> Rule:
+    """Return a driver's rule. Each driver registers its own."""
+    raise TypeError(f"driver must be Multilevel, Uniform, ML2R or Unbiased, not {driver!r}")
+
+
 def _refine_or_fail(
-    terms: list[Term], bias: float, refinement: dict[int, int], why: str
+    terms: list[LevelEstimate], bias: float, refinement: dict[int, int], why: str
 ) -> Verdict:
     return Verdict(terms, bias, refinement, "" if refinement else why)
 
@@ -130,15 +152,18 @@ def _variance_left(tolerance: float, bias: float | None, replicated: bool) -> fl
     return tolerance**2 - max(bias or 0, least * tolerance) ** 2
 
 
-def _more_samples(hierarchy: Hierarchy, terms: list[Term], variance: float) -> dict[int, int]:
+def _more_samples(hierarchy: Levels, terms: list[LevelEstimate], variance: float) -> dict[int, int]:
     first = terms[0].row
-    if first.samples < hierarchy._min_samples:
-        return {first.level: hierarchy._min_samples}
+    if first.samples < hierarchy.min_samples:
+        return {first.level: hierarchy.min_samples}
     return allocate(terms, variance)
 
 
 def _to_decide(
-    terms: list[Term], corrections: list[Term], tolerance: float, refinement: dict[int, int]
+    terms: list[LevelEstimate],
+    corrections: list[LevelEstimate],
+    tolerance: float,
+    refinement: dict[int, int],
 ) -> dict[int, int]:
     """Return the samples that will show whether the undecided share falls, if that is open."""
     targets = samples_to_decide(corrections, tolerance)
@@ -146,66 +171,3 @@ def _to_decide(
     if targets and refinement and terms[-1].replicated and len(corrections) == 2:
         return {level: max(n, terms[-1].row.samples // 4) for level, n in refinement.items()}
     return targets
-
-
-@dataclass(frozen=True, kw_only=True)
-class Multilevel(Driver):
-    """Sum corrections across levels, choosing the levels and their sample sizes.
-
-    With independent outer points this is Giles's MLMC. With QMC outer points it is Giles and
-    Waterhouse's MLQMC, whose error bars come from independent replicates.
-
-    Parameters
-    ----------
-    max_level : int, optional
-        The last level allowed. By default, as deep as the problem and the sampler can go.
-    initial_samples : int
-        Samples first drawn on level 0. Each further level starts with half as many, down to
-        `replicates`.
-    replicates : int
-        Independent sets of QMC outer points on each level; a power of two.
-
-    References
-    ----------
-    Giles, "Multilevel Monte Carlo path simulation", 2008.
-    Giles and Waterhouse, "Multilevel quasi-Monte Carlo path simulation", 2009.
-    """
-
-    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
-        last = min(2, self._last_level(hierarchy))
-        return {level: self._first_count(hierarchy, level) for level in range(last + 1)}
-
-    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
-        return sum(tally.moments.mean[tally.series()] for _, tally in sorted(tallies.items()))  # type: ignore[return-value]
-
-    def _assess(
-        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
-    ) -> Verdict:
-        terms = terms_of(tallies, weights, hierarchy, fine=False)
-        return self._refine_or_fill(hierarchy, terms, terms[1:], tolerance)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Uniform(Driver):
-    """Take all samples from one level: the first whose bias is small enough.
-
-    The coarser levels that were tried count in the cost. The parameters are those of `Multilevel`.
-    """
-
-    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
-        last = min(2, self._last_level(hierarchy))
-        return {
-            level: self._first_count(hierarchy, level) for level in range(min(1, last), last + 1)
-        }
-
-    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
-        last = tallies[max(tallies)]
-        return last.moments.mean[last.series(fine=True)]
-
-    def _assess(
-        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
-    ) -> Verdict:
-        terms = terms_of(tallies, weights, hierarchy, fine=True)
-        corrections = terms_of(tallies, weights, hierarchy, fine=False)
-        corrections = [term for term in corrections if term.row.level]
-        return self._refine_or_fill(hierarchy, terms[-1:], corrections, tolerance)

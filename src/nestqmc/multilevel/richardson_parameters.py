@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc import _checks
-from nestqmc.multilevel.weights import level_weights, weights
+from nestqmc.multilevel.richardson_weights import level_weights, weights
 
 ESTIMATORS = ("crude", "multistep", "mlmc", "ml2r")
 _MAX_STEPS = 6

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.result import Level
-from nestqmc.multilevel.tally import Tally
+from nestqmc.multilevel.sums import LevelSums
 
 # Outcomes of the hierarchy's jump size that are assumed to have been missed.
 _UNSEEN = 2.0
@@ -18,7 +18,7 @@ _CAUTION = 1.0
 
 
 @dataclass(frozen=True)
-class Term:
+class LevelEstimate:
     """A level's row in the table, and what the drivers need to know about it."""
 
     row: Level
@@ -27,8 +27,8 @@ class Term:
     freedom: float
     replicated: bool
     # The undecided share, in the units of the estimate, and its standard error.
-    doubt: float
-    doubt_error: float
+    undecided: float
+    undecided_error: float
 
     @property
     def unit_cost(self) -> float:
@@ -36,41 +36,41 @@ class Term:
         return self.row.cost / self.row.samples
 
 
-def terms_of(
-    tallies: dict[int, Tally], weights: Array, hierarchy: Hierarchy, fine: bool
-) -> list[Term]:
+def level_estimates(
+    sums: dict[int, LevelSums], weights: Array, hierarchy: Levels, fine: bool
+) -> list[LevelEstimate]:
     """Project each level's outputs on `weights`: its corrections, or its fine values."""
-    terms: list[Term] = []
+    terms: list[LevelEstimate] = []
     sizes = np.abs(weights)
-    for level, tally in sorted(tallies.items()):
-        series, moments, n = tally.series(fine), tally.moments, tally.count
+    for level, drawn in sorted(sums.items()):
+        series, moments, n = drawn.series(fine), drawn.moments, drawn.count
         # Adding standard deviations bounds the variance of a sum, whatever the correlations.
         row = Level(
             level=level,
             samples=n,
             mean=float(weights @ moments.mean[series]),
-            std_error=float(sizes @ tally.std_error[series]),
+            std_error=float(sizes @ drawn.std_error[series]),
             variance=float(sizes @ np.sqrt(moments.variance[series])) ** 2,
             kurtosis=float(moments.kurtosis[series][sizes.argmax()]),
-            cost=tally.cost,
+            cost=drawn.cost,
         )
-        replicated = tally.replicates > 1
-        freedom = max((tally.replicates if replicated else n) - 1, 1)
+        replicated = drawn.replicates > 1
+        freedom = max((drawn.replicates if replicated else n) - 1, 1)
         error2 = row.std_error**2 * (1 + (replicated or n < 64) * _CAUTION * math.sqrt(2 / freedom))
         unseen = _UNSEEN * (hierarchy.jump * float(sizes.sum()) / n) ** 2
         if fine or not terms:
-            error2 += unseen + hierarchy._hidden_variance * float(sizes.sum()) ** 2 / n
+            error2 += unseen + hierarchy.hidden_variance * float(sizes.sum()) ** 2 / n
         else:
             error2 = max(error2, _floor(row, terms[-1], unseen, replicated))
-        worst = tally.doubts.start + moments.mean[tally.doubts].argmax()
-        doubt, doubt_error = (
-            float(sizes.sum() * x[worst]) for x in (moments.mean, tally.std_error)
+        worst = drawn.undecided.start + moments.mean[drawn.undecided].argmax()
+        undecided, undecided_error = (
+            float(sizes.sum() * x[worst]) for x in (moments.mean, drawn.std_error)
         )
-        terms.append(Term(row, error2, freedom, replicated, doubt, doubt_error))
+        terms.append(LevelEstimate(row, error2, freedom, replicated, undecided, undecided_error))
     return terms
 
 
-def _floor(row: Level, previous: Term, unseen: float, replicated: bool) -> float:
+def _floor(row: Level, previous: LevelEstimate, unseen: float, replicated: bool) -> float:
     """Return the least squared error to believe of a correction.
 
     A deep level has too few samples to show its rare outcomes, but its variance is not far below
@@ -92,7 +92,7 @@ def _floor(row: Level, previous: Term, unseen: float, replicated: bool) -> float
     return floor if replicated or row.level == 1 else max(floor, before / 32)
 
 
-def degrees_of_freedom(terms: list[Term]) -> float:
+def degrees_of_freedom(terms: list[LevelEstimate]) -> float:
     """Return the Welch–Satterthwaite degrees of freedom of the summed squared errors."""
     total = sum(term.error2 for term in terms)
     if not total > 0:

@@ -7,27 +7,29 @@ and the mean corrections cannot show it. The undecided share can: it normally fa
 
 import math
 
-from nestqmc.multilevel.terms import Term
+from nestqmc.multilevel.error_bars import LevelEstimate
 
 _SLOWEST_DECAY = 0.87
 
 
-def _compare(before: Term, last: Term) -> tuple[float, float]:
+def _compare(before: LevelEstimate, last: LevelEstimate) -> tuple[float, float]:
     """Return the log of the share's ratio to what the slowest decay would leave, and its error."""
-    if not before.doubt or not last.doubt:
+    if not before.undecided or not last.undecided:
         return -math.inf, 0.0
-    allowed = before.doubt * _SLOWEST_DECAY ** (last.row.level - before.row.level)
-    noise = math.hypot(before.doubt_error / before.doubt, last.doubt_error / last.doubt)
-    return math.log(last.doubt / allowed), noise
+    allowed = before.undecided * _SLOWEST_DECAY ** (last.row.level - before.row.level)
+    noise = math.hypot(
+        before.undecided_error / before.undecided, last.undecided_error / last.undecided
+    )
+    return math.log(last.undecided / allowed), noise
 
 
-def stalled_levels(corrections: list[Term], tolerance: float) -> int:
+def stalled_levels(corrections: list[LevelEstimate], tolerance: float) -> int:
     """Count the last levels over which the undecided share has clearly failed to fall."""
-    if len(corrections) < 2 or corrections[-1].doubt < 2 * tolerance:
+    if len(corrections) < 2 or corrections[-1].undecided < 2 * tolerance:
         return 0
     *earlier, last = corrections
 
-    def stalled(before: Term) -> bool:
+    def stalled(before: LevelEstimate) -> bool:
         excess, noise = _compare(before, last)
         return excess > 0 and noise < 0.2
 
@@ -36,15 +38,15 @@ def stalled_levels(corrections: list[Term], tolerance: float) -> int:
     return max(last.row.level - term.row.level for term in earlier if stalled(term))
 
 
-def samples_to_decide(corrections: list[Term], tolerance: float) -> dict[int, int]:
+def samples_to_decide(corrections: list[LevelEstimate], tolerance: float) -> dict[int, int]:
     """Return a larger sample count if it is still open whether the share falls."""
-    if len(corrections) < 2 or corrections[-1].doubt < 2 * tolerance:
+    if len(corrections) < 2 or corrections[-1].undecided < 2 * tolerance:
         return {}
     pair = corrections[-3:][0], corrections[-1]
     excess, noise = _compare(*pair)
     # The more an atom could hide, the surer we must be that there is none.
-    sureness = min(pair[1].doubt / tolerance / 4 - 0.5, 2) if tolerance else 2
+    sureness = min(pair[1].undecided / tolerance / 4 - 0.5, 2) if tolerance else 2
     if excess + sureness * noise < 0 or noise < 0.04:
         return {}
-    row = max(pair, key=lambda term: term.doubt_error / term.doubt).row
+    row = max(pair, key=lambda term: term.undecided_error / term.undecided).row
     return {row.level: 2 * row.samples}

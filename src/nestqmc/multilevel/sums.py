@@ -7,12 +7,13 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.hierarchy import Block, Hierarchy
+from nestqmc.multilevel.block import Block, replicate_sums
+from nestqmc.multilevel.hierarchy import Hierarchy, IndicatorBatch
 from nestqmc.multilevel.moments import Moments
 
 
 @dataclass(frozen=True)
-class Tally:
+class LevelSums:
     """All that is kept of a level's samples.
 
     A hierarchy may return K outputs for each sample. The series are then the K corrections, the K
@@ -21,11 +22,15 @@ class Tally:
 
     moments: Moments
     # Each replicate's sum of each series, shape (replicates, series).
-    sums: Array
+    by_replicate: Array
     cost: float
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.moments + other.moments, self.sums + other.sums, self.cost + other.cost)
+    def __add__(self, other: "LevelSums") -> "LevelSums":
+        return LevelSums(
+            self.moments + other.moments,
+            self.by_replicate + other.by_replicate,
+            self.cost + other.cost,
+        )
 
     @property
     def count(self) -> int:
@@ -35,15 +40,15 @@ class Tally:
     @property
     def replicates(self) -> int:
         """Number of independent point sets; one if the samples themselves are independent."""
-        return len(self.sums)
+        return len(self.by_replicate)
 
     def series(self, fine: bool = False) -> slice:
         """Return where the corrections stand among the series, or the fine values."""
-        outputs = self.sums.shape[1] // 3
+        outputs = self.by_replicate.shape[1] // 3
         return slice(outputs, 2 * outputs) if fine else slice(outputs)
 
     @property
-    def doubts(self) -> slice:
+    def undecided(self) -> slice:
         """Where the undecided shares stand among the series."""
         return slice(self.series(fine=True).stop, -1)
 
@@ -52,11 +57,11 @@ class Tally:
         """Each series' standard error. Points of a QMC set count only through the set's mean."""
         if self.replicates == 1:
             return np.sqrt(self.moments.variance / self.count)
-        means = Moments.of(self.sums.T * (self.replicates / self.count))
+        means = Moments.of(self.by_replicate.T * (self.replicates / self.count))
         return np.sqrt(means.variance / self.replicates)
 
 
-def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, Tally]:
+def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, LevelSums]:
     """Sample one block of a level. This is the function that workers run."""
     level, block = job
     with _checks.locating(f"on level {level}"):
@@ -67,11 +72,10 @@ def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, Tally]
             _checks.returned("the hierarchy's coarse value", batch.coarse, shape) if level else 0
         )
         error = np.zeros(block.size) if batch.strong_error is None else batch.strong_error
-        doubt = np.zeros(shape) if batch._doubt is None else batch._doubt
-        series = np.ascontiguousarray(np.vstack([(fine - coarse).T, fine.T, doubt.T, error]), float)
+        undecided = batch.undecided if isinstance(batch, IndicatorBatch) else np.zeros(shape)
+        series = np.ascontiguousarray(
+            np.vstack([(fine - coarse).T, fine.T, undecided.T, error]), float
+        )
         _checks.all_finite("the hierarchy", series)
-    sets, offset = min(block._replicates, block.size), block._start % block._replicates
-    sums = np.zeros((block._replicates, len(series)))
-    sums[offset : offset + sets] = series.reshape(len(series), -1, sets).sum(axis=1).T
     cost = block.size * hierarchy.cost(level) if batch.cost is None else batch.cost
-    return level, Tally(Moments.of(series), sums, cost)
+    return level, LevelSums(Moments.of(series), replicate_sums(block, series), cost)

@@ -6,42 +6,43 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.allocation import allocate
+from nestqmc.multilevel.block import Block, block_key, iid_block, side_block
 from nestqmc.multilevel.diagnostics import statistics_of
-from nestqmc.multilevel.drivers import Driver, Verdict
-from nestqmc.multilevel.hierarchy import Batch, Block, Hierarchy
+from nestqmc.multilevel.drivers.allocation import allocate
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.error_bars import level_estimates
+from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.multilevel.session import Session, Source
-from nestqmc.multilevel.tally import Tally
-from nestqmc.multilevel.terms import terms_of
-from nestqmc.samplers import IID, streams
+from nestqmc.multilevel.sums import LevelSums
+from nestqmc.samplers import IID
 
 _PILOT_LEVELS, _FITTED_LEVELS = 7, 4
 # β must exceed γ by this much: a fit on coarse levels flatters it, and near γ the cost explodes.
 _MARGIN = 0.25
 
 
-class _Randomised(Hierarchy):
+class _Randomised(Levels):
     """One level, whose sample is Σ Yℓ / P(N ≥ ℓ) over ℓ ≤ N, from independent corrections Yℓ."""
 
     max_level = 0
 
-    def __init__(self, base: Hierarchy, reach: Array, truncation: float) -> None:
+    def __init__(self, base: Levels, reach: Array, truncation: float) -> None:
         self.base, self.reach, self.truncation = base, reach, truncation
-        self.jump, self._work, self._min_samples = base.jump, base._work, base._min_samples
+        self.jump, self.work, self.min_samples = base.jump, base.work, base.min_samples
 
     def cost(self, level: int) -> float:
         return float(sum(p * self.base.cost(level) for level, p in enumerate(self.reach)))
 
     def sample(self, level: int, block: Block) -> Batch:
-        luck = block._independent("last level").rng().random(block.size)
+        luck = side_block(block, "last level").rng().random(block.size)
         first = self.base.sample(0, block)
         total, cost = np.array(first.fine, float), first.cost or block.size * self.base.cost(0)
         for level, p in enumerate(self.reach[1:], start=1):
-            rows, size = np.flatnonzero(luck < p), self.base._block_size(level)
-            key = streams.address(block._key, "correction", block._start, level)
+            rows, size = np.flatnonzero(luck < p), self.base.block_size(level)
+            key = block_key(block, "correction", level)
             for start in range(0, len(rows), size):
                 chosen = rows[start : start + size]
-                batch = self.base.sample(level, Block(len(chosen), start, key, IID(), 1))
+                batch = self.base.sample(level, iid_block(len(chosen), key, start))
                 total[chosen] += (batch.fine - batch.coarse) / p
                 cost += batch.cost or len(chosen) * self.base.cost(level)
         return Batch(total, cost=cost)
@@ -60,20 +61,23 @@ class Unbiased(Driver):
     Rhee and Glynn, "Unbiased estimation with square root convergence for SDE models", 2015.
     """
 
-    def _prepare(self, session: Session, source: Source) -> Source | None:
-        base, last = source.hierarchy, self._last_level(source.hierarchy)
+
+@rule_of.register(Unbiased)
+class _RandomisedRule(Rule):
+    def prepare(self, session: Session, source: Source) -> Source | None:
+        base, last = source.hierarchy, self.last_level(source.hierarchy)
         pilot = Source(base, IID(), 1, source.stage + " rates")
-        main = session.ledgers[source.stage]
-        ledger = session.open(pilot.stage, main.parts, main.settings, main.width)
-        ledger.targets = dict.fromkeys(
-            range(min(_PILOT_LEVELS, last + 1)), 4 * self.initial_samples
+        main = session.stages[source.stage]
+        state = session.open(pilot.stage, main.parts, main.settings, main.width)
+        state.targets = dict.fromkeys(
+            range(min(_PILOT_LEVELS, last + 1)), 4 * self.driver.initial_samples
         )
-        if pilot.price(ledger, ledger.targets) > session.max_cost - session.spent:
+        if pilot.price(state, state.targets) > session.max_cost - session.spent:
             return None
         session.fill(pilot)
-        tallies = dict(sorted(ledger.tallies.items()))
-        seen = statistics_of(tallies, base.refinement)
-        fit = statistics_of(dict(list(tallies.items())[-_FITTED_LEVELS:]), base.refinement)
+        sums = dict(sorted(state.sums.items()))
+        seen = statistics_of(sums, base.refinement)
+        fit = statistics_of(dict(list(sums.items())[-_FITTED_LEVELS:]), base.refinement)
         exact = fit.variance[-1] <= 1e-24 * (seen.variance[0] + seen.mean[0] ** 2)
         beta, gamma = (4.0, 1.0) if exact else (fit.beta, fit.gamma)
         if not beta > gamma + _MARGIN:
@@ -92,20 +96,20 @@ class Unbiased(Driver):
         truncation = (abs(seen.mean[-1]) + seen.mean_error[-1]) / decay ** len(beyond) / (decay - 1)
         return replace(source, hierarchy=_Randomised(base, reach, float(truncation)))
 
-    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
-        return {0: self.initial_samples}
+    def start(self, hierarchy: Levels) -> dict[int, int]:
+        return {0: self.driver.initial_samples}
 
-    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
-        return tallies[0].moments.mean[tallies[0].series()]
+    def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
+        return sums[0].moments.mean[sums[0].series()]
 
-    def _assess(
-        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    def assess(
+        self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float
     ) -> Verdict:
         assert isinstance(hierarchy, _Randomised)
-        terms = terms_of(tallies, weights, hierarchy, fine=False)
+        terms = level_estimates(sums, weights, hierarchy, fine=False)
         bias = hierarchy.truncation * float(np.abs(weights).sum())
-        if terms[0].row.samples < hierarchy._min_samples:
-            return Verdict(terms, bias, {0: hierarchy._min_samples})
+        if terms[0].row.samples < hierarchy.min_samples:
+            return Verdict(terms, bias, {0: hierarchy.min_samples})
         targets = allocate(terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
         missed = not targets and math.sqrt(terms[0].error2 + bias**2) > tolerance
         return Verdict(terms, bias, targets, "max_level leaves too much bias" if missed else "")

@@ -2,14 +2,14 @@
 
 import math
 
-from nestqmc.multilevel.terms import Term
+from nestqmc.multilevel.error_bars import LevelEstimate
 
 # Early variance estimates are rough, so no count grows by more than this in one round.
 _GROWTH = 8
 _LEAST_SHARE = 1 / 16
 
 
-def allocate(terms: list[Term], variance: float) -> dict[int, int]:
+def allocate(terms: list[LevelEstimate], variance: float) -> dict[int, int]:
     """Return larger sample counts that move the summed squared error towards `variance`.
 
     The result is empty once the variance is met.
@@ -19,13 +19,13 @@ def allocate(terms: list[Term], variance: float) -> dict[int, int]:
     return _double(terms, variance) if terms[0].replicated else _optimise(terms, variance)
 
 
-def _even_out(terms: list[Term]) -> dict[int, int]:
+def _even_out(terms: list[LevelEstimate]) -> dict[int, int]:
     """Give every level a small share of the effort: a tiny variance may only be too few samples."""
     least = _LEAST_SHARE * max(term.row.cost for term in terms)
     return {t.row.level: 2 * t.row.samples for t in terms if 2 * t.row.cost < least}
 
 
-def _optimise(terms: list[Term], variance: float) -> dict[int, int]:
+def _optimise(terms: list[LevelEstimate], variance: float) -> dict[int, int]:
     """Giles's allocation for independent samples: N ∝ √(V/C)."""
     spreads = [math.sqrt(term.error2 * term.row.samples) for term in terms]
     effort = sum(s * math.sqrt(term.unit_cost) for s, term in zip(spreads, terms, strict=True))
@@ -39,7 +39,7 @@ def _optimise(terms: list[Term], variance: float) -> dict[int, int]:
     return targets
 
 
-def _double(terms: list[Term], variance: float) -> dict[int, int]:
+def _double(terms: list[LevelEstimate], variance: float) -> dict[int, int]:
     """Giles and Waterhouse's rule for replicated QMC: double where variance is cheapest to remove.
 
     Further levels double in the same round while, even at the best rate that QMC could give the

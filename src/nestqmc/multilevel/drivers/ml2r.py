@@ -7,11 +7,11 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.drivers import Driver, Verdict
-from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.multilevel.tally import Tally
-from nestqmc.multilevel.terms import Term, terms_of
-from nestqmc.multilevel.weights import level_weights
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.error_bars import LevelEstimate, level_estimates
+from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.multilevel.richardson_weights import level_weights
+from nestqmc.multilevel.sums import LevelSums
 
 MIN_ORDER = 3
 
@@ -56,29 +56,34 @@ class ML2R(Driver):
         if self.alpha is not None:
             level_weights(self.order or 6, self.root or 2, self.alpha)
 
-    def _weights(self, hierarchy: Hierarchy, count: int) -> Array:
-        return level_weights(count, hierarchy.refinement, self.alpha or hierarchy.alpha)
 
-    def _start(self, hierarchy: Hierarchy) -> dict[int, int]:
-        count = min(self.order or MIN_ORDER, self._last_level(hierarchy) + 1)
-        return {level: self._first_count(hierarchy, level) for level in range(count)}
+@rule_of.register(ML2R)
+class _WeightedRule(Rule):
+    driver: ML2R
 
-    def _total(self, hierarchy: Hierarchy, tallies: dict[int, Tally]) -> Array:
-        means = [tally.moments.mean[tally.series()] for _, tally in sorted(tallies.items())]
+    def _weights(self, hierarchy: Levels, count: int) -> Array:
+        return level_weights(count, hierarchy.refinement, self.driver.alpha or hierarchy.alpha)
+
+    def start(self, hierarchy: Levels) -> dict[int, int]:
+        count = min(self.driver.order or MIN_ORDER, self.last_level(hierarchy) + 1)
+        return {level: self.first_count(hierarchy, level) for level in range(count)}
+
+    def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
+        means = [drawn.moments.mean[drawn.series()] for _, drawn in sorted(sums.items())]
         return self._weights(hierarchy, len(means)) @ np.array(means)
 
-    def _assess(
-        self, hierarchy: Hierarchy, tallies: dict[int, Tally], weights: Array, tolerance: float
+    def assess(
+        self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float
     ) -> Verdict:
-        terms = terms_of(tallies, weights, hierarchy, fine=False)
+        terms = level_estimates(sums, weights, hierarchy, fine=False)
         weighted = list(map(_scaled, terms, self._weights(hierarchy, len(terms))))
-        return self._refine_or_fill(hierarchy, weighted, terms[1:], tolerance)
+        return self.refine_or_fill(hierarchy, weighted, terms[1:], tolerance)
 
-    def _bias(self, hierarchy: Hierarchy, corrections: list[Term]) -> tuple[float, float]:
+    def bias(self, hierarchy: Levels, corrections: list[LevelEstimate]) -> tuple[float, float]:
         """Sum, as a geometric series, the steps from each order's estimate to the next one's."""
         count = len(corrections) + 1
         if count < MIN_ORDER:
-            return super()._bias(hierarchy, corrections)
+            return super().bias(hierarchy, corrections)
         means = np.array([term.row.mean for term in corrections])
         errors = np.sqrt([term.error2 for term in corrections])
         orders = [np.pad(self._weights(hierarchy, count - k), (0, k))[1:] for k in (2, 1, 0)]
@@ -87,7 +92,7 @@ class ML2R(Driver):
             np.abs(steps @ means),
             np.linalg.norm(steps * errors, axis=1),
         )
-        fastest = min(hierarchy.refinement ** -(self.alpha or hierarchy.alpha), 0.35)
+        fastest = min(hierarchy.refinement ** -(self.driver.alpha or hierarchy.alpha), 0.35)
         seen = (last - noise) / (before + before_noise) if before + before_noise else 0
         ratio = min(max(seen, fastest), 0.7)
         # The last step is mostly noise, and may also be small where a coefficient happens to be.
@@ -95,7 +100,7 @@ class ML2R(Driver):
         return float(size * ratio / (1 - ratio)), float(noise * ratio / (1 - ratio))
 
 
-def _scaled(term: Term, weight: float) -> Term:
+def _scaled(term: LevelEstimate, weight: float) -> LevelEstimate:
     row = term.row
     row = replace(row, mean=row.mean * float(weight), variance=row.variance * math.pow(weight, 2))
     return replace(term, row=row, error2=term.error2 * math.pow(weight, 2))

@@ -1,0 +1,80 @@
+"""A block of samples, and the randomness that is addressed by it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc._types import Array, Keys
+from nestqmc.samplers import IID, Sampler, streams
+from nestqmc.samplers.base import point_sets
+
+
+@dataclass(frozen=True)
+class Block:
+    """The randomness for a run of consecutive samples on one level.
+
+    Attributes
+    ----------
+    size : int
+        Number of samples.
+    """
+
+    size: int
+    _start: int
+    _key: int
+    _sampler: Sampler
+    # Sample s is point s // replicates of the randomised set s % replicates.
+    _replicates: int
+
+    def normals(self, dim: int) -> Array:
+        """Return standard normals from the method's outer sampler, shape (size, dim).
+
+        Each call returns the same points. Put the most important inputs first.
+        """
+        first, offset = divmod(self._start, self._replicates)
+        sets = min(self._replicates, self.size)
+        keys = streams.keys(streams.address(self._key, "outer"), sets, offset)
+        points = point_sets(self._sampler, keys, first, self.size // sets, dim)
+        return points.transpose(2, 1, 0).reshape(dim, self.size).T
+
+    def rng(self) -> np.random.Generator:
+        """Return a generator for further randomness. Each call returns the same stream."""
+        return streams.generator(streams.address(self._key, "rng", self._start))
+
+
+def iid_block(size: int, key: int, start: int = 0) -> Block:
+    """Return a block of independent points."""
+    return Block(size, start, key, IID(), 1)
+
+
+def side_block(block: Block, purpose: str) -> Block:
+    """Return independent points for the same samples, to serve a further purpose."""
+    return iid_block(block.size, streams.address(block._key, purpose), block._start)
+
+
+def sub_block(block: Block, first: int, size: int) -> Block:
+    """Return some of a block's samples. They keep their normals and keys, but not their `rng`."""
+    return replace(block, size=size, _start=block._start + first)
+
+
+def sample_keys(block: Block, purpose: str) -> Keys:
+    """Return one independent key for each sample."""
+    return streams.keys(streams.address(block._key, purpose), block.size, block._start)
+
+
+def block_key(block: Block, purpose: str, *path: int) -> int:
+    """Return a key that belongs to this block alone."""
+    return streams.address(block._key, purpose, block._start, *path)
+
+
+def is_qmc(block: Block) -> bool:
+    """Say whether the block's normals depend on each other."""
+    return not block._sampler.independent
+
+
+def replicate_sums(block: Block, series: Array) -> Array:
+    """Sum series of shape (k, size) within each replicate, to shape (replicates, k)."""
+    sets, offset = min(block._replicates, block.size), block._start % block._replicates
+    sums = np.zeros((block._replicates, len(series)))
+    sums[offset : offset + sets] = series.reshape(len(series), -1, sets).sum(axis=1).T
+    return sums
