@@ -7,7 +7,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.kernels.payoffs import black_scholes
-from nestqmc.models.book.instruments import Position
+from nestqmc.models.book.instruments import Position, fixing_times, kind_of, sign_of, underlyings
 from nestqmc.models.book.market import Market
 
 # Scenarios that are valued at once.
@@ -36,14 +36,14 @@ class ClosedForm:
 
 def _leg(p: Position, market: Market, time: float) -> tuple[float, ...]:
     """Return a position's terms today, or at the horizon. A past payoff has earned interest."""
-    name, stock = p._names[0], p.instrument == "stock"
-    asset, maturity = market.index[name], time if stock else p._times[-1]
+    name, stock = underlyings(p)[0], p.instrument == "stock"
+    asset, maturity = market.index[name], time if stock else fixing_times(p)[-1]
     left = max(maturity - time, 0)
     return (
         market.column(name, maturity) if time else asset,
         stock or p.instrument == "forward",
-        p._kind == "digital",
-        p._sign,
+        kind_of(p) == "digital",
+        sign_of(p),
         math.exp((market.rate - market.dividend[asset]) * left),
         market.volatility[asset] * math.sqrt(left),
         0 if stock else p.strike or 0,

@@ -22,7 +22,15 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.kernels.payoffs import MAX, MIN, SUM
-from nestqmc.models.book.instruments import BARRIERS, MULTI_ASSET, Position
+from nestqmc.models.book.instruments import (
+    BARRIERS,
+    MULTI_ASSET,
+    Position,
+    fixing_times,
+    kind_of,
+    sign_of,
+    underlyings,
+)
 from nestqmc.models.book.market import Market
 
 MAX_LOADINGS = 3 * 10**7
@@ -46,7 +54,7 @@ class _Contract:
 
     @classmethod
     def of(cls, position: Position) -> "_Contract":
-        kind, names, times = position._kind, position._names, position._times
+        kind, names, times = kind_of(position), underlyings(position), fixing_times(position)
         if kind in MULTI_ASSET:
             times = np.repeat(times, len(names))
         else:
@@ -58,7 +66,8 @@ class _Contract:
 
     @property
     def knock_in(self) -> bool:
-        return self.position._kind in BARRIERS and self.position._kind.endswith("in")
+        kind = kind_of(self.position)
+        return kind in BARRIERS and kind.endswith("in")
 
 
 class _Aggregates:
@@ -144,7 +153,7 @@ class Exotics:
         rows = []
         for contract, columns in self._expired:
             p, side = contract.position, 1 if contract.how == MAX else -1
-            terms = p._sign, p.strike, p.barrier or math.nan, side, contract.knock_in
+            terms = sign_of(p), p.strike, p.barrier or math.nan, side, contract.knock_in
             rows.append((*terms, self._amount(contract, self._market.horizon), columns[-1]))
         return np.array(rows, float).T
 
@@ -174,7 +183,7 @@ class Exotics:
     ) -> tuple[float, ...]:
         p = contract.position
         amount = self._amount(contract, 0) if start is None else -self._amount(contract, start)
-        terms = p._sign, p.strike or 0, p.barrier or math.nan, amount
+        terms = sign_of(p), p.strike or 0, p.barrier or math.nan, amount
         return first, first + count, contract.how, state, contract.knock_in, *terms
 
     def _prices(

@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._types import Array
 
 MAX_FIXINGS = 2048
 _SIDES = ("call", "put")
@@ -129,9 +130,9 @@ class Position:
         object.__setattr__(self, "instrument", name)
         with _field("quantity"):
             _checks.finite("quantity", self.quantity)
-        kind = self._kind
-        if not self._names or (len(self._names) > 1 and kind not in MULTI_ASSET):
-            raise FieldError(f"a {name} needs one underlying, not {len(self._names)}", "underlying")
+        kind, count = kind_of(self), len(underlyings(self))
+        if not count or (count > 1 and kind not in MULTI_ASSET):
+            raise FieldError(f"a {name} needs one underlying, not {count}", "underlying")
         takes = {
             "strike": name != "stock",
             "maturity": name != "stock",
@@ -143,7 +144,7 @@ class Position:
                 self._check_field(field, needed)
         if self.weights is not None:
             with _field("weights"):
-                if kind not in MULTI_ASSET or len(self.weights) != len(self._names):
+                if kind not in MULTI_ASSET or len(self.weights) != count:
                     raise ValueError("weights need a multi-asset option, and one per underlying")
                 for weight in self.weights:
                     _checks.finite("a weight", weight)
@@ -162,7 +163,7 @@ class Position:
         elif field == "maturity" and not 0 <= _checks.finite(field, value) <= 100:
             raise ValueError(f"maturity is in years from today, from 0 to 100, not {value:g}")
         # A basket with negative weights is a spread, whose strike may have either sign.
-        elif _checks.finite(field, value) < 0 and self._kind != "basket":
+        elif _checks.finite(field, value) < 0 and kind_of(self) != "basket":
             raise ValueError(f"{field} must not be negative, not {value:g}")
 
     def _check_fixings(self) -> None:
@@ -174,26 +175,29 @@ class Position:
         times = np.array([_checks.finite("a fixing", time) for time in self.fixings])
         if times[0] < 0 or (np.diff(times) <= 0).any() or times[-1] > self.maturity:
             raise ValueError("fixings must increase, from today at the earliest up to maturity")
-        if self._kind in BARRIERS and times[-1] != self.maturity:
+        if kind_of(self) in BARRIERS and times[-1] != self.maturity:
             raise ValueError("a barrier option's last fixing must be at its maturity")
 
-    @property
-    def _kind(self) -> str:
-        """The instrument without its side: empty for stock, forwards, calls and puts."""
-        return self.instrument.rpartition("_")[0]
 
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.instrument.endswith("put") else 1.0
+def kind_of(position: Position) -> str:
+    """Return the instrument without its side: empty for stock, forwards, calls and puts."""
+    return position.instrument.rpartition("_")[0]
 
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return (self.underlying,) if isinstance(self.underlying, str) else tuple(self.underlying)
 
-    @property
-    def _times(self) -> np.ndarray:
-        """The times at which prices are read, rounded so that one date has one value."""
-        maturity = self.maturity or 0.0
-        if isinstance(self.fixings, Integral):
-            return np.round(maturity * np.arange(1, int(self.fixings) + 1) / int(self.fixings), 12)
-        return np.round(np.array([maturity] if self.fixings is None else self.fixings, float), 12)
+def sign_of(position: Position) -> float:
+    """Return −1 for a put of any kind, and otherwise 1."""
+    return -1.0 if position.instrument.endswith("put") else 1.0
+
+
+def underlyings(position: Position) -> tuple[str, ...]:
+    """Return the names of the assets that a position reads."""
+    names = position.underlying
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def fixing_times(position: Position) -> Array:
+    """Return the times at which prices are read, rounded so that one date has one value."""
+    maturity, fixings = position.maturity or 0.0, position.fixings
+    if isinstance(fixings, Integral):
+        return np.round(maturity * np.arange(1, int(fixings) + 1) / int(fixings), 12)
+    return np.round(np.array([maturity] if fixings is None else fixings, float), 12)

@@ -9,7 +9,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.kernels import payoffs
 from nestqmc.kernels.linalg import transform
-from nestqmc.models.book.instruments import Position
+from nestqmc.models.book.instruments import Position, fixing_times, kind_of, sign_of, underlyings
 from nestqmc.models.book.market import Market
 from nestqmc.nested.problem import CompiledLoss
 
@@ -23,14 +23,10 @@ def vanilla_legs(positions: Sequence[Position], market: Market) -> Array:
     """Return the kernel's table for European options that are simulated beyond the horizon."""
     legs = []
     for p in positions:
-        asset, time = market.index[p._names[0]], p._times[-1] - market.horizon
-        slope, amount = (
-            p._sign * market.growth(asset, time),
-            -p.quantity * np.exp(-market.rate * time),
-        )
-        legs.append(
-            (asset, p._kind == "digital", time**0.5, slope, -p._sign * (p.strike or 0), amount)
-        )
+        asset, time = market.index[underlyings(p)[0]], fixing_times(p)[-1] - market.horizon
+        sign, digital = sign_of(p), kind_of(p) == "digital"
+        slope, amount = sign * market.growth(asset, time), -p.quantity * np.exp(-market.rate * time)
+        legs.append((asset, digital, time**0.5, slope, -sign * (p.strike or 0), amount))
     return np.array(legs, _VANILLA)
 
 

@@ -14,7 +14,14 @@ from nestqmc._types import Array
 from nestqmc.models.base import Model
 from nestqmc.models.book.closed_form import ClosedForm
 from nestqmc.models.book.exotics import Exotics
-from nestqmc.models.book.instruments import Asset, Position, annual_rate
+from nestqmc.models.book.instruments import (
+    Asset,
+    Position,
+    annual_rate,
+    fixing_times,
+    kind_of,
+    underlyings,
+)
 from nestqmc.models.book.loss import BookLoss, vanilla_legs
 from nestqmc.models.book.market import Market
 from nestqmc.samplers import pca_factor
@@ -83,19 +90,19 @@ def portfolio(
 
     spots = {asset.name: asset.spot for asset in assets}
     positions = [_after_todays_barrier(position, spots) for position in positions]
-    held = {name for position in positions for name in position._names}
+    held = {name for position in positions for name in underlyings(position)}
     used = [i for i, name in enumerate(names) if name in held]
     dated = [p for p in positions if p.instrument != "stock"]
-    readings = ((name, t) for p in dated for t in p._times[p._times < horizon] for name in p._names)
+    readings = (reading for p in dated for reading in _early_readings(p, horizon))
     market = Market(
         [assets[i] for i in used], matrix[np.ix_(used, used)], horizon, rate, factor, readings
     )
 
     by_formula, simulated, exotic = [], [], []
     for p in positions:
-        if p._kind not in ("", "digital"):
+        if kind_of(p) not in ("", "digital"):
             exotic.append(p)
-        elif closed_forms or p.instrument in ("stock", "forward") or p._times[-1] <= horizon:
+        elif closed_forms or p.instrument in ("stock", "forward") or fixing_times(p)[-1] <= horizon:
             by_formula.append(p)
         else:
             simulated.append(p)
@@ -104,7 +111,7 @@ def portfolio(
         market, ClosedForm(by_formula, market), exotics, europeans, bool(by_formula or exotic)
     )
     sampled = simulated + exotic
-    notional = sum(abs(p.quantity) * max(spots[name] for name in p._names) for p in sampled)
+    notional = sum(abs(p.quantity) * max(spots[name] for name in underlyings(p)) for p in sampled)
     loss = BookLoss(
         matrix=block_diag(market.factor, np.eye(exotics.path_dim)) if sampled else np.zeros((1, 1)),
         spot=market.spot,
@@ -160,19 +167,25 @@ def _check_book(assets: Sequence[Asset], positions: Sequence[Position]) -> list[
     fixings = 0
     for position in positions:
         _checks.instance("a position", position, Position)
-        for name in position._names:
+        for name in underlyings(position):
             if name not in names:
                 _checks.choice("underlying", name, names)
-        fixings += 0 if position.fixings is None else len(position._times)
+        fixings += 0 if position.fixings is None else len(fixing_times(position))
     _checks.integer("the total number of fixings", fixings, 0, MAX_TOTAL_FIXINGS)
     return list(names)
+
+
+def _early_readings(position: Position, horizon: float) -> list[tuple[str, float]]:
+    """Return the assets and times of the prices that a position reads before the horizon."""
+    times = fixing_times(position)
+    return [(name, t) for t in times[times < horizon] for name in underlyings(position)]
 
 
 def _after_todays_barrier(position: Position, spots: Mapping[str, float]) -> Position:
     """Replace an option whose barrier is already hit by the plain option, or by none of it."""
     if position.barrier is None:
         return position
-    spot, kind = spots[position._names[0]], position._kind
+    spot, kind = spots[underlyings(position)[0]], kind_of(position)
     if spot < position.barrier if kind.startswith("up") else spot > position.barrier:
         return position
     side, quantity = position.instrument.rpartition("_")[2], position.quantity * kind.endswith("in")
