@@ -36,7 +36,7 @@ def test_discounted_prices_are_martingales():
     rates = Vasicek(initial=0.02, volatility=0.03, correlation=0.6, risk_premium=0.2)
     rng, rate, log_stock, integral = np.random.default_rng(SEED), np.array(0.02), 0, 0
     for _ in range(10):
-        log_return, rate, step = rates._year(rate, rng.normal(size=(3, 400_000)))
+        log_return, rate, step = insurance.step_year(rates, rate, rng.normal(size=(3, 400_000)))
         log_stock, integral = log_stock + log_return, integral + step
     assert_mean(np.exp(log_stock - integral), 1)
     # Vasicek's bond price, and the covariance of the stock's Brownian motion with the rate.

@@ -50,24 +50,26 @@ class Vasicek:
         if self.speed < 0.01 or self.volatility < 0 or abs(self.correlation) > 1:
             raise ValueError("Vasicek needs speed ≥ 0.01, volatility ≥ 0 and |correlation| ≤ 1")
 
-    def _factor(self) -> Array:
-        """Return the exact factor of a year's shocks to W, to the rate and to its integral."""
-        k, rho = self.speed, self.correlation
-        b, b2 = -math.expm1(-k) / k, -math.expm1(-2 * k) / (2 * k)
-        covariance = [
-            [1, rho * b, rho * (1 - b) / k],
-            [rho * b, b2, b * b / 2],
-            [rho * (1 - b) / k, b * b / 2, (1 - 2 * b + b2) / k**2],
-        ]
-        return cholesky_factor(covariance) * np.array([[1], [self.volatility], [self.volatility]])
 
-    def _year(self, rate: Array, z: Array) -> tuple[Array, Array, Array]:
-        """Return the stock's log-return, the next rate and the rate's integral, risk-neutrally."""
-        mean = self.mean - self.risk_premium * self.volatility / self.speed
-        w, rate_shock, integral_shock = np.tensordot(self._factor(), z, 1)
-        integral = mean - (rate - mean) * math.expm1(-self.speed) / self.speed + integral_shock
-        after = mean + (rate - mean) * math.exp(-self.speed) + rate_shock
-        return integral - _VOLATILITY**2 / 2 + _VOLATILITY * w, after, integral
+def shock_factor(model: Vasicek) -> Array:
+    """Return the exact factor of a year's shocks to W, to the rate and to its integral."""
+    k, rho = model.speed, model.correlation
+    b, b2 = -math.expm1(-k) / k, -math.expm1(-2 * k) / (2 * k)
+    covariance = [
+        [1, rho * b, rho * (1 - b) / k],
+        [rho * b, b2, b * b / 2],
+        [rho * (1 - b) / k, b * b / 2, (1 - 2 * b + b2) / k**2],
+    ]
+    return cholesky_factor(covariance) * np.array([[1], [model.volatility], [model.volatility]])
+
+
+def step_year(model: Vasicek, rate: Array, z: Array) -> tuple[Array, Array, Array]:
+    """Return the stock's log-return, the next rate and the rate's integral, risk-neutrally."""
+    mean = model.mean - model.risk_premium * model.volatility / model.speed
+    w, rate_shock, integral_shock = np.tensordot(shock_factor(model), z, 1)
+    integral = mean - (rate - mean) * math.expm1(-model.speed) / model.speed + integral_shock
+    after = mean + (rate - mean) * math.exp(-model.speed) + rate_shock
+    return integral - _VOLATILITY**2 / 2 + _VOLATILITY * w, after, integral
 
 
 def _settle(
@@ -120,7 +122,7 @@ class _WithRates:
 
     def scenario(self, y: Array) -> Array:
         model = self.rates
-        w, shock = model._factor()[:2, :2] @ y.T
+        w, shock = shock_factor(model)[:2, :2] @ y.T
         rate = model.mean + (model.initial - model.mean) * math.exp(-model.speed) + shock
         return np.column_stack([*_first_year(w), rate])
 
@@ -135,7 +137,7 @@ class _WithRates:
     ) -> Array:
         total = np.zeros(shocks.shape[2:])
         for year in range(first, _YEARS + 1):
-            log_return, rate, integral = self.rates._year(rate, shocks[:, year - 1])
+            log_return, rate, integral = step_year(self.rates, rate, shocks[:, year - 1])
             assets, reserve = _settle(assets, reserve, log_return, year)
             total += integral
         return np.exp(-total) * assets
