@@ -6,6 +6,7 @@ from support import SEED, SIGMAS, assert_agrees, assert_calibrated, assert_mean,
 
 import nestqmc as nq
 from nestqmc import paths
+from nestqmc.paths import levy
 from nestqmc.samplers import Lattice, Sobol
 
 CALL, DIGITAL = paths.European(100), paths.Digital(100)
@@ -137,10 +138,10 @@ def test_a_rate_that_depends_on_the_state():
 
 
 def test_the_nig_clock_has_the_right_moments_on_short_steps():
-    clock = NIG._clock(1e-2, (1, 10**6), np.random.default_rng(SEED))
+    clock = levy.clock_steps(NIG, 1e-2, (1, 10**6), np.random.default_rng(SEED))
     assert clock.min() > 0
     assert_mean(clock, 1e-2)
-    assert_mean(np.exp(-5 * clock), np.exp(1e-2 * NIG._log_growth(-5)))
+    assert_mean(np.exp(-5 * clock), np.exp(1e-2 * levy.log_growth(NIG, -5)))
 
 
 def test_the_bermudan_bounds_enclose_its_value(tmp_path):

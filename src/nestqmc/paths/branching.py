@@ -9,7 +9,7 @@ from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.paths.hierarchy import DiffusionHierarchy
 from nestqmc.paths.noise import pair_sums
-from nestqmc.paths.payoffs import Path
+from nestqmc.paths.valuation import Path, value
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class BranchingHierarchy(DiffusionHierarchy):
             return self.coupled(level, block, self.increments(level, block), None)
         h, n, rng, done = self.h(level), block.size, block.rng(), 0
         trunk = self.increments(level, block)
-        fine = coarse = np.repeat(self.process._start[:, None], n, axis=1)
+        fine = coarse = np.repeat(self.start[:, None], n, axis=1)
         for k, steps in enumerate(self._segments(level)):
             if k:
                 fine, coarse = np.tile(fine, 2), np.tile(coarse, 2)
@@ -48,5 +48,5 @@ class BranchingHierarchy(DiffusionHierarchy):
             coarse = self.advance(2 * h, pair_sums(dw), coarse, done * h)[-1]
             done += steps
         ends = [Path.on_grid(self.observe(x)[None], h, x) for x in (fine, coarse)]
-        means = [self.payoff._value(end, None).reshape(-1, n).mean(axis=0) for end in ends]
+        means = [value(self.payoff, end, None).reshape(-1, n).mean(axis=0) for end in ends]
         return Batch(means[0], means[1], strong_error=(ends[0].final - ends[1].final)[:n])

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.kernels import steps
-from nestqmc.paths.sde import Diffusion, Jumps, checked
+from nestqmc.paths.dynamics import Dynamics, checked
+from nestqmc.paths.sde import Diffusion, Jumps, initial_state, noise_correlation
 from nestqmc.samplers import pca_factor
 
 
@@ -42,71 +43,62 @@ class GBM(Diffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (self._each("volatility") < 0).any():
+        if (_per_asset(self, "volatility") < 0).any():
             raise ValueError(f"volatility must not be negative, not {self.volatility!r}")
-        self._each("dividend")
-        self._correlation(self._noises)
+        _per_asset(self, "dividend")
+        noise_correlation(self, len(initial_state(self)))
 
-    def _each(self, name: str) -> Array:
-        values = np.asarray(getattr(self, name), float)
-        if values.shape not in ((), self._start.shape) or not np.isfinite(values).all():
-            raise ValueError(
-                f"{name} must be one finite number, or {self._noises} of them, like initial"
-            )
-        return np.full(self._noises, values)
 
-    @functools.cached_property
-    def _factor(self) -> Array:
+def _per_asset(process: GBM, name: str) -> Array:
+    values, dim = np.asarray(getattr(process, name), float), len(initial_state(process))
+    if values.shape not in ((), (dim,)) or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be one finite number, or {dim} of them, like initial")
+    return np.full(dim, values)
+
+
+class GBMDynamics(Dynamics):
+    """Steps in closed form. The noise always commutes.
+
+    Attributes
+    ----------
+    growth, variance : ndarray, shape (dim,)
+        Of each asset's return, per unit time.
+    """
+
+    def __init__(self, process: GBM) -> None:
+        volatility = _per_asset(process, "volatility")
+        super().__init__(process, len(volatility))
+        self.growth, self.variance = process.rate - _per_asset(process, "dividend"), volatility**2
         # Scaling after the factorisation keeps paths smooth in the volatility, as vega needs.
-        return self._each("volatility")[:, None] * pca_factor(self._correlation(self._noises))
+        self.factor = volatility[:, None] * pca_factor(noise_correlation(process, self.noises))
 
-    @functools.cached_property
-    def _growth(self) -> Array:
-        return self.rate - self._each("dividend")
+    def shocks(self, dw: Array) -> Array:
+        """Return the random part of each asset's return."""
+        return self.factor @ dw if self.noises > 1 else self.factor[0, 0] * dw
 
-    @functools.cached_property
-    def _variance(self) -> Array:
-        return self._each("volatility") ** 2
+    def drift(self, t: Array | float, x: Array) -> Array:
+        """Return the prices times their growth."""
+        return self.growth[:, None] * x
 
-    @property
-    def _noises(self) -> int:
-        return len(self._start)
-
-    def _drift(self, t: Array | float, x: Array) -> Array:
-        return self._growth[:, None] * x
-
-    def _matrix(self, t: Array | float, x: Array) -> Array:
-        return self._factor[..., None] * x[:, None]
-
-    def _commutes(self) -> bool:
-        return True
-
-    def _step(
+    def step(
         self, t: Array | float, x: Array, h: Array | float, dw: Array, milstein: bool
     ) -> Array:
-        shock = self._factor @ dw
-        return x * (
-            1
-            + self._growth[:, None] * h
-            + shock
-            + milstein * (shock**2 - self._variance[:, None] * h) / 2
-        )
+        """Take one step, whose length may differ from path to path."""
+        shock = self.factor @ dw
+        correction = milstein * (shock**2 - self.variance[:, None] * h) / 2
+        return x * (1 + self.growth[:, None] * h + shock + correction)
 
-    def _shocks(self, dw: Array) -> Array:
-        return self._factor @ dw if self._noises > 1 else self._factor[0, 0] * dw
+    def loadings(self, times: Array, states: Array, weights: Array) -> Array:
+        """Return the loadings of all steps from one product."""
+        matrix = self.factor.T * weights
+        return matrix @ states if self.noises > 1 else matrix[0, 0] * states
 
-    def _advance(self, x: Array | None, t: float, h: float, dw: Array, milstein: bool) -> Array:
-        x = (
-            np.repeat(self._start[:, None], dw.shape[2], axis=1)
-            if x is None
-            else np.ascontiguousarray(x)
-        )
-        shocks = np.ascontiguousarray(self._shocks(dw))
-        return checked(steps.gbm(x, self._growth, self._variance, float(h), shocks, milstein))
-
-    def _loadings(self, times: Array, states: Array, weights: Array) -> Array:
-        matrix = self._factor.T * weights
-        return matrix @ states if self._noises > 1 else matrix[0, 0] * states
+    def advance(self, x: Array | None, t: float, h: float, dw: Array, milstein: bool) -> Array:
+        """Return the states, from the compiled kernel."""
+        if x is None:
+            x = np.repeat(self.start[:, None], dw.shape[2], axis=1)
+        x, shocks = np.ascontiguousarray(x), np.ascontiguousarray(self.shocks(dw))
+        return checked(steps.gbm(x, self.growth, self.variance, float(h), shocks, milstein))
 
 
 def _lognormal_jump(mean: float, spread: float, x: Array, z: Array) -> Array:

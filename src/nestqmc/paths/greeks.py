@@ -1,6 +1,5 @@
 """Pathwise sensitivities: the derivative of each path's payoff, with its noise held fixed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.paths.payoffs import Payoff
-from nestqmc.paths.sde import Process
+from nestqmc.paths.sde import Process, initial_state
 
 # Differences over this relative step give a path's derivative to about nine digits, and spare every
 # process and payoff a hand-written tangent.
@@ -19,12 +18,13 @@ _STEP = 1e-6
 
 @dataclass(frozen=True)
 class Greek:
-    """The derivative of a continuous payoff's value in one parameter of one component."""
+    """The derivative of a continuous payoff's value in one parameter of one component.
+
+    A subclass owes a case in `bumped`, which names the process's field.
+    """
 
     payoff: Payoff
     asset: int = 0
-
-    _parameter = ""
 
     def __post_init__(self) -> None:
         _checks.instance("payoff", self.payoff, Payoff)
@@ -38,30 +38,31 @@ class Delta(Greek):
     The payoff must be continuous in the path; a `Digital` is, under `ConditionalExpectation`.
     """
 
-    _parameter = "initial"
-
 
 @dataclass(frozen=True)
 class Vega(Greek):
     """The derivative of `payoff`'s value in the volatility of `asset`. See `Delta`."""
 
-    _parameter = "volatility"
+
+def bumped(process: Process, greek: Greek) -> tuple[Process, Process, float]:
+    """Return the process just above and just below the Greek's parameter, and the gap between."""
+    name, dim = "volatility" if isinstance(greek, Vega) else "initial", len(initial_state(process))
+    if not hasattr(process, name):
+        raise ValueError(f"{type(process).__name__} has no {name} to take a derivative in")
+    _checks.integer("asset", greek.asset, low=0, high=dim - 1)
+    values = np.full(dim, getattr(process, name), float)
+    step = _STEP * (abs(values[greek.asset]) or 1) * np.eye(dim)[greek.asset]
+    upper, lower = values + step, values - step * (values[greek.asset] != 0)
+    sides = (x if dim > 1 else float(x[0]) for x in (upper, lower))
+    up, down = (replace(process, **{name: side}) for side in sides)  # type: ignore[arg-type]
+    return up, down, (upper - lower)[greek.asset]
 
 
 class GreekHierarchy(Levels):
     """The same block, sampled on both sides of the parameter."""
 
-    def __init__(self, process: Process, greek: Greek, build: Callable[[Process], Levels]) -> None:
-        name, dim = greek._parameter, len(process._start)
-        if not hasattr(process, name):
-            raise ValueError(f"{type(process).__name__} has no {name} to take a derivative in")
-        _checks.integer("asset", greek.asset, low=0, high=dim - 1)
-        values = np.full(dim, getattr(process, name), float)
-        step = _STEP * (abs(values[greek.asset]) or 1) * np.eye(dim)[greek.asset]
-        lower = values - step * (values[greek.asset] != 0)
-        self.width = (values + step - lower)[greek.asset]
-        sides = (x if dim > 1 else float(x[0]) for x in (values + step, lower))
-        self.up, self.down = (build(replace(process, **{name: side})) for side in sides)  # type: ignore[arg-type]
+    def __init__(self, up: Levels, down: Levels, width: float) -> None:
+        self.up, self.down, self.width = up, down, width
         self.max_level, self.work = self.up.max_level, self.up.work / 2
 
     def cost(self, level: int) -> float:

@@ -1,29 +1,38 @@
 """The hierarchy whose level ℓ takes n₀·2ˡ equal steps, on its coarse twin's Brownian path."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch, Levels
+from nestqmc.paths.dynamics import Dynamics
 from nestqmc.paths.noise import increments, pair_sums
-from nestqmc.paths.payoffs import Digital, Path, Payoff
-from nestqmc.paths.sde import Diffusion, Process
+from nestqmc.paths.payoffs import Digital, Payoff, component_weights
+from nestqmc.paths.sde import Process, discount_factor, initial_state
+from nestqmc.paths.valuation import Path, needs_bridge, needs_uniforms, value
 
 MAX_STEPS = 2**20
 
+# "antithetic" takes Milstein's steps too, and gives each fine path a twin.
+Scheme = Literal["euler", "milstein", "antithetic"]
+
 
 class StepHierarchy(Levels):
-    """What all path hierarchies share. Cost is counted in time steps, fine and coarse."""
+    """What all path hierarchies share. Cost is counted in time steps, fine and coarse.
+
+    A subclass owes `payoffs`, and `cost` if a sample is not one fine and one coarse path.
+    """
 
     def __init__(self, process: Process, payoff: Payoff, first_steps: int) -> None:
         self.process, self.payoff, self.first_steps = process, payoff, first_steps
-        self.weights = payoff._weights(len(process._start))
+        self.start, self.discount = initial_state(process), discount_factor(process)
+        self.weights = component_weights(payoff, len(self.start))
         self.max_level = (MAX_STEPS // first_steps).bit_length() - 1
-        self.jump = process._discount * isinstance(payoff, Digital)
-        self.work = 8.0 * len(process._start)
+        self.jump = self.discount * isinstance(payoff, Digital)
+        self.work = 8.0 * len(self.start)
 
     def steps(self, level: int) -> int:
         """Return the number of steps on a level."""
@@ -42,9 +51,8 @@ class StepHierarchy(Levels):
         # A path that overflows is reported as such.
         with np.errstate(over="ignore", invalid="ignore"):
             batch = self.payoffs(level, block)
-        discount = self.process._discount
-        coarse = None if batch.coarse is None else discount * batch.coarse
-        return Batch(discount * batch.fine, coarse, batch.cost, batch.strong_error)
+        coarse = None if batch.coarse is None else self.discount * batch.coarse
+        return Batch(self.discount * batch.fine, coarse, batch.cost, batch.strong_error)
 
     @abstractmethod
     def payoffs(self, level: int, block: Block) -> Batch:
@@ -58,48 +66,39 @@ class StepHierarchy(Levels):
 
     def uniforms(self, block: Block, steps: int) -> Array | None:
         """Return the uniforms with which the payoff fills in each step, if it needs any."""
-        return 1 - block.rng().random((steps, block.size)) if self.payoff._random else None
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """How steps are taken, and whether each fine path has an antithetic twin."""
-
-    milstein: bool
-    antithetic: bool = False
+        return 1 - block.rng().random((steps, block.size)) if needs_uniforms(self.payoff) else None
 
 
 class DiffusionHierarchy(StepHierarchy):
     """Euler or Milstein paths. Subclasses change how the two payoffs are read from them."""
 
-    process: Diffusion
-
     def __init__(
-        self, process: Diffusion, payoff: Payoff, first_steps: int, scheme: Scheme
+        self, dynamics: Dynamics, payoff: Payoff, first_steps: int, scheme: Scheme
     ) -> None:
-        super().__init__(process, payoff, first_steps)
-        self.scheme = scheme
-        self.work = 8.0 * max(len(process._start), process._noises)
+        super().__init__(dynamics.process, payoff, first_steps)
+        self.dynamics = dynamics
+        self.milstein, self.antithetic = scheme != "euler", scheme == "antithetic"
+        self.work = 8.0 * max(len(self.start), dynamics.noises)
 
     def cost(self, level: int) -> float:
         """Return the steps taken for one sample."""
-        return super().cost(level) * (2 if level and self.scheme.antithetic else 1)
+        return super().cost(level) * (2 if level and self.antithetic else 1)
 
     def increments(self, level: int, block: Block) -> Array:
         """Return the fine path's Brownian increments."""
         return increments(
-            block, self.process._noises, self.first_steps, level, self.process.maturity
+            block, self.dynamics.noises, self.first_steps, level, self.process.maturity
         )
 
     def advance(self, h: float, dw: Array, x: Array | None = None, t: float = 0.0) -> Array:
         """Return the states along some increments."""
-        return self.process._advance(x, t, h, dw, self.scheme.milstein)
+        return self.dynamics.advance(x, t, h, dw, self.milstein)
 
     def payoffs(self, level: int, block: Block) -> Batch:
         """Return the coupled payoffs, averaged with their twins' if there are any."""
         dw, uniforms = self.increments(level, block), self.uniforms(block, self.steps(level))
         batch = self.coupled(level, block, dw, uniforms)
-        if not (level and self.scheme.antithetic):
+        if not (level and self.antithetic):
             return batch
         # Giles and Szpruch: swapping each pair of increments flips the missing Lévy areas' sign.
         swap = np.arange(len(dw)) ^ 1
@@ -115,18 +114,18 @@ class DiffusionHierarchy(StepHierarchy):
         h = self.h(level)
         fine = self._path(h, dw)
         if not level:
-            return Batch(self.payoff._value(fine, uniforms))
+            return Batch(value(self.payoff, fine, uniforms))
         coarse = self._path(2 * h, pair_sums(dw), dw[::2] - dw[1::2])
-        values = (self.payoff._value(path, uniforms) for path in (fine, coarse))
+        values = (value(self.payoff, path, uniforms) for path in (fine, coarse))
         return Batch(*values, strong_error=fine.final - coarse.final)  # type: ignore[misc, arg-type]
 
     def _path(self, h: float, dw: Array, tilts: Array | None = None) -> Path:
         """Simulate a path. `tilts`, the differences within the fine pairs, give its midpoints."""
         states = self.advance(h, dw)
         values = self.observe(states)
-        if not self.payoff._continuous:
+        if not needs_bridge(self.payoff):
             return Path.on_grid(values, h, states[-1])
-        loadings = self.process._loadings(h * np.arange(len(dw)), states[:-1], self.weights)
+        loadings = self.dynamics.loadings(h * np.arange(len(dw)), states[:-1], self.weights)
         variance = (loadings**2).sum(axis=1) * h
         if tilts is None:
             return Path.on_grid(values, h, states[-1], variance)

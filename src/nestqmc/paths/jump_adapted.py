@@ -8,10 +8,11 @@ from nestqmc._types import Array
 from nestqmc.execution import check_interrupt
 from nestqmc.multilevel.block import Block, side_block
 from nestqmc.multilevel.hierarchy import Batch
+from nestqmc.paths.dynamics import call, checked
 from nestqmc.paths.hierarchy import DiffusionHierarchy
 from nestqmc.paths.noise import with_total
-from nestqmc.paths.payoffs import Path
-from nestqmc.paths.sde import Jumps, call, checked
+from nestqmc.paths.sde import Jumps, candidate_rate
+from nestqmc.paths.valuation import Path, needs_bridge, value
 
 
 class _Grid:
@@ -20,22 +21,22 @@ class _Grid:
     def __init__(self, owner: "JumpHierarchy", level: int, block: Block) -> None:
         from scipy.stats import poisson
 
-        process, n, steps = owner.process, block.size, owner.steps(level)
+        dynamics, n, steps = owner.dynamics, block.size, owner.steps(level)
         self.rng = side_block(block, "jumps").rng()
-        leading = block.normals(1 + process._noises).T
+        leading = block.normals(1 + dynamics.noises).T
         counts = poisson.ppf(ndtr(leading[0]), owner.expected_jumps)
         real = np.arange(int(counts.max()))[:, None] < counts
         regular = np.broadcast_to(np.arange(1, steps + 1)[:, None] / steps, (steps, n))
         times = np.vstack([regular, np.where(real, self.rng.random(real.shape), 1)])
         order = np.argsort(times, axis=0, kind="stable")
-        self.ends = np.take_along_axis(times, order, axis=0) * process.maturity
+        self.ends = np.take_along_axis(times, order, axis=0) * owner.process.maturity
         self.h = np.diff(self.ends, axis=0, prepend=0)
         self.candidate = np.take_along_axis(np.vstack([regular < 0, real]), order, axis=0)
         # The points that the coarse grid lacks. No two of them are neighbours.
         self.fine_only = (order < steps) & (order % 2 == 0)
-        normals = self.rng.standard_normal((len(order), process._noises, n))
+        normals = self.rng.standard_normal((len(order), dynamics.noises, n))
         self.dw = with_total(normals, self.h[:, None], leading[1:])
-        self.sizes = self.rng.standard_normal((len(order), n, len(process._start)))
+        self.sizes = self.rng.standard_normal((len(order), n, len(dynamics.start)))
         self.heads = self.rng.random(order.shape) < 0.5
 
 
@@ -45,13 +46,13 @@ class JumpHierarchy(DiffusionHierarchy):
     @property
     def jumps(self) -> Jumps:
         """The process's jumps."""
-        assert self.process.jumps is not None
-        return self.process.jumps
+        assert self.dynamics.process.jumps is not None
+        return self.dynamics.process.jumps
 
     @property
     def expected_jumps(self) -> float:
         """The mean number of candidate jumps on a path."""
-        return self.jumps._candidate_rate * self.process.maturity
+        return candidate_rate(self.jumps) * self.process.maturity
 
     def cost(self, level: int) -> float:
         """Return the mean number of steps for one sample."""
@@ -62,36 +63,36 @@ class JumpHierarchy(DiffusionHierarchy):
         grid = _Grid(self, level, block)
         uniforms = self.uniforms(block, len(grid.h))
         fine, weight = self._walk(grid, np.zeros_like(grid.fine_only))
-        value = weight * self.payoff._value(fine, uniforms)
+        paid = weight * value(self.payoff, fine, uniforms)
         if not level:
-            return Batch(value)
+            return Batch(paid)
         coarse, weight = self._walk(grid, grid.fine_only)
         return Batch(
-            value, weight * self.payoff._value(coarse, uniforms), None, fine.final - coarse.final
+            paid, weight * value(self.payoff, coarse, uniforms), None, fine.final - coarse.final
         )
 
     def _walk(self, grid: _Grid, skipped: Array) -> tuple[Path, Array]:
         """Step along the grid without the skipped points, and return the path and its weight."""
-        process, n = self.process, grid.h.shape[1]
+        dynamics, n = self.dynamics, grid.h.shape[1]
         # A skipped step is carried into the next one, and a step of length zero changes nothing.
         carried = np.roll(skipped, 1, axis=0)
         h = (grid.h + carried * np.roll(grid.h, 1, axis=0)) * ~skipped
         dw = (grid.dw + carried[:, None] * np.roll(grid.dw, 1, axis=0)) * ~skipped[:, None]
         t = grid.ends - np.where(skipped, grid.h, h)
-        states = np.empty((len(h) + 1, len(process._start), n))
-        states[0], end, weight = process._start[:, None], np.empty_like(h), np.ones(n)
+        states = np.empty((len(h) + 1, len(dynamics.start), n))
+        states[0], end, weight = dynamics.start[:, None], np.empty_like(h), np.ones(n)
         for k in range(len(h)):
             check_interrupt()
-            x = process._step(t[k], states[k], h[k], dw[k], self.scheme.milstein)
+            x = dynamics.step(t[k], states[k], h[k], dw[k], self.milstein)
             end[k] = self.observe(x)
             if (rows := np.flatnonzero(grid.candidate[k])).size:
                 self._jump(grid, k, rows, x, weight)
             states[k + 1] = x
         start, state = self.observe(checked(states)[:-1]), states[-1]
-        if not self.payoff._continuous:
+        if not needs_bridge(self.payoff):
             return Path(start, end, h, state, self.observe(state)), weight
         # Each skipped point is filled in from the coarse step's Brownian bridge.
-        loadings = process._loadings(t, states[:-1], self.weights)
+        loadings = dynamics.loadings(t, states[:-1], self.weights)
         j, i = np.nonzero(skipped)
         share = grid.h[j, i] / h[j + 1, i]
         noise = (loadings[j, :, i] * (grid.dw[j, :, i] - share[:, None] * dw[j + 1, :, i])).sum(
@@ -105,7 +106,7 @@ class JumpHierarchy(DiffusionHierarchy):
         jumps = self.jumps
         if callable(jumps.rate):
             rate = call("rate", jumps.rate, grid.ends[k, rows], x[:, rows], rows.shape)
-            chance = _checks.all_finite("rate", rate) / jumps._candidate_rate
+            chance = _checks.all_finite("rate", rate) / candidate_rate(jumps)
             if chance.min() < 0 or chance.max() > 1:
                 raise ValueError("the jump rate must stay between 0 and max_rate")
             # A fair coin decides for both paths, and each is weighted by its own chance.

@@ -4,8 +4,8 @@ With an Euler last step, S at maturity is normal given the path before. The coar
 the first half of its last increment, so that its law stays close to the fine path's.
 """
 
+import functools
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,30 +15,40 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch
+from nestqmc.paths.dynamics import Dynamics
 from nestqmc.paths.hierarchy import DiffusionHierarchy, Scheme
 from nestqmc.paths.noise import pair_sums
 from nestqmc.paths.payoffs import Digital
-from nestqmc.paths.sde import Diffusion
+from nestqmc.paths.valuation import excess
 
 
-class LastStep(ABC):
-    """A way to estimate the chances that normal laws put above zero."""
+class LastStep:
+    """A way to estimate the chances that normal laws put above zero.
 
-    def _draws(self, steps: int) -> int:
-        """Return the number of further normals that each path needs."""
-        return 0
+    A subclass owes a case of `chances`, and one of `draws` if it needs further normals.
+    """
 
-    @abstractmethod
-    def _chances(self, means: Array, spreads: Array, z: Array) -> Array:
-        """Estimate them for the fine and coarse laws, (2, n), from normals (draws, n)."""
+
+@functools.singledispatch
+def draws(rule: LastStep, steps: int) -> int:
+    """Return the number of further normals that a path of so many steps needs."""
+    return 0
+
+
+@functools.singledispatch
+def chances(rule: LastStep, means: Array, spreads: Array, z: Array) -> Array:
+    """Estimate the chances under the fine and coarse laws, (2, n), from normals (draws, n)."""
+    raise NotImplementedError(f"{type(rule).__name__} has no chances")
 
 
 @dataclass(frozen=True)
 class ConditionalExpectation(LastStep):
     """Integrate a digital's last step exactly."""
 
-    def _chances(self, means: Array, spreads: Array, z: Array) -> Array:
-        return np.where(spreads > 0, ndtr(means / np.where(spreads > 0, spreads, 1)), means > 0)
+
+@chances.register
+def _exact_chances(rule: ConditionalExpectation, means: Array, spreads: Array, z: Array) -> Array:
+    return np.where(spreads > 0, ndtr(means / np.where(spreads > 0, spreads, 1)), means > 0)
 
 
 @dataclass(frozen=True)
@@ -50,30 +60,38 @@ class Splitting(LastStep):
     def __post_init__(self) -> None:
         _checks.above("factor", self.factor)
 
-    def _draws(self, steps: int) -> int:
-        return math.ceil(self.factor * math.sqrt(steps))
 
-    def _chances(self, means: Array, spreads: Array, z: Array) -> Array:
-        return (means[:, None] + spreads[:, None] * z > 0).mean(axis=1)
+@draws.register
+def _split_draws(rule: Splitting, steps: int) -> int:
+    return math.ceil(rule.factor * math.sqrt(steps))
+
+
+@chances.register
+def _split_chances(rule: Splitting, means: Array, spreads: Array, z: Array) -> Array:
+    return (means[:, None] + spreads[:, None] * z > 0).mean(axis=1)
 
 
 @dataclass(frozen=True)
 class ChangeOfMeasure(LastStep):
     """End both paths at one point, drawn between their laws, and weight each by its density."""
 
-    def _draws(self, steps: int) -> int:
-        return 1
 
-    def _chances(self, means: Array, spreads: Array, z: Array) -> Array:
-        if not spreads.all():
-            raise ValueError("a change of measure needs noise in the last step of every path")
-        # The wider spread keeps the weights' variance finite.
-        centre, spread = means.mean(axis=0), spreads.max(axis=0)
-        end = centre + spread * z[0]
-        weights = spread / spreads * np.exp((z[0] ** 2 - ((end - means) / spreads) ** 2) / 2)
-        # The weights have mean 1, so they need multiply only what differs from the likely payoff.
-        likely = (centre > 0).astype(float)
-        return likely + weights * ((end > 0) - likely)
+@draws.register
+def _weighted_draws(rule: ChangeOfMeasure, steps: int) -> int:
+    return 1
+
+
+@chances.register
+def _weighted_chances(rule: ChangeOfMeasure, means: Array, spreads: Array, z: Array) -> Array:
+    if not spreads.all():
+        raise ValueError("a change of measure needs noise in the last step of every path")
+    # The wider spread keeps the weights' variance finite.
+    centre, spread = means.mean(axis=0), spreads.max(axis=0)
+    end = centre + spread * z[0]
+    weights = spread / spreads * np.exp((z[0] ** 2 - ((end - means) / spreads) ** 2) / 2)
+    # The weights have mean 1, so they need multiply only what differs from the likely payoff.
+    likely = (centre > 0).astype(float)
+    return likely + weights * ((end > 0) - likely)
 
 
 class LastStepHierarchy(DiffusionHierarchy):
@@ -82,14 +100,14 @@ class LastStepHierarchy(DiffusionHierarchy):
     payoff: Digital
 
     def __init__(
-        self, process: Diffusion, payoff: Digital, first_steps: int, scheme: Scheme, rule: LastStep
+        self, dynamics: Dynamics, payoff: Digital, first_steps: int, scheme: Scheme, rule: LastStep
     ) -> None:
-        super().__init__(process, payoff, first_steps, scheme)
+        super().__init__(dynamics, payoff, first_steps, scheme)
         self.rule = rule
 
     def cost(self, level: int) -> float:
         """Return the steps for one sample; each further draw counts as one."""
-        return super().cost(level) + self.rule._draws(self.steps(level))
+        return super().cost(level) + draws(self.rule, self.steps(level))
 
     def coupled(self, level: int, block: Block, dw: Array, uniforms: Array | None) -> Batch:
         """Return the chances that the fine and the coarse path pay."""
@@ -97,15 +115,15 @@ class LastStepHierarchy(DiffusionHierarchy):
         laws = [self._law(h, dw[:-1], h, np.zeros_like(dw[0]))]
         if level:
             laws.append(self._law(2 * h, pair_sums(dw[:-2]), h, dw[-2]))
-        z = block.rng().standard_normal((self.rule._draws(len(dw)), block.size))
+        z = block.rng().standard_normal((draws(self.rule, len(dw)), block.size))
         means, spreads = np.stack(laws, axis=1)
-        chances = self.rule._chances(means, spreads, z)
-        return Batch(chances[0], chances[1] if level else None, strong_error=means[0] - means[-1])
+        paid = chances(self.rule, means, spreads, z)
+        return Batch(paid[0], paid[1] if level else None, strong_error=means[0] - means[-1])
 
     def _law(self, h: float, dw: Array, unknown: float, known: Array) -> Array:
         """Return the mean excess over the strike after one more Euler step, and its spread."""
         x, t = self.advance(h, dw)[-1], h * len(dw)
-        loadings = self.process._loadings(np.array([t]), x[None], self.weights)[0]
-        mean = self.observe(x + h * self.process._drift(t, x)) + (loadings * known).sum(axis=0)
-        law = np.array([self.payoff._excess(mean), np.sqrt((loadings**2).sum(axis=0) * unknown)])
+        loadings = self.dynamics.loadings(np.array([t]), x[None], self.weights)[0]
+        mean = self.observe(x + h * self.dynamics.drift(t, x)) + (loadings * known).sum(axis=0)
+        law = np.array([excess(self.payoff, mean), np.sqrt((loadings**2).sum(axis=0) * unknown)])
         return _checks.all_finite("the last step of a path", law)

@@ -1,7 +1,7 @@
 """Exponential Lévy models whose increments are sampled exactly, and summed in pairs."""
 
+import functools
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +10,19 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch
+from nestqmc.paths.dynamics import checked
 from nestqmc.paths.hierarchy import StepHierarchy
 from nestqmc.paths.noise import with_total
-from nestqmc.paths.payoffs import Path
-from nestqmc.paths.sde import Process, checked
+from nestqmc.paths.sde import Process
+from nestqmc.paths.valuation import Path, value
 
 
 @dataclass(frozen=True, kw_only=True)
-class Levy(Process, ABC):
-    """One risk-neutral asset whose log is θ·G + σ·W(G) plus a drift, on a random clock G."""
+class Levy(Process):
+    """One risk-neutral asset whose log is θ·G + σ·W(G) plus a drift, on a random clock G.
+
+    A subclass owes a case of `log_growth` and one of `clock_steps`.
+    """
 
     volatility: float
     skew: float
@@ -31,19 +35,23 @@ class Levy(Process, ABC):
         _checks.finite("skew", self.skew)
         _checks.above("clock_variance", self.clock_variance)
         try:
-            self._log_growth(self.skew + self.volatility**2 / 2)
+            log_growth(self, self.skew + self.volatility**2 / 2)
         except ValueError:
             raise ValueError(
                 "with this skew, volatility and clock_variance, the price has no mean"
             ) from None
 
-    @abstractmethod
-    def _log_growth(self, u: float) -> float:
-        """Return log E[exp(u·G(1))]."""
 
-    @abstractmethod
-    def _clock(self, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        """Draw increments of G over steps of length h."""
+@functools.singledispatch
+def log_growth(model: Levy, u: float) -> float:
+    """Return log E[exp(u·G(1))], or raise ValueError where it is infinite."""
+    raise NotImplementedError(f"{type(model).__name__} has no clock")
+
+
+@functools.singledispatch
+def clock_steps(model: Levy, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Draw increments of G over steps of length h."""
+    raise NotImplementedError(f"{type(model).__name__} has no clock")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +61,17 @@ class VarianceGamma(Levy):
     It also takes `initial`, `maturity` and `rate`.
     """
 
-    def _log_growth(self, u: float) -> float:
-        return -math.log(1 - self.clock_variance * u) / self.clock_variance
 
-    def _clock(self, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        return rng.gamma(h / self.clock_variance, self.clock_variance, shape)
+@log_growth.register
+def _gamma_growth(model: VarianceGamma, u: float) -> float:
+    return -math.log(1 - model.clock_variance * u) / model.clock_variance
+
+
+@clock_steps.register
+def _gamma_steps(
+    model: VarianceGamma, h: float, shape: tuple[int, int], rng: np.random.Generator
+) -> Array:
+    return rng.gamma(h / model.clock_variance, model.clock_variance, shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,14 +81,18 @@ class NIG(Levy):
     It also takes `initial`, `maturity` and `rate`.
     """
 
-    def _log_growth(self, u: float) -> float:
-        return (1 - math.sqrt(1 - 2 * self.clock_variance * u)) / self.clock_variance
 
-    def _clock(self, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        # Michael, Schucany and Haas's method, in a form that does not cancel for short steps.
-        t = self.clock_variance * rng.standard_normal(shape) ** 2 / (2 * h)
-        ratio = 1 + t + np.sqrt(t * (t + 2))
-        return h * np.where(rng.random(shape) * (1 + ratio) < ratio, 1 / ratio, ratio)
+@log_growth.register
+def _nig_growth(model: NIG, u: float) -> float:
+    return (1 - math.sqrt(1 - 2 * model.clock_variance * u)) / model.clock_variance
+
+
+@clock_steps.register
+def _nig_steps(model: NIG, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    # Michael, Schucany and Haas's method, in a form that does not cancel for short steps.
+    t = model.clock_variance * rng.standard_normal(shape) ** 2 / (2 * h)
+    ratio = 1 + t + np.sqrt(t * (t + 2))
+    return h * np.where(rng.random(shape) * (1 + ratio) < ratio, 1 / ratio, ratio)
 
 
 class LevyHierarchy(StepHierarchy):
@@ -89,14 +107,14 @@ class LevyHierarchy(StepHierarchy):
     def payoffs(self, level: int, block: Block) -> Batch:
         """Return the payoffs on the fine grid and on the coarse one."""
         model, h, rng = self.process, self.h(level), block.rng()
-        clock = model._clock(h, (self.steps(level), block.size), rng)
+        clock = clock_steps(model, h, (self.steps(level), block.size), rng)
         dw = with_total(rng.standard_normal(clock.shape), clock, block.normals(1)[:, 0])
-        drift = model.rate - model._log_growth(model.skew + model.volatility**2 / 2)
+        drift = model.rate - log_growth(model, model.skew + model.volatility**2 / 2)
         logs = np.cumsum(drift * h + model.skew * clock + model.volatility * dw, axis=0)
-        states = checked(model._start * np.exp(np.pad(logs, ((1, 0), (0, 0))))[:, None])
+        states = checked(self.start * np.exp(np.pad(logs, ((1, 0), (0, 0))))[:, None])
         values = self.observe(states)
 
-        def value(stride: int) -> Array:
-            return self.payoff._value(Path.on_grid(values[::stride], stride * h, states[-1]), None)
+        def paid(stride: int) -> Array:
+            return value(self.payoff, Path.on_grid(values[::stride], stride * h, states[-1]), None)
 
-        return Batch(value(1), value(2) if level else None)
+        return Batch(paid(1), paid(2) if level else None)

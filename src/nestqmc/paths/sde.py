@@ -1,11 +1,6 @@
-"""Diffusions, and their Euler and Milstein steps.
+"""Processes as the user states them. What they do is in `dynamics`, `gbm` and `levy`."""
 
-Inside the package the paths are the last axis: states are (dim, n), increments (steps, noises, n).
-"""
-
-import functools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.execution import check_interrupt
-from nestqmc.samplers import IID, cholesky_factor
 from nestqmc.samplers.correlation import correlation_matrix
 
 Coefficient = Callable[[Array, Array], Array]
@@ -47,9 +40,10 @@ class Jumps:
         elif _checks.finite("rate", self.rate) < 0:
             raise ValueError(f"the jump rate must not be negative, not {self.rate}")
 
-    @property
-    def _candidate_rate(self) -> float:
-        return (self.max_rate or 0.0) if callable(self.rate) else self.rate
+
+def candidate_rate(jumps: Jumps) -> float:
+    """Return the rate of the times at which a path may jump."""
+    return (jumps.max_rate or 0.0) if callable(jumps.rate) else jumps.rate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,23 +57,29 @@ class Process:
     def __post_init__(self) -> None:
         _checks.above("maturity", self.maturity)
         _checks.finite("rate", self.rate)
-        if self._start.ndim != 1 or not self._start.size or not np.isfinite(self._start).all():
+        start = initial_state(self)
+        if start.ndim != 1 or not start.size or not np.isfinite(start).all():
             raise ValueError(
                 f"initial must be a finite number or a list of them, not {self.initial!r}"
             )
 
-    @functools.cached_property
-    def _start(self) -> Array:
-        return np.atleast_1d(np.asarray(self.initial, float))
 
-    @property
-    def _discount(self) -> float:
-        return math.exp(-self.rate * self.maturity)
+def initial_state(process: Process) -> Array:
+    """Return X(0), shape (dim,)."""
+    return np.atleast_1d(np.asarray(process.initial, float))
+
+
+def discount_factor(process: Process) -> float:
+    """Return today's value of 1 at maturity."""
+    return math.exp(-process.rate * process.maturity)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diffusion(Process, ABC):
-    """A process dX = a(t, X)dt + b(t, X)dW, perhaps with jumps."""
+class Diffusion(Process):
+    """A process dX = a(t, X)dt + b(t, X)dW, perhaps with jumps.
+
+    A subclass owes a `Dynamics`, and a case in `plan.dynamics_of` that builds it.
+    """
 
     correlation: ArrayLike = 0.0
     jumps: Jumps | None = None
@@ -88,78 +88,15 @@ class Diffusion(Process, ABC):
         super().__post_init__()
         _checks.instance("jumps", self.jumps, Jumps, type(None))
 
-    def _correlation(self, size: int) -> Array:
-        return correlation_matrix(self.correlation, [f"W{i + 1}" for i in range(size)])
 
-    @property
-    @abstractmethod
-    def _noises(self) -> int:
-        """Number of independent Brownian motions."""
-
-    @abstractmethod
-    def _drift(self, t: Array | float, x: Array) -> Array:
-        """Return a, shape (dim, n)."""
-
-    @abstractmethod
-    def _matrix(self, t: Array | float, x: Array) -> Array:
-        """Return b on the independent Brownian motions, shape (dim, noises, n)."""
-
-    def _bends(self, t: Array | float, x: Array, b: Array) -> Array:
-        """Return the derivative of b along each of its columns j, shape (j, dim, noises, n)."""
-        # b·√t has the units of the state, so this step is relative, whatever those are.
-        step = 1e-7 * math.sqrt(self.maturity)
-        return (
-            np.array([self._matrix(t, x + step * b[:, j]) - b for j in range(self._noises)]) / step
-        )
-
-    def _step(
-        self, t: Array | float, x: Array, h: Array | float, dw: Array, milstein: bool
-    ) -> Array:
-        """Take one step. Milstein's omits the Lévy areas, which cancel if the noise commutes."""
-        b = self._matrix(t, x)
-        after = x + self._drift(t, x) * h + np.einsum("ijn,jn->in", b, dw)
-        if milstein:
-            products = dw[:, None] * dw - np.eye(len(dw))[..., None] * h
-            after += np.einsum("jikn,jkn->in", self._bends(t, x, b), products) / 2
-        return after
-
-    def _advance(self, x: Array | None, t: float, h: float, dw: Array, milstein: bool) -> Array:
-        """Return the states (steps + 1, dim, n) from x at time t; by default from the start."""
-        states = np.empty((len(dw) + 1, len(self._start), dw.shape[2]))
-        states[0] = self._start[:, None] if x is None else x
-        for k, increment in enumerate(dw):
-            check_interrupt()
-            states[k + 1] = self._step(t + k * h, states[k], h, increment, milstein)
-        return checked(states)
-
-    def _loadings(self, times: Array, states: Array, weights: Array) -> Array:
-        """Return how weights·X loads on each Brownian motion, (steps, noises, n)."""
-        pairs = zip(times, states, strict=True)
-        return np.array([np.tensordot(weights, self._matrix(t, x), 1) for t, x in pairs])
-
-    def _commutes(self) -> bool:
-        """Say whether the noise commutes, judging by states along a few short paths."""
-        if self._noises == 1:
-            return True
-        h = self.maturity / 64
-        dw = math.sqrt(h) * IID().normal(8, self._noises, 16, seed=0)
-        x = self._advance(None, 0, h, dw, milstein=False)[-1]
-        bends = self._bends(8 * h, x, self._matrix(8 * h, x))
-        sizes = np.abs(bends).max(axis=(0, 2, 3), keepdims=True)
-        return bool((np.abs(bends - bends.swapaxes(0, 2)) <= 1e-4 * sizes).all())
+def noise_correlation(process: Diffusion, noises: int) -> Array:
+    """Return the checked correlation matrix of the Brownian motions."""
+    return correlation_matrix(process.correlation, [f"W{i + 1}" for i in range(noises)])
 
 
-def checked(states: Array) -> Array:
-    """Return the states, unless a path has blown up. A payoff's comparison could hide that."""
-    if not np.isfinite(states[-1]).all():
-        raise _checks.NotFiniteError("a path blew up to NaN or infinity")
-    return states
-
-
-def call(name: str, f: Coefficient, t: Array | float, x: Array, shape: tuple[int, ...]) -> Array:
-    """Call a user's function of times (n, 1) and states (n, dim), and check its shape."""
-    times = np.broadcast_to(t, x.shape[1:])[:, None]
-    return _checks.returned(name, f(times, x.T.copy(order="F")), shape)
+def has_jumps(process: Process) -> bool:
+    """Say whether paths can jump, as those of every process but a plain diffusion do."""
+    return not isinstance(process, Diffusion) or process.jumps is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,27 +133,3 @@ class SDE(Diffusion):
         super().__post_init__()
         _checks.function("drift", self.drift)
         _checks.function("diffusion", self.diffusion)
-
-    @functools.cached_property
-    def _shape(self) -> tuple[int, ...]:
-        """The shape of `diffusion` for one path."""
-        dim, n = len(self._start), len(self._start) + 2
-        shape = np.shape(self.diffusion(np.zeros((n, 1)), np.tile(self._start, (n, 1))))
-        return (dim, shape[2]) if len(shape) == 3 else (dim,)
-
-    @functools.cached_property
-    def _factor(self) -> Array:
-        return cholesky_factor(self._correlation(self._noises))
-
-    @property
-    def _noises(self) -> int:
-        return self._shape[-1]
-
-    def _drift(self, t: Array | float, x: Array) -> Array:
-        return call("drift", self.drift, t, x, x.T.shape).T
-
-    def _matrix(self, t: Array | float, x: Array) -> Array:
-        b = call("diffusion", self.diffusion, t, x, (x.shape[1], *self._shape))
-        if b.ndim == 2:
-            return b.T[:, None] * self._factor[..., None]
-        return np.einsum("nij,jk->ikn", b, self._factor)
