@@ -38,7 +38,9 @@ def test_uneven_splits_keep_every_sample_once(n):
     counted = problem(lambda s, z: s + z[..., 0], outer_dim=2, scenario=scenario)
     stats = nq.level_statistics(counted, LOSS, levels=[0, 1], n=n, seed=0, workers=2)
     assert stats.n == n
-    assert len(np.unique(np.concatenate(seen))) == sum(map(len, seen)) == 2 * n
+    # The functions are first tried on a few rows of their own.
+    sampled = np.concatenate(seen)[-2 * n :]
+    assert len(np.unique(sampled)) == 2 * n == len(np.unique(np.concatenate(seen))) - 32
 
 
 def test_one_worker_means_one_thread():

@@ -11,14 +11,14 @@ from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Batch, Hierarchy
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
-from nestqmc.nested.conditioning import Conditioning
 from nestqmc.nested.method import Method
-from nestqmc.nested.multistep import Multistep
-from nestqmc.nested.outer import Importance
+from nestqmc.nested.parts.conditioning.lines import Conditioning
+from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.multistep import Multistep
+from nestqmc.nested.parts.robbins_monro import RobbinsMonro
+from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
-from nestqmc.nested.robbins_monro import RobbinsMonro
-from nestqmc.nested.smoothing import Kernel, Sigmoid
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
 __version__ = "1.0.0"

@@ -5,7 +5,7 @@ from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import Method
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Quantity
-from nestqmc.paths.assemble import PathQuantity
+from nestqmc.paths.plan import PathQuantity
 from nestqmc.paths.sde import Process
 
 AnyProblem = NestedProblem | Process | Hierarchy

@@ -2,6 +2,6 @@
 
 from nestqmc.multilevel.richardson_parameters import Constants, Parameters, plan
 from nestqmc.multilevel.richardson_weights import weights
-from nestqmc.nested.calibration import fit_constants
+from nestqmc.nested.fitting.ml2r import fit_constants
 
 __all__ = ["Constants", "Parameters", "fit_constants", "plan", "weights"]

@@ -1,6 +1,7 @@
 """JSON that any reader accepts, written so that a crash never leaves half a file."""
 
 import dataclasses
+import errno
 import json
 import math
 import os
@@ -58,14 +59,25 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any])
     write_atomically(path, to_json({"format": kind, "version": version} | content))
 
 
-def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """Read what `write_document` wrote, unless it is of another kind or from a later version."""
+def read_document(path: Path, kind: str, latest: int) -> tuple[int, dict[str, Any]]:
+    """Return a document's version and content, unless it is of another kind or a later version."""
     try:
         content = json.loads(path.read_text("utf-8-sig"))
     except (ValueError, RecursionError):
         raise ValueError(f"{path} is damaged, or is not a {kind}: it is not valid JSON") from None
     if not isinstance(content, dict) or content.pop("format", None) != kind:
         raise ValueError(f"{path} is not a {kind}")
-    if (found := content.pop("version", None)) != version:
-        raise ValueError(f"{path} has format version {found}; this nestqmc reads version {version}")
-    return content
+    if (version := content.pop("version", None)) not in range(1, latest + 1):
+        raise ValueError(
+            f"{path} has format version {version}; this nestqmc reads up to version {latest}"
+        )
+    return version, content
+
+
+def check_writable(path: Path, kind: str) -> None:
+    """Refuse at once a new file that can never be written. A full disk may yet be cleared."""
+    try:
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise ValueError(f"cannot write the {kind} {path}: {error.strerror}") from None

@@ -1,6 +1,6 @@
 """Measure how methods behave, at fixed sample sizes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,27 +9,26 @@ import numpy as np
 
 from nestqmc import _checks, paths
 from nestqmc._types import Array
-from nestqmc.execution import Runner
+from nestqmc.jobs.kinds import levels_job
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
 from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.multilevel.loop import source_for
 from nestqmc.multilevel.rates import fit_slope
-from nestqmc.multilevel.session import Session, Source
+from nestqmc.multilevel.session import Session, open_session
+from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
-from nestqmc.nested.hierarchy import NestedHierarchy
-from nestqmc.nested.method import Method, as_method
-from nestqmc.nested.outer import Outer
-from nestqmc.nested.pilot import Pilot
-from nestqmc.nested.plan import Plan, check_quantity, check_sizes
+from nestqmc.nested.assembly import assemble, main_output
+from nestqmc.nested.fitting.fitter import pilot_fitter
+from nestqmc.nested.method import Method, as_method, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
-from nestqmc.paths.assemble import assemble
-from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, as_path_method, check_problem
-from nestqmc.progress import Progress, reporter
+from nestqmc.nested.sampling.hierarchy import NestedHierarchy
+from nestqmc.nested.sampling.vetted import vet_problem
+from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, check_problem
+from nestqmc.progress import Progress
 from nestqmc.samplers import IID
 from nestqmc.samplers.base import check_size
-from nestqmc.samplers.streams import resolve_seed
 
 
 def level_statistics(
@@ -81,21 +80,27 @@ def compare_methods(
     check_problem(problem)
     if not isinstance(methods, Mapping):
         methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
-    levels, seed = _checked_levels(levels), resolve_seed(seed)
-    n, found = _checks.integer("n", n, low=2), {}
-    with Runner(workers, executor) as runner, reporter(progress) as report:
-        sources = _nested_sources if isinstance(problem, NestedProblem) else _path_sources
-        for labels, source in sources(problem, quantity, methods, max(levels), n, seed):
-            sums = _sample(Session(seed, runner, report), source, levels, n)
+    levels, n, found = _checked_levels(levels), _checks.integer("n", n, low=2), {}
+    with open_session(seed, workers, executor, progress) as session:
+        make = _nested_sources if isinstance(problem, NestedProblem) else _path_sources
+        sources = make(session, problem, quantity, methods, max(levels), n)
+        prices = [n * sum(map(source.hierarchy.cost, levels)) for _, source in sources]
+        for done, (labels, source) in enumerate(sources, start=1):
+            sums = _sample(session, source, levels, n, sum(prices[done:]))
             for i, label in enumerate(labels):
                 found[label] = statistics_of(sums, source.hierarchy.refinement, i)
     return {label: found[label] for label in methods}
 
 
 def _nested_sources(
-    problem: Any, quantity: Any, methods: Mapping[str, AnyMethod], last: int, n: int, seed: int
-) -> Iterator[tuple[list[str], Source]]:
-    """Yield one source for each family of methods that can share their samples."""
+    session: Session,
+    problem: Any,
+    quantity: Any,
+    methods: Mapping[str, AnyMethod],
+    last: int,
+    n: int,
+) -> list[tuple[list[str], Source]]:
+    """Return one source for each family of methods that can share their samples."""
     _checks.instance("quantity", quantity, Probability, Expectation)
     composed = {label: as_method(method) for label, method in methods.items()}
     families: dict[Method, list[str]] = {}
@@ -104,26 +109,34 @@ def _nested_sources(
         check_quantity(method, quantity)
         _check_count(method, n)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
+    model, sources = vet_problem(session, problem, quantity), []
     for shared, labels in families.items():
-        plan = Plan(Pilot(problem, seed), quantity, shared, None)
-        with _checks.locating(_checks.IN_PILOT):
-            hierarchy = plan.hierarchy(
-                [replace(plan, method=composed[x]).main_output() for x in labels]
-            )
-        yield labels, source_for(hierarchy, shared.outer, shared.driver)
+        with pilot_fitter(session, model, quantity, None) as fitter:
+            plans = [fitter.plan(composed[label]) for label in labels]
+        hierarchy = assemble(model, quantity, plans[0], [main_output(p, quantity) for p in plans])
+        sources.append((labels, source_for(hierarchy, shared.outer, shared.driver)))
+    return sources
 
 
 def _path_sources(
-    problem: Any, quantity: Any, methods: Mapping[str, AnyMethod], last: int, n: int, seed: int
-) -> Iterator[tuple[list[str], Source]]:
+    session: Session,
+    problem: Any,
+    quantity: Any,
+    methods: Mapping[str, AnyMethod],
+    last: int,
+    n: int,
+) -> list[tuple[list[str], Source]]:
     """Return one source for each method."""
+    jobs = {label: levels_job(problem, quantity, method) for label, method in methods.items()}
+    for job in jobs.values():
+        _check_count(job.method, n)
     sources = []
-    for label, method in methods.items():
-        _check_count(parts := as_path_method(method), n)
-        hierarchy = assemble(problem, quantity, parts, seed)
+    for label, job in jobs.items():
+        job.prepare(session)
+        hierarchy = job.levels(session, job.fit(session, None))
         _checks.integer("the last level", last, low=0, high=hierarchy.max_level)
-        sources.append(([label], source_for(hierarchy, parts.outer, parts.driver)))
-    return iter(sources)
+        sources.append(([label], source_for(hierarchy, job.method.outer, job.method.driver)))
+    return sources
 
 
 @dataclass(frozen=True)
@@ -177,15 +190,15 @@ def inner_variance(
     The arguments are those of `level_statistics`.
     """
     _checks.instance("problem", problem, NestedProblem)
-    method, levels, seed = as_method(method), _checked_levels(levels), resolve_seed(seed)
+    method, levels = as_method(method), _checked_levels(levels)
     n = _checks.integer("n", n, low=2)
     check_sizes(problem, method, max(levels))
-    with Runner(workers, executor) as runner, reporter(progress) as report:
-        with _checks.locating(_checks.IN_PILOT):
-            parts = replace(method, precision="double")
-            inner = Plan(Pilot(problem, seed), Expectation(np.asarray), parts, None).inner
-        noise = _InnerNoise(Outer(problem), inner, method.inner_size, [])
-        sums = _sample(Session(seed, runner, report), Source(noise, IID(), 1), levels, n)
+    with open_session(seed, workers, executor, progress) as session:
+        model = vet_problem(session, problem, None)
+        with pilot_fitter(session, model, Expectation(np.asarray), None) as fitter:
+            inner = fitter.inner(replace(method, precision="double"))
+        noise = _InnerNoise(model.outer(), inner, method.inner_size, [])
+        sums = _sample(session, Source(noise, IID(), 1), levels, n)
     sizes = np.array([noise.inner_size(level) for level in levels])
     stats = statistics_of(sums, noise.refinement)
     eta = fit_slope(-np.log(sizes), stats.mean, stats.mean_error)
@@ -210,8 +223,11 @@ def _check_count(method: Method | paths.Method, n: int) -> None:
         check_size(method.outer, n // replicates, 1)
 
 
-def _sample(session: Session, source: Source, levels: list[int], n: int) -> dict[int, LevelSums]:
+def _sample(
+    session: Session, source: Source, levels: list[int], n: int, beyond: float = 0.0
+) -> dict[int, LevelSums]:
+    session.stages.clear()
     state = session.open(source.stage)
     state.targets = dict.fromkeys(levels, n)
-    session.fill(source)
+    session.fill(source, beyond)
     return {level: state.sums[level] for level in levels}

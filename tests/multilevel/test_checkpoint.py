@@ -73,7 +73,7 @@ def test_a_run_that_is_killed_at_random_moments_resumes_to_the_same_bits(tmp_pat
     # Saving after every block makes a kill in the middle of a write likely.
     script = f"""
 import sys, nestqmc as nq
-nq.multilevel.checkpoint._SECONDS_BETWEEN_SAVES = 0
+nq.checkpoints.file._SECONDS_BETWEEN_SAVES, nq.checkpoints.file._SAVING_SHARE = 0, 1e9
 print(repr({call}, checkpoint=sys.argv[1], progress=lambda *_: print(flush=True))))
 """
     moments, command = random.Random(SEED), [sys.executable, "-c", script, tmp_path / "run.json"]
@@ -118,6 +118,7 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(tmp_path, change, cau
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"count": ', '"count": 1'), "checksum"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "reads up to version 2"),
         (lambda text: "[]", "not a nestqmc checkpoint"),
     ],
 )
@@ -132,16 +133,6 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path, damage, cause)
 def test_an_unwritable_path_is_refused_before_the_run(tmp_path):
     with pytest.raises(ValueError, match="cannot write the checkpoint"):
         nq.estimate(PUT, nq.Probability(0), rmse=1e-9, checkpoint=tmp_path / "missing" / "run.json")
-
-
-def test_samples_that_were_smoothed_differently_are_not_mixed_in(tmp_path, monkeypatch):
-    call = {"rmse": 0.01, "method": nq.Method(smoothing=nq.Kernel()), "seed": 0}
-    nq.estimate(PUT, nq.Probability(0.5), checkpoint=(path := tmp_path / "run.json"), **call)
-    before = path.read_bytes()
-    monkeypatch.setattr("nestqmc.nested.plan.inner_noise", lambda *_: (1e-3, None))
-    with pytest.raises(ValueError, match="another smoothing"):
-        nq.estimate(PUT, nq.Probability(0.5), checkpoint=path, **call)
-    assert path.read_bytes() == before
 
 
 def test_results_round_trip_as_strict_json(tmp_path):

@@ -4,6 +4,7 @@ from scipy.special import ndtr, ndtri
 from support import SEED, assert_agrees, assert_calibrated, problem
 
 import nestqmc as nq
+from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.samplers import IID, Lattice, Sobol
 
 PUT = nq.models.single_put()
@@ -112,10 +113,10 @@ def test_relative_tolerance():
         nq.estimate(PUT, nq.Probability(5), rtol=0.05, method="mlqmc", seed=SEED)
 
 
-class _Guarded(nq.Hierarchy):
+class _Guarded(Levels):
     """Asks for far more samples on level 0 than a small budget allows."""
 
-    _min_samples = 2**24
+    min_samples = 2**24
 
     def cost(self, level):
         return 1

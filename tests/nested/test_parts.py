@@ -5,9 +5,9 @@ from scipy.special import ndtr
 from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
 
 import nestqmc as nq
-from nestqmc.nested.crossings import positive_mass
-from nestqmc.nested.inner import Inner
-from nestqmc.nested.outer import Mixture
+from nestqmc.nested.parts.conditioning.crossings import positive_mass
+from nestqmc.nested.parts.importance import Mixture
+from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
 
 HEDGED = nq.models.giles_haji_ali()

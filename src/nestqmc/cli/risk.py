@@ -9,14 +9,18 @@ import numpy as np
 
 import nestqmc as nq
 from nestqmc import _checks, storage
+from nestqmc._types import Array
+from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.cli import common
 from nestqmc.files.example import write_example
-from nestqmc.multilevel.checkpoint import Checkpoint
 from nestqmc.multilevel.result import significant_digits
-from nestqmc.nested.inner import Inner
-from nestqmc.nested.pilot import Pilot
+from nestqmc.multilevel.session import open_session
+from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.nested.sampling.vetted import vet_problem
 from nestqmc.samplers import Sobol
 
+# Enough scenarios for a smooth histogram, and inner points for little blur in it.
+_PLOTTED_SCENARIOS, _PLOTTED_SIZE = 2**13, 128
 _QUANTITIES: dict[str, tuple[Any, str]] = {
     "var": (nq.ValueAtRisk, "VaR {:.10g}"),
     "es": (nq.ExpectedShortfall, "ES {:.10g}"),
@@ -70,6 +74,7 @@ def risk(args: argparse.Namespace) -> int:
             )
             for name, quantity in quantities.items()
         }
+        losses = _rough_losses(book, options) if args.plot else np.empty(0)
     records = [
         {
             "quantity": name,
@@ -86,12 +91,17 @@ def risk(args: argparse.Namespace) -> int:
     )
     if args.plot:
         marks = dict(_mark(name, quantities[name], r) for name, r in results.items())
-        pilot = Pilot(book, args.seed)
-        inner = Inner(book.loss, book.inner_dim, Sobol())
-        losses = pilot.means(inner, pilot.normals("plot", 2**13), 128, "plot")
         with common.figure(args.plot, width=6.5) as (ax,):
             nq.plots.distribution(losses, {k: x for k, x in marks.items() if np.isfinite(x)}, ax)
     return 0 if all(result.converged for result in results.values()) else 1
+
+
+def _rough_losses(book: nq.NestedProblem, options: dict[str, Any]) -> Array:
+    with open_session(options["seed"], options["workers"], options.get("executor")) as session:
+        pilot = Pilot(model := vet_problem(session, book, None), session.seed)
+        with session.piloting():
+            y = pilot.normals("plot", _PLOTTED_SCENARIOS)
+            return pilot.means(model.inner(Sobol()), y, _PLOTTED_SIZE, "plot")
 
 
 def _mark(name: str, quantity: object, result: nq.Result) -> tuple[str, float]:

@@ -9,6 +9,10 @@ from nestqmc.samplers import IID, Sampler, streams
 from nestqmc.samplers.base import point_sets
 
 
+class WholeBlockNeededError(Exception):
+    """A part of a block was asked for the random stream that only the whole block has."""
+
+
 @dataclass(frozen=True)
 class Block:
     """The randomness for a run of consecutive samples on one level.
@@ -25,6 +29,7 @@ class Block:
     _sampler: Sampler
     # Sample s is point s // replicates of the randomised set s % replicates.
     _replicates: int
+    _has_rng: bool = True
 
     def normals(self, dim: int) -> Array:
         """Return standard normals from the method's outer sampler, shape (size, dim).
@@ -39,6 +44,8 @@ class Block:
 
     def rng(self) -> np.random.Generator:
         """Return a generator for further randomness. Each call returns the same stream."""
+        if not self._has_rng:
+            raise WholeBlockNeededError
         return streams.generator(streams.address(self._key, "rng", self._start))
 
 
@@ -49,12 +56,12 @@ def iid_block(size: int, key: int, start: int = 0) -> Block:
 
 def side_block(block: Block, purpose: str) -> Block:
     """Return independent points for the same samples, to serve a further purpose."""
-    return iid_block(block.size, streams.address(block._key, purpose), block._start)
+    return replace(block, _key=streams.address(block._key, purpose), _sampler=IID(), _replicates=1)
 
 
 def sub_block(block: Block, first: int, size: int) -> Block:
-    """Return some of a block's samples. They keep their normals and keys, but not their `rng`."""
-    return replace(block, size=size, _start=block._start + first)
+    """Return some of a block's samples, with their normals and keys. Its `rng` cannot be cut."""
+    return replace(block, size=size, _start=block._start + first, _has_rng=size == block.size)
 
 
 def sample_keys(block: Block, purpose: str) -> Keys:

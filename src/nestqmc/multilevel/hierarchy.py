@@ -89,13 +89,16 @@ class Levels(Hierarchy):
         Variance that each sample has, but shows too rarely to be measured.
     work : float
         Coordinates handled per unit of cost. It sets the size of a block.
+    spreads : bool
+        Whether `sample` makes its evaluations through `execution.pieces.spread`, so that several
+        workers can share a block.
     """
 
     min_level: int = 0
     min_samples: int = 0
     hidden_variance: float = 0.0
     work: float = 16.0
-    setup_cost: float = 0
+    spreads: bool = False
 
     def block_size(self, level: int) -> int:
         """Return the most samples in a block. It depends on the problem alone."""

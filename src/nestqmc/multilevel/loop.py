@@ -12,13 +12,17 @@ from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
 from nestqmc.multilevel.error_bars import degrees_of_freedom
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.result import Result
-from nestqmc.multilevel.session import Session, Source, Stage
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.stage import Source, Stage
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import most_points
 
 # Samples after which a run stops looking for a first sign of variation, or of a value.
 _PATIENCE = 2**17
+# For the progress bar: a stage is expected to cost at least this many times what it has asked for,
+# in its first round and in later ones; and with QMC points, this power of its excess error.
+_FIRST_ROUND, _NEXT_ROUND, _QMC_POWER = 4, 1.25, 1.5
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,12 @@ def run(
     driver: Driver,
     tolerance: Tolerance,
     read: Callable[[Array], Reading] = first_output,
+    later: float = 0.0,
 ) -> Result:
-    """Sample an opened stage until the driver is content, or cannot go on."""
+    """Sample an opened stage until the driver is content, or cannot go on.
+
+    For the progress bar, further stages are expected to cost `later` times as much as this one.
+    """
     rule = rule_of(driver)
     if (prepared := rule.prepare(session, source)) is None:
         return nothing_affordable(session)
@@ -58,8 +66,11 @@ def run(
         state.targets = _affordable(session, source, state, rule.start(hierarchy))
     if not state.targets:
         return nothing_affordable(session)
+    needed = 0.0
     while True:
-        session.fill(source)
+        after_round = state.cost + source.price(state, state.targets)
+        expected = max(needed, after_round * (_NEXT_ROUND if needed else _FIRST_ROUND))
+        session.fill(source, beyond=expected * (1 + later) - after_round)
         reading = read(rule.total(hierarchy, state.sums))
         wanted = max(tolerance.at(reading.value), reading.enough)
         verdict = rule.assess(hierarchy, state.sums, reading.weights, wanted)
@@ -76,6 +87,13 @@ def run(
         if not (targets := _affordable(session, source, state, verdict.targets)):
             return _result(session, reading, replace(verdict, failure=_out_of_budget(session)))
         state.targets = state.targets | targets
+        needed = _forecast(verdict, wanted, state.cost)
+
+
+def _forecast(verdict: Verdict, wanted: float, cost: float) -> float:
+    """Return about what the stage will have cost once its error is as `wanted`."""
+    excess = min(math.hypot(_std_error(verdict), min(verdict.bias, wanted)) / (wanted or 1), 1e6)
+    return max(cost * excess ** (_QMC_POWER if verdict.terms[0].replicated else 2), cost)
 
 
 def _out_of_budget(session: Session) -> str:

@@ -104,7 +104,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read a result that `save` wrote."""
-        content = storage.read_document(Path(path), _FORMAT, _VERSION)
+        _, content = storage.read_document(Path(path), _FORMAT, _VERSION)
         try:
             levels = tuple(Level(**_numbers(row)) for row in content.pop("levels"))
             low, high = map(float, content.pop("bounds"))

@@ -1,56 +1,39 @@
 """One run's seed, workers and budget, and the sampling that draws on them."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nestqmc.execution import Runner
+from nestqmc.execution.pieces import Journal, Lead, leading
+from nestqmc.execution.workers import Workers
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.multilevel.stage import Source, Stage
 from nestqmc.multilevel.sums import LevelSums, summarise
-from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.samplers import Sampler, streams
+from nestqmc.progress import Progress, reporter
+from nestqmc.samplers.streams import resolve_seed
 
+# A block that takes longer than this would hold up the progress bar and the checkpoint.
+_LONGEST_BLOCK_SECONDS = 1.0
+# Leading pays once a block lasts this long beyond a few of the shortest tasks.
+_LEADING_SECONDS = 0.03
+# Blocks led at once, so that while one waits for its last call, the others have more.
+_LEADERS = 8
+# Until the pilot ends, the run is guessed to cost this many times the pilot, and at least this.
+_RUN_OVER_PILOT, _LEAST_GUESS = 3, 1e5
+# A wait in which nothing ends is reported this often.
+_QUIET_SECONDS = 0.5
+_PILOT = "pilot"
 
-@dataclass
-class Stage:
-    """A stage's whole state: the samples drawn so far, and the counts that were last asked for."""
-
-    sums: dict[int, LevelSums] = field(default_factory=dict)
-    targets: dict[int, int] = field(default_factory=dict)
-    # What was sampled: the fitted method, where its thresholds lie, and its smoothing on level 0.
-    parts: str = ""
-    settings: list[float] = field(default_factory=list)
-    width: float = 0.0
-
-    def count(self, level: int) -> int:
-        """Return the number of samples drawn on a level."""
-        return self.sums[level].count if level in self.sums else 0
-
-
-@dataclass(frozen=True)
-class Source:
-    """A hierarchy, the points that drive it, and the name of the stage that samples it."""
-
-    hierarchy: Levels
-    sampler: Sampler
-    replicates: int
-    stage: str = "main"
-
-    def unit_cost(self, state: Stage, level: int) -> float:
-        """Return the cost of a sample: as measured, if there are any."""
-        drawn = state.sums.get(level)
-        return self.hierarchy.cost(level) if drawn is None else drawn.cost / drawn.count
-
-    def price(self, state: Stage, targets: dict[int, int]) -> float:
-        """Return what it would cost to reach `targets`."""
-        return sum(
-            max(target - state.count(level), 0) * self.unit_cost(state, level)
-            for level, target in targets.items()
-        )
+# The name of a block's journal, its level, and the block or its sums.
+_Job = tuple[str, int, Block]
+_Outcome = tuple[str, int, LevelSums]
 
 
 @dataclass
@@ -58,59 +41,160 @@ class Session:
     """What all the stages of a run share."""
 
     seed: int
-    runner: Runner
-    # Called with the cost spent and the cost planned so far.
+    workers: Workers
+    # Called with the cost spent and the cost expected in all.
     progress: Callable[[float, float], None]
     max_cost: float = math.inf
     spent: float = 0
-    # A resumed run repeats its pilot as the first call ran it.
-    first_tolerance: Tolerance | None = None
-    pilot_budget: float = math.inf
     stages: dict[str, Stage] = field(default_factory=dict)
+    # The work within unfinished blocks, or within the pilot.
+    journals: dict[str, Journal] = field(default_factory=dict)
+    # Called whenever there may be more to save; None without a checkpoint.
+    on_change: Callable[[], None] | None = None
+    # Whether a checkpoint was found. Checking it is then no progress, and is told only if slow.
+    resuming: bool = False
+    _leaders: Executor | None = None
+    _expected: float | None = None
+    _shown: float = 0
+    _shown_at: float = field(default_factory=time.monotonic)
 
-    def open(
-        self, stage: str, parts: str = "", settings: Sequence[float] = (), width: float = 0.0
-    ) -> Stage:
-        """Begin a stage, from its checkpointed samples if they were drawn for the same settings."""
+    def open(self, stage: str, offsets: Sequence[float] = ()) -> Stage:
+        """Begin a stage, from its checkpointed samples if they have the same thresholds."""
         state = self.stages.get(stage)
-        if state is not None and state.parts != parts:
-            raise ValueError(f"the checkpoint was made with other parts: {state.parts}")
-        # Samples that were smoothed differently would not telescope.
-        if state is not None and not _alike([state.width], [width]):
-            raise ValueError(f"the checkpoint was made with another smoothing: {state.width:g}")
-        if state is None or not _alike(state.settings, settings):
-            state = Stage(parts=parts, settings=list(settings), width=float(width))
-            self.stages[stage] = state
-        self.spent += sum(drawn.cost for drawn in state.sums.values())
+        if state is None or not _alike(state.offsets, offsets):
+            state = self.stages[stage] = Stage(offsets=[float(x) for x in offsets])
+        self.spent += state.cost
         return state
 
-    def fill(self, source: Source) -> None:
-        """Sample until every level of the stage has reached its target."""
+    @contextlib.contextmanager
+    def piloting(self, repeated: bool = False) -> Iterator[None]:
+        """Send a pilot's evaluations to the workers. The caller adds their cost to `spent`.
+
+        A `repeated` pilot is no progress, and is told only if it is slow.
+        """
+        self._expected = None
+        lead = self._lead(_PILOT)
+        with leading(replace(lead, on_progress=self._report_if_quiet) if repeated else lead):
+            yield
+        del self.journals[_PILOT]
+
+    def fill(self, source: Source, beyond: float = 0.0) -> None:
+        """Sample each level of the stage up to its target. `beyond` is the cost expected after."""
         state = self.stages[source.stage]
-        planned = self.spent + source.price(state, state.targets)
+        if not (price := source.price(state, state.targets)):
+            return
+        self._expected = self.spent + price + beyond
         spans = [(level, state.count(level), end) for level, end in sorted(state.targets.items())]
-        jobs = (job for span in spans for job in self._blocks(source, *span))
-        for level, drawn in self.runner.map(functools.partial(summarise, source.hierarchy), jobs):
-            # Blocks merge in their own order, so the bits do not depend on who sampled them.
-            before = state.sums.get(level)
-            state.sums[level] = drawn if before is None else before + drawn
-            self.spent += drawn.cost
-            self.progress(self.spent, max(planned, self.spent))
+        jobs = (
+            (f"{source.stage}/{level}/{start}", level, block)
+            for level, first, end in spans
+            for start, block in source.blocks(self.seed, level, first, end)
+        )
+        sample = self._led if self._should_lead(source, state, price) else self._whole
+        with contextlib.closing(sample(source, state, jobs, price)) as outcomes:
+            for name, level, drawn in outcomes:
+                # Blocks merge in their own order, so the bits do not depend on who sampled them.
+                before = state.sums.get(level)
+                state.sums[level] = drawn if before is None else before + drawn
+                self.spent += drawn.cost
+                self.journals.pop(name, None)
+                self.report()
 
-    def _blocks(
-        self, source: Source, level: int, start: int, end: int
-    ) -> Iterator[tuple[int, Block]]:
-        size = source.hierarchy.block_size(level)
-        key = streams.address(self.seed, source.stage, level)
-        while start < end:
-            stop = min(end, start - start % size + size)
-            if source.replicates > 1 and start:
-                # QMC points come only in aligned powers of two.
-                stop = min(stop, start + (start & -start))
-            yield level, Block(stop - start, start, key, source.sampler, source.replicates)
-            start = stop
+    def report(self) -> None:
+        """Save what is due, and tell the progress."""
+        if self.on_change:
+            self.on_change()
+        under_way = sum(journal.cost for journal in list(self.journals.values()))
+        if not (done := max(self.spent + under_way, self._shown)):
+            return
+        self._shown = done
+        self._shown_at = time.monotonic()
+        expected = self._expected or _RUN_OVER_PILOT * done + _LEAST_GUESS
+        self.progress(done, max(min(expected, self.max_cost), done))
+
+    def while_waiting(self) -> None:
+        """Report the calls that other threads have seen end, or now and then that none has."""
+        if any(journal.cost for journal in list(self.journals.values())):
+            self.report()
+        self._report_if_quiet()
+
+    def charge(self, cost: float) -> None:
+        """Count a check that is about to be made. A slow model's first sign of life is this."""
+        self.spent += cost
+        if not self.resuming:
+            self.report()
+
+    def finish(self) -> None:
+        """Complete the progress, if any was told."""
+        if self._shown:
+            self.progress(self.spent, self.spent)
+
+    def _report_if_quiet(self) -> None:
+        if time.monotonic() - self._shown_at > _QUIET_SECONDS:
+            self.report()
+
+    def _should_lead(self, source: Source, state: Stage, price: float) -> bool:
+        """Say whether whole blocks would be too long, or too few to keep the workers busy."""
+        if not source.hierarchy.spreads:
+            return False
+        workers, longest = self.workers, source.longest_block(state)
+        seconds = workers.paces["cost"].seconds(longest)
+        too_few = workers.count > 1 and 2 * workers.count * longest > price
+        worth_leading = _LEADING_SECONDS + 4 * workers.task_length.shortest
+        return (
+            seconds > _LONGEST_BLOCK_SECONDS
+            or (too_few and seconds > worth_leading)
+            or any(name.startswith(f"{source.stage}/") for name in self.journals)
+        )
+
+    def _whole(
+        self, source: Source, state: Stage, jobs: Iterator[_Job], price: float
+    ) -> Generator[_Outcome, None, None]:
+        costs = ((job, job[2].size * source.unit_cost(state, job[1])) for job in jobs)
+        sample = functools.partial(_sample, source.hierarchy)
+        yield from self.workers.map(sample, costs, price, self.workers.paces["cost"])
+
+    def _led(
+        self, source: Source, state: Stage, jobs: Iterator[_Job], price: float
+    ) -> Generator[_Outcome, None, None]:
+        def sample(job: _Job) -> _Outcome:
+            with leading(self._lead(job[0])):
+                return _sample(source.hierarchy, job)
+
+        if not self.workers.parallel or self.workers.exclusive:
+            yield from map(sample, jobs)
+            return
+        self._leaders = leaders = self._leaders or self.workers.threads(_LEADERS)
+        started = ((job, leaders.submit(sample, job)) for job in jobs)
+        for _, outcome in self.workers.in_order(started, min(_LEADERS, 2 * self.workers.count)):
+            yield outcome
+
+    def _lead(self, name: str) -> Lead:
+        journal = self.journals.setdefault(name, Journal())
+        return Lead(self.workers, journal, self.on_change is not None, self.report)
 
 
-def _alike(stored: Sequence[float], settings: Sequence[float]) -> bool:
-    # A pilot that is repeated on another machine rounds differently.
-    return np.allclose(stored, settings, rtol=0, atol=1e-4 * max(map(abs, settings), default=0))
+@contextlib.contextmanager
+def open_session(
+    seed: int | None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: Progress = None,
+    max_cost: float = math.inf,
+) -> Iterator[Session]:
+    """Check the arguments that every entry point takes, and start the workers and the bar."""
+    seed = resolve_seed(seed)
+    with reporter(progress) as report, Workers(workers, executor) as pool:
+        session = Session(seed, pool, report, max_cost)
+        pool.on_wait = session.while_waiting
+        yield session
+
+
+def _sample(hierarchy: Levels, job: _Job) -> _Outcome:
+    name, level, block = job
+    return name, level, summarise(hierarchy, level, block)
+
+
+def _alike(stored: Sequence[float], offsets: Sequence[float]) -> bool:
+    # A search that is replayed on another machine rounds differently.
+    return np.allclose(stored, offsets, rtol=0, atol=1e-4 * max(map(abs, offsets), default=0))

@@ -61,9 +61,8 @@ class LevelSums:
         return np.sqrt(means.variance / self.replicates)
 
 
-def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, LevelSums]:
-    """Sample one block of a level. This is the function that workers run."""
-    level, block = job
+def summarise(hierarchy: Hierarchy, level: int, block: Block) -> LevelSums:
+    """Sample one block of a level."""
     with _checks.locating(f"on level {level}"):
         batch = hierarchy.sample(level, block)
         shape = (block.size, *np.shape(batch.fine)[1:2])
@@ -78,4 +77,4 @@ def summarise(hierarchy: Hierarchy, job: tuple[int, Block]) -> tuple[int, LevelS
         )
         _checks.all_finite("the hierarchy", series)
     cost = block.size * hierarchy.cost(level) if batch.cost is None else batch.cost
-    return level, LevelSums(Moments.of(series), replicate_sums(block, series), cost)
+    return LevelSums(Moments.of(series), replicate_sums(block, series), cost)

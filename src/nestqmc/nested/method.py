@@ -8,13 +8,17 @@ from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
-from nestqmc.nested.conditioning import Conditioning
-from nestqmc.nested.inner import MAX_INNER_SIZE
-from nestqmc.nested.multistep import Multistep
-from nestqmc.nested.outer import Importance
-from nestqmc.nested.robbins_monro import RobbinsMonro
-from nestqmc.nested.smoothing import Kernel, Sigmoid
+from nestqmc.nested.parts.conditioning.lines import Conditioning
+from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.multistep import Multistep
+from nestqmc.nested.parts.robbins_monro import RobbinsMonro
+from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.quantities import Quantity, ValueAtRisk
+from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
 from nestqmc.samplers import GPCA, IID, Sampler, Sobol
+from nestqmc.samplers.base import check_size
+from nestqmc.samplers.gpca import MAX_DIM
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +108,7 @@ class Method:
             raise ValueError("extrapolation does not combine with adaptivity, conditioning or ML2R")
         if self.extrapolation and not self.inner.extensible:
             raise ValueError("extrapolation needs an extensible inner sampler")
-        factors = [self._root, *(self.extrapolation.refiners if self.extrapolation else ())]
+        factors = [refinement(self), *(self.extrapolation.refiners if self.extrapolation else ())]
         if self.inner.powers_of_two and any(n & (n - 1) for n in factors):
             raise ValueError(
                 "with QMC inner points, the root and the refiners must be powers of two"
@@ -127,11 +131,6 @@ class Method:
                 "driver, and no optional part but the inner rotation"
             )
 
-    @property
-    def _root(self) -> int:
-        """The factor between the inner sizes of successive levels."""
-        return (self.driver.root or 2) if isinstance(self.driver, ML2R) else 2
-
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Method":
         """Return a named method, with any of its parts changed.
@@ -148,6 +147,11 @@ class Method:
     def __str__(self) -> str:
         parts = ((part.name, getattr(self, part.name)) for part in fields(self))
         return ", ".join(f"{name}={value!r}" for name, value in parts if value is not None)
+
+
+def refinement(method: Method) -> int:
+    """Return the factor between the inner sizes of successive levels."""
+    return (method.driver.root or 2) if isinstance(method.driver, ML2R) else 2
 
 
 PRESETS = {
@@ -172,3 +176,20 @@ def as_method(method: object) -> Method:
     if isinstance(method, Method):
         return method
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
+
+
+def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
+    """Refuse a problem, or a level, that the method's samplers cannot serve."""
+    size = method.inner_size * refinement(method) ** (level * (2 if method.adaptivity else 1))
+    size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
+    _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
+    check_size(method.inner, size, problem.inner_dim)
+    check_size(method.outer, 1, problem.outer_dim + bool(method.importance))
+    if method.rotation:
+        _checks.integer("the dimension for GPCA", problem.inner_dim, high=MAX_DIM)
+
+
+def check_quantity(method: Method, quantity: Quantity) -> None:
+    """Refuse a quantity that the method cannot estimate."""
+    if method.search and not isinstance(quantity, ValueAtRisk):
+        raise ValueError("a Robbins–Monro search finds only ValueAtRisk")

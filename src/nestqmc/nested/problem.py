@@ -74,8 +74,10 @@ class CompiledLoss(ABC):
     single_precision_bias: float
     # The work of one evaluation beyond its normals, in coordinates.
     work: float
-    # Identifies everything that the loss was built from.
+    # Identifies everything that the loss was built from, but for another machine's rounding.
     digest: str
+    # The same to the last bit, as version-1 checkpoints hold it.
+    exact_digest: str
 
     def __call__(self, s: Array, z: Array) -> Array:
         """Return samples of X, computed in the precision of z."""

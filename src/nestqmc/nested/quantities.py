@@ -1,5 +1,6 @@
 """What can be estimated about the conditional expectation g."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,8 +27,12 @@ class Expectation:
     def __post_init__(self) -> None:
         _checks.function("f", self.f)
 
-    def _apply(self, g: Array) -> Array:
-        return _checks.all_finite("f", _checks.returned("f", self.f(g.copy()), g.shape))
+
+def outcomes(quantity: Expectation, g: Array) -> Array:
+    """Return f(g), checked."""
+    values = _checks.returned("f", quantity.f(g.copy()), g.shape)
+    # The user's f may return an array that it will write to again.
+    return _checks.all_finite("f", values).copy()
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,11 @@ class ExpectedShortfall:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", _checks.fraction("level", self.level))
+
+
+def quantile_accuracy(shortfall_rmse: float, scale: float) -> float:
+    """Return the error in VaR that moves expected shortfall by a tenth of its RMSE."""
+    return math.sqrt(0.2 * shortfall_rmse * scale)
 
 
 Quantity = Probability | Expectation | ValueAtRisk | ExpectedShortfall

@@ -44,6 +44,7 @@ class BookLoss(CompiledLoss):
     single_precision_bias: float
     work: float
     digest: str
+    exact_digest: str
 
     @functools.cached_property
     def _lower(self) -> bool:

@@ -86,7 +86,8 @@ def portfolio(
     _checks.function("factor", factor)
     matrix = correlation_matrix(correlation, names)
     summary = repr((assets, positions, horizon, rate, construction, closed_forms)).encode()
-    digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
+    exact_digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
+    digest = _digest(assets, positions, matrix, (horizon, rate, construction, closed_forms))
 
     spots = {asset.name: asset.spot for asset in assets}
     positions = [_after_todays_barrier(position, spots) for position in positions]
@@ -121,6 +122,7 @@ def portfolio(
         single_precision_bias=3e-8 * notional,
         work=len(exotics.tables[1]) + len(by_formula) / 4 + max(len(simulated) - market.size, 0),
         digest=digest,
+        exact_digest=exact_digest,
     )
     return Model(
         outer_dim=market.outer_dim,
@@ -153,6 +155,17 @@ class _Scenario:
 
     def exact_loss(self, s: Array) -> Array:
         return self.europeans.loss(s) + (s[:, self.market.size] if self.has_known_loss else 0)
+
+
+def _digest(
+    assets: list[Asset], positions: list[Position], correlation: Array, settings: tuple[object, ...]
+) -> str:
+    """Identify a book's inputs. Estimated ones differ in their last bits between machines."""
+    market = [(a.spot, a.volatility, a.drift, a.dividend) for a in assets]
+    rounded = [np.array(x, np.float32) + np.float32(0) for x in (market, correlation.round(9))]
+    terms = [[x for x in vars(p).items() if x[1] is not None] for p in positions]
+    text = repr(([asset.name for asset in assets], terms, settings))
+    return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in rounded)).hexdigest()
 
 
 def _check_book(assets: Sequence[Asset], positions: Sequence[Position]) -> list[str]:

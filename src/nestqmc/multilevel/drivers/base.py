@@ -13,7 +13,8 @@ from nestqmc.multilevel.drivers.atoms import samples_to_decide, stalled_levels
 from nestqmc.multilevel.error_bars import LevelEstimate
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.rates import remaining_bias
-from nestqmc.multilevel.session import Session, Source
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
 
 # The bias may take this share of the RMSE, and so a quarter of the mean squared error.

@@ -12,7 +12,8 @@ from nestqmc.multilevel.drivers.allocation import allocate
 from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
 from nestqmc.multilevel.error_bars import level_estimates
 from nestqmc.multilevel.hierarchy import Batch, Levels
-from nestqmc.multilevel.session import Session, Source
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.samplers import IID
 
@@ -29,6 +30,7 @@ class _Randomised(Levels):
     def __init__(self, base: Levels, reach: Array, truncation: float) -> None:
         self.base, self.reach, self.truncation = base, reach, truncation
         self.jump, self.work, self.min_samples = base.jump, base.work, base.min_samples
+        self.spreads = base.spreads
 
     def cost(self, level: int) -> float:
         return float(sum(p * self.base.cost(level) for level, p in enumerate(self.reach)))
@@ -67,14 +69,13 @@ class _RandomisedRule(Rule):
     def prepare(self, session: Session, source: Source) -> Source | None:
         base, last = source.hierarchy, self.last_level(source.hierarchy)
         pilot = Source(base, IID(), 1, source.stage + " rates")
-        main = session.stages[source.stage]
-        state = session.open(pilot.stage, main.parts, main.settings, main.width)
+        state = session.open(pilot.stage, session.stages[source.stage].offsets)
         state.targets = dict.fromkeys(
             range(min(_PILOT_LEVELS, last + 1)), 4 * self.driver.initial_samples
         )
         if pilot.price(state, state.targets) > session.max_cost - session.spent:
             return None
-        session.fill(pilot)
+        session.fill(pilot, beyond=pilot.price(state, state.targets))
         sums = dict(sorted(state.sums.items()))
         seen = statistics_of(sums, base.refinement)
         fit = statistics_of(dict(list(sums.items())[-_FITTED_LEVELS:]), base.refinement)

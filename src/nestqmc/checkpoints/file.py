@@ -1,0 +1,148 @@
+"""The checkpoint file, and when it is written.
+
+Drivers are pure functions of the sums, and samples of the plan and their address. So the seed, the
+plan and the sums are all that a run needs to end with the same bits.
+"""
+
+import hashlib
+import json
+import math
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nestqmc import storage
+from nestqmc.checkpoints import records
+from nestqmc.checkpoints.fingerprint import Fingerprint
+from nestqmc.multilevel.session import Session
+
+FORMAT, _VERSION = "nestqmc checkpoint", 2
+_SECONDS_BETWEEN_SAVES = 2.0
+# A large plan or a slow disk lengthens the wait, so that saving takes at most this share of a run.
+_SAVING_SHARE = 0.1
+
+
+@dataclass
+class Checkpoint:
+    """One run's slot in a checkpoint file. A command keeps several quantities' runs in one file."""
+
+    path: Path
+    slot: str = "main"
+    _content: dict[str, Any] = field(default_factory=dict)
+    _session: Session | None = None
+    _saved_digest: str = ""
+    _due: float = -math.inf
+    _failing: bool = False
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def load(self) -> None:
+        """Read the file, or make sure that one can be written."""
+        self._content = {"problem": None, "runs": {}}
+        if not self.path.exists():
+            storage.check_writable(self.path, "checkpoint")
+            return
+        version, content = storage.read_document(self.path, FORMAT, _VERSION)
+        stated, digest = content.pop("sha256", None), _digest(content, version)
+        if stated != digest:
+            raise ValueError(
+                f"the checkpoint {self.path} is damaged: wrong checksum for version {version}"
+            )
+        # A version-1 file's runs stay as they are until each is opened.
+        self._content = content if version == _VERSION else self._content | {"version_1": content}
+        self._saved_digest = digest
+
+    @property
+    def problem(self) -> dict[str, Any] | None:
+        """The record of the problem's fingerprint, if the file has one."""
+        return self._content["problem"]
+
+    @property
+    def version_1(self) -> dict[str, Any] | None:
+        """What is left of a version-1 file."""
+        return self._content.get("version_1")
+
+    @property
+    def run(self) -> dict[str, Any] | None:
+        """The record of this slot's run, if it has been begun."""
+        return self._content["runs"].get(self.slot)
+
+    def verify(self, identity: Mapping[str, Fingerprint], seed: int | None) -> None:
+        """Refuse the file of another problem, quantity, method or seed."""
+        run, runs = self.run, self._content["runs"].values()
+        for what, same in {
+            "problem": not self.problem or identity["problem"].matches(self.problem),
+            "quantity": not run or identity["quantity"].matches(run["quantity"]),
+            "method": all(identity["method"].matches(other["method"]) for other in runs),
+            "seed": not run or seed in (None, run["seed"]),
+        }.items():
+            if not same:
+                raise self.refusal(what)
+
+    def refusal(self, what: str) -> ValueError:
+        """Return the error for a file that belongs to another run."""
+        return ValueError(f"the checkpoint {self.path} belongs to another {what}; use another path")
+
+    def attach(self, session: Session, identity: Mapping[str, Fingerprint]) -> None:
+        """Load the slot's samples into a session, or start the slot, and save as it progresses."""
+        self._content["problem"] = self.problem or identity["problem"].record()
+        if run := self.run:
+            session.seed = run["seed"]
+            session.stages = {k: records.decode_stage(x) for k, x in run["stages"].items()}
+            session.journals = {k: records.decode_journal(x) for k, x in run["journals"].items()}
+        else:
+            fresh = {name: identity[name].record() for name in ("quantity", "method")}
+            self._content["runs"][self.slot] = fresh | {"seed": session.seed, "fit": None}
+        if old := self.version_1:
+            old["runs"].pop(self.slot, None)
+            if not old["runs"]:
+                del self._content["version_1"]
+        self._session, session.on_change = session, self._save_if_due
+
+    def store_fit(self, fit: dict[str, Any] | None) -> None:
+        """Keep the record of the plan and its cost, or drop it."""
+        assert self.run is not None
+        self.run["fit"] = fit
+        self._due = -math.inf
+
+    def close(self) -> None:
+        """Save for the last time, if the slot was opened."""
+        if self._session and not self._save():
+            self._warn("holds only the samples of its last good save")
+
+    def _save_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self._save()
+
+    def _save(self) -> bool:
+        """Replace the file in one step. A failure costs the run nothing."""
+        started, session, run = time.monotonic(), self._session, self.run
+        assert session is not None
+        assert run is not None
+        run["stages"] = {name: records.encode_stage(x) for name, x in session.stages.items()}
+        journals = list(session.journals.items())
+        run["journals"] = {name: records.encode_journal(x) for name, x in journals}
+        try:
+            if (digest := _digest(self._content, _VERSION)) != self._saved_digest:
+                document = {"format": FORMAT, "version": _VERSION, "sha256": digest}
+                storage.write_atomically(self.path, json.dumps(document | self._content) + "\n")
+            self._saved_digest, self._failing = digest, False
+        except OSError as error:
+            if not self._failing:
+                self._warn(f"could not be saved ({error.strerror or error}); the run goes on")
+            self._failing = True
+        ended = time.monotonic()
+        self._due = ended + max(_SECONDS_BETWEEN_SAVES, (ended - started) / _SAVING_SHARE)
+        return not self._failing
+
+    def _warn(self, text: str) -> None:
+        warnings.warn(f"the checkpoint {self.path} {text}", RuntimeWarning, stacklevel=2)
+
+
+def _digest(content: dict[str, Any], version: int) -> str:
+    covered = content if version == 1 else content | {"version": version}
+    return hashlib.sha256(json.dumps(covered, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,157 @@
+"""Evaluate a user's functions at fixed points, in the bulk and far out in the tails.
+
+The points, and so the values, are part of the checkpoint's format.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nestqmc import paths
+from nestqmc._types import Array, Keys
+from nestqmc.checkpoints.fingerprint import Fingerprint, describe, generator_stream
+from nestqmc.execution.vetting import is_users
+from nestqmc.execution.workers import Pace, Workers
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, scenarios
+from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.samplers import IID, PointSet, Sampler
+from nestqmc.samplers.base import point_sets
+
+# A loss is called this many times, on this many scenarios of this many points: 1,536 evaluations.
+_CALLS, _ROWS, _POINTS = 48, 16, 2
+# Normals are stretched by factors between these, so that in any dimension a fair share of the
+# points lie beyond any plane up to five deviations out. None passes what a run can draw.
+_STRETCH, _FARTHEST = (0.7, 4.0), 6.2
+# Samples of a hierarchy on each of its first levels, in calls of `_ROWS`.
+_HIERARCHY_CALLS = (12, 4, 2)
+# States and times at which a process's functions are read: about one for each trading day.
+_STATES = 256
+
+
+def _stretched(n: int, dim: int, seed: int) -> Array:
+    normals = IID().normal(1, n, dim, seed=seed)[0] * np.geomspace(*_STRETCH, n)[:, None]
+    return np.clip(normals, -_FARTHEST, _FARTHEST)
+
+
+def _attempt(call: Callable[[], Any]) -> Array:
+    """Return a call's values. Input this far out may fail, and that is an answer too."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.array(call(), float).ravel()
+    except Exception:
+        return np.full(1, np.nan)
+
+
+def _values(workers: Workers, calls: list[Callable[[], Any]], pace: Pace) -> list[Array]:
+    return list(workers.map(_attempt, ((call, 1) for call in calls), len(calls), pace))
+
+
+def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fingerprint:
+    """Return a nested problem's fingerprint."""
+    pace = Pace(workers.paces["cost"].seconds(_ROWS * _POINTS))
+    jobs = ((number, 1) for number in range(_CALLS))
+    values = workers.map(functools.partial(_losses, problem), jobs, _CALLS, pace)
+    fields: dict[str, Any] = {"outer_dim": problem.outer_dim, "inner_dim": problem.inner_dim}
+    if isinstance(problem.loss, CompiledLoss):
+        fields["inputs"] = problem.loss.digest
+    return Fingerprint(fields, {"loss": np.concatenate(list(values))}, random)
+
+
+def _losses(problem: NestedProblem, number: int) -> Array:
+    """Return one call's values. Later calls lie further out; in each, so do later rows of z."""
+    stretch = np.geomspace(*_STRETCH, _CALLS)[number]
+    y = stretch * IID().normal(1, _ROWS, problem.outer_dim, seed=2 * number)[0]
+    z = _stretched(_ROWS * _POINTS, problem.inner_dim, 2 * number + 1)
+    y, z = np.clip(y, -_FARTHEST, _FARTHEST), z.reshape(_POINTS, _ROWS, -1).swapaxes(0, 1)
+    return _attempt(lambda: problem.loss(scenarios(problem, y), z))
+
+
+def nested_quantity(quantity: Quantity, losses: Array) -> Fingerprint:
+    """Return a quantity's fingerprint, given the values in its problem's."""
+    if not isinstance(quantity, Expectation):
+        return Fingerprint(describe(quantity))
+    g = np.sort(losses[np.isfinite(losses)]) if np.isfinite(losses).any() else np.zeros(_CALLS)
+    # Samples of X scatter far wider than g does, so the middle is searched more closely.
+    g = np.r_[g, np.linspace(g[len(g) // 10], g[-len(g) // 10], len(g))]
+    parts = np.array_split(g, _CALLS)
+    values = [_attempt(functools.partial(quantity.f, part.copy())) for part in parts]
+    return Fingerprint(describe(quantity), {"f": np.concatenate(values)})
+
+
+def method(parts: Any) -> Fingerprint:
+    """Return the fingerprint of a method, or of None for "auto"."""
+    values = {
+        name: sampler.uniform(1, _ROWS, 2, seed=0)
+        for name in ("inner", "outer")
+        if isinstance(sampler := getattr(parts, name, None), PointSet)
+    }
+    return Fingerprint(describe(parts), values, stream=generator_stream() if values else None)
+
+
+def path_problem(workers: Workers, process: Any, payoff: Any) -> Fingerprint:
+    """Return the fingerprint of a process with its payoff."""
+    start = np.atleast_1d(np.asarray(process.initial, float))
+    y, z = (_stretched(_STATES, len(start), seed) for seed in (0, 1))
+    # Half the states move as prices do, up to tenfold, and half as rates do, through zero.
+    x = start * np.exp(0.4 * y)
+    x[1::2] = (start + np.where(start, np.abs(start), 1) * y / 4)[1::2]
+    # Neighbouring times get states of all sizes.
+    t = process.maturity * (np.arange(_STATES) * 97 % _STATES + 0.5)[:, None] / _STATES
+    payoff_itself, jumps = getattr(payoff, "payoff", None), getattr(process, "jumps", None)
+    strike = getattr(payoff_itself, "strike", getattr(payoff, "strike", None))
+    on_mean = isinstance(payoff, paths.Asian) or isinstance(payoff_itself, paths.Asian)
+    functions = {
+        "drift": (getattr(process, "drift", None), t, x),
+        "diffusion": (getattr(process, "diffusion", None), t, x),
+        "rate": (getattr(jumps, "rate", None), t, x),
+        "after": (getattr(jumps, "after", None), x, z),
+        "strike": (strike, x.mean(axis=1) if on_mean else x),
+        "payoff": (payoff_itself, x),
+    }
+    return Fingerprint(describe([process, payoff]), dict(_read(workers, functions)))
+
+
+def _read(workers: Workers, functions: dict[str, Any]) -> Iterator[tuple[str, Array]]:
+    for name, (function, *arguments) in functions.items():
+        if is_users(function):
+            calls = [
+                functools.partial(function, *(a[i : i + _ROWS].copy() for a in arguments))
+                for i in range(0, _STATES, _ROWS)
+            ]
+            yield name, np.concatenate(_values(workers, list(calls), Pace()))
+
+
+@dataclass(frozen=True)
+class _Wide(Sampler):
+    """Independent normals, stretched."""
+
+    stretch: float
+
+    independent = True
+
+    def _fill(self, keys: Keys, start: int, out: Array) -> None:
+        dim, _, m = out.shape
+        normals = point_sets(IID(), keys, start, m, dim).transpose(2, 0, 1)
+        np.clip(self.stretch * normals, -_FARTHEST, _FARTHEST, out=out)
+
+
+def hierarchy(workers: Workers, levels: Hierarchy, random: bool) -> Fingerprint:
+    """Return the fingerprint of a user's hierarchy."""
+    values = {}
+    for level, count in enumerate(_HIERARCHY_CALLS[: levels.max_level + 1]):
+        stretches = enumerate(np.geomspace(*_STRETCH, count))
+        blocks = (Block(_ROWS, 0, key, _Wide(stretch), 1) for key, stretch in stretches)
+        calls = [functools.partial(_samples, levels, level, block) for block in blocks]
+        values[f"level {level}"] = np.concatenate(_values(workers, list(calls), Pace()))
+    fields = {"refinement": int(levels.refinement)}
+    return Fingerprint(fields, values, random, generator_stream())
+
+
+def _samples(levels: Hierarchy, level: int, block: Block) -> Any:
+    batch = levels.sample(level, block)
+    return [batch.fine, batch.coarse] if level else batch.fine

@@ -1,0 +1,101 @@
+"""Paths, and a user's own hierarchy, as jobs."""
+
+import dataclasses
+import functools
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+from nestqmc import paths
+from nestqmc.checkpoints import probes
+from nestqmc.checkpoints.fingerprint import Fingerprint
+from nestqmc.execution.vetting import is_users
+from nestqmc.jobs.base import Job
+from nestqmc.multilevel import loop
+from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy, vet_hierarchy
+from nestqmc.multilevel.hierarchy import Hierarchy, Levels
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.paths.fitting import check_paths, fit_paths
+from nestqmc.paths.plan import PathPlan, build_levels
+from nestqmc.problems import as_path_method
+
+
+class LevelsJob(Job):
+    """A job that is one pass of the loop over one hierarchy."""
+
+    method: paths.Method
+
+    @abstractmethod
+    def levels(self, session: Session, plan: Any) -> Levels:
+        """Return the hierarchy to sample."""
+
+    def solve(self, session: Session, plan: Any, tolerance: Tolerance) -> Result:
+        """Run the loop."""
+        method = self.method
+        source = loop.source_for(self.levels(session, plan), method.outer, method.driver)
+        session.open(source.stage)
+        return replace(loop.run(session, source, method.driver, tolerance), method=repr(method))
+
+
+class HierarchyJob(LevelsJob):
+    """A user's own hierarchy."""
+
+    def __init__(self, problem: Hierarchy, quantity: object, method: Any) -> None:
+        self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
+        check_hierarchy(problem, quantity)
+
+    def prepare(self, session: Session) -> None:
+        """Vet the hierarchy."""
+        self.habits = vet_hierarchy(session, self.problem)
+
+    def identify(self, session: Session, stored: dict[str, Any] | None) -> dict[str, Fingerprint]:
+        """Probe its first levels."""
+        problem = probes.hierarchy(session.workers, self.problem, self.habits.random)
+        return {"problem": problem, "quantity": Fingerprint()}
+
+    def fit(self, session: Session, tolerance: Tolerance | None) -> CustomPlan:
+        """Return the plan, which needs no pilot."""
+        return CustomPlan()
+
+    def levels(self, session: Session, plan: CustomPlan) -> Levels:
+        """Return the hierarchy, in calls of the size that suits it."""
+        return CustomLevels(self.problem, self.habits)
+
+
+class PathJob(LevelsJob):
+    """A process and a payoff."""
+
+    def __init__(self, problem: Any, quantity: Any, method: Any) -> None:
+        self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
+        check_paths(problem, quantity, self.method)
+
+    def prepare(self, session: Session) -> None:
+        """Leave the vetting until there is a hierarchy to try."""
+        session.workers.send_once(self.problem, self.quantity)
+
+    def identify(self, session: Session, stored: dict[str, Any] | None) -> dict[str, Fingerprint]:
+        """Read their fields, and probe their functions."""
+        problem = probes.path_problem(session.workers, self.problem, self.quantity)
+        return {"problem": problem, "quantity": Fingerprint()}
+
+    def fit(self, session: Session, tolerance: Tolerance | None) -> PathPlan:
+        """Choose the scheme, and fit any part that needs it."""
+        pilot = functools.partial(fit_paths, self.problem, self.quantity, self.method)
+        plan = session.workers.call(pilot, session.seed)
+        session.spent += plan.cost
+        return plan
+
+    def levels(self, session: Session, plan: PathPlan) -> Levels:
+        """Return the paths' hierarchy, vetted if it runs a user's code."""
+        levels = build_levels(self.problem, self.quantity, self.method, plan)
+        if not (_has_users_code(self.problem) or _has_users_code(self.quantity)):
+            return levels
+        return CustomLevels(levels, vet_hierarchy(session, levels, charged=False))
+
+
+def _has_users_code(thing: Any) -> bool:
+    if not dataclasses.is_dataclass(thing) or callable(thing):
+        return is_users(thing)
+    return any(_has_users_code(getattr(thing, part.name)) for part in dataclasses.fields(thing))

@@ -1,0 +1,180 @@
+"""Choose a method's parts by trying them on the problem. No stored file depends on these rules."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.drivers.standard import Multilevel
+from nestqmc.multilevel.sums import LevelSums, summarise
+from nestqmc.nested.assembly import assemble, main_output
+from nestqmc.nested.fitting.exploration import FAR_TAIL, NOISE_SCENARIOS, RARE
+from nestqmc.nested.fitting.fitter import Fitter
+from nestqmc.nested.method import Method
+from nestqmc.nested.parts.conditioning.lines import Conditioning
+from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.rotation import OUTER_GPCA
+from nestqmc.nested.parts.smoothing import Kernel
+from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.sampling.hierarchy import NestedHierarchy
+from nestqmc.samplers import GPCA, Sobol, streams
+
+# What is safe on any problem, and needs no pilot.
+BASE = Method(outer=Sobol(), coupling="antithetic", inner_size=8)
+
+# Past this, the gradients cost more than the rotation is likely to save.
+_MAX_ROTATED_DIM = 128
+# A tail that still holds a quarter of the mass at this inner size may be all noise.
+_NOISY_SIZE, _NOISY_TAIL = 512, 0.25
+# QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
+_QMC_RATE = 1.8
+_TRIAL_SAMPLES, _TRIAL_REPLICATES = 1024, 16
+# Conditioning's pilot and first lines cost about this many inner means.
+_CONDITIONING_SETUP = 8000
+# With fewer inner points, a rare wild one can turn a whole line, and few lines miss that.
+_LEAST_LINE_SIZE = 32
+_LINES = Multilevel(initial_samples=64, replicates=16)
+# The cost of the first samples under `_LINES`, in lines on level 0.
+_FIRST_LINES = 64 + 32 * 4 + 16 * 8
+
+
+def choose(fitter: Fitter) -> Method:
+    """Return the parts that promise the lowest cost."""
+    method, quantity = _rotate_inner(fitter, BASE), fitter.quantity
+    found, outer_dim = fitter.explore(method), fitter.pilot.model.problem.outer_dim
+    axes = None if found.axes is None else OUTER_GPCA
+    method = replace(method, inner_size=found.size, outer_rotation=axes)
+    if not isinstance(quantity, Expectation):
+        rare = fitter.tail(method).probability < RARE and outer_dim < Sobol.max_dim
+        method = replace(method, smoothing=Kernel(), importance=Importance() if rare else None)
+        if _only_noise_in_sight(fitter, method):
+            # More inner points would only make it dearer to find that out for certain.
+            return replace(method, inner_size=_NOISY_SIZE)
+    trial = _trial(fitter, method, 0, _TRIAL_SAMPLES)
+    accuracy = _accuracy(fitter, method, trial)
+    # QMC may gain no more than it has so far, and the levels above cost about twice as much again.
+    cost = 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+    # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
+    if (
+        isinstance(quantity, Probability | ValueAtRisk)
+        and cost > _CONDITIONING_SETUP * max(found.size, _LEAST_LINE_SIZE)
+        and (found.axes is not None or outer_dim == 1)
+        and not _tail_needs_other_directions(fitter, method)
+        and fitter.line_search(method).complete
+    ):
+        lines = replace(
+            method, conditioning=Conditioning(), driver=_LINES, smoothing=None, importance=None
+        )
+        size, line_cost = _best_lines(fitter, lines)
+        if line_cost < cost:
+            return replace(lines, inner_size=size)
+    return replace(method, inner_size=_first_size(fitter, method, cost))
+
+
+def _rotate_inner(fitter: Fitter, method: Method) -> Method:
+    """Rotate the inner points if that lowers their noise; it can raise it by tilting a jump."""
+    pilot = fitter.pilot
+    if not 1 < pilot.model.problem.inner_dim <= _MAX_ROTATED_DIM:
+        return method
+    rotated = replace(method, rotation=GPCA(pilot=256))
+    y = pilot.normals("rotation trial", NOISE_SCENARIOS)
+    before, after = (pilot.noise(fitter.scout(m), y, 64)[0] for m in (method, rotated))
+    return rotated if after < before else method
+
+
+def _only_noise_in_sight(fitter: Fitter, method: Method) -> bool:
+    """Say whether g looks constant at the threshold, with a tail that inner noise alone makes."""
+    found = fitter.explore(method)
+    return (
+        found.size >= _NOISY_SIZE
+        and fitter.tail(method).probability > _NOISY_TAIL
+        and found.spread < fitter.noise(method)
+    )
+
+
+def _tail_needs_other_directions(fitter: Fitter, method: Method) -> bool:
+    """Say whether a few rare lines would carry the probability, which a small trial cannot show."""
+    law = fitter.mixture(method)
+    departure = law.means[2:, 1:] ** 2 + (law.scales[2:, 1:] ** 2 - 1) ** 2
+    return bool((departure.sum(axis=1) > 2).any())
+
+
+def _accuracy(fitter: Fitter, method: Method, trial: LevelSums) -> float:
+    """Return the RMSE that the tolerance asks of the main output's mean."""
+    assert fitter.tolerance is not None
+    if isinstance(fitter.quantity, Expectation):
+        return fitter.tolerance.at(trial.moments.mean[0])
+    if isinstance(fitter.quantity, ExpectedShortfall):
+        tail = fitter.tail(method)
+        return fitter.tolerance.at(abs(tail.threshold) + tail.scale) * (1 - fitter.quantity.level)
+    return fitter.accuracy(method)
+
+
+def _first_size(fitter: Fitter, method: Method, cost: float) -> int:
+    """Start from a finer level while that is cheaper than a coarse level and its correction."""
+    size = method.inner_size
+    n = floor_power_of_two(min(cost / 400 / size, 2**14))
+    # Scenarios that are drawn only to guard against surprises should stay cheap.
+    guard = _hierarchy(fitter, method).min_samples
+    if cost < 4 * guard * size and size > 16 and fitter.tail(method).probability > FAR_TAIL:
+        return size // 2
+    if n < _TRIAL_SAMPLES or cost < 32 * guard * size:
+        return size
+    error = _trial(fitter, method, 0, n).std_error[0]
+    while max(50 * n, 32 * guard) * size < cost:
+        correction, fine = _trial(fitter, replace(method, inner_size=size), 1, n).std_error[:2]
+        if math.sqrt(2) * fine >= error + math.sqrt(2) * correction:
+            break
+        size, error = 2 * size, fine
+    return size
+
+
+def _best_lines(fitter: Fitter, method: Method) -> tuple[int, float]:
+    """Choose the inner size for conditioning, and predict the cost."""
+    least = max(2 * method.inner_size, _LEAST_LINE_SIZE)
+    size, cost = _predict_lines(fitter, method, least, least, 64)
+    if size >= 4 * least:
+        # Inner noise hid the rest of the variance, so look again nearer to the size in view.
+        return _predict_lines(fitter, method, least, min(size // 2, 4 * least), 128)
+    return size, cost
+
+
+def _predict_lines(
+    fitter: Fitter, method: Method, least: int, tried: int, n: int
+) -> tuple[int, float]:
+    """Return the cheapest inner size and its cost, judging by n lines of `tried` inner points.
+
+    The variance has two parts. Inner noise falls with the inner size, but only as 1/N with the
+    number of lines N. The rest is a smooth integral, which QMC does well.
+    """
+    trial = _trial(fitter, replace(method, inner_size=tried // 2), 1, n)
+    fine, halves = trial.series(fine=True).start, trial.undecided.start
+    # The halves of a QMC set differ by about twelve times the variance of the whole.
+    noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / 12
+    smooth = max(trial.std_error[fine] ** 2 - noise / n, 0)
+    lines, sizes = np.geomspace(64, 2**36, 121), least * 2 ** np.arange(10)[:, None]
+    variance = smooth * (n / lines) ** _QMC_RATE + noise * (tried / sizes) ** 2 / lines
+    enough = variance <= fitter.accuracy(method) ** 2 / 2
+    enough &= lines >= fitter.line_search(method).min_lines
+    costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * (_FIRST_LINES + lines), np.inf)
+    # Of sizes that look about as good, the smallest has the least to lose.
+    best = int(np.argmax(costs.min(axis=1) <= 1.25 * costs.min()))
+    return least << best, float(costs[best].min())
+
+
+def _hierarchy(fitter: Fitter, method: Method) -> NestedHierarchy:
+    quantity = fitter.quantity
+    plan = fitter.plan(method, indicators=not isinstance(quantity, ExpectedShortfall))
+    return assemble(fitter.pilot.model, quantity, plan, [main_output(plan, quantity)])
+
+
+def _trial(fitter: Fitter, method: Method, level: int, n: int) -> LevelSums:
+    """Draw n samples on one level, at the pilot's expense."""
+    pilot, hierarchy = fitter.pilot, _hierarchy(fitter, method)
+    pilot.spend(guess := n * hierarchy.cost(level))
+    key = streams.address(pilot.seed, "trial", level, n, method.inner_size)
+    drawn = summarise(hierarchy, level, Block(n, 0, key, Sobol(), _TRIAL_REPLICATES))
+    pilot.cost += drawn.cost - guess
+    return drawn

@@ -1,0 +1,76 @@
+"""What a pilot can learn about g: its leading directions, its inner noise, and its tail."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.fitting.tail_search import TailSample, Target, find_tail
+from nestqmc.nested.parts.rotation import outer_axes
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers import GPCA
+
+# A tail lighter than the first has directions of its own, and gains from importance sampling.
+# Beyond the second, inner noise easily passes for the tail.
+RARE, FAR_TAIL = 0.05, 2e-3
+# Scenarios in which the inner noise is measured.
+NOISE_SCENARIOS = 64
+# The inner noise that is aimed for, as a share of the scale on which g varies; in a far tail, less.
+_NOISE_SHARE, _FAR_CAUTION = 0.3, 0.6
+# With fewer inner points than these, a moderate or a far tail of their mean is the noise's.
+_MODERATE_SIZE, _FAR_SIZE = 16, 32
+# The search for a quiet size ends here. If g still looks flat, no size would do, so it falls back.
+_MAX_SIZE, _FLAT_SIZE = 4096, 128
+# Noise hides a distance that is less than this many times itself.
+_CLEAR = 8
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """A pilot's findings. `size` inner points leave a noise that is small beside g's own scale."""
+
+    axes: Array | None
+    size: int
+    spread: float
+    sample: TailSample | None = None
+
+
+def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> Exploration:
+    """Survey the bulk of the scenarios, and then walk out to the target's tail."""
+    y = pilot.normals("bulk", max(NOISE_SCENARIOS, gpca.pilot))
+    size, spread = _quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target)
+    axes = outer_axes(pilot, inner, gpca, y, size)
+    if target is None:
+        return Exploration(axes, size, spread)
+    moderate = target.probability is not None and FAR_TAIL < target.probability < 1 - FAR_TAIL
+    first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
+    sample = find_tail(pilot, inner, axes, first_size, target)
+    caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
+    size, _ = _quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target)
+    if size > 2 * first_size:
+        # The noise that misled the first look also stretched its scale.
+        sample = find_tail(pilot, inner, axes, size, target)
+    if sample.tail.probability < RARE:
+        axes = outer_axes(pilot, inner, gpca, sample.edge, size)
+    return Exploration(axes, size, spread, sample)
+
+
+def _quiet_size(
+    pilot: Pilot, inner: Inner, y: Array, scale: float | None, target: Target | None
+) -> tuple[int, float]:
+    """Return the least inner size with little noise beside `scale`, by default g's spread at y."""
+    size = 2
+    while True:
+        noise, pair = pilot.noise(inner, y, size)
+        g = pair.mean(axis=0)
+        spread = math.sqrt(max(g.var() - noise**2 / 2, 0))
+        allowed = _NOISE_SHARE * (spread if scale is None else scale)
+        if target is not None and target.threshold is not None:
+            allowed = max(allowed, np.abs(g - target.threshold).min() / _CLEAR)
+        if noise <= allowed:
+            return size, spread
+        if size >= _MAX_SIZE:
+            return (size if allowed > noise / _CLEAR else _FLAT_SIZE), spread
+        size = min(size * (4 if noise > 4 * allowed else 2), _MAX_SIZE)

@@ -1,0 +1,91 @@
+"""Find the tail of g by the cross-entropy method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.parts.importance import Mixture, effective_size
+from nestqmc.nested.plan import Tail
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.pilot import Pilot
+
+# Each round fits its law to the best eighth of its points, so ten rounds reach about 10⁻¹².
+_ROUND, _ELITE, _MAX_ROUNDS = 512, 64, 10
+# A point with less than this share of its neighbours' weight is not typical of the edge.
+_NEGLIGIBLE_WEIGHT = 0.02
+# Under a well-fitted mixture, a tail's points weigh at most this many times its probability.
+_MAX_WEIGHT = 8
+
+
+@dataclass(frozen=True)
+class Target:
+    """The tail to look for: beyond a threshold, or with a given probability above it."""
+
+    threshold: float | None = None
+    probability: float | None = None
+    # A tail lighter than this need not be reached.
+    negligible: float = 1e-12
+
+
+@dataclass(frozen=True)
+class TailSample:
+    """A tail, outer points in it with their weights, and the points nearest to its edge."""
+
+    tail: Tail
+    points: Array
+    weights: Array
+    edge: Array
+
+
+def find_tail(
+    pilot: Pilot, inner: Inner, axes: Array | None, size: int, target: Target
+) -> TailSample:
+    """Move a mixture towards the tail, an eighth of its points at a time (cross-entropy method)."""
+    dim = pilot.model.problem.outer_dim
+    mixture, last_cut, arrivals = Mixture.defensive(dim), -math.inf, 0
+    for step in range(_MAX_ROUNDS):
+        name = f"tail {size} {step}"
+        x, weights = mixture.draw(pilot.normals(name, _ROUND, dim + 1))
+        y = x if axes is None else x @ axes.T
+        g = pilot.means(inner, y, size, name)
+        if not step:
+            above = target.probability or np.average(g > target.threshold, weights=weights)
+            sign = 1 if above <= 0.5 else -1
+        order = np.argsort(-sign * g, kind="stable")
+        x, y, weights, height = x[order], y[order], weights[order], sign * g[order]
+        if target.threshold is not None:
+            goal = sign * target.threshold
+        else:
+            goal = _weighted_quantile(height, weights / _ROUND, min(above, 1 - above))
+        cut = min(goal, height[_ELITE])
+        # An atom at the cut would swamp the points beyond it.
+        inside = height > cut if height[0] > cut else height >= cut
+        probability = weights[inside].sum() / _ROUND
+        arrivals += cut == goal
+        settled = arrivals and (arrivals > 2 or effective_size(weights[inside]) > _ELITE)
+        if settled or probability < target.negligible or (cut < goal and cut <= last_cut):
+            break
+        mixture, last_cut = Mixture.fit(x[inside], weights[inside]), cut
+    share = weights[inside] / weights[inside].sum()
+    excess = _weighted_quantile(height[inside], share, 0.5) - cut
+    tail = Tail(
+        threshold=float(sign * goal),
+        upper=bool(sign > 0),
+        probability=float(min(probability, 0.5)),
+        scale=float(max(excess / math.log(2), goal - cut)),
+        typical_weight=float(min(share @ weights[inside], _MAX_WEIGHT * probability)),
+    )
+    return TailSample(tail, y[inside], weights[inside], y[_nearest(np.abs(height - cut), weights)])
+
+
+def _weighted_quantile(descending: Array, weights: Array, mass: float) -> float:
+    return descending[min(int(np.searchsorted(np.cumsum(weights), mass)), len(weights) - 1)]
+
+
+def _nearest(distance: Array, weights: Array) -> Array:
+    """Pick the nearest points, passing over those of negligible weight."""
+    near = np.argsort(distance, kind="stable")[: 2 * _ELITE]
+    likely = weights[near] > _NEGLIGIBLE_WEIGHT * np.median(weights[near])
+    return near[np.argsort(~likely, kind="stable")][:_ELITE]

@@ -1,0 +1,1 @@
+"""Integrate the leading outer direction, so that no indicator is left to sample."""

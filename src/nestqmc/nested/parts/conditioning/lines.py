@@ -1,0 +1,123 @@
+"""The part, and the hierarchy whose samples are lines of scenarios."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array, Keys
+from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
+from nestqmc.nested.parts.conditioning.crossings import positive_mass
+from nestqmc.nested.sampling.hierarchy import NestedHierarchy
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.outer import Outer
+from nestqmc.nested.sampling.outputs import Output
+
+# A node's sign is plain if it is this many times further from the threshold than any line strayed.
+_PLAIN_SIGN = 3
+# A generous count of the evaluations for one threshold's roots and probe on a line.
+_ROOT_EVALUATIONS = 8
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """Preintegration of a probability along the leading outer direction.
+
+    With the other coordinates and the inner points held fixed, the crossings of the threshold along
+    that direction give the probability on the line. A random probe on each line makes up for any
+    crossing that was missed, so the estimate is unbiased however many there are. Smoothing,
+    adaptivity and importance sampling then have nothing to act on, and are left out.
+    """
+
+
+@dataclass(frozen=True)
+class LineSearch:
+    """Where lines are first evaluated, how well roots are found, and how many lines are needed."""
+
+    nodes: Array
+    # The inner mean at each node on the pilot's lines: its median, its median slope, and how far
+    # any line departed from the median towards the threshold.
+    typical: Array
+    slopes: Array
+    scatter: Array
+    accuracy: float
+    min_lines: int
+    # Whether the nodes bracketed all the crossings that the pilot saw.
+    complete: bool
+
+
+class ConditionedHierarchy(NestedHierarchy):
+    """Each sample is the probability on one line of scenarios."""
+
+    def __init__(
+        self,
+        outer: Outer,
+        inner: Inner,
+        size: int,
+        outputs: list[Output],
+        search: LineSearch,
+        refinement: int,
+    ) -> None:
+        super().__init__(outer, inner, size, outputs, refinement)
+        self.search = search
+        self.min_samples = search.min_lines
+        # A line's inner points are made once for all its evaluations.
+        self.work /= 4
+        # A probe seldom lands between a root and its estimate.
+        self.hidden_variance = search.accuracy**2
+        self.thresholds = [o.threshold for o in outputs if o.threshold is not None]
+        # A node whose sign is plain is not evaluated; the probes answer for the exceptions.
+        margin = np.abs(np.subtract.outer(search.typical, self.thresholds)).min(axis=1)
+        self.evaluated = margin <= _PLAIN_SIGN * search.scatter
+
+    def cost(self, level: int) -> float:
+        """Return a generous guess at the evaluations on one line."""
+        positions = int(self.evaluated.sum()) + _ROOT_EVALUATIONS * len(self.outputs)
+        return positions * self.inner_size(level) * (2 if level else 1)
+
+    def sample(self, level: int, block: Block) -> Batch:
+        """Return each threshold's probability on the block's lines."""
+        dim, m = self.outer.dim, self.inner_size(level)
+        points = np.zeros((block.size, dim))
+        if dim > 1:
+            points[:, 1:] = block.normals(dim - 1)
+        keys, probes = sample_keys(block, "inner"), block.rng().uniform(2**-53, 1, (block.size, 3))
+        fine, cost = self._masses(points, keys, probes, m, 0)
+        if not level:
+            return Batch(fine, cost=cost)
+        part, parts = m // self.refinement, []
+        for j in range(self.refinement):
+            own_keys, start = self.inner.part(keys, j, part)
+            masses, part_cost = self._masses(points, own_keys, probes, part, start)
+            parts.append(masses)
+            cost += part_cost
+        antithetic = np.array([output.antithetic for output in self.outputs])
+        coarse = np.where(antithetic, np.mean(parts, axis=0), parts[0])
+        return IndicatorBatch(fine, coarse, cost, undecided=np.abs(parts[0] - parts[1]))
+
+    def _masses(
+        self, points: Array, keys: Keys, probes: Array, m: int, start: int
+    ) -> tuple[Array, int]:
+        """Return the probabilities from m inner points, (lines, thresholds), and their cost."""
+        cost, means = 0, self.inner.on_fixed_points(keys, m, start)
+
+        def mean(rows: Array, t: Array | float) -> Array:
+            nonlocal cost
+            cost += len(rows) * m
+            x = points[rows]
+            x[:, 0] = t
+            return means(self.outer.scenarios(x), rows)
+
+        def mass(c: float) -> Array:
+            def excess(rows: Array, t: Array) -> Array:
+                return mean(rows, t) - c
+
+            return positive_mass(excess, nodes, values - c, search.slopes, probes, search.accuracy)
+
+        search = self.search
+        nodes, rows = search.nodes, np.arange(len(points))
+        values, asked = np.tile(search.typical, (len(rows), 1)), nodes[self.evaluated]
+        if asked.size:
+            found = mean(np.repeat(rows, len(asked)), np.tile(asked, len(rows)))
+            values[:, self.evaluated] = found.reshape(len(rows), -1)
+        return np.stack([mass(c) for c in self.thresholds], axis=1), cost

@@ -1,0 +1,90 @@
+"""Importance sampling of the scenarios, from a defensive mixture of normal laws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from nestqmc._types import Array
+
+# The defensive component stretches this many leading coordinates by this much.
+_WIDE_COORDINATES, _WIDE_SCALE = 4, 2.2
+# A side of the leading direction with less of the tail's weight than this gets no law of its own.
+_LEAST_SIDE = 0.02
+# A shift, or a stretch of one coordinate, is kept if it is this many standard errors from none.
+_CLEAR_SHIFT, _CLEAR_STRETCH = 3, 3.5
+# A few far points must not flatten a law.
+_MAX_VARIANCE = 25
+# Scenarios drawn at most, to meet a tail that the pilot overlooked.
+_MAX_GUARD = 2**16
+
+
+@dataclass(frozen=True)
+class Importance:
+    """Importance sampling of the scenarios, for rare events and far quantiles.
+
+    Half the scenarios come from normal laws fitted to the tail by the cross-entropy method, one on
+    each side of the leading direction. A quarter come from a widened law, and a quarter from the
+    true one, so no weight exceeds 4. `Expectation` has no tail, and does not use this part.
+    """
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Four equally likely normal laws with independent coordinates; arrays of shape (4, dim)."""
+
+    means: Array
+    scales: Array
+
+    @classmethod
+    def defensive(cls, dim: int) -> "Mixture":
+        """Return the true law and a widened one, twice each."""
+        scales = np.ones((4, dim))
+        scales[1::2, :_WIDE_COORDINATES] = _WIDE_SCALE
+        return cls(np.zeros((4, dim)), scales)
+
+    @classmethod
+    def fit(cls, points: Array, weights: Array) -> "Mixture":
+        """Fit two laws to weighted points, and keep the true and the widened law beside them."""
+        mixture = cls.defensive(points.shape[1])
+        right = points[:, 0] > 0
+        sides = [s for s in (right, ~right) if weights[s].sum() > _LEAST_SIDE * weights.sum()]
+        for row, side in zip((2, 3), (sides[0], sides[-1]), strict=True):
+            mixture.means[row], mixture.scales[row] = _fit_normal(points[side], weights[side])
+        return mixture
+
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """Map normals (n, 1 + dim) to points and weights. The first coordinate picks the law."""
+        law = np.minimum(4 * ndtr(normals[:, 0]), 3).astype(int)
+        x = self.means[law] + self.scales[law] * normals[:, 1:]
+        precision = self.scales**-2.0
+        constant = (self.means**2 * precision / 2 + np.log(self.scales)).sum(axis=1)
+        log_ratio = x**2 @ (1 - precision).T / 2 + x @ (self.means * precision).T - constant
+        return x, 4 * np.exp(-np.logaddexp.reduce(log_ratio, axis=1))
+
+
+def effective_size(weights: Array) -> float:
+    """Return the number of equally weighted points that would be as informative."""
+    share = weights / weights.sum()
+    return float(1 / (share @ share))
+
+
+def _fit_normal(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Keep only the shifts and stretches that stand out: noise in many coordinates compounds."""
+    share, size = weights / weights.sum(), effective_size(weights)
+    mean = share @ points
+    spread = np.sqrt(np.maximum(share @ (points - mean) ** 2, 1))
+    clear = np.abs(mean) > _CLEAR_SHIFT * spread / np.sqrt(size)
+    clear[0] = True
+    mean *= clear
+    variance = share @ (points - mean) ** 2
+    wide = variance > 1 + _CLEAR_STRETCH * np.sqrt(2 / size)
+    pooled = variance[~wide].mean() if (~wide).any() else 1.0
+    if pooled < 1 + _CLEAR_SHIFT * np.sqrt(2 / size / len(mean)):
+        pooled = 1.0
+    return mean, np.sqrt(np.where(wide, np.minimum(variance, _MAX_VARIANCE), pooled))
+
+
+def guard_samples(accuracy: float) -> int:
+    """Return the scenarios that would meet twice any other tail of probability `accuracy`."""
+    return int(min(2 / accuracy, _MAX_GUARD))

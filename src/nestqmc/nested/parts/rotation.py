@@ -1,0 +1,79 @@
+"""GPCA of the inner normals and of the outer ones. The rotation itself is `samplers.GPCA`'s."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.execution.pieces import spread
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.pilot import CHUNK, Pilot
+from nestqmc.samplers import GPCA, IID, streams
+from nestqmc.samplers.gpca import MAX_DIM, rotation_from
+
+# A long step sees through the small jumps of a mean of discontinuous payoffs.
+OUTER_GPCA = GPCA(pilot=32, step=0.25)
+# An outer gradient takes about this many evaluations, and from 4 to 32 in each direction.
+_GRADIENT_COST, _POINTS = 1024, (4, 32)
+
+
+def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
+    """Return the loss's gradients in z, or None if they are of no use or past the budget."""
+    model, dim, n = pilot.model, pilot.model.problem.inner_dim, gpca.pilot
+    cost = n * (1 if model.problem.gradient else dim + 1)
+    if dim == 1 or not pilot.affords(cost):
+        return None
+    pilot.spend(cost)
+    s = model.outer().scenarios(pilot.normals("inner rotation", n))
+    z = IID().normal(1, n, dim, seed=streams.address(pilot.seed, "pilot gradients"))[0]
+    if model.problem.gradient:
+        return spread(functools.partial(_gradients, model.problem), (s, z), n, 1)
+    shifted, rows = _Shifted(model.problem, s, z, gpca.step), min(model.loss_calls.rows(cost), n)
+    values = spread(shifted, (np.arange(cost),), rows, 1, gpca.__repr__).reshape(dim + 1, n)
+    return (values[1:] - values[0]).T / gpca.step
+
+
+def _gradients(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
+    assert problem.gradient is not None
+    s, z = rows[0].copy(), rows[1][:, None]
+    found = _checks.returned("gradient", problem.gradient(s, z), z.shape)
+    return _checks.all_finite("gradient", found[:, 0].copy())
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    """Evaluation k·n + i is the loss at point i: as it is for k = 0, or else moved along axis k."""
+
+    problem: NestedProblem
+    s: Array
+    z: Array
+    step: float
+
+    def __call__(self, rows: tuple[Array, ...]) -> Array:
+        axis, point = np.divmod(rows[0], len(self.z))
+        z = self.z[point]
+        z[np.arange(len(z)), axis - 1] += self.step * (axis > 0)
+        x = _checks.returned("loss", self.problem.loss(self.s[point], z[:, None]), (len(z), 1))
+        return _checks.all_finite("loss", x[:, 0].copy())
+
+
+def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array | None:
+    """Return the rotation of the outer normals, from gradients of the inner mean at y."""
+    y = y[: gpca.pilot]
+    n, dim = y.shape
+    if not 1 < dim <= MAX_DIM:
+        return None
+    points = min(4 * size, _POINTS[1], max(floor_power_of_two(_GRADIENT_COST / dim), _POINTS[0]))
+    shifts, together, means = gpca.step * np.eye(dim + 1, dim, -1), max(CHUNK // n, 1), []
+    for some in np.split(shifts, range(together, dim + 1, together)):
+        moved = (y + some[:, None]).reshape(-1, dim)
+        # A scenario keeps its inner points as it moves, so their noise cancels in a difference.
+        means.append(
+            pilot.means(inner, moved, points, "outer gradients", np.arange(len(moved)) % n)
+        )
+    g = np.concatenate(means).reshape(dim + 1, n)
+    return rotation_from((g[1:] - g[0]).T / gpca.step)

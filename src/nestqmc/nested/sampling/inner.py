@@ -1,0 +1,190 @@
+"""Inner means, computed one cache-sized tile at a time."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array, Keys
+from nestqmc.execution import check_interrupt
+from nestqmc.execution.pieces import CallSize, spread
+from nestqmc.kernels.linalg import transform
+from nestqmc.kernels.sums import row_means
+from nestqmc.nested.problem import CompiledLoss
+from nestqmc.samplers import Sampler
+from nestqmc.samplers.base import point_sets
+
+MAX_INNER_SIZE = 2**24
+# Sums of fourth powers must not overflow.
+_LARGEST = 1e70
+# A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
+_COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
+# Fixed points that take more memory than this are made again for each use.
+_HELD_BYTES = 2**24
+
+# BLAS rounds a rotated point alike in any product whose width is a multiple of this.
+_ROTATED_TOGETHER = 128
+
+
+@dataclass(frozen=True)
+class Inner:
+    """A loss and the points at which it is averaged. A scenario's key selects its point set."""
+
+    loss: Callable[[Array, Array], Array]
+    dim: int
+    sampler: Sampler
+    dtype: Any = np.float64
+    rotation: Array | None = None
+    calls: CallSize = field(default_factory=CallSize)
+
+    def rotated(self, rotation: Array) -> "Inner":
+        """Return the same in rotated coordinates."""
+        if isinstance(self.loss, CompiledLoss):
+            return replace(self, loss=self.loss.rotated(rotation), rotation=rotation)
+        return replace(self, rotation=rotation)
+
+    def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
+        """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
+        means = functools.partial(self._call_means, size, groups, start)
+        return self._spread(means, (s, keys), size * groups, f"{groups} {start}")
+
+    def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> "FixedPoints":
+        """Return the inner mean on point sets that serve many scenarios, and so are made once."""
+        return FixedPoints(self, keys, size, start)
+
+    def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
+        """Return the mean of m points, (n,), and `groups` means of m / groups points each."""
+        if groups == 1 or self.sampler.extensible:
+            coarse = self.means(s, keys, m // groups, groups)
+            return row_means(coarse), coarse
+        size = m // groups
+        coarse = np.hstack(
+            [self.means(s, self.part(keys, j, size)[0], size) for j in range(groups)]
+        )
+        return self.means(s, keys, m)[:, 0], coarse
+
+    def part(self, keys: Keys, index: int, size: int) -> tuple[Keys, int]:
+        """Return the keys and the first point of one of the coarse estimates' point sets."""
+        if self.sampler.extensible:
+            return keys, index * size
+        # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
+        return keys + np.uint64(1 + index), 0
+
+    def coupled_cost(self, m: int, groups: int) -> int:
+        """Return the evaluations that `coupled` makes for one scenario."""
+        return m if groups == 1 or self.sampler.extensible else 2 * m
+
+    @functools.cached_property
+    def _point_bytes(self) -> int:
+        return self.dim * np.dtype(self.dtype).itemsize
+
+    @functools.cached_property
+    def _tile(self) -> int:
+        """The number of points to work on at once."""
+        room = _COMPILED_TILE_BYTES if isinstance(self.loss, CompiledLoss) else _TILE_BYTES
+        return floor_power_of_two(min(max(room / self._point_bytes, 64), 2**15))
+
+    def _spread(
+        self, function: Callable[..., Array], arrays: tuple[Array, ...], m: int, label: str
+    ) -> Array:
+        """Apply a function to scenarios of m points each, a call's worth of them at a time."""
+        rows = max(self._tile // m, 1)
+        # Rows that lie a large power of two apart in memory compete for the same cache lines.
+        if rows >= 8 and self._tile >= 1024:
+            rows -= max(128 // m, 1)
+
+        def identity() -> str:
+            turn = b"" if self.rotation is None else self.rotation.tobytes()
+            return f"{label} {m} {self.sampler!r} {np.dtype(self.dtype)} {zlib.crc32(turn)}"
+
+        call = min(rows, self.calls.rows(len(arrays[0]), m))
+        # A compiled loss's shocks round by batch, so they are made for one call at a time.
+        most = call if isinstance(self.loss, CompiledLoss) else rows
+        return _checked(spread(functools.partial(function, call), arrays, call, m, identity, most))
+
+    def _call_means(
+        self, size: int, groups: int, start: int, call: int, rows: tuple[Array, ...]
+    ) -> Array:
+        (s, keys), tile = rows, self._tile
+        if size * groups <= tile or not self.sampler.extensible:
+            x = self._samples(s, self._shocks(keys, start, size * groups), call)
+            return row_means(x.reshape(-1, size)).reshape(-1, groups)
+        out = np.zeros((len(s), groups))
+        for i, group in np.ndindex(out.shape):
+            for done in range(0, size, tile):
+                m = min(tile, size - done)
+                shocks = self._shocks(keys[i : i + 1], start + group * size + done, m)
+                out[i, group] += row_means(self._samples(s[i : i + 1], shocks, 1))[0] * (m / size)
+        return out
+
+    def _shocks(self, keys: Keys, start: int, m: int) -> Array:
+        """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
+        z = point_sets(self.sampler, keys, start, m, self.dim, self.dtype)
+        if isinstance(self.loss, CompiledLoss):
+            return self.loss.shocks(z)
+        return z.transpose(2, 0, 1) if self.rotation is None else _rotated(self.rotation, z)
+
+    def _samples(self, s: Array, shocks: Array, call: int) -> Array:
+        """Return samples of X, from one call of the loss for each `call` scenarios."""
+        if len(s) > call:
+            x = np.empty(shocks.shape[1:])
+            for i in range(0, len(s), call):
+                x[i : i + call] = self._samples(
+                    s[i : i + call], shocks[:, i : i + call].copy(), call
+                )
+            return x
+        check_interrupt()
+        if isinstance(self.loss, CompiledLoss):
+            return self.loss.given(s, shocks)
+        # The copy lets a loss work in place on scenarios that are needed again.
+        x = self.loss(s.copy(), shocks.transpose(1, 2, 0))
+        return np.ascontiguousarray(_checks.returned("loss", x, shocks.shape[1:]))
+
+
+class FixedPoints:
+    """Maps scenarios, and the number of each one's point set, to inner means."""
+
+    def __init__(self, inner: Inner, keys: Keys, size: int, start: int) -> None:
+        self.inner, self.keys, self.size, self.start = inner, keys, size, start
+        self._held: Array | None = None
+
+    def __call__(self, s: Array, sets: Array) -> Array:
+        """Return shape (n,)."""
+        inner, keys, size = self.inner, self.keys, self.size
+        if size > inner._tile or len(keys) * size * inner._point_bytes > _HELD_BYTES:
+            return inner.means(s, keys[sets], size, start=self.start)[:, 0]
+        return inner._spread(
+            self._call_means, (s, sets), size, f"{self.start} {zlib.crc32(keys.data)}"
+        )
+
+    def _call_means(self, call: int, rows: tuple[Array, ...]) -> Array:
+        s, sets = rows
+        if self._held is None:
+            self._held = self.inner._shocks(self.keys, self.start, self.size)
+        return row_means(self.inner._samples(s, self._held.take(sets, axis=1), call))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Points are quicker to make again than to send.
+        return FixedPoints, (self.inner, self.keys, self.size, self.start)
+
+
+def _rotated(rotation: Array, z: Array) -> Array:
+    """Rotate points (n, m, dim) to (dim, n, m), each to the same bits in a call of any size."""
+    n, m, dim = z.shape
+    if not (spare := -(n * m) % _ROTATED_TOGETHER):
+        return transform(rotation, z)
+    padded = np.zeros((dim, n * m + spare))
+    padded[:, : n * m] = z.reshape(-1, dim).T
+    return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(dim, n, m).copy()
+
+
+def _checked(means: Array) -> Array:
+    # Any NaN or infinity among the samples has reached their mean.
+    if np.abs(_checks.all_finite("loss", means)).max(initial=0) > _LARGEST:
+        raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
+    return means

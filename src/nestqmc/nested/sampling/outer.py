@@ -1,0 +1,53 @@
+"""How outer points become weighted scenarios: a rotation, and a change of measure."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from nestqmc._types import Array
+from nestqmc.execution.pieces import CallSize, spread
+from nestqmc.multilevel.block import Block
+from nestqmc.nested.problem import NestedProblem, scenarios
+
+
+class Law(Protocol):
+    """A law to draw outer points from, in place of the standard normal one."""
+
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """Map normals (n, 1 + dim) to points and their weights."""
+
+
+@dataclass(frozen=True)
+class Outer:
+    """The source of a hierarchy's scenarios."""
+
+    problem: NestedProblem
+    calls: CallSize = field(default_factory=CallSize)
+    axes: Array | None = None
+    law: Law | None = None
+    # What an indicator is in most scenarios. Only departures from it are weighted.
+    usual: float = 0.0
+
+    @property
+    def dim(self) -> int:
+        """The number of normals in a scenario."""
+        return self.problem.outer_dim
+
+    def scenarios(self, x: Array) -> Array:
+        """Return the scenarios at points given along the axes."""
+        y = x if self.axes is None else x @ self.axes.T
+        if self.problem.scenario is None:
+            return scenarios(self.problem, y)
+        return spread(functools.partial(_scenarios, self.problem), (y,), self.calls.rows(len(y)))
+
+    def draw(self, block: Block) -> tuple[Array, Array | None]:
+        """Return a block's scenarios, and their weights unless all are 1."""
+        if self.law is None:
+            return self.scenarios(block.normals(self.dim)), None
+        x, weights = self.law.draw(block.normals(self.dim + 1))
+        return self.scenarios(x), weights
+
+
+def _scenarios(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
+    # The user's function may return an array that it will write to again.
+    return scenarios(problem, rows[0]).copy(order="K")

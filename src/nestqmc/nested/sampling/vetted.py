@@ -1,0 +1,116 @@
+"""A problem, with how its functions may be called."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.execution import vetting
+from nestqmc.execution.pieces import CallSize
+from nestqmc.multilevel.session import Session
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, scenarios
+from nestqmc.nested.quantities import Expectation, outcomes
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.outer import Outer
+from nestqmc.samplers import IID, Sampler
+
+# Inner points in each trial row: enough to time the loss, or fewer where the budget is tight.
+_POINTS = 4
+# The trial takes at most this share of a budget.
+_BUDGET_SHARE = 0.1
+# Smaller calls of a loss, and of a scenario function, would be mostly our own overhead.
+_LEAST_EVALUATIONS, _LEAST_SCENARIOS = 64, 4
+# A compiled loss with this much work an evaluation is slow, but needs long calls to vectorise.
+_HEAVY_WORK, _HEAVY_CALLS = 500, CallSize(calls=32, least=2048)
+
+
+@dataclass(frozen=True)
+class VettedProblem:
+    """A problem, and the size of call that suits each of its functions."""
+
+    problem: NestedProblem
+    loss_calls: CallSize = field(default_factory=CallSize)
+    scenario_calls: CallSize = field(default_factory=CallSize)
+    # Whether its functions draw their own random numbers.
+    random: bool = False
+
+    def inner(self, sampler: Sampler, dtype: Any = np.float64) -> Inner:
+        """Return inner sampling on these points."""
+        problem = self.problem
+        return Inner(problem.loss, problem.inner_dim, sampler, dtype, calls=self.loss_calls)
+
+    def outer(self, axes: Array | None = None) -> Outer:
+        """Return the source of scenarios from the true law."""
+        return Outer(self.problem, self.scenario_calls, axes)
+
+
+def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> VettedProblem:
+    """Try the user's functions on a worker, warn of their habits, and count the cost."""
+    workers, loss = session.workers, problem.loss
+    f = quantity.f if isinstance(quantity, Expectation) else None
+    workers.send_once(problem, loss, problem.scenario, problem.gradient, f)
+    heavy = isinstance(loss, CompiledLoss) and loss.work >= _HEAVY_WORK
+    loss_calls = _HEAVY_CALLS if heavy else CallSize()
+    if not any(map(vetting.is_users, (loss, problem.scenario, f))):
+        return VettedProblem(problem, loss_calls)
+    points = int(min(_BUDGET_SHARE * session.max_cost / vetting.VETTED_ROWS, _POINTS))
+    if not points:
+        workers.keep_apart()
+        return VettedProblem(problem, loss_calls)
+    if vetting.is_users(loss):
+        session.charge(vetting.VETTED_ROWS * points)
+    trial = functools.partial(_habits, problem, quantity if f else None, points)
+    with _checks.locating("on level 0"):
+        found = workers.call(trial, workers.share_memory)
+    vetting.heed(found.values(), workers, "the normals y and z")
+    if habits := found.get("loss"):
+        loss_calls = vetting.call_size(habits, points, _LEAST_EVALUATIONS, always=True)
+        workers.expect("cost", habits.row_seconds / points)
+    scenario_calls = CallSize()
+    if habits := found.get("scenario"):
+        scenario_calls = vetting.call_size(habits, 1, _LEAST_SCENARIOS, always=False)
+    random = any(habits.random for habits in found.values())
+    return VettedProblem(problem, loss_calls, scenario_calls, random)
+
+
+def _habits(
+    problem: NestedProblem, quantity: Any, points: int, threads: bool
+) -> dict[str, vetting.Habits]:
+    n, found = vetting.ROWS, {}
+    # The first samples of X, on which f is tried.
+    samples: list[Array] = []
+    y = IID().normal(2, n, problem.outer_dim, seed=0)
+    z = IID().normal(2 * n, points, problem.inner_dim, seed=1).reshape(2, n, points, -1)
+
+    def vet(name: str, function: object, trial: Callable[[int, slice], Array]) -> None:
+        if vetting.is_users(function):
+            found[name] = vetting.vet(name, function, trial, threads)
+
+    def scenario(which: int, rows: slice) -> Array:
+        return scenarios(problem, y[which, rows]).copy()
+
+    def loss(which: int, rows: slice) -> Array:
+        # As in a run, the points are stored dimension-major.
+        normals = z[which, rows].transpose(2, 0, 1).copy().transpose(1, 2, 0)
+        x = problem.loss(s[which][rows].copy(), normals)
+        x = _checks.all_finite("loss", _checks.returned("loss", x, normals.shape[:2]).copy())
+        samples.append(x)
+        return x
+
+    def f(which: int, rows: slice) -> Array:
+        return outcomes(quantity, np.roll(g, which)[rows])
+
+    s = [scenario(which, slice(None)) for which in (0, 1)]
+    vet("scenario", problem.scenario, scenario)
+    vet("loss", problem.loss, loss)
+    if quantity:
+        # Means of so few points may stray outside the domain of f, which a run would never do.
+        g = samples[0].mean(axis=1) if samples else y[0, :, 0]
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            vet("f", quantity.f, f)
+    return found

@@ -1,0 +1,1 @@
+"""From a plan to a result, one kind of quantity a file."""

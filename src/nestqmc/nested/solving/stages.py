@@ -1,0 +1,60 @@
+"""Run the multilevel loop on a plan, once for each stage that a quantity needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from nestqmc._types import Array
+from nestqmc.multilevel import loop
+from nestqmc.multilevel.loop import Reading
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.assembly import assemble
+from nestqmc.nested.plan import Plan, Tail
+from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.sampling.outputs import Output
+from nestqmc.nested.sampling.vetted import VettedProblem
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that a stage reads."""
+
+    session: Session
+    model: VettedProblem
+    quantity: Quantity
+    plan: Plan
+
+    @property
+    def tail(self) -> Tail:
+        """The plan's tail, which every plan for a quantile has."""
+        assert self.plan.tail is not None
+        return self.plan.tail
+
+    def stage(
+        self,
+        name: str,
+        outputs: list[Output],
+        tolerance: Tolerance,
+        read: Callable[[Array], Reading] = loop.first_output,
+        marks: Sequence[float] = (),
+        later: float = 0.0,
+    ) -> Result:
+        """Estimate a reading of some outputs.
+
+        `marks` are the thresholds that a search chose. Further stages are expected to cost `later`
+        times as much as this one.
+        """
+        method = self.plan.method
+        # Thresholds count by their distance from the pilot's, which a large offset cannot hide.
+        self.session.open(name, [c - self.tail.threshold for c in marks])
+        hierarchy = assemble(self.model, self.quantity, self.plan, outputs)
+        source = loop.source_for(hierarchy, method.outer, method.driver, name)
+        return loop.run(self.session, source, method.driver, tolerance, read, later)
+
+
+def judged(result: Result, tolerance: Tolerance, message: str) -> Result:
+    """Withdraw `converged` from a result whose added bias took it past the tolerance."""
+    if result.converged and result.rmse > tolerance.at(result.value):
+        return replace(result, converged=False, message=message)
+    return result
