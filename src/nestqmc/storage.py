@@ -1,16 +1,25 @@
 """JSON that any reader accepts, written so that a crash never leaves half a file."""
 
+import contextlib
 import dataclasses
 import errno
+import functools
 import json
 import math
 import os
+import secrets
+import stat
+import sys
 import tempfile
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+# On Windows, a virus scanner or an indexer holds a new file for up to a few tenths of a second.
+_RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 
 
 def plain(value: Any) -> Any:
@@ -32,16 +41,62 @@ def to_json(value: Any) -> str:
 
 
 def write_atomically(path: Path, text: str) -> None:
-    """Replace the file at `path` in one step."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """Replace the file at `path` in one step, or raise OSError and leave it as it was.
+
+    A symbolic link is followed. The file keeps its mode, and its owner and group where allowed.
+    """
     try:
-        with partial.open("w", encoding="utf-8") as file:
+        old = path.stat()
+    except FileNotFoundError:
+        old = None
+    if old and not stat.S_ISREG(old.st_mode):
+        # A device such as /dev/null must stay one.
+        path.write_text(text, "utf-8")
+        return
+    target = Path(os.path.realpath(path))
+    # The target's own name may already be as long as a name can be.
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    # Nobody else may open the copy of a private file before it has that file's mode.
+    opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+    try:
+        with open(partial, "x", encoding="utf-8", opener=opener) as file:
             file.write(text)
             file.flush()
+            if old:
+                _copy_access(old, file.fileno())
             os.fsync(file.fileno())
-        partial.replace(path)
+        _patiently(lambda: partial.replace(target))
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The user knows the file by its own name, not by the temporary one.
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            _patiently(partial.unlink)
+
+
+def _copy_access(old: os.stat_result, descriptor: int) -> None:
+    """Give an open file the group, owner and mode of `old`, each as far as the system allows."""
+    if sys.platform == "win32":
+        return
+    for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    with contextlib.suppress(OSError):
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+
+
+def _patiently(action: Callable[[], object]) -> None:
+    """Do `action`, and try again for a moment while another program holds the file."""
+    for pause in _RETRY_SECONDS:
+        try:
+            action()
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    action()
 
 
 def writable_folder(folder: Path) -> Path:
