@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nestqmc import _checks, storage
-from nestqmc.cli import cluster
+from nestqmc.cli import cluster, spelling
 from nestqmc.nested.method import PRESETS
 
 
@@ -50,11 +50,8 @@ def execute(
     argv: Sequence[str] | None = None,
 ) -> int:
     """Run a command and return its exit status: 2 for bad input, 130 for Ctrl-C."""
-    args = parser.parse_args(argv)
-    # A console that cannot show ± or β must not lose the results.
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")
-    with warnings.catch_warnings():
+    with spelling.spelled_output(), warnings.catch_warnings():
+        args = parser.parse_args(argv)
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
         try:
             return command(args) or 0
@@ -84,7 +81,8 @@ def methods(values: Sequence[str]) -> list[str]:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Lay out text in columns, the first flush left and the others flush right."""
-    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    # Spelling changes a cell's width, so it cannot wait until the table is printed.
+    cells = [[spelling.spelled(str(cell), sys.stdout) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
