@@ -4,17 +4,17 @@ import argparse
 from collections.abc import Sequence
 
 import nestqmc
-from nestqmc.cli import common, comparison, risk
+from nestqmc.cli import common, comparison, comparison_options, risk
 
 _COMMANDS = {
     "risk": (risk.risk, risk.add_risk_options),
     "example": (risk.example, risk.add_example_options),
-    "multi-asset": (comparison.multi_asset, comparison.add_multi_asset_options),
+    "multi-asset": (comparison.multi_asset, comparison_options.add_multi_asset_options),
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 for a missed tolerance, or 2 for bad input."""
+    """Run a command. The exit status is 0, 1 for a missed tolerance, or 2 for an error."""
     parser = argparse.ArgumentParser(prog="nestqmc", description=nestqmc.__doc__)
     parser.add_argument("--version", action="version", version=nestqmc.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
