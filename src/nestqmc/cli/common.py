@@ -40,8 +40,16 @@ def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     if args.scheduler is None:
         yield options
         return
-    with cluster.connect(args.scheduler) as remote:
+    with cluster.connect(args.scheduler, _resuming_advice(args)) as remote:
         yield options | remote
+
+
+def _resuming_advice(args: argparse.Namespace) -> str:
+    if "checkpoint" not in args:
+        return ""
+    if args.checkpoint is None:
+        return "with --checkpoint FILE, a run keeps its samples"
+    return f"--checkpoint {args.checkpoint} keeps the samples, and the same command resumes"
 
 
 def execute(
@@ -49,7 +57,7 @@ def execute(
     command: Callable[[argparse.Namespace], int | None],
     argv: Sequence[str] | None = None,
 ) -> int:
-    """Run a command and return its exit status: 2 for bad input, 130 for Ctrl-C."""
+    """Run a command and return its exit status: 2 for bad input or a failure, 130 for Ctrl-C."""
     with spelling.spelled_output(), warnings.catch_warnings():
         args = parser.parse_args(argv)
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
