@@ -144,6 +144,13 @@ def test_a_scheduler_that_was_never_there(tmp_path, capsys, monkeypatch):
     assert capsys.readouterr() == ("", f"nestqmc: error: no Dask scheduler answers at {address}\n")
 
 
+@pytest.mark.parametrize("address", ["127.0.0.1", "pigeon://127.0.0.1:1"])
+def test_a_malformed_address_makes_no_client(monkeypatch, address):
+    monkeypatch.setattr("distributed.Client", None)
+    with pytest.raises(ValueError, match=f"{address} is not an address"), cluster.connect(address):
+        pass
+
+
 def test_a_scheduler_that_is_killed(tmp_path):
     main(["example", str(tmp_path)])
     with process("-c", SCHEDULER) as scheduler:

@@ -29,13 +29,15 @@ def connect(address: str, advice: str = "") -> Iterator[dict[str, Any]]:
     """
     try:
         from distributed import Client, KilledWorker
-        from distributed.comm import CommClosedError
+        from distributed.comm import CommClosedError, resolve_address
     except ImportError:
         raise ValueError("--scheduler needs Dask: install nestqmc with its extra [dask]") from None
     from nestqmc.cli import script_modules
 
     with _silenced_logs():
         try:
+            # A client that fails on a malformed address hangs when it is collected.
+            resolve_address(address)
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError:
             raise ConnectionError(f"no Dask scheduler answers at {address}") from None
