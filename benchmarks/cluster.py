@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from timing import Ratio
 
 import nestqmc as nq
-from nestqmc import execution
+from nestqmc.execution.workers import ON_EXECUTOR
 
 TASKS = 300
 
@@ -18,7 +18,7 @@ def ratios():
 
     class Catching(ThreadPoolExecutor):
         def submit(self, function, *arguments):
-            caught.append((function, arguments[0], []))
+            caught.append((function, arguments[0], [], False))
             return super().submit(function, *arguments)
 
     with Catching(1) as pool:
@@ -31,15 +31,15 @@ def ratios():
         Client(cluster) as client,
     ):
         executor = client.get_executor(pure=False)
-        executor.submit(*caught[0]).result()
+        executor.submit(*caught[-1]).result()
         started = time.perf_counter()
-        for future in [executor.submit(*caught[0]) for _ in range(TASKS)]:
+        for future in [executor.submit(*caught[-1]) for _ in range(TASKS)]:
             future.result()
         overhead = (time.perf_counter() - started) / TASKS
-    detail = f"{overhead * 1e3:.1f} ms a task, against tasks of {execution._REMOTE_SECONDS} s"
+    detail = f"{overhead * 1e3:.1f} ms a task, against tasks of {ON_EXECUTOR.longest} s"
     yield Ratio(
         "workers that one Dask scheduler could feed",
-        execution._REMOTE_SECONDS / overhead,
+        ON_EXECUTOR.longest / overhead,
         None,
         detail,
     )

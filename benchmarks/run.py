@@ -12,7 +12,18 @@ from nestqmc.cli import common
 # The suites share problems with the experiments.
 sys.path.append(str(Path(__file__).resolve().parents[1] / "experiments"))
 
-SUITES = ("kernel", "points", "startup", "memory", "sde", "cluster", "book", "accuracy_race")
+SUITES = (
+    "kernel",
+    "points",
+    "startup",
+    "memory",
+    "sde",
+    "cluster",
+    "slow_model",
+    "release",
+    "book",
+    "accuracy_race",
+)
 
 
 def main(args):

@@ -4,6 +4,8 @@ import json
 import os
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -63,3 +65,34 @@ def script_json(path, *arguments):
     done = python(ROOT / path, *arguments, "--json")
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+class Recorded:
+    """A loss that notes each call's size and thread, and may sleep for each evaluation."""
+
+    def __init__(self, loss, seconds=0.0):
+        self.loss, self.seconds, self.calls = loss, seconds, []
+
+    def __call__(self, s, z):
+        self.calls.append((z.shape[0] * z.shape[1], threading.get_ident()))
+        if self.seconds:
+            time.sleep(self.seconds * z.shape[0] * z.shape[1])
+        return self.loss(s, z)
+
+    @property
+    def evaluations(self):
+        return sum(size for size, _ in self.calls)
+
+
+def stop_at(cost):
+    """Return a progress function that presses Ctrl-C once this much has been spent."""
+
+    def progress(spent, expected):
+        if spent >= cost:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def another_default_rng(seed=None):
+    return np.random.Generator(np.random.SFC64(seed))

@@ -67,3 +67,13 @@ def test_the_file_examples_load(tmp_path):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_papers_equations_are_where_the_map_says():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    places = re.findall(r"\| `(\S+\.py)`: `(\S+)` \|", page)
+    assert len(places) > 10
+    for file, name in places:
+        source = (ROOT / "src" / "nestqmc" / file).read_text("utf-8")
+        for word in name.split("."):
+            assert re.search(rf"^\s*(def |class )?{word}\b", source, re.M), (file, name)

@@ -2,39 +2,45 @@
 
 import json
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from stored_runs import BOOK, COMMAND, FIXTURES, RUNS, STUDIES
-from support import SIGMAS
+from support import SIGMAS, another_default_rng
 
 import nestqmc as nq
 from nestqmc.cli.main import main
 from nestqmc.models import Asset, Position
+from nestqmc.multilevel import session
+from nestqmc.multilevel.sums import summarise
 
 
 # Each checkpoint was interrupted, and its result is that of the same call left alone.
 @pytest.mark.filterwarnings("ignore:not converged. max_cost")
 @pytest.mark.parametrize("name", RUNS)
-def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, name):
+def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, monkeypatch, name):
     problem, quantity, options = RUNS[name]
-    path, spent = shutil.copy(FIXTURES / f"checkpoint_v1_{name}.json", tmp_path), []
-    resumed = nq.estimate(
-        problem, quantity, checkpoint=path, progress=lambda cost, _: spent.append(cost), **options
-    )
+    # Neither today's pilot nor NumPy's default generator may play any part.
+    monkeypatch.setattr("nestqmc.nested.fitting.fitter.Fitter.__init__", None)
+    monkeypatch.setattr(np.random, "default_rng", another_default_rng)
+    path = shutil.copy(FIXTURES / f"checkpoint_v1_{name}.json", tmp_path)
+    stages, drawn = json.loads(Path(path).read_text())["runs"]["main"]["stages"].values(), []
+    kept = sum(level["cost"] for stage in stages for level in stage["tallies"].values())
+    monkeypatch.setattr(session, "summarise", lambda *job: drawn.append(x := summarise(*job)) or x)
+    resumed = nq.estimate(problem, quantity, checkpoint=path, **options)
+    assert 0 < sum(block.cost for block in drawn) <= resumed.cost - kept
     stored = nq.Result.load(FIXTURES / f"result_v1_{name}.json")
     # Another processor rounds differently, but other samples would be off by a whole error.
     assert resumed.interval() == pytest.approx(stored.interval(), abs=stored.rmse / 100)
     assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
     assert (resumed.seed, resumed.method) == (stored.seed, stored.method)
-    fresh = []
-    nq.estimate(problem, quantity, seed=0, progress=lambda cost, _: fresh.append(cost), **options)
-    assert 0 < len(spent) < len(fresh)
-    # The file now holds a finished run, which needs no more samples.
-    again = nq.estimate(
-        problem, quantity, checkpoint=path, progress=lambda *_: pytest.fail("sampled"), **options
-    )
-    assert repr(again) == repr(resumed)
+    # The file now holds the plan and a finished run, which need no more samples.
+    drawn.clear()
+    monkeypatch.setattr("nestqmc.resuming.open_run", None)
+    assert repr(nq.estimate(problem, quantity, checkpoint=path, **options)) == repr(resumed)
+    assert not drawn
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_finished.json")), ids=lambda p: p.stem)
@@ -46,6 +52,31 @@ def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
     assert opened.interval() == pytest.approx(stored.interval(), abs=stored.rmse / 100)
     assert opened.cost == stored.cost
     assert [row.samples for row in opened.levels] == [row.samples for row in stored.levels]
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint_v2_*")), ids=lambda p: p.stem)
+def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
+    problem, quantity, options = RUNS[name := path.stem.removeprefix("checkpoint_v2_")]
+    resumed = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)
+    stored = nq.Result.load(FIXTURES / f"resumed_v2_{name}.json")
+    assert resumed.interval() == pytest.approx(stored.interval(), abs=stored.rmse / 100)
+    assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
+
+
+def test_another_problems_version_1_checkpoint_is_refused_and_left_alone(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "checkpoint_v1_user_quantile.json", tmp_path))
+    before, (problem, quantity, options) = path.read_bytes(), RUNS["user_quantile"]
+    for cause, change in {
+        "problem": {"problem": replace(problem, scenario=lambda y: 1.01 * problem.scenario(y))},
+        "quantity": {"quantity": nq.ValueAtRisk(0.99)},
+        "method": {"method": "mlmc"},
+        "seed": {"seed": 1},
+    }.items():
+        with pytest.raises(ValueError, match=f"another {cause}"):
+            nq.estimate(
+                **{"problem": problem, "quantity": quantity} | change, **options, checkpoint=path
+            )
+    assert path.read_bytes() == before
 
 
 def test_a_version_1_checkpoint_of_the_command_resumes_every_figure(tmp_path, capsys):

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import inspect
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from numbers import Integral, Real
 
@@ -103,3 +105,11 @@ def all_finite(name: str, values: Array) -> Array:
     if not np.isfinite(values).all():
         raise NotFiniteError(f"{name} returned NaN or infinity")
     return values
+
+
+def warn(message: str) -> None:
+    """Issue a RuntimeWarning that points at the user's own call."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and str(frame.f_globals.get("__name__")).startswith(("nestqmc.", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=depth)

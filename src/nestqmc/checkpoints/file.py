@@ -8,13 +8,12 @@ import hashlib
 import json
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nestqmc import storage
+from nestqmc import _checks, storage
 from nestqmc.checkpoints import records
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.session import Session
@@ -112,7 +111,7 @@ class Checkpoint:
     def close(self) -> None:
         """Save for the last time, if the slot was opened."""
         if self._session and not self._save():
-            self._warn("holds only the samples of its last good save")
+            _checks.warn(f"the checkpoint {self.path} holds only the samples of its last good save")
 
     def _save_if_due(self) -> None:
         if time.monotonic() >= self._due:
@@ -133,14 +132,14 @@ class Checkpoint:
             self._saved_digest, self._failing = digest, False
         except OSError as error:
             if not self._failing:
-                self._warn(f"could not be saved ({error.strerror or error}); the run goes on")
+                reason = error.strerror or error
+                _checks.warn(
+                    f"the checkpoint {self.path} could not be saved ({reason}); the run goes on"
+                )
             self._failing = True
         ended = time.monotonic()
         self._due = ended + max(_SECONDS_BETWEEN_SAVES, (ended - started) / _SAVING_SHARE)
         return not self._failing
-
-    def _warn(self, text: str) -> None:
-        warnings.warn(f"the checkpoint {self.path} {text}", RuntimeWarning, stacklevel=2)
 
 
 def _digest(content: dict[str, Any], version: int) -> str:

@@ -4,57 +4,61 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import threadpoolctl
 
 
-@functools.cache
-def _libraries() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+@dataclass
+class _Users:
+    """The runs and tasks that now need the limit."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    count: int = 0
+    # Each library's threads before the first of them came.
+    original: dict[Any, int] = field(default_factory=dict)
+    # Libraries that a later one found unlimited, and so keep a limit for each thread.
+    per_thread: set[Any] = field(default_factory=set)
 
 
-class _ProcessLimit:
-    """A limit that lasts until the last of its overlapping users leaves.
-
-    Only the thread that set OpenBLAS's limit may lift it (threadpoolctl 3.8), and the first user
-    need not be the last. So a thread of its own does both.
-    """
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.lock, self.users, self.held = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users and any(x.num_threads != 1 for x in _libraries().lib_controllers):
-                keeper = self.held.enter_context(ThreadPoolExecutor(1, "nestqmc-blas"))
-                limit = contextlib.ExitStack()
-                self.held.callback(lambda: keeper.submit(limit.close).result())
-                keeper.submit(lambda: limit.enter_context(_libraries().limit(limits=1))).result()
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.held.close()
-
-
-_process_limit = _ProcessLimit()
+_users = _Users()
 if hasattr(os, "register_at_fork"):
     # A forked worker inherits the count, but none of the threads that it counts.
-    os.register_at_fork(after_in_child=_process_limit.reset)
+    os.register_at_fork(after_in_child=_users.__init__)  # type: ignore[misc]
+
+
+@functools.cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, in libraries that count per process and in those per thread."""
-    with _process_limit, contextlib.ExitStack() as own_thread:
-        if any(x.num_threads != 1 for x in _libraries().lib_controllers):
-            own_thread.enter_context(_libraries().limit(limits=1))
+    """Hold BLAS to one thread until the last of any overlapping users leaves."""
+    with _users.lock:
+        found = {library: library.num_threads for library in _blas().lib_controllers}
+        unlimited = [library for library, threads in found.items() if threads != 1]
+        if _users.count:
+            _users.per_thread.update(unlimited)
+        else:
+            _users.original, _users.per_thread = found, set()
+        _set(dict.fromkeys(unlimited, 1))
+        _users.count += 1
+    try:
         yield
+    finally:
+        with _users.lock:
+            _users.count -= 1
+            _set({x: found[x] for x in _users.per_thread} if _users.count else _users.original)
+
+
+def _set(threads: Mapping[Any, int]) -> None:
+    for library, count in threads.items():
+        library.set_num_threads(count)
+    if threads:
+        # From version 3.8, threadpoolctl ignores all threads but the one that set a limit, until
+        # that one leaves a context. The last user need not be the first, so leave one now.
+        with _blas().limit(limits=None):
+            pass

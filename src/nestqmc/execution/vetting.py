@@ -6,12 +6,12 @@ The same rows are evaluated on any workers, so that they add the same to the cos
 import functools
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution import thread_safety
@@ -165,29 +165,28 @@ def heed(found: Iterable[Habits], workers: Workers, source: str) -> None:
     for habits in found:
         if habits.hazard and not workers.exclusive:
             workers.keep_apart()
-            _warn(f"running on one thread in each process, since {habits.name} {habits.hazard}")
+            _checks.warn(
+                f"running on one thread in each process, since {habits.name} {habits.hazard}"
+            )
         if habits.random:
-            _warn(
+            _checks.warn(
                 f"{habits.name} draws its own random numbers. QMC points, rotations and the "
                 "coupling of levels cannot reduce that noise, so the run can cost many times more; "
                 "a seed will not repeat it, and a checkpoint can notice only a gross edit. Take "
                 f"all randomness from {source}"
             )
         elif habits.reads_other_rows:
-            _warn(
+            _checks.warn(
                 f"{habits.name} gives a row another value when the rows beside it change. If it "
                 "draws its own random numbers from a fixed seed, every call reuses them, and the "
                 f"answer is biased beyond its error bar. Take all randomness from {source}"
             )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
 def is_users(function: object) -> bool:
     """Say whether something is a function from outside this package, and so of unknown habits."""
     while isinstance(function, functools.partial):
         function = function.func
-    module = getattr(function, "__module__", None) or ""
-    return callable(function) and module.partition(".")[0] != "nestqmc"
+    # A wrapper may have borrowed `__module__` from what it wraps.
+    namespace = getattr(function, "__globals__", {"__name__": type(function).__module__})
+    return callable(function) and str(namespace.get("__name__")).partition(".")[0] != "nestqmc"

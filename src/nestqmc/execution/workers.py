@@ -39,7 +39,7 @@ class TaskLength:
     longest: float
 
 
-_ON_THREADS, _ON_EXECUTOR = TaskLength(0.001, 0.05), TaskLength(0.03, 0.5)
+ON_THREADS, ON_EXECUTOR = TaskLength(0.001, 0.05), TaskLength(0.03, 1.0)
 
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 _one_at_a_time = threading.RLock()
@@ -89,7 +89,7 @@ class Workers(contextlib.ExitStack):
         _checks.instance("executor", executor, futures.Executor, type(None))
         count = None if count is None else _checks.integer("workers", count, high=4096)
         self.count = count or (available_cores() if executor is None else _size_of(executor))
-        self.task_length = _ON_THREADS if executor is None else _ON_EXECUTOR
+        self.task_length = ON_THREADS if executor is None else ON_EXECUTOR
         self.paces: dict[str, Pace] = collections.defaultdict(Pace)
         self.on_wait: Callable[[], None] = lambda: None
         self.exclusive = False
@@ -167,8 +167,10 @@ class Workers(contextlib.ExitStack):
             return
 
         def submit(parcel: Callable[[Item], Outcome], items: list[Item]) -> futures.Future[Any]:
-            return executor.submit(_run_task, parcel, items, self.exclusive)
+            return executor.submit(_run_task, parcel, items, self.exclusive, **options)
 
+        # Dask would otherwise hash every task, in the hope of having run it before.
+        options: dict[str, Any] = {"pure": False} if dask_client(executor) else {}
         parcel = self._cargo.parcel(function) if self._cargo else function
         tasks = self._grouped(jobs, total, pace)
         started = (((items, cost), submit(parcel, items)) for items, cost in tasks)

@@ -105,17 +105,24 @@ def _columns(hierarchy: Hierarchy, level: int, block: Block, rows: tuple[Array, 
 
 def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) -> vetting.Habits:
     """Try a hierarchy on a worker, and warn of its habits. The cost is counted if `charged`."""
-    workers, unit = session.workers, hierarchy.cost(0)
-    built_in = isinstance(hierarchy, Levels)
+    workers, built_in = session.workers, isinstance(hierarchy, Levels)
     name = "the process or its payoff" if built_in else "the hierarchy"
+    # On level 0, a path's one step starts from the same state whatever its normals.
+    level = min(int(built_in), hierarchy.max_level)
+    unit = hierarchy.cost(level)
     workers.send_once(hierarchy)
     if vetting.VETTED_ROWS * unit > _BUDGET_SHARE * session.max_cost:
         workers.keep_apart()
         return vetting.Habits(name)
     if charged:
         session.charge(vetting.VETTED_ROWS * unit)
-    with _checks.locating("on level 0"):
-        habits = workers.call(functools.partial(_habits, name, hierarchy), workers.share_memory)
+    try:
+        habits = workers.call(
+            functools.partial(_habits, name, hierarchy, level), workers.share_memory
+        )
+    except _checks.NotFiniteError:
+        # The run will meet this too, and name the first level on which it happens.
+        return vetting.Habits(name)
     # A sample that uses the block's `rng` has every right to depend on its neighbours.
     vetting.heed(
         [replace(habits, reads_other_rows=False)],
@@ -126,12 +133,12 @@ def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) 
     return habits
 
 
-def _habits(name: str, hierarchy: Hierarchy, threads: bool) -> vetting.Habits:
+def _habits(name: str, hierarchy: Hierarchy, level: int, threads: bool) -> vetting.Habits:
     def trial(which: int, rows: slice) -> Array:
         # Each trial is a whole block, and so may use `rng`.
         size = rows.stop - rows.start
         block = iid_block(size, which, rows.start)
-        table = _columns(hierarchy, 0, block, (np.arange(size),))
+        table = _columns(hierarchy, level, block, (np.arange(size),))
         return _checks.all_finite("the hierarchy", table[:, 0])
 
     return vetting.vet(name, hierarchy, trial, threads)

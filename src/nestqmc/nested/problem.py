@@ -57,7 +57,7 @@ class NestedProblem:
 
 def scenarios(problem: NestedProblem, y: Array) -> Array:
     """Map outer normals to checked scenarios."""
-    y = np.clip(y, -_FARTHEST, _FARTHEST)
+    y = np.minimum(np.maximum(y, -_FARTHEST), _FARTHEST)
     if problem.scenario is None:
         return y
     s = np.asarray(problem.scenario(y))

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -63,6 +62,7 @@ class Fitter:
         self._exploration: Exploration | None = None
         self._line_search: LineSearch | None = None
         self._rotations: dict[GPCA, Array | None] = {}
+        self._mixture: Mixture | None = None
         self._noises: dict[int, float] = {}
 
     def plan(self, method: Method, indicators: bool = True) -> Plan:
@@ -141,8 +141,11 @@ class Fitter:
 
     def mixture(self, method: Method) -> Mixture:
         """Return the law fitted to the tail, along the outer axes."""
-        axes, sample = self.explore(method).axes, self.tail_sample(method)
-        return Mixture.fit(sample.points if axes is None else sample.points @ axes, sample.weights)
+        if self._mixture is None:
+            axes, sample = self.explore(method).axes, self.tail_sample(method)
+            points = sample.points if axes is None else sample.points @ axes
+            self._mixture = Mixture.fit(points, sample.weights)
+        return self._mixture
 
     def accuracy(self, method: Method) -> float:
         """Return about the RMSE that the tolerance asks of the tail's probability."""
@@ -187,7 +190,7 @@ class Fitter:
             return rotation_from(gradients)
         message = "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
         if not self.quiet:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            _checks.warn(message)
         return None
 
     def _step(self, method: Method) -> Step:

@@ -1,7 +1,6 @@
 """Fit the planner's constants to a problem, and so ML2R's parameters."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +36,7 @@ def fit_constants(
     _checks.instance("problem", problem, NestedProblem)
     _checks.instance("quantity", quantity, Probability, Expectation)
     check_sizes(problem, parts := as_method(method))
-    with open_session(seed, workers=1, progress=False) as session:
+    with open_session(seed, progress=False) as session:
         model = vet_problem(session, problem, quantity)
         with pilot_fitter(session, model, quantity, None) as fitter:
             return _constants(fitter, parts)[0]
@@ -55,7 +54,7 @@ def with_ml2r_parameters(fitter: Fitter, method: Method) -> Method:
                 f"ML2R was given alpha = {driver.alpha:g}, but the bias of these inner points "
                 f"falls at a rate near {constants.alpha:g}; the run will need more levels"
             )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            _checks.warn(message)
         constants = replace(constants, alpha=driver.alpha)
     rmse = (
         tolerance.at(mean) if isinstance(fitter.quantity, Expectation) else fitter.accuracy(method)

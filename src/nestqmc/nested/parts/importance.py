@@ -60,7 +60,9 @@ class Mixture:
         precision = self.scales**-2.0
         constant = (self.means**2 * precision / 2 + np.log(self.scales)).sum(axis=1)
         log_ratio = x**2 @ (1 - precision).T / 2 + x @ (self.means * precision).T - constant
-        return x, 4 * np.exp(-np.logaddexp.reduce(log_ratio, axis=1))
+        # The true law's own term is 1, so the sum cannot vanish; if it overflows, the weight is 0.
+        with np.errstate(over="ignore"):
+            return x, 4 / (np.exp(log_ratio) @ np.ones(4))
 
 
 def effective_size(weights: Array) -> float:

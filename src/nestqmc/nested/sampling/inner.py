@@ -80,13 +80,17 @@ class Inner:
         return m if groups == 1 or self.sampler.extensible else 2 * m
 
     @functools.cached_property
+    def _compiled(self) -> CompiledLoss | None:
+        return self.loss if isinstance(self.loss, CompiledLoss) else None
+
+    @functools.cached_property
     def _point_bytes(self) -> int:
         return self.dim * np.dtype(self.dtype).itemsize
 
     @functools.cached_property
     def _tile(self) -> int:
         """The number of points to work on at once."""
-        room = _COMPILED_TILE_BYTES if isinstance(self.loss, CompiledLoss) else _TILE_BYTES
+        room = _COMPILED_TILE_BYTES if self._compiled else _TILE_BYTES
         return floor_power_of_two(min(max(room / self._point_bytes, 64), 2**15))
 
     def _spread(
@@ -104,7 +108,7 @@ class Inner:
 
         call = min(rows, self.calls.rows(len(arrays[0]), m))
         # A compiled loss's shocks round by batch, so they are made for one call at a time.
-        most = call if isinstance(self.loss, CompiledLoss) else rows
+        most = call if self._compiled else rows
         return _checked(spread(functools.partial(function, call), arrays, call, m, identity, most))
 
     def _call_means(
@@ -125,8 +129,8 @@ class Inner:
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
         """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
         z = point_sets(self.sampler, keys, start, m, self.dim, self.dtype)
-        if isinstance(self.loss, CompiledLoss):
-            return self.loss.shocks(z)
+        if self._compiled:
+            return self._compiled.shocks(z)
         return z.transpose(2, 0, 1) if self.rotation is None else _rotated(self.rotation, z)
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
@@ -139,8 +143,8 @@ class Inner:
                 )
             return x
         check_interrupt()
-        if isinstance(self.loss, CompiledLoss):
-            return self.loss.given(s, shocks)
+        if self._compiled:
+            return self._compiled.given(s, shocks)
         # The copy lets a loss work in place on scenarios that are needed again.
         x = self.loss(s.copy(), shocks.transpose(1, 2, 0))
         return np.ascontiguousarray(_checks.returned("loss", x, shocks.shape[1:]))
@@ -152,15 +156,15 @@ class FixedPoints:
     def __init__(self, inner: Inner, keys: Keys, size: int, start: int) -> None:
         self.inner, self.keys, self.size, self.start = inner, keys, size, start
         self._held: Array | None = None
+        self._label = f"{start} {zlib.crc32(keys.tobytes())}"
+        self._fits = size <= inner._tile and len(keys) * size * inner._point_bytes <= _HELD_BYTES
 
     def __call__(self, s: Array, sets: Array) -> Array:
         """Return shape (n,)."""
         inner, keys, size = self.inner, self.keys, self.size
-        if size > inner._tile or len(keys) * size * inner._point_bytes > _HELD_BYTES:
+        if not self._fits:
             return inner.means(s, keys[sets], size, start=self.start)[:, 0]
-        return inner._spread(
-            self._call_means, (s, sets), size, f"{self.start} {zlib.crc32(keys.data)}"
-        )
+        return inner._spread(self._call_means, (s, sets), size, self._label)
 
     def _call_means(self, call: int, rows: tuple[Array, ...]) -> Array:
         s, sets = rows
@@ -185,6 +189,7 @@ def _rotated(rotation: Array, z: Array) -> Array:
 
 def _checked(means: Array) -> Array:
     # Any NaN or infinity among the samples has reached their mean.
-    if np.abs(_checks.all_finite("loss", means)).max(initial=0) > _LARGEST:
+    if not np.abs(means).max(initial=0) <= _LARGEST:
+        _checks.all_finite("loss", means)
         raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
     return means

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from nestqmc._types import Array
 from nestqmc.execution.pieces import CallSize, spread
+from nestqmc.execution.vetting import is_users
 from nestqmc.multilevel.block import Block
 from nestqmc.nested.problem import NestedProblem, scenarios
 
@@ -49,5 +50,6 @@ class Outer:
 
 
 def _scenarios(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
-    # The user's function may return an array that it will write to again.
-    return scenarios(problem, rows[0]).copy(order="K")
+    s = scenarios(problem, rows[0])
+    # A user's function may return an array that it will write to again.
+    return s.copy(order="K") if is_users(problem.scenario) else s

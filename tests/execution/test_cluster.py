@@ -1,7 +1,10 @@
 import json
 import os
+import pickle
 import signal
+import sys
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from support import problem, script_json
@@ -20,9 +23,30 @@ def client():
         yield c
 
 
+def test_a_large_problem_is_sent_once_and_not_in_each_task(client):
+    table, sizes = np.linspace(0, 1, 2**18), []
+    large = problem(lambda s, z: s + table[-1] * np.abs(z.sum(axis=2)), inner_dim=2)
+    executor = client.get_executor()
+    submit = executor.submit
+
+    def weighing(*task, **options):
+        sizes.append(len(pickle.dumps(task)))
+        return submit(*task, **options)
+
+    executor.submit = weighing
+    call = {"quantity": nq.ValueAtRisk(0.99), "rtol": 0.01, "seed": 0}
+    assert repr(nq.estimate(large, **call, executor=executor)) == repr(nq.estimate(large, **call))
+    assert len(sizes) > 10
+    assert sum(sizes) < table.nbytes
+    # The workers let go of it afterwards.
+    kept = client.run(lambda: len(sys.modules["nestqmc.execution.shipping"]._held))
+    assert not any(kept.values())
+
+
 def test_a_lambda_gives_the_bits_of_one_thread_even_when_a_worker_dies(client):
-    scale, killed = 2.0, []
-    notebook = problem(lambda s, z: scale * s + z[..., 0] ** 3)
+    # The worker that takes the dead one's place has to ask for this table.
+    scale, killed = np.full(2**14, 2.0), []
+    notebook = problem(lambda s, z: scale[0] * s + z[..., 0] ** 3)
     victim = next(iter(client.run(os.getpid).values()))
 
     def kill_once(spent, planned):

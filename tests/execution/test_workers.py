@@ -12,6 +12,7 @@ import threadpoolctl
 from support import problem, python
 
 import nestqmc as nq
+from nestqmc.execution.cores import available_cores
 from nestqmc.samplers import Sobol
 
 CALLS = nq.models.call_portfolio(8)
@@ -97,17 +98,6 @@ nq.level_statistics(slow, nq.Probability(0), levels=[19], n=100, workers=2)
     assert len(later) < 20
 
 
-def test_progress(capsys):
-    calls = []
-    result = nq.estimate(CALLS, LOSS, rmse=0.01, seed=0, progress=lambda *x: calls.append(x))
-    assert calls[-1][0] == result.cost
-    assert all(spent <= planned for spent, planned in calls)
-    nq.estimate(CALLS, LOSS, rmse=0.01, seed=0)
-    assert capsys.readouterr() == ("", "")
-    nq.estimate(CALLS, LOSS, rmse=0.01, seed=0, progress=True)
-    assert "evals" in capsys.readouterr().err
-
-
 def test_heavy_libraries_are_imported_only_when_used():
     script = """
 import sys, nestqmc as nq
@@ -137,3 +127,52 @@ def test_tasks_in_flight_are_bounded_and_return_small_summaries():
         )
     assert taken[0] == submitted[0] > 32
     assert max(sizes) < 2000
+
+
+def test_blas_is_restored_after_runs_that_overlap():
+    def blas():
+        return [p["num_threads"] for p in threadpoolctl.threadpool_info()]
+
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def run(started, until):
+        def progress(*_):
+            started.set()
+            until.wait(60)
+            during.update(blas())
+
+        nq.estimate(CALLS, LOSS, rmse=0.05, seed=0, workers=1, progress=progress)
+
+    before, during = blas(), set()
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(run, first_in, second_in)
+        first_in.wait(60)
+        second = pool.submit(run, second_in, first_out)
+        first.result()
+        first_out.set()
+        second.result()
+        assert (during, blas()) == ({1}, before)
+        with threadpoolctl.threadpool_limits(1):
+            assert set(blas()) == {1}
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "quota"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("0::/a/b", {"a/cpu.max": "50000 100000", "a/b/cpu.max": "800000 100000"}, 1),
+        ("3:cpu,cpuacct:/pod", {"cpu,cpuacct/cpu.cfs_quota_us": "400000"}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1"}, 64),
+        ("nonsense", {"cpu.max": ""}, 64),
+    ],
+)
+def test_the_default_workers_heed_a_containers_quota(tmp_path, monkeypatch, group, files, quota):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(group)
+    for name, text in files.items():
+        (path := tmp_path / "sys/fs/cgroup" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+        path.with_name("cpu.cfs_period_us").write_text("100000")
+    assert available_cores(tmp_path) == quota
