@@ -1,5 +1,6 @@
 """Find out, without relying on a race, whether two threads may call a function at once."""
 
+import collections
 import dis
 import gc
 import sys
@@ -23,7 +24,9 @@ _WRITING = frozenset(
     if name.startswith(("CALL", "BINARY_OP", "STORE_")) and not name.startswith("STORE_FAST")
 )
 # Each turn costs two thread switches, and a long function shows its habits early.
-_MOST_TURNS = 400
+_MOST_TURNS, _MOST_STEPS = 400, 20_000
+# The visits to an instruction at which to take turns: a loop's first pass may ignore the input.
+_VISITS = 1, 4
 # A step that outlasts a whole call by this much is taken to be waiting for a lock.
 _GRACE_SECONDS = 0.01
 # Bounds on the search for work arrays, which is meant to take well under a millisecond as a rule.
@@ -48,20 +51,22 @@ class _Turns:
 
     def run(self, me: int, call: Callable[[], Array]) -> Array:
         """Make the call, in turns with the other thread's."""
-        seen: set[tuple[types.CodeType, int]] = set()
-        wrote = False
+        visits: collections.Counter[tuple[types.CodeType, int]] = collections.Counter()
+        wrote, turns, steps = False, 0, 0
 
         def step(frame: types.FrameType, event: str, _: object) -> Any:
-            nonlocal wrote
-            place = frame.f_code, frame.f_lasti
-            if len(seen) >= _MOST_TURNS:
+            nonlocal wrote, turns, steps
+            steps += 1
+            if turns >= _MOST_TURNS or steps > _MOST_STEPS:
+                frame.f_trace_opcodes = frame.f_trace_lines = False
                 return None
-            if place not in seen:
-                # Some versions of Python give no events for instructions, so lines count too.
-                if wrote or event == "return":
-                    seen.add(place)
+            if wrote or event == "return":
+                visits[place := (frame.f_code, frame.f_lasti)] += 1
+                if visits[place] in _VISITS:
+                    turns += 1
                     self.hand_over(me)
-                wrote = event == "line" or frame.f_code.co_code[frame.f_lasti] in _WRITING
+            # Some versions of Python give no events for instructions, so lines count too.
+            wrote = event == "line" or frame.f_code.co_code[frame.f_lasti] in _WRITING
             return step
 
         def enter(frame: types.FrameType, *_: object) -> Any:

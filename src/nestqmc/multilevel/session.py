@@ -55,6 +55,7 @@ class Session:
     resuming: bool = False
     _leaders: Executor | None = None
     _expected: float | None = None
+    _beyond: float = 0
     _shown: float = 0
     _shown_at: float = field(default_factory=time.monotonic)
 
@@ -83,7 +84,7 @@ class Session:
         state = self.stages[source.stage]
         if not (price := source.price(state, state.targets)):
             return
-        self._expected = self.spent + price + beyond
+        self._expected, self._beyond = self.spent + price + beyond, beyond
         spans = [(level, state.count(level), end) for level, end in sorted(state.targets.items())]
         jobs = (
             (f"{source.stage}/{level}/{start}", level, block)
@@ -110,6 +111,8 @@ class Session:
         self._shown = done
         self._shown_at = time.monotonic()
         expected = self._expected or _RUN_OVER_PILOT * done + _LEAST_GUESS
+        # A round may cost more than its price, and that makes what follows it no cheaper.
+        expected = max(expected, done + self._beyond)
         self.progress(done, max(min(expected, self.max_cost), done))
 
     def while_waiting(self) -> None:
