@@ -10,7 +10,7 @@ import nestqmc as nq
 
 WORKERS = 16
 # Seconds an evaluation. A Dask task costs milliseconds, so its model is the slower.
-ON_THREADS, ON_DASK = 5e-5, 4e-4
+ON_THREADS, ON_DASK = 1e-4, 5e-4
 
 
 @dataclass

@@ -12,7 +12,7 @@ from support import SEED, Recorded, problem
 
 import nestqmc as nq
 
-SECONDS, WORKERS = 1e-5, 16
+SECONDS, WORKERS = 5e-5, 16
 WEIGHTS = np.linspace(0.5, 1, 24)
 # Matrix products over the rows round differently in batches of different sizes.
 PRODUCTS = problem(

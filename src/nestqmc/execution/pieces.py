@@ -106,7 +106,7 @@ def spread(
     first, unit = sum(map(len, done)), row_cost or 1
     journal.cost += first * row_cost
     pace = lead.workers.paces["cost" if row_cost else "free"]
-    size = together if lead.workers.is_brief(pace, min(together, n) * unit) else rows
+    size = min(rows * lead.workers.jobs_in_task(pace, rows * unit, (n - first) * unit), together)
     jobs = ((part, len(part[0]) * unit) for part in slices(first, size))
     with leading(None):
         for outcome in lead.workers.map(function, jobs, (n - first) * unit, pace):

@@ -32,7 +32,7 @@ _SLOW = 2e-6
 # A call's evaluations should take this many times as long as the call's own overhead.
 _WORTHWHILE = 4
 # A slow function gets enough calls for many workers, and none so long as to stall the progress.
-_SLOW_CALLS, _SIZE_RANGE = 64, 16
+_SLOW_CALLS, _SIZE_RANGE = 32, 16
 # A function whose rounding depends on the cut gets this many, slow or not.
 _FIXED_CALLS = 16
 # Rounding stays below these shares of the largest value, in single and in double precision.
@@ -77,7 +77,8 @@ def vet(name: str, function: object, trial: Trial, threads: bool) -> Habits:
     random = not _same(whole, again)
     changed = not random and not all(map(_same, parts, (whole[rows] for rows in _PARTS)))
     gap = _gap(whole, np.concatenate([parts[0], parts[2], parts[1]])) if changed else 0
-    hazard = _hazard(function, trial, parts[-1], seconds[-1], threads, random)
+    calls = functools.partial(timed, _PARTS[-1]), functools.partial(trial, 1, _PARTS[-1])
+    hazard = _hazard(function, calls, parts[-1], seconds[-1], threads, random)
     # The least of several times is the one that the machine disturbed least.
     overhead = min(seconds[2:])
     rest = min(min(seconds[:2]) - overhead, (seconds[3] - overhead) * (ROWS - 1) / (ROWS - 6))
@@ -95,10 +96,15 @@ def vet(name: str, function: object, trial: Trial, threads: bool) -> Habits:
 
 
 def _hazard(
-    function: object, trial: Trial, alone: Array, seconds: float, threads: bool, random: bool
+    function: object,
+    calls: tuple[Callable[[], Array], ...],
+    alone: Array,
+    seconds: float,
+    threads: bool,
+    random: bool,
 ) -> str:
     """Call the function on two inputs at once, and then on the first again."""
-    first, second = (functools.partial(trial, which, _PARTS[-1]) for which in (0, 1))
+    first, second = calls
     if not threads or thread_safety.numba_would_abort():
         for call in (first, second, first):
             call()

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc.execution.blas import single_threaded_blas
 from nestqmc.execution.cores import available_cores
 from nestqmc.execution.shipping import Cargo, MissingCargoError, dask_client
@@ -144,6 +145,13 @@ class Workers(contextlib.ExitStack):
     def is_brief(self, pace: Pace, cost: float) -> bool:
         """Say whether some work is known to be too short to be worth sharing."""
         return 0 < pace.seconds(cost) < _TASKS_WORTH_SHARING * self.task_length.shortest
+
+    def jobs_in_task(self, pace: Pace, cost: float, total: float) -> int:
+        """Return how many jobs of one cost may be merged, and still keep every worker busy."""
+        if self.is_brief(pace, total):
+            return math.ceil(total / cost) or 1
+        seconds = min(pace.seconds(total) / self.count, self.task_length.longest)
+        return floor_power_of_two(1.001 * seconds / pace.seconds(cost)) if seconds else 1
 
     def call(self, function: Callable[[Item], Outcome], item: Item) -> Outcome:
         """Return ``function(item)``, from a worker."""

@@ -27,6 +27,8 @@ _LEADING_SECONDS = 0.03
 _LEADERS = 8
 # Until the pilot ends, the run is guessed to cost this many times the pilot, and at least this.
 _RUN_OVER_PILOT, _LEAST_GUESS = 3, 1e5
+# While another round or stage may follow, at least this share more is expected.
+_UNFORESEEN = 0.15
 # A wait in which nothing ends is reported this often.
 _QUIET_SECONDS = 0.5
 _PILOT = "pilot"
@@ -112,7 +114,7 @@ class Session:
         self._shown_at = time.monotonic()
         expected = self._expected or _RUN_OVER_PILOT * done + _LEAST_GUESS
         # A round may cost more than its price, and that makes what follows it no cheaper.
-        expected = max(expected, done + self._beyond)
+        expected = max(expected, done + self._beyond, done * (1 + _UNFORESEEN * bool(self._beyond)))
         self.progress(done, max(min(expected, self.max_cost), done))
 
     def while_waiting(self) -> None:
