@@ -6,7 +6,7 @@ from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
 
 import nestqmc as nq
 from nestqmc.nested.parts.conditioning.crossings import positive_mass
-from nestqmc.nested.parts.importance import Mixture
+from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
 
@@ -51,7 +51,7 @@ def test_a_good_slope_finds_a_root_in_few_evaluations(f, most):
 def test_mixture_weights_restore_the_true_law():
     rng = np.random.default_rng(SEED)
     tail = rng.normal(size=(400, 3)) * [1, 2, 1] + np.outer(rng.choice([-3, 3], 400), [1, 0, 0])
-    x, weights = Mixture.fit(tail, np.ones(400)).draw(rng.normal(size=(200_000, 4)))
+    x, weights = fit_mixture(tail, np.ones(400)).draw(rng.normal(size=(200_000, 4)))
     assert weights.max() <= 4
     assert_mean(weights, 1)
     assert_mean(weights * (np.abs(x[:, 0]) > 4), 2 * ndtr(-4))

@@ -20,13 +20,15 @@ from nestqmc.multilevel.sums import LevelSums
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning, LineSearch
-from nestqmc.nested.parts.importance import Importance, Mixture
+from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
 from nestqmc.nested.plan import Plan, Tail
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.paths.plan import PathPlan
+from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.survey import Outliers
 
 # Files hold these classes' names and their fields' names, so neither may change.
 _TYPES: dict[str, type] = {
@@ -36,7 +38,16 @@ _TYPES: dict[str, type] = {
         (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA),
         (Multilevel, Uniform, ML2R, Unbiased),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
-        (Conditioning, LineSearch, Importance, Mixture, Adaptive, Multistep, RobbinsMonro),
+        (
+            Conditioning,
+            LineSearch,
+            Importance,
+            Mixture,
+            Outliers,
+            Adaptive,
+            Multistep,
+            RobbinsMonro,
+        ),
     )
     for kind in group
 }

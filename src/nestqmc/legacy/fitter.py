@@ -15,7 +15,6 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LineSearch
-from nestqmc.nested.parts.importance import Mixture
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
 from nestqmc.nested.plan import Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
@@ -29,6 +28,7 @@ from nestqmc.nested.quantities import (
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.samplers import GPCA, Sobol
+from nestqmc.samplers.mixture import Mixture
 
 T = TypeVar("T")
 OUTER_GPCA = GPCA(pilot=32, step=0.25)

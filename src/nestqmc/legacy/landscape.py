@@ -7,9 +7,9 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.legacy.pilot import Pilot
-from nestqmc.nested.parts.importance import Mixture
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import GPCA
+from nestqmc.samplers.mixture import Mixture
 
 
 @dataclass(frozen=True)

@@ -55,10 +55,19 @@ class CustomLevels(Levels):
         if isinstance(hierarchy, Levels):
             self.min_level, self.min_samples = hierarchy.min_level, hierarchy.min_samples
             self.hidden_variance, self.work = hierarchy.hidden_variance, hierarchy.work
+            self.largest_weight, self.tail_reach = hierarchy.largest_weight, hierarchy.tail_reach
 
     def cost(self, level: int) -> float:
         """Return the hierarchy's cost."""
         return self.hierarchy.cost(level)
+
+    def unseen_error(self, level: int, n: int) -> float:
+        """Return a built-in hierarchy's, since a user's states none."""
+        return self.hierarchy.unseen_error(level, n) if isinstance(self.hierarchy, Levels) else 0.0
+
+    def hidden_bias(self, level: int) -> float:
+        """Return a built-in hierarchy's, since a user's states none."""
+        return self.hierarchy.hidden_bias(level) if isinstance(self.hierarchy, Levels) else 0.0
 
     def sample(self, level: int, block: Block) -> Batch:
         """Return the hierarchy's samples."""

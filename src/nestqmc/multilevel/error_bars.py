@@ -62,6 +62,7 @@ def level_estimates(
             error2 += unseen + hierarchy.hidden_variance * float(sizes.sum()) ** 2 / n
         else:
             error2 = max(error2, _floor(row, terms[-1], unseen, replicated))
+        error2 += (hierarchy.unseen_error(level, n) * float(sizes.sum())) ** 2
         worst = drawn.undecided.start + moments.mean[drawn.undecided].argmax()
         undecided, undecided_error = (
             float(sizes.sum() * x[worst]) for x in (moments.mean, drawn.std_error)

@@ -92,6 +92,10 @@ class Levels(Hierarchy):
     spreads : bool
         Whether `sample` makes its evaluations through `execution.pieces.spread`, so that several
         workers can share a block.
+    largest_weight : float
+        A bound on the weights of importance sampling.
+    tail_reach : float
+        The probability down to which a pilot has searched the tails.
     """
 
     min_level: int = 0
@@ -99,6 +103,16 @@ class Levels(Hierarchy):
     hidden_variance: float = 0.0
     work: float = 16.0
     spreads: bool = False
+    largest_weight: float = 1.0
+    tail_reach: float = 1.0
+
+    def unseen_error(self, level: int, n: int) -> float:
+        """Return the error from rare outcomes that n samples of a level may not have met."""
+        return 0.0
+
+    def hidden_bias(self, level: int) -> float:
+        """Return bias that is known to remain on a level, although no correction may show it."""
+        return 0.0
 
     def block_size(self, level: int) -> int:
         """Return the most samples in a block. It depends on the problem alone."""

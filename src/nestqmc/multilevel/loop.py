@@ -79,13 +79,15 @@ def run(
         if not _std_error(verdict) and not verdict.targets and not verdict.failure:
             verdict = _seek_variation(verdict)
         if not verdict.targets:
-            return _result(session, reading, verdict)
+            return _result(session, source, reading, verdict)
         most = source.replicates * most_points(source.sampler, 1)
         if max(verdict.targets.values()) > most:
             failure = f"the outer sampler ran out after {most} points; use another"
-            return _result(session, reading, replace(verdict, failure=failure))
+            return _result(session, source, reading, replace(verdict, failure=failure))
         if not (targets := _affordable(session, source, state, verdict.targets)):
-            return _result(session, reading, replace(verdict, failure=_out_of_budget(session)))
+            return _result(
+                session, source, reading, replace(verdict, failure=_out_of_budget(session))
+            )
         state.targets = state.targets | targets
         needed = _forecast(verdict, wanted, state.cost)
 
@@ -169,14 +171,22 @@ def _affordable(
     return targets
 
 
-def _result(session: Session, reading: Reading, verdict: Verdict) -> Result:
+def missable(source: Source, samples: int) -> float:
+    """Return the probability of an outcome that so many samples meet with 95% confidence."""
+    return min(3 * source.hierarchy.largest_weight / samples, 1.0)
+
+
+def _result(session: Session, source: Source, reading: Reading, verdict: Verdict) -> Result:
     return Result(
         value=float(reading.value),
-        std_error=_std_error(verdict),
+        # Samples that are all equal say nothing of the error.
+        std_error=_std_error(verdict) or math.inf,
         bias=float(verdict.bias),
         converged=not verdict.failure,
         message=verdict.failure,
         cost=int(session.spent) if session.spent % 1 == 0 else float(session.spent),
         levels=tuple(replace(t.row, std_error=math.sqrt(t.error2)) for t in verdict.terms),
         degrees_of_freedom=degrees_of_freedom(verdict.terms),
+        missable=missable(source, verdict.terms[0].row.samples),
+        missable_in_tail=source.hierarchy.tail_reach,
     )

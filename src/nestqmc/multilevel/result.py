@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from nestqmc import _checks, storage
 
-_FORMAT, _VERSION = "nestqmc result", 1
+_FORMAT, _VERSION = "nestqmc result", 2
 
 
 class ConvergenceWarning(UserWarning):
@@ -69,6 +69,9 @@ class Result:
         Of the standard error.
     bounds : (float, float)
         The range in which the quantity must lie.
+    missable, missable_in_tail : float
+        An outcome that is less likely than this could have been missed altogether: anywhere, and
+        if it lies in a tail of the normals, which a pilot searches. 1 where that is not known.
     """
 
     value: float
@@ -82,6 +85,8 @@ class Result:
     seed: int = 0
     degrees_of_freedom: float = math.inf
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    missable: float = 1.0
+    missable_in_tail: float = 1.0
 
     @property
     def rmse(self) -> float:
@@ -120,6 +125,7 @@ class Result:
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
             f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
             *([] if self.converged else [f"Not converged: {self.message}"]),
+            *self._blind_spot(),
             self.method,
             "level     samples        mean   std error    variance    kurtosis        cost",
         ]
@@ -129,6 +135,13 @@ class Result:
                 f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
             )
         return "\n".join(lines)
+
+    def _blind_spot(self) -> list[str]:
+        if self.missable >= 1:
+            return []
+        text = f"Could have missed an outcome of probability under {self.missable:.0e}"
+        searched = self.missable_in_tail < self.missable
+        return [text + f", or under {self.missable_in_tail:.0e} in a tail" * searched]
 
 
 def _spell_out(value: Any) -> Any:

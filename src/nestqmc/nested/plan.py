@@ -6,8 +6,8 @@ from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LineSearch
-from nestqmc.nested.parts.importance import Mixture
 from nestqmc.nested.sampling.outputs import Step
+from nestqmc.samplers.mixture import Mixture
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
@@ -108,6 +110,7 @@ class Rule(ABC):
         hierarchy: Levels,
         terms: list[LevelEstimate],
         corrections: list[LevelEstimate],
+        weights: Array,
         tolerance: float,
     ) -> Verdict:
         """Add a level while the bias is too large, and samples while the variance is."""
@@ -117,6 +120,9 @@ class Rule(ABC):
         if last < hierarchy.min_level:
             return _refine_or_fail(terms, math.inf, refinement, _TOO_COARSE.format(last))
         bias, noise = self.bias(hierarchy, corrections)
+        hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
+        if hidden > bias:
+            bias, noise = hidden, 0.0
         if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].undecided)
         if stalled >= _GIVE_UP_AFTER:

@@ -77,7 +77,7 @@ class _WeightedRule(Rule):
     ) -> Verdict:
         terms = level_estimates(sums, weights, hierarchy, fine=False)
         weighted = list(map(_scaled, terms, self._weights(hierarchy, len(terms))))
-        return self.refine_or_fill(hierarchy, weighted, terms[1:], tolerance)
+        return self.refine_or_fill(hierarchy, weighted, terms[1:], weights, tolerance)
 
     def bias(self, hierarchy: Levels, corrections: list[LevelEstimate]) -> tuple[float, float]:
         """Sum, as a geometric series, the steps from each order's estimate to the next one's."""

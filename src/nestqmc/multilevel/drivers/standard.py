@@ -46,7 +46,7 @@ class _MultilevelRule(Rule):
         self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float
     ) -> Verdict:
         terms = level_estimates(sums, weights, hierarchy, fine=False)
-        return self.refine_or_fill(hierarchy, terms, terms[1:], tolerance)
+        return self.refine_or_fill(hierarchy, terms, terms[1:], weights, tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,4 +75,4 @@ class _UniformRule(Rule):
         terms = level_estimates(sums, weights, hierarchy, fine=True)
         corrections = level_estimates(sums, weights, hierarchy, fine=False)
         corrections = [term for term in corrections if term.row.level]
-        return self.refine_or_fill(hierarchy, terms[-1:], corrections, tolerance)
+        return self.refine_or_fill(hierarchy, terms[-1:], corrections, weights, tolerance)

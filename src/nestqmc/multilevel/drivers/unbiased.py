@@ -30,10 +30,14 @@ class _Randomised(Levels):
     def __init__(self, base: Levels, reach: Array, truncation: float) -> None:
         self.base, self.reach, self.truncation = base, reach, truncation
         self.jump, self.work, self.min_samples = base.jump, base.work, base.min_samples
-        self.spreads = base.spreads
+        self.spreads, self.tail_reach = base.spreads, base.tail_reach
+        self.largest_weight = base.largest_weight
 
     def cost(self, level: int) -> float:
         return float(sum(p * self.base.cost(level) for level, p in enumerate(self.reach)))
+
+    def unseen_error(self, level: int, n: int) -> float:
+        return self.base.unseen_error(0, n)
 
     def sample(self, level: int, block: Block) -> Batch:
         luck = side_block(block, "last level").rng().random(block.size)

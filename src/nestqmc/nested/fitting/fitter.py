@@ -17,7 +17,7 @@ from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.fit import fit_line_search
 from nestqmc.nested.parts.conditioning.lines import LineSearch
-from nestqmc.nested.parts.importance import Mixture
+from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.parts.precision import single_suffices
 from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
@@ -36,6 +36,7 @@ from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
 from nestqmc.samplers.gpca import rotation_from
+from nestqmc.samplers.mixture import Mixture
 
 # Scenarios, and inner points in each, that show the size of g.
 _SURVEY = 64, 32
@@ -144,7 +145,7 @@ class Fitter:
         if self._mixture is None:
             axes, sample = self.explore(method).axes, self.tail_sample(method)
             points = sample.points if axes is None else sample.points @ axes
-            self._mixture = Mixture.fit(points, sample.weights)
+            self._mixture = fit_mixture(points, sample.weights)
         return self._mixture
 
     def accuracy(self, method: Method) -> float:

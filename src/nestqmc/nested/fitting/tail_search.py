@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.parts.importance import Mixture, effective_size
+from nestqmc.nested.parts.importance import defensive_mixture, fit_mixture
 from nestqmc.nested.plan import Tail
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers.mixture import effective_size
 
 # Each round fits its law to the best eighth of its points, so ten rounds reach about 10⁻¹².
 _ROUND, _ELITE, _MAX_ROUNDS = 512, 64, 10
@@ -44,7 +45,7 @@ def find_tail(
 ) -> TailSample:
     """Move a mixture towards the tail, an eighth of its points at a time (cross-entropy method)."""
     dim = pilot.model.problem.outer_dim
-    mixture, last_cut, arrivals = Mixture.defensive(dim), -math.inf, 0
+    mixture, last_cut, arrivals = defensive_mixture(dim), -math.inf, 0
     for step in range(_MAX_ROUNDS):
         name = f"tail {size} {step}"
         x, weights = mixture.draw(pilot.normals(name, _ROUND, dim + 1))
@@ -67,7 +68,7 @@ def find_tail(
         settled = arrivals and (arrivals > 2 or effective_size(weights[inside]) > _ELITE)
         if settled or probability < target.negligible or (cut < goal and cut <= last_cut):
             break
-        mixture, last_cut = Mixture.fit(x[inside], weights[inside]), cut
+        mixture, last_cut = fit_mixture(x[inside], weights[inside]), cut
     share = weights[inside] / weights[inside].sum()
     excess = _weighted_quantile(height[inside], share, 0.5) - cut
     tail = Tail(

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from nestqmc._types import Array
+from nestqmc.samplers.mixture import Mixture, effective_size
 
 # The defensive component stretches this many leading coordinates by this much.
 _WIDE_COORDINATES, _WIDE_SCALE = 4, 2.2
@@ -29,46 +29,20 @@ class Importance:
     """
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """Four equally likely normal laws with independent coordinates; arrays of shape (4, dim)."""
-
-    means: Array
-    scales: Array
-
-    @classmethod
-    def defensive(cls, dim: int) -> "Mixture":
-        """Return the true law and a widened one, twice each."""
-        scales = np.ones((4, dim))
-        scales[1::2, :_WIDE_COORDINATES] = _WIDE_SCALE
-        return cls(np.zeros((4, dim)), scales)
-
-    @classmethod
-    def fit(cls, points: Array, weights: Array) -> "Mixture":
-        """Fit two laws to weighted points, and keep the true and the widened law beside them."""
-        mixture = cls.defensive(points.shape[1])
-        right = points[:, 0] > 0
-        sides = [s for s in (right, ~right) if weights[s].sum() > _LEAST_SIDE * weights.sum()]
-        for row, side in zip((2, 3), (sides[0], sides[-1]), strict=True):
-            mixture.means[row], mixture.scales[row] = _fit_normal(points[side], weights[side])
-        return mixture
-
-    def draw(self, normals: Array) -> tuple[Array, Array]:
-        """Map normals (n, 1 + dim) to points and weights. The first coordinate picks the law."""
-        law = np.minimum(4 * ndtr(normals[:, 0]), 3).astype(int)
-        x = self.means[law] + self.scales[law] * normals[:, 1:]
-        precision = self.scales**-2.0
-        constant = (self.means**2 * precision / 2 + np.log(self.scales)).sum(axis=1)
-        log_ratio = x**2 @ (1 - precision).T / 2 + x @ (self.means * precision).T - constant
-        # The true law's own term is 1, so the sum cannot vanish; if it overflows, the weight is 0.
-        with np.errstate(over="ignore"):
-            return x, 4 / (np.exp(log_ratio) @ np.ones(4))
+def defensive_mixture(dim: int) -> Mixture:
+    """Return the true law and a widened one, twice each."""
+    scales = np.ones((4, dim))
+    scales[1::2, :_WIDE_COORDINATES] = _WIDE_SCALE
+    return Mixture(np.zeros((4, dim)), scales)
 
 
-def effective_size(weights: Array) -> float:
-    """Return the number of equally weighted points that would be as informative."""
-    share = weights / weights.sum()
-    return float(1 / (share @ share))
+def fit_mixture(points: Array, weights: Array) -> Mixture:
+    """Fit two laws to weighted points, and keep the true and the widened law beside them."""
+    mixture, right = defensive_mixture(points.shape[1]), points[:, 0] > 0
+    sides = [s for s in (right, ~right) if weights[s].sum() > _LEAST_SIDE * weights.sum()]
+    for row, side in zip((2, 3), (sides[0], sides[-1]), strict=True):
+        mixture.means[row], mixture.scales[row] = _fit_normal(points[side], weights[side])
+    return mixture
 
 
 def _fit_normal(points: Array, weights: Array) -> tuple[Array, Array]:

@@ -2,20 +2,13 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from nestqmc._types import Array
 from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.execution.vetting import is_users
 from nestqmc.multilevel.block import Block
 from nestqmc.nested.problem import NestedProblem, scenarios
-
-
-class Law(Protocol):
-    """A law to draw outer points from, in place of the standard normal one."""
-
-    def draw(self, normals: Array) -> tuple[Array, Array]:
-        """Map normals (n, 1 + dim) to points and their weights."""
+from nestqmc.samplers.mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -25,7 +18,7 @@ class Outer:
     problem: NestedProblem
     calls: CallSize = field(default_factory=CallSize)
     axes: Array | None = None
-    law: Law | None = None
+    law: Mixture | None = None
     # What an indicator is in most scenarios. Only departures from it are weighted.
     usual: float = 0.0
 

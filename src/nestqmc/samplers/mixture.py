@@ -1,0 +1,60 @@
+"""Mixtures of normal laws, from which importance sampling draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from nestqmc._types import Array
+from nestqmc.kernels import mixtures
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Normal laws with independent coordinates, as arrays of shape (laws, dim).
+
+    They are equally likely unless `shares` says otherwise.
+    """
+
+    means: Array
+    scales: Array
+    shares: Array | None = None
+
+    def draw(self, normals: Array) -> tuple[Array, Array]:
+        """Map normals (n, 1 + dim) to points and weights. The first coordinate picks the law."""
+        x, cuts = np.empty((self.means.shape[1], len(normals))), ndtri(self._shares.cumsum()[:-1])
+        mixtures.move(np.ascontiguousarray(normals.T, float), cuts, *self._laws, x)
+        return x.T, self.weights(x.T)
+
+    def weights(self, x: Array) -> Array:
+        """Return the standard normal density over this law's, at points (n, dim)."""
+        out = np.empty(len(x))
+        mixtures.weigh(np.ascontiguousarray(x.T, float), self._shares, *self._laws, out)
+        return out
+
+    @property
+    def _shares(self) -> Array:
+        return np.full(len(self.means), 1 / len(self.means)) if self.shares is None else self.shares
+
+    @property
+    def _laws(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self.means), np.ascontiguousarray(self.scales)
+
+
+def round_law(mean: Array, scale: float = 1.0) -> Mixture:
+    """Return one normal law, equally wide in all directions."""
+    return Mixture(mean[None].astype(float), np.full((1, len(mean)), float(scale)))
+
+
+def blend(laws: Sequence[Mixture], shares: Sequence[float] | Array) -> Mixture:
+    """Return the mixture of some laws, in proportion to `shares`."""
+    parts = np.concatenate([share * law._shares for law, share in zip(laws, shares, strict=True)])
+    means, scales = (np.vstack([getattr(law, x) for law in laws]) for x in ("means", "scales"))
+    return Mixture(means, scales, parts / parts.sum())
+
+
+def effective_size(weights: Array) -> float:
+    """Return the number of equally weighted points that would be as informative."""
+    share = weights / weights.sum()
+    return float(1 / (share @ share))

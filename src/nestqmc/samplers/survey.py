@@ -1,0 +1,239 @@
+"""Look for the rare outcomes of a function of normals, and for a law that samples them.
+
+A rare outcome nearly always lies in a tail, where stretched normals meet it often in any dimension.
+Their weights are useless in many dimensions, but the points that meet it still show where it is.
+A normal law is then moved there by the cross-entropy method, one law for each separate place.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.samplers import streams
+from nestqmc.samplers.iid import IID
+from nestqmc.samplers.mixture import Mixture, blend, effective_size, round_law
+from nestqmc.samplers.sobol import Sobol
+
+# Normals stretched by this meet a half-space of probability 10⁻⁴ once in 22 draws.
+_STRETCH = 2.2
+# An outcome is an outlier if its weighted size is this many times the root mean square of all.
+# One of that size has a probability under 1/64, and normal noise never reaches it.
+_OUTLIER = 8
+# More places than this would leave each too small a share. The search also ends after two in a
+# row that turn out not to matter.
+_MAX_PLACES, _MAX_MISSES = 8, 2
+# Each step moves a law by at most about 1.2 deviations, and a first guess is seldom 7 away.
+_MAX_STEPS = 6
+# Weights are tempered until this share of the hits still counts.
+_EFFECTIVE_SHARE = 0.25
+_LEAST_HITS = 4
+# A law is widened only if its hits' variance is this many standard errors above 1.
+_CLEAR = 3
+# The coordinates that a survey may hold.
+_MAX_COORDINATES = 2**23
+# Below this kurtosis, a few dozen plain samples already show the outcome's spread.
+_HEAVY_KURTOSIS = 50
+# A law is worth its weights' noise if it cuts the fourth moment by this factor.
+_WORTHWHILE = 8
+# Outliers are binned by size, so many to an octave.
+_BINS_IN_OCTAVE = 2
+# A sample is taken to have missed this many of the largest outcomes that it could expect.
+_UNSEEN = 2
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The rare, large values among some samples: their sizes, largest first, and probabilities."""
+
+    sizes: Array
+    masses: Array
+
+    def unseen(self, n: float) -> float:
+        """Return what the outliers that n samples may well have missed add to the mean."""
+        before = self.masses.cumsum() - self.masses
+        return float(self.sizes @ np.clip(_UNSEEN / n - before, 0, self.masses))
+
+    def beyond(self, size: float) -> tuple[float, float]:
+        """Return the probability of the outliers above a size, and what they add to the mean."""
+        masses = self.masses * (self.sizes > size)
+        return float(masses.sum()), float(self.sizes @ masses)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Weighted points that cover a function's bulk and its rare outcomes."""
+
+    points: Array
+    values: Array
+    # How much each value matters; zero where it was not finite.
+    sizes: Array
+    # They sum to about 1, under the standard normal law.
+    weights: Array
+    # The law that the survey began with, and that law with the places found; None if none were.
+    base: Mixture
+    law: Mixture | None
+    # An outcome of this probability beyond some plane was met with 95% confidence.
+    reach: float
+
+    def moment(self, power: int, law: Mixture | None = None) -> float:
+        """Return a moment of the weighted sizes under a law, in units of the largest size."""
+        relative = self.sizes / (self.sizes.max() or 1)
+        ratio = (law or self.base).weights(self.points)
+        return float(self.weights @ (relative**power * ratio ** (power - 1)))
+
+    def law_pays(self) -> bool:
+        """Say whether the base law's samples are heavy-tailed, and the new law's far less so."""
+        if self.law is None:
+            return False
+        fourth = self.moment(4)
+        heavy = fourth > _HEAVY_KURTOSIS * self.moment(2) ** 2
+        return heavy and _WORTHWHILE * self.moment(4, self.law) < fourth
+
+    def outliers(self, law: Mixture | None = None) -> Outliers | None:
+        """Return the outliers among the weighted sizes that a law draws; by default, `base`."""
+        ratio = (law or self.base).weights(self.points)
+        sizes = self.sizes * ratio
+        rare = sizes > _OUTLIER * self.sizes.max() * math.sqrt(self.moment(2, law))
+        rare &= self.weights > 0
+        if not rare.any():
+            return None
+        sizes, masses = sizes[rare], self.weights[rare] / ratio[rare]
+        _, bins = np.unique(
+            np.floor(_BINS_IN_OCTAVE * np.log2(sizes.max() / sizes)), return_inverse=True
+        )
+        total = np.bincount(bins, masses)
+        return Outliers(np.bincount(bins, masses * sizes) / total, total)
+
+
+@dataclass
+class _Draws:
+    """All the points evaluated so far, and the laws that they came from."""
+
+    evaluate: Callable[[Array], Array]
+    size_of: Callable[[Array], Array]
+    key: int
+    laws: list[Mixture] = field(default_factory=list)
+    batches: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+    def draw(self, law: Mixture, n: int) -> tuple[Array, Array, Array]:
+        """Evaluate n points of a law. Return them, their sizes and their weights."""
+        dim, seed = law.means.shape[1] + 1, streams.address(self.key, len(self.laws))
+        x, weights = law.draw(
+            (Sobol() if dim <= Sobol.max_dim else IID()).normal(1, n, dim, seed=seed)[0]
+        )
+        values = self.evaluate(x)
+        with np.errstate(all="ignore"):
+            sizes = self.size_of(values)
+        sizes = np.where(np.isfinite(values) & np.isfinite(sizes), sizes, 0)
+        self.laws.append(law)
+        self.batches.append((x, values, sizes))
+        return x, sizes, weights
+
+    def pooled(self, base: Mixture, law: Mixture | None, reach: float) -> Survey:
+        """Weight every point as a draw from the mixture of all the laws."""
+        x, values, sizes = map(np.concatenate, zip(*self.batches, strict=True))
+        weights = blend(self.laws, [len(batch[0]) for batch in self.batches]).weights(x) / len(x)
+        return Survey(x, values, sizes, weights, base, law, reach)
+
+
+def survey(
+    evaluate: Callable[[Array], Array],
+    size_of: Callable[[Array], Array],
+    base: Mixture,
+    n: int,
+    key: int,
+    negligible: Callable[[float], float],
+    affords: Callable[[int], bool] = lambda n: True,
+) -> Survey:
+    """Find where a function has outcomes that samples of the law `base` would seldom meet.
+
+    Parameters
+    ----------
+    evaluate : callable
+        Maps points (n, dim) to values (n,). Its first call gets points of `base`. Far out, a value
+        may be NaN.
+    size_of : callable
+        Maps values to how much each matters, such as its distance from the usual one.
+    base : Mixture
+        It must include the standard normal law.
+    n : int
+        The number of stretched points, a power of two. Other steps take a half or a quarter of it.
+    key : int
+        Addresses the points.
+    negligible : callable
+        Maps the sizes' root mean square to a part of their mean that would not matter.
+    affords : callable, optional
+        Says whether so many more points may be evaluated.
+    """
+    dim, draws = base.means.shape[1], _Draws(evaluate, size_of, key)
+    n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
+    draws.draw(base, n // 2)
+    far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), _STRETCH), n)
+    reach = float(ndtr(_STRETCH * ndtri(3 / n)))
+    places: list[tuple[Mixture, float]] = []
+    law, open_, misses = base, far_sizes > 0, 0
+    while len(places) < _MAX_PLACES and misses < _MAX_MISSES:
+        found = draws.pooled(base, law, reach)
+        typical = found.sizes.max() * math.sqrt(found.moment(2, law))
+        cut, weighted = _OUTLIER * typical, far_sizes * law.weights(far)
+        if not (hits := np.flatnonzero(open_ & (weighted > cut))).size or not affords(n // 2):
+            break
+        hits = hits[np.argsort(-weighted[hits], kind="stable")]
+        members = hits[_one_side(far[hits])]
+        place, part = _follow(draws, law, cut, far[members], n // 4, affords)
+        open_[members] = False
+        if part > negligible(typical):
+            places, misses = [*places, (place, part)], 0
+            # Half stays with the base. Roots keep a lesser place from being starved.
+            shares = np.sqrt([part for _, part in places])
+            law = blend([base, *(place for place, _ in places)], [shares.sum(), *shares])
+        else:
+            misses += 1
+    return draws.pooled(base, law if places else None, reach)
+
+
+def _one_side(hits: Array) -> Array:
+    """Mark the hits that lie the same way as the first."""
+    along = hits @ hits[0]
+    # In many dimensions two hits are nearly orthogonal anyway, so begin with a generous share.
+    members = (along > 0) & (along >= np.quantile(along, 0.6))
+    for _ in range(_MAX_STEPS):
+        centre = hits[members].mean(axis=0)
+        members = hits @ centre >= 0.6 * centre @ centre
+    return members
+
+
+def _follow(
+    draws: _Draws, law: Mixture, cut: float, hits: Array, n: int, affords: Callable[[int], bool]
+) -> tuple[Mixture, float]:
+    """Move a law from some hits to the outliers near them. Return it, and their part of a mean."""
+    dim = hits.shape[1]
+    place, part = round_law(hits.mean(axis=0)), 0.0
+    for step in range(_MAX_STEPS):
+        if not affords(n):
+            break
+        x, sizes, weights = draws.draw(place, n)
+        weights = np.minimum(weights, 1e100) * sizes * (sizes * law.weights(x) > cut)
+        if (met := weights > 0).sum() < _LEAST_HITS:
+            if step:
+                break
+            # The hits may surround the origin, or lie in a thin region.
+            place = round_law(place.means[0], _STRETCH)
+            continue
+        x, part, power = x[met], float(weights.mean()), 1.0
+        relative = weights[met] / weights.max()
+        while (size := effective_size(relative**power)) < _EFFECTIVE_SHARE * len(x):
+            power *= 0.8
+        share = relative**power / (relative**power).sum()
+        mean = share @ x
+        variance = float(share @ ((x - mean) ** 2).mean(axis=1))
+        wide = variance > 1 + _CLEAR * math.sqrt(2 / size / dim)
+        place = round_law(mean, math.sqrt(variance) if wide else 1)
+        if step and power > 0.7:
+            break
+    return place, part
