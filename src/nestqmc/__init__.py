@@ -14,6 +14,7 @@ from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
@@ -34,6 +35,7 @@ __all__ = [
     "ExpectedShortfall",
     "Hierarchy",
     "Importance",
+    "InnerImportance",
     "InnerVariance",
     "Kernel",
     "Level",

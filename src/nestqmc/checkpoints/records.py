@@ -21,10 +21,11 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning, LineSearch
 from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.inner_importance import InnerImportance, InnerLaw
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
-from nestqmc.nested.plan import Plan, Tail
+from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.paths.plan import PathPlan
 from nestqmc.samplers.mixture import Mixture
@@ -44,6 +45,9 @@ _TYPES: dict[str, type] = {
             Importance,
             Mixture,
             Outliers,
+            InnerImportance,
+            InnerLaw,
+            Atoms,
             Adaptive,
             Multistep,
             RobbinsMonro,

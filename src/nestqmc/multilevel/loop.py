@@ -86,7 +86,7 @@ def run(
             return _result(session, source, reading, replace(verdict, failure=failure))
         if not (targets := _affordable(session, source, state, verdict.targets)):
             return _result(
-                session, source, reading, replace(verdict, failure=_out_of_budget(session))
+                session, source, reading, replace(verdict, failure=out_of_budget(session))
             )
         state.targets = state.targets | targets
         needed = _forecast(verdict, wanted, state.cost)
@@ -98,14 +98,15 @@ def _forecast(verdict: Verdict, wanted: float, cost: float) -> float:
     return max(cost * excess ** (_QMC_POWER if verdict.terms[0].replicated else 2), cost)
 
 
-def _out_of_budget(session: Session) -> str:
+def out_of_budget(session: Session) -> str:
+    """Return the message of a run that its budget stopped."""
     return f"max_cost = {session.max_cost:.3g} was reached; raise it or loosen the tolerance"
 
 
 def nothing_affordable(session: Session) -> Result:
     """Return the result of a run whose budget allows no estimate at all."""
     unknown = {"value": math.nan, "std_error": math.inf, "bias": math.inf}
-    return Result(**unknown, converged=False, message=_out_of_budget(session), cost=session.spent)  # type: ignore[arg-type]
+    return Result(**unknown, converged=False, message=out_of_budget(session), cost=session.spent)  # type: ignore[arg-type]
 
 
 def _std_error(verdict: Verdict) -> float:

@@ -1,15 +1,18 @@
 """Put a plan's parts together into a hierarchy. Nothing here samples."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.multilevel.drivers.standard import Uniform
 from nestqmc.nested.method import refinement
 from nestqmc.nested.parts.adaptivity import AdaptiveHierarchy
 from nestqmc.nested.parts.conditioning.lines import ConditionedHierarchy
 from nestqmc.nested.parts.importance import guard_samples
+from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.multistep import MultistepHierarchy
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import (
@@ -21,16 +24,22 @@ from nestqmc.nested.quantities import (
 )
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
+from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.nested.sampling.vetted import VettedProblem
 
 # Scenarios expected beyond the value at risk, before a shortfall's error bar is believed.
 _SHORTFALL_HITS = 64
+# In standard deviations of g: the distance over which a user's f is taken to bend, and the least
+# scale to believe of a tail, which shows none at an atom.
+_BEND, _LEAST_SCALE = 0.3, 0.05
 
 
 def inner_sampling(model: VettedProblem, plan: Plan) -> Inner:
     """Return the plan's inner sampling."""
     inner = model.inner(plan.method.inner, np.float32 if plan.single_precision else np.float64)
+    inner = weighted(inner, plan.inner_law)
     return inner if plan.inner_rotation is None else inner.rotated(plan.inner_rotation)
 
 
@@ -61,26 +70,60 @@ def assemble(
     model: VettedProblem, quantity: Quantity, plan: Plan, outputs: list[Output]
 ) -> NestedHierarchy:
     """Return the hierarchy for outputs that are all indicators, or all means."""
-    method, tail, indicators = plan.method, plan.tail, outputs[0].threshold is not None
+    method, indicators = plan.method, outputs[0].threshold is not None
     parts = inner_sampling(model, plan), method.inner_size, outputs
+    hierarchy: NestedHierarchy
     if indicators and plan.line_search:
         outer = model.outer(plan.outer_axes)
-        return ConditionedHierarchy(outer, *parts, plan.line_search, refinement(method))
-    # A shortfall is no rarer below a low quantile than above it.
-    weighted = tail is not None and plan.mixture is not None and (indicators or tail.upper)
-    outer = model.outer(plan.outer_axes if method.outer_rotation or weighted else None)
-    if tail and weighted:
-        outer = replace(outer, law=plan.mixture, usual=float(not tail.upper))
-    if indicators and method.adaptivity:
-        hierarchy: NestedHierarchy = AdaptiveHierarchy(outer, *parts, method.adaptivity)
+        hierarchy = ConditionedHierarchy(outer, *parts, plan.line_search, refinement(method))
+    elif indicators and method.adaptivity:
+        hierarchy = AdaptiveHierarchy(outer_sampling(model, plan, True), *parts, method.adaptivity)
     elif method.extrapolation:
+        outer = outer_sampling(model, plan, indicators)
         hierarchy = MultistepHierarchy(outer, *parts, method.extrapolation)
     else:
+        outer = outer_sampling(model, plan, indicators)
         hierarchy = NestedHierarchy(outer, *parts, refinement(method))
-    hierarchy.jump = float(indicators)
-    if tail and weighted:
-        hierarchy.jump *= tail.typical_weight
+    set_guards(hierarchy, quantity, plan, indicators)
+    return hierarchy
+
+
+def outer_sampling(model: VettedProblem, plan: Plan, indicators: bool) -> Outer:
+    """Return the plan's source of scenarios, for indicators or for means."""
+    tail, law = plan.tail, plan.mixture
+    # A shortfall is no rarer below a low quantile than above it.
+    if tail and not (indicators or tail.upper):
+        law = None
+    outer = model.outer(plan.outer_axes if plan.method.outer_rotation or law else None)
+    return replace(outer, law=law, usual=float(not tail.upper) if tail else plan.usual)
+
+
+def set_guards(
+    hierarchy: NestedHierarchy, quantity: Quantity, plan: Plan, indicators: bool
+) -> None:
+    """Tell a hierarchy what its samples could miss."""
+    tail, law = plan.tail, hierarchy.outer.law
+    hierarchy.tail_reach = plan.tail_reach
+    hierarchy.whole_up_to = math.inf if isinstance(plan.method.driver, Uniform) else 0
+    # A shortfall's survey was of the excess, and so says nothing of its indicators.
+    outer = None if indicators and isinstance(quantity, ExpectedShortfall) else plan.outer_outliers
+    if tail is None:
+        hierarchy.unseen = Unseen(outer, plan.inner_outliers, plan.slope, _BEND * plan.spread)
+    else:
+        scale = max(tail.scale, _LEAST_SCALE * plan.spread)
+        above = tail.probability if tail.upper else 1
+        slope = tail.probability / (scale or math.inf) if indicators else above
+        hierarchy.unseen = Unseen(outer, plan.inner_outliers, slope, scale)
+    if isinstance(hierarchy, ConditionedHierarchy):
+        return
+    size = 1.0 if indicators else 0.0
+    if tail and not indicators and plan.atoms and plan.atoms.seen:
+        # Beyond a cap every excess is zero, and only the survey says that none is rarer.
+        size = _LEAST_SCALE * plan.spread
+    hierarchy.jump = size * (tail.typical_weight if tail and law else 1)
+    if law:
+        hierarchy.largest_weight = 1 / law.standard_share()
+    if tail and law:
         hierarchy.min_samples = guard_samples(plan.accuracy)
     elif isinstance(quantity, ExpectedShortfall):
         hierarchy.min_samples = int(_SHORTFALL_HITS / (1 - quantity.level))
-    return hierarchy

@@ -10,6 +10,7 @@ from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
@@ -39,11 +40,13 @@ class Method:
         Integrates the indicator along the leading outer direction.
     importance : Importance, optional
         Draws more scenarios from the tail.
+    inner_importance : InnerImportance, optional
+        Draws more inner points where X has rare, large values.
     extrapolation : Multistep, optional
         Cancels terms of the bias within each scenario. Not with adaptivity, conditioning or ML2R.
     search : RobbinsMonro, optional
         Finds `ValueAtRisk` by stochastic approximation. Not with the optional parts above, other
-        than `rotation`, nor with ML2R or QMC outer points.
+        than `rotation` and `inner_importance`, nor with ML2R or QMC outer points.
     coupling : {"plain", "antithetic"}
         The coarse estimate uses the first half of the fine points, or averages over both halves.
     driver : Multilevel, Uniform, ML2R or Unbiased
@@ -74,6 +77,7 @@ class Method:
     driver: Driver = field(default_factory=Multilevel)
     inner_size: int = 32
     precision: Literal["auto", "double"] = "auto"
+    inner_importance: InnerImportance | None = None
 
     def __post_init__(self) -> None:
         none = type(None)
@@ -85,6 +89,7 @@ class Method:
         _checks.instance("adaptivity", self.adaptivity, Adaptive, none)
         _checks.instance("conditioning", self.conditioning, Conditioning, none)
         _checks.instance("importance", self.importance, Importance, none)
+        _checks.instance("inner_importance", self.inner_importance, InnerImportance, none)
         _checks.instance("extrapolation", self.extrapolation, Multistep, none)
         _checks.instance("search", self.search, RobbinsMonro, none)
         _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
@@ -128,7 +133,7 @@ class Method:
         ):
             raise ValueError(
                 "a Robbins–Monro search takes independent outer points, the Multilevel or Uniform "
-                "driver, and no optional part but the inner rotation"
+                "driver, and no optional part but the inner rotation and importance"
             )
 
     @classmethod
@@ -183,7 +188,7 @@ def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     size = method.inner_size * refinement(method) ** (level * (2 if method.adaptivity else 1))
     size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
-    check_size(method.inner, size, problem.inner_dim)
+    check_size(method.inner, size, problem.inner_dim + bool(method.inner_importance))
     check_size(method.outer, 1, problem.outer_dim + bool(method.importance))
     if method.rotation:
         _checks.integer("the dimension for GPCA", problem.inner_dim, high=MAX_DIM)

@@ -6,8 +6,10 @@ from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LineSearch
+from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.survey import Outliers
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,15 @@ class Tail:
     scale: float
     # The typical weight of a point in the tail, under a mixture fitted to it.
     typical_weight: float
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Whether g was seen to have atoms near the quantile, and its inner noise there at one size."""
+
+    seen: bool
+    size: int
+    noise: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,3 +56,16 @@ class Plan:
     step: Step = field(default_factory=Step)
     mixture: Mixture | None = None
     line_search: LineSearch | None = None
+    inner_law: InnerLaw | None = None
+    # The rare, large values that remain among the weighted samples, inner and outer.
+    inner_outliers: Outliers | None = None
+    outer_outliers: Outliers | None = None
+    # The probability down to which the tails were searched.
+    tail_reach: float = 1.0
+    # The standard deviation of g.
+    spread: float = 0.0
+    # For an expectation: the usual value of f(g), and the mean size of its slope.
+    usual: float = 0.0
+    slope: float = 0.0
+    # How a quantile is bracketed where interpolation would mislead; None to interpolate regardless.
+    atoms: Atoms | None = None

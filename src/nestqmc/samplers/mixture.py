@@ -33,6 +33,10 @@ class Mixture:
         mixtures.weigh(np.ascontiguousarray(x.T, float), self._shares, *self._laws, out)
         return out
 
+    def standard_share(self) -> float:
+        """Return the share of the standard normal law itself, which bounds the weights."""
+        return float(self._shares @ ((self.means == 0) & (self.scales == 1)).all(axis=1))
+
     @property
     def _shares(self) -> Array:
         return np.full(len(self.means), 1 / len(self.means)) if self.shares is None else self.shares

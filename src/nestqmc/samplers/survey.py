@@ -86,13 +86,15 @@ class Survey:
         ratio = (law or self.base).weights(self.points)
         return float(self.weights @ (relative**power * ratio ** (power - 1)))
 
+    def is_heavy(self) -> bool:
+        """Say whether samples of the base law are heavy-tailed."""
+        return self.moment(4) > _HEAVY_KURTOSIS * self.moment(2) ** 2
+
     def law_pays(self) -> bool:
         """Say whether the base law's samples are heavy-tailed, and the new law's far less so."""
         if self.law is None:
             return False
-        fourth = self.moment(4)
-        heavy = fourth > _HEAVY_KURTOSIS * self.moment(2) ** 2
-        return heavy and _WORTHWHILE * self.moment(4, self.law) < fourth
+        return self.is_heavy() and _WORTHWHILE * self.moment(4, self.law) < self.moment(4)
 
     def outliers(self, law: Mixture | None = None) -> Outliers | None:
         """Return the outliers among the weighted sizes that a law draws; by default, `base`."""

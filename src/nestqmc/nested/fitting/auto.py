@@ -15,6 +15,7 @@ from nestqmc.nested.fitting.fitter import Fitter
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
+from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.rotation import OUTER_GPCA
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
@@ -42,13 +43,22 @@ _FIRST_LINES = 64 + 32 * 4 + 16 * 8
 
 def choose(fitter: Fitter) -> Method:
     """Return the parts that promise the lowest cost."""
-    method, quantity = _rotate_inner(fitter, BASE), fitter.quantity
-    found, outer_dim = fitter.explore(method), fitter.pilot.model.problem.outer_dim
+    quantity, outer_dim = fitter.quantity, fitter.pilot.model.problem.outer_dim
+    method = _rotate_inner(fitter, _weigh_inner(fitter, BASE))
+    other_ways = (outer := fitter.rare(method).outer) is not None and outer.law_pays()
+    if not method.inner_importance and fitter.inner_law():
+        method = _rotate_inner(fitter, _weigh_inner(fitter, BASE))
+    found = fitter.explore(method)
     axes = None if found.axes is None else OUTER_GPCA
     method = replace(method, inner_size=found.size, outer_rotation=axes)
+    rare = not isinstance(quantity, Expectation) and fitter.tail(method).probability < RARE
+    if (rare or other_ways) and outer_dim < Sobol.max_dim:
+        method = replace(method, importance=Importance())
+    if isinstance(quantity, ValueAtRisk) and fitter.atoms(method).seen:
+        # Bracketing sets each scenario's inner size for itself.
+        return method
     if not isinstance(quantity, Expectation):
-        rare = fitter.tail(method).probability < RARE and outer_dim < Sobol.max_dim
-        method = replace(method, smoothing=Kernel(), importance=Importance() if rare else None)
+        method = replace(method, smoothing=Kernel())
         if _only_noise_in_sight(fitter, method):
             # More inner points would only make it dearer to find that out for certain.
             return replace(method, inner_size=_NOISY_SIZE)
@@ -61,6 +71,7 @@ def choose(fitter: Fitter) -> Method:
         isinstance(quantity, Probability | ValueAtRisk)
         and cost > _CONDITIONING_SETUP * max(found.size, _LEAST_LINE_SIZE)
         and (found.axes is not None or outer_dim == 1)
+        and not other_ways
         and not _tail_needs_other_directions(fitter, method)
         and fitter.line_search(method).complete
     ):
@@ -71,6 +82,11 @@ def choose(fitter: Fitter) -> Method:
         if line_cost < cost:
             return replace(lines, inner_size=size)
     return replace(method, inner_size=_first_size(fitter, method, cost))
+
+
+def _weigh_inner(fitter: Fitter, method: Method) -> Method:
+    """Add importance sampling of the inner points, if their survey found it worth while."""
+    return replace(method, inner_importance=InnerImportance()) if fitter.inner_law() else method
 
 
 def _rotate_inner(fitter: Fitter, method: Method) -> Method:

@@ -24,7 +24,7 @@ def fit(
     tolerance: Tolerance | None,
 ) -> Plan | None:
     """Return the plan, or None if the budget allows none. No method means "auto"."""
-    with pilot_fitter(session, model, quantity, tolerance, quiet=method is None) as fitter:
+    with pilot_fitter(session, model, quantity, tolerance, automatic=method is None) as fitter:
         try:
             return replace(_plan(fitter, method), automatic=method is None)
         except OverBudgetError:
@@ -39,6 +39,7 @@ def _plan(fitter: Fitter, method: Method | None) -> Plan:
             method = with_ml2r_parameters(fitter, method)
         return fitter.plan(method)
     except OverBudgetError:
+        fitter.thorough = False
         return fitter.plan(_without_pilot(method or auto.BASE))
 
 
@@ -46,5 +47,10 @@ def _without_pilot(method: Method) -> Method:
     """Drop the parts that cannot be fitted within the budget."""
     smoothing = None if isinstance(method.smoothing, Kernel) else method.smoothing
     return replace(
-        method, smoothing=smoothing, outer_rotation=None, importance=None, conditioning=None
+        method,
+        smoothing=smoothing,
+        outer_rotation=None,
+        importance=None,
+        conditioning=None,
+        inner_importance=None,
     )

@@ -3,25 +3,34 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
-from nestqmc.nested.fitting.exploration import Exploration, explore
+from nestqmc.nested.fitting.atoms import has_atoms
+from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, RARE, Exploration, explore
+from nestqmc.nested.fitting.outer_survey import OuterSurveyor
 from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.fit import fit_line_search
 from nestqmc.nested.parts.conditioning.lines import LineSearch
-from nestqmc.nested.parts.importance import fit_mixture
+from nestqmc.nested.parts.inner_importance import (
+    InnerFindings,
+    InnerImportance,
+    InnerLaw,
+    find_inner,
+)
 from nestqmc.nested.parts.precision import single_suffices
-from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
+from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_axes, inner_gradients
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
-from nestqmc.nested.plan import Plan, Tail
+from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
     Expectation,
@@ -35,8 +44,8 @@ from nestqmc.nested.sampling.outputs import Step
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
-from nestqmc.samplers.gpca import rotation_from
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.survey import Survey
 
 # Scenarios, and inner points in each, that show the size of g.
 _SURVEY = 64, 32
@@ -44,49 +53,83 @@ _SURVEY = 64, 32
 _STUDY_RTOL = 1e-3
 # A tail this much lighter than the tolerance need not be reached.
 _NEGLIGIBLE = 100
+# Stretched points in a survey: inner ones are single evaluations, and outer ones whole means.
+# Under a budget, its first step takes at most this share of what is left, but no fewer points.
+_INNER_SURVEY, _OUTER_SURVEY, _SURVEY_SHARE, _LEAST_SURVEY = 2048, 1024, 0.1, 128
+# With fewer inner points, their noise would pass for an outcome.
+_LEAST_SURVEY_SIZE = 8
 # The most of a budget that the pilot may take.
 _PILOT_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class RareFindings:
+    """What the surveys of the inner and the outer tails found."""
+
+    inner: InnerFindings
+    outer: Survey | None
+    # The law for importance sampling of the scenarios, if they need one.
+    law: Mixture | None
+    sample: TailSample | None
+    usual: float
+    slope: float
 
 
 class Fitter:
     """Fits plans for one problem and quantity. Each of its methods may run the pilot.
 
-    What one plan needed is remembered, so `auto` pays little to try others. `quiet` is for parts
-    that the user did not choose, and so needs no warning about.
+    What one plan needed is remembered, so `auto` pays little to try others. Where the parts are
+    `automatic`, the user did not choose them, and needs no warning about them.
     """
 
     def __init__(
-        self, pilot: Pilot, quantity: Quantity, tolerance: Tolerance | None, quiet: bool = False
+        self, pilot: Pilot, quantity: Quantity, tolerance: Tolerance | None, automatic: bool = False
     ) -> None:
-        self.pilot, self.quantity, self.tolerance, self.quiet = pilot, quantity, tolerance, quiet
+        self.pilot, self.quantity, self.tolerance, self.automatic = (
+            pilot,
+            quantity,
+            tolerance,
+            automatic,
+        )
+        # Whether the budget allows the surveys.
+        self.thorough = True
         self._survey: Array | None = None
         self._exploration: Exploration | None = None
         self._line_search: LineSearch | None = None
-        self._rotations: dict[GPCA, Array | None] = {}
-        self._mixture: Mixture | None = None
         self._noises: dict[int, float] = {}
+        self._gradients: dict[GPCA, Array | None] = {}
+        self._rotations: dict[tuple[GPCA, int], Array | None] = {}
+        self._bulk: InnerFindings | None = None
+        self._rare: RareFindings | None = None
+        self._atoms: Atoms | None = None
+        self._mixture: Mixture | None = None
 
     def plan(self, method: Method, indicators: bool = True) -> Plan:
         """Return the method with its parts fitted; without `indicators`, those for a mean alone."""
-        plan, quantity = self.inner_plan(method), self.quantity
+        quantity, fitted = self.quantity, self._rare_outcomes(method)
+        uses_axes = method.outer_rotation or method.importance or method.conditioning
         if isinstance(quantity, Expectation):
-            axes = self.explore(method).axes if method.outer_rotation else None
-            return replace(plan, outer_axes=axes)
-        needs_tail = method.outer_rotation or method.importance or method.conditioning
-        if needs_tail or not isinstance(quantity, Probability):
-            axes, tail = self.explore(method).axes, self.tail(method)
-            plan = replace(plan, outer_axes=axes, tail=tail, accuracy=self.accuracy(method))
+            fitted["outer_axes"] = self.explore(method).axes if uses_axes else None
+            return replace(self.inner_plan(method), **fitted)
+        if fitted or uses_axes or not isinstance(quantity, Probability):
+            fitted |= {"tail": self.tail(method), "accuracy": self.accuracy(method)}
+            fitted["outer_axes"] = self.explore(method).axes
         if method.importance:
-            plan = replace(plan, mixture=self.mixture(method))
-        if not indicators:
-            return plan
-        if method.conditioning:
-            return replace(plan, line_search=self.line_search(method))
-        return replace(plan, step=self._step(method))
+            fitted["mixture"] = self.mixture(method)
+        if self.tolerance and self.thorough and not isinstance(quantity, Probability):
+            fitted["atoms"] = self.atoms(method)
+        if indicators and method.conditioning:
+            fitted["line_search"] = self.line_search(method)
+        elif indicators:
+            fitted["step"] = self._step(method)
+        return replace(self.inner_plan(method), **fitted)
 
     def inner_plan(self, method: Method) -> Plan:
         """Return a plan with only its inner sampling fitted."""
-        loss, part = self.pilot.model.problem.loss, method.rotation
+        loss, law = (
+            self.pilot.model.problem.loss,
+            self.inner_law() if method.inner_importance else None,
+        )
         single = (
             method.precision == "auto"
             and isinstance(loss, CompiledLoss)
@@ -95,21 +138,47 @@ class Fitter:
                 or single_suffices(loss, self.quantity, self.tolerance, self.survey())
             )
         )
-        if part and part not in self._rotations:
-            self._rotations[part] = self._rotation(part)
         return Plan(
             method=method,
             tolerance=self.tolerance,
             single_precision=single,
-            inner_rotation=self._rotations[part] if part else None,
+            inner_rotation=self._rotation(method.rotation, law) if method.rotation else None,
+            inner_law=law,
         )
+
+    def inner_law(self) -> InnerLaw | None:
+        """Return the law for importance sampling of the inner points, if any is worth it."""
+        law = self._rare and self._rare.inner.law
+        return law or self._inner_bulk().law
+
+    def rare(self, method: Method) -> RareFindings:
+        """Return what the surveys found, in the scenarios that matter to the quantity."""
+        if self._rare is None:
+            had_law = self.inner_law() is not None
+            self._rare = self._survey_tails(method)
+            if self._rare.inner.law and not had_law:
+                # Everything so far was seen without the inner outcomes that matter most.
+                self._exploration = None
+                self._rare = self._survey_tails(method, self._rare.inner)
+        return self._rare
+
+    def atoms(self, method: Method) -> Atoms:
+        """Return whether g has atoms near the quantile."""
+        if self._atoms is None:
+            edge, found = self.tail_sample(method).edge, self.explore(method)
+            size = max(found.size, _LEAST_SURVEY_SIZE)
+            seen = has_atoms(self.pilot, self.scout(method), edge, 2 * size, found.spread)
+            self._atoms = Atoms(seen, size, self.pilot.noise(self.inner(method), edge, size)[0])
+        return self._atoms
 
     def inner(self, method: Method) -> Inner:
         """Return the method's inner sampling."""
         return inner_sampling(self.pilot.model, self.inner_plan(method))
 
     def scout(self, method: Method) -> Inner:
-        """Return inner sampling for the pilot: the method's, but always on Sobol' points."""
+        """Return inner sampling for the pilot: on Sobol' points, and weighted if that helps."""
+        if self.tolerance and self.thorough and self.pilot.model.problem.inner_dim < Sobol.max_dim:
+            method = replace(method, inner_importance=InnerImportance())
         return replace(self.inner(method), sampler=Sobol())
 
     def survey(self) -> Array:
@@ -132,7 +201,7 @@ class Fitter:
 
     def tail_sample(self, method: Method) -> TailSample:
         """Return points in the tail that the quantity is about."""
-        sample = self.explore(method).sample
+        sample = self.rare(method).sample if self._surveys(method) else self.explore(method).sample
         assert sample is not None
         return sample
 
@@ -142,10 +211,10 @@ class Fitter:
 
     def mixture(self, method: Method) -> Mixture:
         """Return the law fitted to the tail, along the outer axes."""
+        if self._surveys(method) and (law := self.rare(method).law):
+            return law
         if self._mixture is None:
-            axes, sample = self.explore(method).axes, self.tail_sample(method)
-            points = sample.points if axes is None else sample.points @ axes
-            self._mixture = fit_mixture(points, sample.weights)
+            self._mixture = self._surveyor(method).fitted(self.tail_sample(method))
         return self._mixture
 
     def accuracy(self, method: Method) -> float:
@@ -184,15 +253,76 @@ class Fitter:
             return Target(threshold=self.quantity.threshold, negligible=rmse / _NEGLIGIBLE)
         return Target(probability=1 - self.quantity.level)
 
-    def _rotation(self, part: GPCA) -> Array | None:
-        if (gradients := inner_gradients(self.pilot, part)) is None:
-            return None
-        if gradients.any():
-            return rotation_from(gradients)
-        message = "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
-        if not self.quiet:
-            _checks.warn(message)
-        return None
+    def _surveys(self, method: Method) -> bool:
+        """Say whether the tails are searched. A study samples as it is told to."""
+        if self.tolerance is None:
+            return bool(method.importance) and isinstance(self.quantity, Expectation)
+        if not self.thorough:
+            return False
+        # An indicator is bounded, so only importance sampling or inner outliers can hide its tail.
+        plain = isinstance(self.quantity, Probability) and not (self.automatic or method.importance)
+        return not plain or self._inner_bulk().survey.is_heavy()
+
+    def _rare_outcomes(self, method: Method) -> dict[str, Any]:
+        """Return the plan's fields that come from the surveys."""
+        if not self._surveys(method):
+            return {}
+        found, law = self.rare(method), self.inner_plan(method).inner_law
+        fitted: dict[str, Any] = {"spread": self.explore(method).spread, "usual": found.usual}
+        fitted |= {"slope": found.slope, "inner_outliers": found.inner.outliers(law)}
+        if outer := found.outer:
+            fitted["tail_reach"] = max(outer.reach, found.inner.survey.reach)
+            fitted["mixture"] = found.law if method.importance else None
+            fitted["outer_outliers"] = outer.outliers(fitted["mixture"])
+        return fitted
+
+    def _inner_bulk(self) -> InnerFindings:
+        if self._bulk is None:
+            y = self.pilot.normals("inner survey", NOISE_SCENARIOS)
+            self._bulk = find_inner(self.pilot, y, self._survey_size(_INNER_SURVEY, 1), "bulk")
+        return self._bulk
+
+    def _survey_size(self, most: int, cost: int) -> int:
+        share = _SURVEY_SHARE * (self.pilot.budget - self.pilot.cost) / cost
+        return max(floor_power_of_two(min(share, most)), _LEAST_SURVEY)
+
+    def _surveyor(self, method: Method) -> OuterSurveyor:
+        found = self.explore(method)
+        size = max(found.size, _LEAST_SURVEY_SIZE)
+        n = self._survey_size(_OUTER_SURVEY, size)
+        return OuterSurveyor(self.pilot, self.scout(method), found.axes, size, n)
+
+    def _survey_tails(self, method: Method, inner: InnerFindings | None = None) -> RareFindings:
+        quantity, found, target = self.quantity, self.explore(method), self._target()
+        outer, sample, usual, slope = None, found.sample, 0.0, 0.0
+        if isinstance(quantity, Expectation):
+            outer, usual, slope, y = self._surveyor(method).of_mean(quantity, found.spread)
+        else:
+            assert sample is not None
+            assert target is not None
+            excess = isinstance(quantity, ExpectedShortfall)
+            weighted = bool(
+                method.importance or (self.automatic and sample.tail.probability < RARE)
+            )
+            if excess or weighted:
+                outer, sample = self._surveyor(method).of_tail(sample, target, excess, weighted)
+            y = sample.edge
+        inner = inner or find_inner(self.pilot, y, self._survey_size(_INNER_SURVEY, 1), "edge")
+        law = outer.law if outer and outer.law_pays() else None
+        if outer and not law and outer.base.standard_share() < 1:
+            law = outer.base
+        return RareFindings(inner, outer, law, sample, usual, slope)
+
+    def _rotation(self, part: GPCA, law: InnerLaw | None) -> Array | None:
+        if part not in self._gradients:
+            self._gradients[part] = gradients = inner_gradients(self.pilot, part)
+            if not (gradients is None or gradients.any() or self.automatic or law):
+                _checks.warn(
+                    "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
+                )
+        if (key := (part, id(law))) not in self._rotations:
+            self._rotations[key] = inner_axes(self._gradients[part], law.mixture if law else None)
+        return self._rotations[key]
 
     def _step(self, method: Method) -> Step:
         smoothing, quantity = method.smoothing, self.quantity
@@ -212,10 +342,10 @@ def pilot_fitter(
     model: VettedProblem,
     quantity: Quantity,
     tolerance: Tolerance | None,
-    quiet: bool = False,
+    automatic: bool = False,
 ) -> Iterator[Fitter]:
     """Give a fitter whose pilot runs on the session's workers, and at its expense."""
     pilot = Pilot(model, session.seed, _PILOT_SHARE * session.max_cost)
     with _checks.locating(_checks.IN_PILOT), session.piloting():
-        yield Fitter(pilot, quantity, tolerance, quiet)
+        yield Fitter(pilot, quantity, tolerance, automatic)
     session.spent += pilot.cost

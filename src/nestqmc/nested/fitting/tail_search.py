@@ -69,16 +69,40 @@ def find_tail(
         if settled or probability < target.negligible or (cut < goal and cut <= last_cut):
             break
         mixture, last_cut = fit_mixture(x[inside], weights[inside]), cut
-    share = weights[inside] / weights[inside].sum()
+    return _described(y, height, weights / _ROUND, sign, goal, cut, _ROUND)
+
+
+def tail_of(y: Array, g: Array, weights: Array, upper: bool, target: Target) -> TailSample:
+    """Return the target's tail, from points whose weights sum to about 1."""
+    sign, known = 1 if upper else -1, np.isfinite(g)
+    order = np.flatnonzero(known)[np.argsort(-sign * g[known], kind="stable")]
+    height, weights = sign * g[order], weights[order]
+    if target.probability is None:
+        assert target.threshold is not None
+        goal = sign * target.threshold
+    else:
+        goal = _weighted_quantile(height, weights, min(target.probability, 1 - target.probability))
+    return _described(y[order], height, weights, sign, goal, min(goal, height[0]), len(g))
+
+
+def _described(
+    y: Array, height: Array, weights: Array, sign: int, goal: float, cut: float, n: int
+) -> TailSample:
+    """Describe the points above a cut, of n that are in falling order of height."""
+    inside = height > cut if height[0] > cut else height >= cut
+    probability = weights[inside].sum()
+    share = weights[inside] / probability
     excess = _weighted_quantile(height[inside], share, 0.5) - cut
     tail = Tail(
         threshold=float(sign * goal),
         upper=bool(sign > 0),
         probability=float(min(probability, 0.5)),
         scale=float(max(excess / math.log(2), goal - cut)),
-        typical_weight=float(min(share @ weights[inside], _MAX_WEIGHT * probability)),
+        typical_weight=float(min(n * share @ weights[inside], _MAX_WEIGHT * probability)),
     )
-    return TailSample(tail, y[inside], weights[inside], y[_nearest(np.abs(height - cut), weights)])
+    return TailSample(
+        tail, y[inside], n * weights[inside], y[_nearest(np.abs(height - cut), weights)]
+    )
 
 
 def _weighted_quantile(descending: Array, weights: Array, mass: float) -> float:

@@ -29,7 +29,9 @@ class _Ladder:
         first = inner.means(s, keys, (size << level) // (halves * self.parts), halves * self.parts)
         self.halves = np.split(first, halves, axis=1)
         self.rungs = {level: first.reshape(len(s), self.parts, halves).mean(axis=2)}
-        self.cost = len(s) * (size << level)
+        self.cost = len(s) * inner.cost(
+            (size << level) // (halves * self.parts), halves * self.parts
+        )
 
     def at(self, threshold: float, half: int, depth: int, rows: Array) -> tuple[Array, Array]:
         """Return distances from the threshold and errors; below the first rung, of one half."""
@@ -49,7 +51,7 @@ class _Ladder:
             old = self.rungs[depth - 1][rows].reshape(-1, half, 2).mean(axis=2)
             new = self.inner.means(self.s[rows], self.keys[rows], have // half, half, start=have)
             self.rungs[depth][rows] = np.hstack([old, new])
-            self.cost += len(rows) * have
+            self.cost += len(rows) * self.inner.cost(have // half, half)
 
 
 class AdaptiveHierarchy(NestedHierarchy):

@@ -25,7 +25,9 @@ class Importance:
 
     Half the scenarios come from normal laws fitted to the tail by the cross-entropy method, one on
     each side of the leading direction. A quarter come from a widened law, and a quarter from the
-    true one, so no weight exceeds 4. `Expectation` has no tail, and does not use this part.
+    true one, so no weight exceeds 4. A survey of the tails then looks for other ways to lose, and
+    if it finds any, laws placed there take half of all the scenarios. For `Expectation`, those
+    laws stand beside the true one alone.
     """
 
 

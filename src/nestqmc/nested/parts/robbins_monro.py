@@ -79,6 +79,10 @@ class ChainHierarchy(NestedHierarchy):
         """Return the evaluations in one chain."""
         return (self.warm_up + self.steps(level)) * super().cost(level)
 
+    def unseen_error(self, level: int, n: int) -> float:
+        """Return the error from inner outliers, which each of a chain's steps may meet."""
+        return super().unseen_error(level, n * self.steps(level))
+
     def sample(self, level: int, block: Block) -> Batch:
         """Run the block's chains, each beside its coarse twins."""
         pairs = zip(sample_keys(block, "outer"), sample_keys(block, "inner"), strict=True)

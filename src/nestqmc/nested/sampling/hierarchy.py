@@ -11,6 +11,7 @@ from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE, Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
+from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.samplers.base import most_points
 
 # Past this, a large book's blocks would hold too few points for its kernel to run at full speed.
@@ -21,6 +22,9 @@ class NestedHierarchy(Levels):
     """Any number of outputs, all computed from the same scenarios and inner points."""
 
     spreads = True
+    unseen = Unseen()
+    # The last level whose term is a whole outcome, and not a correction.
+    whole_up_to: float = 0
 
     def __init__(
         self, outer: Outer, inner: Inner, size: int, outputs: list[Output], refinement: int = 2
@@ -41,6 +45,17 @@ class NestedHierarchy(Levels):
     def cost(self, level: int) -> float:
         """Return the evaluations of the loss in one scenario."""
         return self.inner.coupled_cost(self.inner_size(level), self.refinement if level else 1)
+
+    def unseen_error(self, level: int, n: int) -> float:
+        """Return the error from the outer and the inner outliers that n samples may have missed."""
+        outer = (
+            self.unseen.outer.unseen(n) if self.unseen.outer and level <= self.whole_up_to else 0
+        )
+        return outer + self.unseen.inner_error(n * self.inner_size(level))
+
+    def hidden_bias(self, level: int) -> float:
+        """Return the bias from inner outliers that are too rare for the level's means."""
+        return self.unseen.slope * self.unseen.inner_shift(self.inner_size(level))
 
     def sample(self, level: int, block: Block) -> Batch:
         """Return each output's fine and coarse values, shape (size, outputs)."""

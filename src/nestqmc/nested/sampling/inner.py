@@ -16,6 +16,7 @@ from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.nested.problem import CompiledLoss
+from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import point_sets
 
@@ -41,6 +42,8 @@ class Inner:
     dtype: Any = np.float64
     rotation: Array | None = None
     calls: CallSize = field(default_factory=CallSize)
+    # A survey strays further than a run, so where the loss fails there, it gets NaN and no error.
+    lenient: bool = False
 
     def rotated(self, rotation: Array) -> "Inner":
         """Return the same in rotated coordinates."""
@@ -77,7 +80,13 @@ class Inner:
 
     def coupled_cost(self, m: int, groups: int) -> int:
         """Return the evaluations that `coupled` makes for one scenario."""
-        return m if groups == 1 or self.sampler.extensible else 2 * m
+        if groups == 1 or self.sampler.extensible:
+            return self.cost(m // groups, groups)
+        return self.cost(m) + groups * self.cost(m // groups)
+
+    def cost(self, size: int, groups: int = 1) -> int:
+        """Return the evaluations that `means` makes for one scenario."""
+        return size * groups
 
     @functools.cached_property
     def _compiled(self) -> CompiledLoss | None:
@@ -88,7 +97,7 @@ class Inner:
         return self.dim * np.dtype(self.dtype).itemsize
 
     @functools.cached_property
-    def _tile(self) -> int:
+    def tile(self) -> int:
         """The number of points to work on at once."""
         room = _COMPILED_TILE_BYTES if self._compiled else _TILE_BYTES
         return floor_power_of_two(min(max(room / self._point_bytes, 64), 2**15))
@@ -97,24 +106,26 @@ class Inner:
         self, function: Callable[..., Array], arrays: tuple[Array, ...], m: int, label: str
     ) -> Array:
         """Apply a function to scenarios of m points each, a call's worth of them at a time."""
-        rows = max(self._tile // m, 1)
+        rows = max(self.tile // m, 1)
         # Rows that lie a large power of two apart in memory compete for the same cache lines.
-        if rows >= 8 and self._tile >= 1024:
+        if rows >= 8 and self.tile >= 1024:
             rows -= max(128 // m, 1)
 
         def identity() -> str:
             turn = b"" if self.rotation is None else self.rotation.tobytes()
-            return f"{label} {m} {self.sampler!r} {np.dtype(self.dtype)} {zlib.crc32(turn)}"
+            points = f"{self.sampler!r} {np.dtype(self.dtype)} {zlib.crc32(turn)} {self._law()}"
+            return f"{label} {m} {points}"
 
         call = min(rows, self.calls.rows(len(arrays[0]), m))
         # A compiled loss's shocks round by batch, so they are made for one call at a time.
         most = call if self._compiled else rows
-        return _checked(spread(functools.partial(function, call), arrays, call, m, identity, most))
+        means = spread(functools.partial(function, call), arrays, call, m, identity, most)
+        return means if self.lenient else _checked(means)
 
     def _call_means(
         self, size: int, groups: int, start: int, call: int, rows: tuple[Array, ...]
     ) -> Array:
-        (s, keys), tile = rows, self._tile
+        (s, keys), tile = rows, self.tile
         if size * groups <= tile or not self.sampler.extensible:
             x = self._samples(s, self._shocks(keys, start, size * groups), call)
             return row_means(x.reshape(-1, size)).reshape(-1, groups)
@@ -128,20 +139,30 @@ class Inner:
 
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
         """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
-        z = point_sets(self.sampler, keys, start, m, self.dim, self.dtype)
+        return self._shocks_of(point_sets(self.sampler, keys, start, m, self.dim, self.dtype))
+
+    def _law(self) -> str:
+        """Return text that identifies the law of the points, if it is not the standard normal."""
+        return ""
+
+    def _shocks_of(self, z: Array) -> Array:
         if self._compiled:
             return self._compiled.shocks(z)
         return z.transpose(2, 0, 1) if self.rotation is None else _rotated(self.rotation, z)
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
         """Return samples of X, from one call of the loss for each `call` scenarios."""
-        if len(s) > call:
-            x = np.empty(shocks.shape[1:])
-            for i in range(0, len(s), call):
-                x[i : i + call] = self._samples(
-                    s[i : i + call], shocks[:, i : i + call].copy(), call
-                )
-            return x
+        evaluate = (
+            functools.partial(leniently, self._evaluate, shape=shocks.shape[2:])
+            if self.lenient
+            else self._evaluate
+        )
+        if len(s) <= call:
+            return evaluate(s, shocks)
+        parts = (slice(i, i + call) for i in range(0, len(s), call))
+        return np.concatenate([np.array(evaluate(s[x], shocks[:, x].copy())) for x in parts])
+
+    def _evaluate(self, s: Array, shocks: Array) -> Array:
         check_interrupt()
         if self._compiled:
             return self._compiled.given(s, shocks)
@@ -157,7 +178,7 @@ class FixedPoints:
         self.inner, self.keys, self.size, self.start = inner, keys, size, start
         self._held: Array | None = None
         self._label = f"{start} {zlib.crc32(keys.tobytes())}"
-        self._fits = size <= inner._tile and len(keys) * size * inner._point_bytes <= _HELD_BYTES
+        self._fits = size <= inner.tile and len(keys) * size * inner._point_bytes <= _HELD_BYTES
 
     def __call__(self, s: Array, sets: Array) -> Array:
         """Return shape (n,)."""

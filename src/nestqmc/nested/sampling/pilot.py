@@ -1,7 +1,7 @@
 """The few samples that are drawn to fit a method's parts, and their bill."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from nestqmc.samplers import IID, Sobol, streams
 
 # Scenarios made at a time: one can be far wider than its normals.
 CHUNK = 512
+# Where a far scenario fails, the others are tried again, in groups down to this size.
+_FEWEST_RETRIED = 8
 
 
 class OverBudgetError(Exception):
@@ -53,6 +55,21 @@ class Pilot:
             return self._means(inner, y, size, self._keys(name, len(y)), None)
         return self._means(inner, y, size, self._keys(name, int(sets.max()) + 1), sets)
 
+    def far_means(self, inner: Inner, y: Array, size: int, name: str) -> Array:
+        """Return the inner means at outer points, or NaN where the model fails there."""
+        if len(y) <= CHUNK:
+            spent = self.cost
+            try:
+                with np.errstate(all="ignore"):
+                    return self.means(replace(inner, lenient=True), y, size, name)
+            except (ValueError, ArithmeticError):
+                # It was a scenario that failed, so the loss was not reached.
+                self.cost = spent
+        if len(y) <= _FEWEST_RETRIED:
+            return np.full(len(y), np.nan)
+        halves = enumerate(np.array_split(y, 2))
+        return np.concatenate([self.far_means(inner, x, size, f"{name} {i}") for i, x in halves])
+
     def noise(self, inner: Inner, y: Array, size: int) -> tuple[float, Array]:
         """Return the RMS error of a mean of `size` inner points, and two such means."""
         keys = np.concatenate([self._keys(f"noise {size} {i}", len(y)) for i in range(2)])
@@ -63,7 +80,7 @@ class Pilot:
         return streams.keys(streams.address(self.seed, "pilot keys", name), n)
 
     def _means(self, inner: Inner, y: Array, size: int, keys: Keys, sets: Array | None) -> Array:
-        self.spend(len(y) * size)
+        self.spend(len(y) * inner.cost(size))
         outer, shared, found = self.model.outer(), inner.on_fixed_points(keys, size), []
         for rows in (slice(i, i + CHUNK) for i in range(0, len(y), CHUNK)):
             s = outer.scenarios(y[rows])

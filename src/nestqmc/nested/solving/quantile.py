@@ -5,7 +5,6 @@ an eighth of Δ, and interpolates. Nothing but running sums is kept, whatever th
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +16,8 @@ from nestqmc.multilevel.loop import Reading
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import indicator
-from nestqmc.nested.solving.stages import Run
-
-# Maps a quantile and the tail's scale there to an RMSE.
-Wanted = Callable[[float, float], float]
+from nestqmc.nested.solving.bracketing import GAP, UNSETTLED, bracket_quantile
+from nestqmc.nested.solving.stages import Run, Wanted
 
 _MAX_STAGES = 80
 _WIDTH_IN_ERRORS = 8
@@ -91,6 +88,15 @@ def run_quantile(
     `wanted` is the RMSE to reach. `planned` is the one that the plan was fitted for: it lays out
     the brackets, so that a checkpoint's samples serve again. `later` is as for `Run.stage`.
     """
+    atoms = run.plan.atoms
+    if atoms and atoms.seen:
+        return bracket_quantile(run, probability, wanted, run.tail.threshold), run.tail.scale
+    return _interpolate(run, probability, planned, wanted, later)
+
+
+def _interpolate(
+    run: Run, probability: float, planned: Wanted, wanted: Wanted, later: float = 0.0
+) -> tuple[Result, float]:
     guess, scale = run.tail.threshold, run.tail.scale
     scale = scale or planned(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
     width = min(max(_WIDTH_IN_ERRORS * planned(guess, scale), scale / 2), scale)
@@ -121,7 +127,7 @@ def run_quantile(
                 closest, converged=False, message=result.message, cost=result.cost
             ), scale
         if bracket.state == "flat":
-            return _failed(result, _GAP), scale
+            return _failed(result, GAP), scale
         if not located:
             step = bracket.next_centre - centre
             edges[step < 0] = centre + math.copysign(width, step)
@@ -151,14 +157,7 @@ def run_quantile(
         if narrower < 4 * np.spacing(abs(centre)):
             break
         bracket = _Bracket(probability, bracket.next_centre, narrower, scale)
-    return _failed(replace(best or result, cost=result.cost), _UNSETTLED), scale
-
-
-_GAP = (
-    "the loss takes almost no values near this quantile, so no sample can place it: "
-    "it lies in a gap of the distribution. Move the level"
-)
-_UNSETTLED = "the quantile search did not settle; if the quantile is zero, give rmse and not rtol"
+    return _failed(replace(best or result, cost=result.cost), UNSETTLED), scale
 
 
 def _failed(result: Result, message: str) -> Result:

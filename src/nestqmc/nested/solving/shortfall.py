@@ -14,11 +14,14 @@ from nestqmc.nested.assembly import main_output
 from nestqmc.nested.quantities import (
     quantile_accuracy,
 )
+from nestqmc.nested.solving.bracketing import GAP, bracket_quantile
 from nestqmc.nested.solving.quantile import run_quantile
 from nestqmc.nested.solving.stages import Run, judged
 
 # For the progress bar: the mean excess costs about this many times the rough value at risk.
 _LAST_STAGE_COST = 3
+# At an atom, an error in the value at risk counts in full, so it gets this share of the tolerance.
+_AT_ATOM = 0.15
 
 
 def run_shortfall(run: Run, level: float, tolerance: Tolerance) -> Result:
@@ -39,16 +42,24 @@ def run_shortfall(run: Run, level: float, tolerance: Tolerance) -> Result:
         # A new c would void a checkpoint's samples, so the old one stays while it is bearable.
         return min(planned(value, scale), 2.1 * accuracy(tolerance, value, scale))
 
-    quantile, scale = run_quantile(run, p, planned, wanted, _LAST_STAGE_COST)
-    c = quantile.value
+    if run.plan.atoms and run.plan.atoms.seen:
+        quantile = bracket_quantile(
+            run, p, lambda c, _: _AT_ATOM * tolerance.at(c), run.tail.threshold
+        )
+        # Below an atom the function falls steeply, but above it rises with a slope of at most 1.
+        c, offset = quantile.value + 2 * quantile.rmse, 2.5 * quantile.rmse
+    else:
+        quantile, scale = run_quantile(run, p, planned, wanted, _LAST_STAGE_COST)
+        c, offset = quantile.value, quantile.rmse**2 * rare / (2 * p * scale)
+        if quantile.message == GAP:
+            # In a gap of the distribution, every c gives the same value.
+            offset = offset if math.isfinite(offset) else 0.0
     if not math.isfinite(c):
         return quantile
 
     def read(totals: Array) -> Reading:
         return Reading(c + float(totals[0]) / p, np.array([1 / p]))
 
-    # In a gap of the distribution, every c gives the same value.
-    offset = quantile.rmse**2 * rare / (2 * p * scale) if math.isfinite(quantile.rmse) else 0.0
     share = max(0.98 - offset / (tolerance.at(c) or math.inf), 0.5)
     outputs = [main_output(run.plan, run.quantity, c)]
     result = run.stage("shortfall", outputs, tolerance.scaled(share), read, [c])

@@ -15,6 +15,9 @@ from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.outputs import Output
 from nestqmc.nested.sampling.vetted import VettedProblem
 
+# Maps a quantile and the tail's scale there to an RMSE.
+Wanted = Callable[[float, float], float]
+
 
 @dataclass(frozen=True)
 class Run:

@@ -103,7 +103,7 @@ class ConditionedHierarchy(NestedHierarchy):
 
         def mean(rows: Array, t: Array | float) -> Array:
             nonlocal cost
-            cost += len(rows) * m
+            cost += len(rows) * self.inner.cost(m)
             x = points[rows]
             x[:, 0] = t
             return means(self.outer.scenarios(x), rows)

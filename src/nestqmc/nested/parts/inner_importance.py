@@ -1,0 +1,152 @@
+"""Importance sampling of the inner points, for defaults, large claims and skewed payoffs."""
+
+import functools
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array, Keys
+from nestqmc.execution.pieces import spread
+from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers import IID, streams
+from nestqmc.samplers.base import point_sets
+from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.survey import Outliers, Survey, survey
+
+# As for the outer normals: Φ rounds to 1 just past this.
+_FARTHEST = 8.0
+# The anchor is the best of so many points, judged in so many scenarios.
+_CANDIDATES, _JUDGES = 15, 8
+# No tolerance is so small a share of the inner noise.
+_NEGLIGIBLE = 1e-5
+
+
+@dataclass(frozen=True)
+class InnerImportance:
+    """Importance sampling of the inner points, where a few of them carry much of the mean.
+
+    A pilot searches the tails of the inner normals for rare, large values of X. Half the points
+    then come from normal laws placed there, and half from the true one, so no weight exceeds 2.
+    Each inner mean takes one more evaluation. If the pilot finds nothing, the part does nothing.
+    """
+
+
+@dataclass(frozen=True)
+class InnerLaw:
+    """Where inner points are drawn, and an ordinary point, from whose X departures are weighted."""
+
+    mixture: Mixture
+    anchor: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedInner(Inner):
+    """Inner sampling whose samples are X₀ + w·(X − X₀), where X₀ is X at the anchor."""
+
+    law: InnerLaw
+
+    def rotated(self, rotation: Array) -> "WeightedInner":
+        """Return the same in rotated coordinates. Each law is round, so only its mean turns."""
+        mixture = replace(self.law.mixture, means=self.law.mixture.means @ rotation)
+        law = InnerLaw(mixture, self.law.anchor @ rotation)
+        return replace(super().rotated(rotation), law=law)  # type: ignore[call-arg, return-value]
+
+    def cost(self, size: int, groups: int = 1) -> int:
+        """Return the evaluations for one scenario, with the anchor's in each call."""
+        whole = size * groups <= self.tile or not self.sampler.extensible
+        return size * groups + (1 if whole else groups * -(-size // self.tile))
+
+    def _law(self) -> str:
+        return str(zlib.crc32(self.law.mixture.means.tobytes()))
+
+    def _shocks(self, keys: Keys, start: int, m: int) -> Array:
+        """Return the shocks with the anchor's as a last point, and the weights as a last row."""
+        n, dim = len(keys), self.dim
+        normals = point_sets(self.sampler, keys, start, m, dim + 1)
+        x, weights = self.law.mixture.draw(normals.reshape(n * m, -1))
+        z = np.empty((dim, n, m + 1), self.dtype)
+        z[..., :m], z[..., m] = x.T.reshape(dim, n, m), self.law.anchor[:, None]
+        shocks = self._shocks_of(z.transpose(1, 2, 0))
+        if not self._compiled:
+            np.clip(shocks, -_FARTHEST, _FARTHEST, out=shocks)
+        out = np.zeros((len(shocks) + 1, n, m + 1), shocks.dtype)
+        out[:-1], out[-1, :, :m] = shocks, weights.reshape(n, m)
+        return out
+
+    def _samples(self, s: Array, shocks: Array, call: int) -> Array:
+        x = super()._samples(s, shocks[:-1], call)
+        usual = x[:, -1:].astype(float)
+        with np.errstate(all="ignore"):
+            return usual + shocks[-1, :, :-1] * (x[:, :-1] - usual)
+
+
+def weighted(inner: Inner, law: InnerLaw | None) -> Inner:
+    """Return unrotated inner sampling under a law, if there is one."""
+    if law is None:
+        return inner
+    return WeightedInner(
+        inner.loss, inner.dim, inner.sampler, inner.dtype, calls=inner.calls, law=law
+    )
+
+
+@dataclass(frozen=True)
+class InnerFindings:
+    """A survey of the inner tails, and the law to sample them by, if one is worth it."""
+
+    survey: Survey
+    law: InnerLaw | None
+
+    def outliers(self, law: InnerLaw | None) -> Outliers | None:
+        """Return the outliers that matter among the samples of a law, or of the true one."""
+        if law is None and not self.survey.is_heavy():
+            return None
+        return self.survey.outliers(law.mixture if law else None)
+
+
+def find_inner(pilot: Pilot, y: Array, n: int, name: str) -> InnerFindings:
+    """Search the inner tails with about n points, in the scenarios at y."""
+    problem, key = pilot.model.problem, streams.address(pilot.seed, "inner survey", name)
+    s = pilot.model.outer().scenarios(y)
+
+    def at(rows: Array, z: Array, lenient: bool = False) -> Array:
+        pilot.spend(len(z))
+        function = functools.partial(_at_one_point, problem, s, lenient)
+        size = min(pilot.model.loss_calls.rows(len(z)), pilot.model.inner(IID()).tile)
+        return spread(function, (rows, z), size, 1, lambda: name)
+
+    candidates = IID().normal(1, _CANDIDATES, problem.inner_dim, seed=key)[0]
+    judges = np.repeat(np.arange(_JUDGES) % len(s), _CANDIDATES)
+    x = at(judges, np.tile(candidates, (_JUDGES, 1))).reshape(_JUDGES, -1)
+    anchor = candidates[np.abs(x - np.median(x, axis=1, keepdims=True)).sum(axis=0).argmin()]
+    usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)))
+    # The points are in an order that is far from random, and must not line up with the scenarios.
+    order = streams.keys(key, n) % np.uint64(len(s))
+
+    def departures(z: Array) -> Array:
+        rows = order[: len(z)].astype(int)
+        gaps = at(rows, np.clip(z, -_FARTHEST, _FARTHEST), lenient=True) - usual[rows]
+        # Rounding is no outcome.
+        return gaps * (np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows])))
+
+    base = round_law(np.zeros(problem.inner_dim))
+    found = survey(departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords)
+    return InnerFindings(
+        found, InnerLaw(found.law, anchor) if found.law and found.law_pays() else None
+    )
+
+
+def _at_one_point(
+    problem: NestedProblem, s: Array, lenient: bool, rows: tuple[Array, ...]
+) -> Array:
+    def evaluate(z: Array) -> Array:
+        x = _checks.returned("loss", problem.loss(s[rows[0]], z[:, None].copy()), (len(z), 1))
+        return np.array(x[:, 0], float)
+
+    if lenient:
+        return leniently(evaluate, rows[1])
+    return _checks.all_finite("loss", evaluate(rows[1]))
