@@ -10,16 +10,27 @@ _CHUNK = 512
 
 
 @kernel
-def move(normals: Array, cuts: Array, means: Array, scales: Array, out: Array) -> None:
-    """Map normals (1 + dim, n) to points (dim, n). The first row, among `cuts`, picks the law."""
+def move(
+    normals: Array, cuts: Array, means: Array, scales: Array, mirrors: Array, out: Array
+) -> None:
+    """Map normals (1 + dim, n) to points (dim, n). The first row, among `cuts`, picks the law.
+
+    A law's normals are first reflected in the plane normal to its row of `mirrors`, a unit vector
+    or zero.
+    """
     dim, n = out.shape
-    law = np.zeros(n, np.intp)
+    law, along = np.zeros(n, np.intp), np.zeros(n)
     for cut in cuts:
         for j in range(n):
             law[j] += normals[0, j] >= cut
+    if mirrors.any():
+        for d in range(dim):
+            for j in range(n):
+                along[j] += 2 * mirrors[law[j], d] * normals[d + 1, j]
     for d in range(dim):
         for j in range(n):
-            out[d, j] = means[law[j], d] + scales[law[j], d] * normals[d + 1, j]
+            k = law[j]
+            out[d, j] = means[k, d] + scales[k, d] * (normals[d + 1, j] - along[j] * mirrors[k, d])
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What a pilot found, as plain data. A run reads nothing else."""
 
+import math
 from dataclasses import dataclass, field
 
 from nestqmc._types import Array
@@ -24,6 +25,8 @@ class Tail:
     scale: float
     # The typical weight of a point in the tail, under a mixture fitted to it.
     typical_weight: float
+    # The distance into the bulk over which the probability grows by a factor e.
+    bulk_scale: float = math.inf
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Mixtures of normal laws, from which importance sampling draws."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,17 +15,19 @@ from nestqmc.kernels import mixtures
 class Mixture:
     """Normal laws with independent coordinates, as arrays of shape (laws, dim).
 
-    They are equally likely unless `shares` says otherwise.
+    They are equally likely unless `shares` says otherwise. A law that is marked in `turned` takes
+    the first coordinate of its points along its mean, where QMC points are best.
     """
 
     means: Array
     scales: Array
     shares: Array | None = None
+    turned: Array | None = None
 
     def draw(self, normals: Array) -> tuple[Array, Array]:
         """Map normals (n, 1 + dim) to points and weights. The first coordinate picks the law."""
         x, cuts = np.empty((self.means.shape[1], len(normals))), ndtri(self._shares.cumsum()[:-1])
-        mixtures.move(np.ascontiguousarray(normals.T, float), cuts, *self._laws, x)
+        mixtures.move(np.ascontiguousarray(normals.T, float), cuts, *self._laws, self._mirrors, x)
         return x.T, self.weights(x.T)
 
     def weights(self, x: Array) -> Array:
@@ -37,7 +40,21 @@ class Mixture:
         """Return the share of the standard normal law itself, which bounds the weights."""
         return float(self._shares @ ((self.means == 0) & (self.scales == 1)).all(axis=1))
 
-    @property
+    @functools.cached_property
+    def _mirrors(self) -> Array:
+        lengths = np.linalg.norm(self.means, axis=1, keepdims=True)
+        if self.turned is None:
+            return np.zeros(self.means.shape)
+        # Householder's reflection, with the sign that cannot cancel.
+        normals = np.array(self.means, order="C")
+        normals[:, :1] += np.copysign(lengths, normals[:, :1])
+        return (
+            self.turned[:, None]
+            * normals
+            / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-100)
+        )
+
+    @functools.cached_property
     def _shares(self) -> Array:
         return np.full(len(self.means), 1 / len(self.means)) if self.shares is None else self.shares
 
@@ -48,14 +65,17 @@ class Mixture:
 
 def round_law(mean: Array, scale: float = 1.0) -> Mixture:
     """Return one normal law, equally wide in all directions."""
-    return Mixture(mean[None].astype(float), np.full((1, len(mean)), float(scale)))
+    return Mixture(
+        mean[None].astype(float), np.full((1, len(mean)), float(scale)), None, np.ones(1)
+    )
 
 
 def blend(laws: Sequence[Mixture], shares: Sequence[float] | Array) -> Mixture:
     """Return the mixture of some laws, in proportion to `shares`."""
     parts = np.concatenate([share * law._shares for law, share in zip(laws, shares, strict=True)])
     means, scales = (np.vstack([getattr(law, x) for law in laws]) for x in ("means", "scales"))
-    return Mixture(means, scales, parts / parts.sum())
+    turned = [np.zeros(len(law.means)) if law.turned is None else law.turned for law in laws]
+    return Mixture(means, scales, parts / parts.sum(), np.concatenate(turned))
 
 
 def effective_size(weights: Array) -> float:

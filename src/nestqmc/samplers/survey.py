@@ -32,6 +32,8 @@ _MAX_STEPS = 6
 # Weights are tempered until this share of the hits still counts.
 _EFFECTIVE_SHARE = 0.25
 _LEAST_HITS = 4
+# A place with less than this share of what the others hold is only their fringe.
+_LEAST_PART = 1e-3
 # A law is widened only if its hits' variance is this many standard errors above 1.
 _CLEAR = 3
 # The coordinates that a survey may hold.
@@ -189,7 +191,7 @@ def survey(
         members = hits[_one_side(far[hits])]
         place, part = _follow(draws, law, cut, far[members], n // 4, affords)
         open_[members] = False
-        if part > negligible(typical):
+        if part > max(negligible(typical), _LEAST_PART * sum(part for _, part in places)):
             places, misses = [*places, (place, part)], 0
             # Half stays with the base. Roots keep a lesser place from being starved.
             shares = np.sqrt([part for _, part in places])

@@ -20,6 +20,7 @@ from nestqmc.nested.parts.rotation import OUTER_GPCA
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
+from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers import GPCA, Sobol, streams
 
 # What is safe on any problem, and needs no pilot.
@@ -46,8 +47,7 @@ def choose(fitter: Fitter) -> Method:
     quantity, outer_dim = fitter.quantity, fitter.pilot.model.problem.outer_dim
     method = _rotate_inner(fitter, _weigh_inner(fitter, BASE))
     other_ways = (outer := fitter.rare(method).outer) is not None and outer.law_pays()
-    if not method.inner_importance and fitter.inner_law():
-        method = _rotate_inner(fitter, _weigh_inner(fitter, BASE))
+    method = _weigh_inner(fitter, method)
     found = fitter.explore(method)
     axes = None if found.axes is None else OUTER_GPCA
     method = replace(method, inner_size=found.size, outer_rotation=axes)
@@ -62,16 +62,26 @@ def choose(fitter: Fitter) -> Method:
         if _only_noise_in_sight(fitter, method):
             # More inner points would only make it dearer to find that out for certain.
             return replace(method, inner_size=_NOISY_SIZE)
+    try:
+        return _tuned(fitter, method, may_condition=not (other_ways or method.inner_importance))
+    except OverBudgetError:
+        return method
+
+
+def _tuned(fitter: Fitter, method: Method, may_condition: bool) -> Method:
+    """Try the method, and return it with conditioning or another first size if that is cheaper."""
+    quantity, found = fitter.quantity, fitter.explore(method)
     trial = _trial(fitter, method, 0, _TRIAL_SAMPLES)
     accuracy = _accuracy(fitter, method, trial)
     # QMC may gain no more than it has so far, and the levels above cost about twice as much again.
     cost = 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+    cost = min(cost, 2 * fitter.pilot.budget)
     # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
     if (
         isinstance(quantity, Probability | ValueAtRisk)
         and cost > _CONDITIONING_SETUP * max(found.size, _LEAST_LINE_SIZE)
-        and (found.axes is not None or outer_dim == 1)
-        and not other_ways
+        and (found.axes is not None or fitter.pilot.model.problem.outer_dim == 1)
+        and may_condition
         and not _tail_needs_other_directions(fitter, method)
         and fitter.line_search(method).complete
     ):

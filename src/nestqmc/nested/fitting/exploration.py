@@ -23,6 +23,7 @@ _NOISE_SHARE, _FAR_CAUTION = 0.3, 0.6
 _MODERATE_SIZE, _FAR_SIZE = 16, 32
 # The search for a quiet size ends here. If g still looks flat, no size would do, so it falls back.
 _MAX_SIZE, _FLAT_SIZE = 4096, 128
+_BRIEF_SIZE = 64
 # Noise hides a distance that is less than this many times itself.
 _CLEAR = 8
 
@@ -37,10 +38,16 @@ class Exploration:
     sample: TailSample | None = None
 
 
-def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> Exploration:
-    """Survey the bulk of the scenarios, and then walk out to the target's tail."""
+def explore(
+    pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None, brief: bool
+) -> Exploration:
+    """Survey the bulk of the scenarios, and then walk out to the target's tail.
+
+    A `brief` look makes do with few inner points.
+    """
+    most = _BRIEF_SIZE if brief else _MAX_SIZE
     y = pilot.normals("bulk", max(NOISE_SCENARIOS, gpca.pilot))
-    size, spread = _quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target)
+    size, spread = _quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
     axes = outer_axes(pilot, inner, gpca, y, size)
     if target is None:
         return Exploration(axes, size, spread)
@@ -48,7 +55,7 @@ def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> Ex
     first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
     sample = find_tail(pilot, inner, axes, first_size, target)
     caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
-    size, _ = _quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target)
+    size, _ = _quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target, most)
     if size > 2 * first_size:
         # The noise that misled the first look also stretched its scale.
         sample = find_tail(pilot, inner, axes, size, target)
@@ -58,7 +65,7 @@ def explore(pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None) -> Ex
 
 
 def _quiet_size(
-    pilot: Pilot, inner: Inner, y: Array, scale: float | None, target: Target | None
+    pilot: Pilot, inner: Inner, y: Array, scale: float | None, target: Target | None, most: int
 ) -> tuple[int, float]:
     """Return the least inner size with little noise beside `scale`, by default g's spread at y."""
     size = 2
@@ -71,6 +78,6 @@ def _quiet_size(
             allowed = max(allowed, np.abs(g - target.threshold).min() / _CLEAR)
         if noise <= allowed:
             return size, spread
-        if size >= _MAX_SIZE:
-            return (size if allowed > noise / _CLEAR else _FLAT_SIZE), spread
-        size = min(size * (4 if noise > 4 * allowed else 2), _MAX_SIZE)
+        if size >= most:
+            return (size if allowed > noise / _CLEAR else min(_FLAT_SIZE, most)), spread
+        size = min(size * (4 if noise > 4 * allowed else 2), most)

@@ -28,7 +28,7 @@ from nestqmc.nested.parts.inner_importance import (
     find_inner,
 )
 from nestqmc.nested.parts.precision import single_suffices
-from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_axes, inner_gradients
+from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
@@ -44,6 +44,7 @@ from nestqmc.nested.sampling.outputs import Step
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
+from nestqmc.samplers.gpca import rotation_from
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Survey
 
@@ -97,10 +98,10 @@ class Fitter:
         self._exploration: Exploration | None = None
         self._line_search: LineSearch | None = None
         self._noises: dict[int, float] = {}
-        self._gradients: dict[GPCA, Array | None] = {}
-        self._rotations: dict[tuple[GPCA, int], Array | None] = {}
+        self._rotations: dict[GPCA, Array | None] = {}
         self._bulk: InnerFindings | None = None
         self._rare: RareFindings | None = None
+        self._first_look = False
         self._atoms: Atoms | None = None
         self._mixture: Mixture | None = None
 
@@ -142,7 +143,7 @@ class Fitter:
             method=method,
             tolerance=self.tolerance,
             single_precision=single,
-            inner_rotation=self._rotation(method.rotation, law) if method.rotation else None,
+            inner_rotation=self._rotation(method.rotation) if method.rotation else None,
             inner_law=law,
         )
 
@@ -154,11 +155,11 @@ class Fitter:
     def rare(self, method: Method) -> RareFindings:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
         if self._rare is None:
-            had_law = self.inner_law() is not None
+            # A law that was fitted in the bulk may be poor in the tail, so it gets only a first look.
+            self._first_look = self.inner_law() is not None
             self._rare = self._survey_tails(method)
-            if self._rare.inner.law and not had_law:
-                # Everything so far was seen without the inner outcomes that matter most.
-                self._exploration = None
+            if self._first_look or self._rare.inner.law:
+                self._exploration, self._first_look = None, False
                 self._rare = self._survey_tails(method, self._rare.inner)
         return self._rare
 
@@ -196,7 +197,9 @@ class Fitter:
         """Return the findings on g, and on its tail if the quantity has one."""
         if self._exploration is None:
             gpca = method.outer_rotation or OUTER_GPCA
-            self._exploration = explore(self.pilot, self.scout(method), gpca, self._target())
+            self._exploration = explore(
+                self.pilot, self.scout(method), gpca, self._target(), self._first_look
+            )
         return self._exploration
 
     def tail_sample(self, method: Method) -> TailSample:
@@ -313,16 +316,16 @@ class Fitter:
             law = outer.base
         return RareFindings(inner, outer, law, sample, usual, slope)
 
-    def _rotation(self, part: GPCA, law: InnerLaw | None) -> Array | None:
-        if part not in self._gradients:
-            self._gradients[part] = gradients = inner_gradients(self.pilot, part)
-            if not (gradients is None or gradients.any() or self.automatic or law):
+    def _rotation(self, part: GPCA) -> Array | None:
+        if part not in self._rotations:
+            gradients = inner_gradients(self.pilot, part)
+            useful = gradients is not None and gradients.any()
+            self._rotations[part] = rotation_from(gradients) if useful else None  # type: ignore[arg-type]
+            if not (useful or gradients is None or self.automatic):
                 _checks.warn(
                     "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
                 )
-        if (key := (part, id(law))) not in self._rotations:
-            self._rotations[key] = inner_axes(self._gradients[part], law.mixture if law else None)
-        return self._rotations[key]
+        return self._rotations[part]
 
     def _step(self, method: Method) -> Step:
         smoothing, quantity = method.smoothing, self.quantity

@@ -45,7 +45,9 @@ class OuterSurveyor:
         """
         for attempt in range(2):
             tail = sample.tail
-            base = self.fitted(sample) if weighted and (tail.upper or not excess) else self._plain()
+            # A tail that has moved lies off the axes, where the survey's own laws serve better.
+            fits = weighted and not attempt and (tail.upper or not excess)
+            base = self.fitted(sample) if fits else self._plain()
 
             def size_of(g: Array, c: float = tail.threshold, upper: bool = tail.upper) -> Array:
                 return np.maximum(g - c, 0) if excess else 1.0 * ((g > c) == upper)

@@ -99,6 +99,8 @@ def _described(
         probability=float(min(probability, 0.5)),
         scale=float(max(excess / math.log(2), goal - cut)),
         typical_weight=float(min(n * share @ weights[inside], _MAX_WEIGHT * probability)),
+        bulk_scale=float(cut - _weighted_quantile(height, weights, math.e * probability))
+        or math.inf,
     )
     return TailSample(
         tail, y[inside], n * weights[inside], y[_nearest(np.abs(height - cut), weights)]

@@ -14,12 +14,9 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import CHUNK, Pilot
 from nestqmc.samplers import GPCA, IID, streams
 from nestqmc.samplers.gpca import MAX_DIM, rotation_from
-from nestqmc.samplers.mixture import Mixture
 
 # A long step sees through the small jumps of a mean of discontinuous payoffs.
 OUTER_GPCA = GPCA(pilot=32, step=0.25)
-# The weight of importance sampling's directions, beside gradients of total norm 1.
-_PLACES_FIRST = 3
 # An outer gradient takes about this many evaluations, and from 4 to 32 in each direction.
 _GRADIENT_COST, _POINTS = 1024, (4, 32)
 
@@ -38,22 +35,6 @@ def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
     shifted, rows = _Shifted(model.problem, s, z, gpca.step), min(model.loss_calls.rows(cost), n)
     values = spread(shifted, (np.arange(cost),), rows, 1, gpca.__repr__).reshape(dim + 1, n)
     return (values[1:] - values[0]).T / gpca.step
-
-
-def inner_axes(gradients: Array | None, law: Mixture | None) -> Array | None:
-    """Return the rotation for some gradients, with the places that a law samples put first.
-
-    A rare outcome is often a jump, which no gradient shows.
-    """
-    rows = [] if gradients is None or not gradients.any() else [gradients]
-    if law and law.means.shape[1] > 1 and law.shares is not None:
-        scaled = [x / np.abs(x).max() for x in rows]
-        places = law.means / np.linalg.norm(law.means, axis=1, keepdims=True).clip(1)
-        rows = [
-            *(x / np.linalg.norm(x) for x in scaled),
-            _PLACES_FIRST * np.sqrt(law.shares)[:, None] * places,
-        ]
-    return rotation_from(np.vstack(rows)) if rows else None
 
 
 def _gradients(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from nestqmc._normal import normal_density
 from nestqmc._types import Array
-from nestqmc.multilevel.loop import Reading
+from nestqmc.multilevel.loop import Reading, out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import indicator
@@ -91,7 +91,16 @@ def run_quantile(
     atoms = run.plan.atoms
     if atoms and atoms.seen:
         return bracket_quantile(run, probability, wanted, run.tail.threshold), run.tail.scale
-    return _interpolate(run, probability, planned, wanted, later)
+    result, scale = _interpolate(run, probability, planned, wanted, later)
+    if (
+        not atoms
+        or result.converged
+        or result.message in (GAP, UNSETTLED, out_of_budget(run.session))
+    ):
+        return result, scale
+    # The levels stalled or ran out, as they do on an atom that the pilot could not tell.
+    start = result.value if math.isfinite(result.value) else run.tail.threshold
+    return bracket_quantile(run, probability, wanted, start), scale
 
 
 def _interpolate(
@@ -100,6 +109,8 @@ def _interpolate(
     guess, scale = run.tail.threshold, run.tail.scale
     scale = scale or planned(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
     width = min(max(_WIDTH_IN_ERRORS * planned(guess, scale), scale / 2), scale)
+    # A wider bracket would reach into the bulk, which a skewed loss piles up close by.
+    width = min(width, max(run.tail.bulk_scale / 2, scale / 16))
     bracket, best = _Bracket(probability, guess, width, scale), None
     # A loss known to be below the quantile (key 0), and one known to be above it (key 1).
     edges: dict[int, float] = {}
