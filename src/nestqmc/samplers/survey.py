@@ -20,13 +20,13 @@ from nestqmc.samplers.mixture import Mixture, blend, effective_size, round_law
 from nestqmc.samplers.sobol import Sobol
 
 # Normals stretched by this meet a half-space of probability 10⁻⁴ once in 22 draws.
-_STRETCH = 2.2
+STRETCH = 2.2
 # An outcome is an outlier if its weighted size is this many times the root mean square of all.
 # One of that size has a probability under 1/64, and normal noise never reaches it.
 _OUTLIER = 8
 # More places than this would leave each too small a share. The search also ends after two in a
 # row that turn out not to matter.
-_MAX_PLACES, _MAX_MISSES = 8, 2
+_MAX_PLACES, _MAX_MISSES = 16, 2
 # Each step moves a law by at most about 1.2 deviations, and a first guess is seldom 7 away.
 _MAX_STEPS = 6
 # Weights are tempered until this share of the hits still counts.
@@ -153,6 +153,7 @@ def survey(
     key: int,
     negligible: Callable[[float], float],
     affords: Callable[[int], bool] = lambda n: True,
+    polish: bool = False,
 ) -> Survey:
     """Find where a function has outcomes that samples of the law `base` would seldom meet.
 
@@ -173,12 +174,14 @@ def survey(
         Maps the sizes' root mean square to a part of their mean that would not matter.
     affords : callable, optional
         Says whether so many more points may be evaluated.
+    polish : bool
+        Whether to spend n more points on each place's direction, on which QMC's gain depends.
     """
     dim, draws = base.means.shape[1], _Draws(evaluate, size_of, key)
     n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
     draws.draw(base, n // 2)
-    far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), _STRETCH), n)
-    reach = float(ndtr(_STRETCH * ndtri(3 / n)))
+    far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), STRETCH), n)
+    reach = float(ndtr(STRETCH * ndtri(3 / n)))
     places: list[tuple[Mixture, float]] = []
     law, open_, misses = base, far_sizes > 0, 0
     while len(places) < _MAX_PLACES and misses < _MAX_MISSES:
@@ -189,9 +192,13 @@ def survey(
             break
         hits = hits[np.argsort(-weighted[hits], kind="stable")]
         members = hits[_one_side(far[hits])]
-        place, part = _follow(draws, law, cut, far[members], n // 4, affords)
+        place, part = _follow(
+            draws, law, cut, round_law(far[members].mean(axis=0)), n // 4, affords
+        )
         open_[members] = False
         if part > max(negligible(typical), _LEAST_PART * sum(part for _, part in places)):
+            if polish and dim > 1:
+                place = _follow(draws, law, cut, place, n, affords, steps=1)[0]
             places, misses = [*places, (place, part)], 0
             # Half stays with the base. Roots keep a lesser place from being starved.
             shares = np.sqrt([part for _, part in places])
@@ -213,21 +220,26 @@ def _one_side(hits: Array) -> Array:
 
 
 def _follow(
-    draws: _Draws, law: Mixture, cut: float, hits: Array, n: int, affords: Callable[[int], bool]
+    draws: _Draws,
+    law: Mixture,
+    cut: float,
+    place: Mixture,
+    n: int,
+    affords: Callable[[int], bool],
+    steps: int = _MAX_STEPS,
 ) -> tuple[Mixture, float]:
-    """Move a law from some hits to the outliers near them. Return it, and their part of a mean."""
-    dim = hits.shape[1]
-    place, part = round_law(hits.mean(axis=0)), 0.0
-    for step in range(_MAX_STEPS):
+    """Move a law to the outliers near it. Return it, and their part of a mean."""
+    dim, part = place.means.shape[1], 0.0
+    for step in range(steps):
         if not affords(n):
             break
         x, sizes, weights = draws.draw(place, n)
         weights = np.minimum(weights, 1e100) * sizes * (sizes * law.weights(x) > cut)
         if (met := weights > 0).sum() < _LEAST_HITS:
-            if step:
+            if step or steps == 1:
                 break
             # The hits may surround the origin, or lie in a thin region.
-            place = round_law(place.means[0], _STRETCH)
+            place = round_law(place.means[0], STRETCH)
             continue
         x, part, power = x[met], float(weights.mean()), 1.0
         relative = weights[met] / weights.max()

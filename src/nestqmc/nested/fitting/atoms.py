@@ -6,18 +6,26 @@ from nestqmc._types import Array
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
 
-# So many ties are no accident. A payoff that only takes a few values makes ties too, but other ones
-# on other inner points, so nearly all must recur.
-_LEAST_TIES, _RECURRING = 3, 0.9
+# Two scenarios are tied if they differ by at most this many times the noise in a difference.
+_TIED = 4
+# Without atoms, a distance so many times greater holds that many times the pairs. With atoms, the
+# ties are at least this share of those pairs, and two more.
+_WIDER, _SHARE = 8, 0.4
+# Ties mean nothing unless they are this much closer than the scenarios' range, or than g's spread.
+_BESIDE_RANGE, _BESIDE_SPREAD = 24, 300
 
 
 def has_atoms(pilot: Pilot, inner: Inner, y: Array, size: int, spread: float) -> bool:
     """Say whether g is the same in several of the scenarios at y.
 
-    On the same inner points, two scenarios of one atom usually give the same mean, noise and all.
+    On the same inner points, most of the noise cancels between scenarios, and often all of it. A
+    second set of points shows how much is left.
     """
     n = len(y)
-    g = pilot.means(inner, np.vstack([y, y]), size, "atoms", np.arange(2 * n) // n).reshape(2, n)
-    rounding = 1e-9 * spread + 64 * np.spacing(np.abs(g).max())
-    ties = np.triu(np.abs(g[:, :, None] - g[:, None]) <= rounding, 1)
-    return bool(ties.all(axis=0).sum() >= max(_LEAST_TIES, _RECURRING * ties.any(axis=0).sum()))
+    pair = pilot.means(inner, np.vstack([y, y]), size, "atoms", np.arange(2 * n) // n).reshape(2, n)
+    g, rounding = pair.mean(axis=0), 1e-9 * spread + 64 * np.spacing(np.abs(pair).max())
+    reach = max(_TIED * np.std(pair[0] - pair[1]) / np.sqrt(2), rounding)
+    if reach > max(np.ptp(g) / _BESIDE_RANGE, spread / _BESIDE_SPREAD, rounding):
+        return False
+    distances = np.abs(g[:, None] - g)[np.triu_indices(n, 1)]
+    return bool((distances <= reach).sum() >= 2 + _SHARE * (distances <= _WIDER * reach).sum())

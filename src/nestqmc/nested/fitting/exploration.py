@@ -47,7 +47,7 @@ def explore(
     """
     most = _BRIEF_SIZE if brief else _MAX_SIZE
     y = pilot.normals("bulk", max(NOISE_SCENARIOS, gpca.pilot))
-    size, spread = _quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
+    size, spread = quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
     axes = outer_axes(pilot, inner, gpca, y, size)
     if target is None:
         return Exploration(axes, size, spread)
@@ -55,7 +55,7 @@ def explore(
     first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
     sample = find_tail(pilot, inner, axes, first_size, target)
     caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
-    size, _ = _quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target, most)
+    size, _ = quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target, most)
     if size > 2 * first_size:
         # The noise that misled the first look also stretched its scale.
         sample = find_tail(pilot, inner, axes, size, target)
@@ -64,8 +64,13 @@ def explore(
     return Exploration(axes, size, spread, sample)
 
 
-def _quiet_size(
-    pilot: Pilot, inner: Inner, y: Array, scale: float | None, target: Target | None, most: int
+def quiet_size(
+    pilot: Pilot,
+    inner: Inner,
+    y: Array,
+    scale: float | None,
+    target: Target | None = None,
+    most: int = _MAX_SIZE,
 ) -> tuple[int, float]:
     """Return the least inner size with little noise beside `scale`, by default g's spread at y."""
     size = 2

@@ -3,20 +3,30 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nestqmc import _checks
-from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.fitting.atoms import has_atoms
-from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, RARE, Exploration, explore
-from nestqmc.nested.fitting.outer_survey import OuterSurveyor
+from nestqmc.nested.fitting.exploration import (
+    RARE,
+    Exploration,
+    explore,
+)
+from nestqmc.nested.fitting.rare_outcomes import (
+    LEAST_SIZE,
+    RareFindings,
+    mixture_for,
+    survey_bulk,
+    survey_mean,
+    survey_tail,
+)
 from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.fit import fit_line_search
@@ -25,7 +35,6 @@ from nestqmc.nested.parts.inner_importance import (
     InnerFindings,
     InnerImportance,
     InnerLaw,
-    find_inner,
 )
 from nestqmc.nested.parts.precision import single_suffices
 from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
@@ -46,7 +55,6 @@ from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
 from nestqmc.samplers.gpca import rotation_from
 from nestqmc.samplers.mixture import Mixture
-from nestqmc.samplers.survey import Survey
 
 # Scenarios, and inner points in each, that show the size of g.
 _SURVEY = 64, 32
@@ -54,26 +62,10 @@ _SURVEY = 64, 32
 _STUDY_RTOL = 1e-3
 # A tail this much lighter than the tolerance need not be reached.
 _NEGLIGIBLE = 100
-# Stretched points in a survey: inner ones are single evaluations, and outer ones whole means.
-# Under a budget, its first step takes at most this share of what is left, but no fewer points.
-_INNER_SURVEY, _OUTER_SURVEY, _SURVEY_SHARE, _LEAST_SURVEY = 2048, 1024, 0.1, 128
-# With fewer inner points, their noise would pass for an outcome.
-_LEAST_SURVEY_SIZE = 8
+# Ties are looked for with this many times the inner points that the run starts with.
+_ATOM_SIZES = 4
 # The most of a budget that the pilot may take.
 _PILOT_SHARE = 0.5
-
-
-@dataclass(frozen=True)
-class RareFindings:
-    """What the surveys of the inner and the outer tails found."""
-
-    inner: InnerFindings
-    outer: Survey | None
-    # The law for importance sampling of the scenarios, if they need one.
-    law: Mixture | None
-    sample: TailSample | None
-    usual: float
-    slope: float
 
 
 class Fitter:
@@ -155,20 +147,21 @@ class Fitter:
     def rare(self, method: Method) -> RareFindings:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
         if self._rare is None:
-            # A law that was fitted in the bulk may be poor in the tail, so it gets only a first look.
+            # A law from the bulk may be poor in the tail, so it serves only for a first look.
             self._first_look = self.inner_law() is not None
             self._rare = self._survey_tails(method)
             if self._first_look or self._rare.inner.law:
                 self._exploration, self._first_look = None, False
                 self._rare = self._survey_tails(method, self._rare.inner)
+            self._exploration = replace(self.explore(method), size=self._rare.size)
         return self._rare
 
     def atoms(self, method: Method) -> Atoms:
         """Return whether g has atoms near the quantile."""
         if self._atoms is None:
             edge, found = self.tail_sample(method).edge, self.explore(method)
-            size = max(found.size, _LEAST_SURVEY_SIZE)
-            seen = has_atoms(self.pilot, self.scout(method), edge, 2 * size, found.spread)
+            size = max(found.size, LEAST_SIZE)
+            seen = has_atoms(self.pilot, self.scout(method), edge, _ATOM_SIZES * size, found.spread)
             self._atoms = Atoms(seen, size, self.pilot.noise(self.inner(method), edge, size)[0])
         return self._atoms
 
@@ -217,7 +210,7 @@ class Fitter:
         if self._surveys(method) and (law := self.rare(method).law):
             return law
         if self._mixture is None:
-            self._mixture = self._surveyor(method).fitted(self.tail_sample(method))
+            self._mixture = mixture_for(self.tail_sample(method), self.explore(method).axes)
         return self._mixture
 
     def accuracy(self, method: Method) -> float:
@@ -281,40 +274,20 @@ class Fitter:
 
     def _inner_bulk(self) -> InnerFindings:
         if self._bulk is None:
-            y = self.pilot.normals("inner survey", NOISE_SCENARIOS)
-            self._bulk = find_inner(self.pilot, y, self._survey_size(_INNER_SURVEY, 1), "bulk")
+            self._bulk = survey_bulk(self.pilot)
         return self._bulk
 
-    def _survey_size(self, most: int, cost: int) -> int:
-        share = _SURVEY_SHARE * (self.pilot.budget - self.pilot.cost) / cost
-        return max(floor_power_of_two(min(share, most)), _LEAST_SURVEY)
-
-    def _surveyor(self, method: Method) -> OuterSurveyor:
-        found = self.explore(method)
-        size = max(found.size, _LEAST_SURVEY_SIZE)
-        n = self._survey_size(_OUTER_SURVEY, size)
-        return OuterSurveyor(self.pilot, self.scout(method), found.axes, size, n)
-
     def _survey_tails(self, method: Method, inner: InnerFindings | None = None) -> RareFindings:
-        quantity, found, target = self.quantity, self.explore(method), self._target()
-        outer, sample, usual, slope = None, found.sample, 0.0, 0.0
-        if isinstance(quantity, Expectation):
-            outer, usual, slope, y = self._surveyor(method).of_mean(quantity, found.spread)
-        else:
-            assert sample is not None
-            assert target is not None
-            excess = isinstance(quantity, ExpectedShortfall)
-            weighted = bool(
-                method.importance or (self.automatic and sample.tail.probability < RARE)
-            )
-            if excess or weighted:
-                outer, sample = self._surveyor(method).of_tail(sample, target, excess, weighted)
-            y = sample.edge
-        inner = inner or find_inner(self.pilot, y, self._survey_size(_INNER_SURVEY, 1), "edge")
-        law = outer.law if outer and outer.law_pays() else None
-        if outer and not law and outer.base.standard_share() < 1:
-            law = outer.base
-        return RareFindings(inner, outer, law, sample, usual, slope)
+        found, scout = self.explore(method), self.scout(method)
+        if isinstance(self.quantity, Expectation):
+            return survey_mean(self.pilot, scout, found, self.quantity, inner, self._first_look)
+        assert found.sample is not None
+        rare = self.automatic and found.sample.tail.probability < RARE
+        excess, weighted = (
+            isinstance(self.quantity, ExpectedShortfall),
+            bool(method.importance or rare),
+        )
+        return survey_tail(self.pilot, scout, found, self._target(), inner, excess, weighted)
 
     def _rotation(self, part: GPCA) -> Array | None:
         if part not in self._rotations:

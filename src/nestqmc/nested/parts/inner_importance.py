@@ -1,5 +1,6 @@
 """Importance sampling of the inner points, for defaults, large claims and skewed payoffs."""
 
+import contextlib
 import functools
 import zlib
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import point_sets
 from nestqmc.samplers.mixture import Mixture, round_law
-from nestqmc.samplers.survey import Outliers, Survey, survey
+from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 
 # As for the outer normals: Φ rounds to 1 just past this.
 _FARTHEST = 8.0
@@ -108,10 +109,16 @@ class InnerFindings:
         return self.survey.outliers(law.mixture if law else None)
 
 
-def find_inner(pilot: Pilot, y: Array, n: int, name: str) -> InnerFindings:
-    """Search the inner tails with about n points, in the scenarios at y."""
+def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> InnerFindings:
+    """Search the inner tails with about n points, in the scenarios at y.
+
+    With `far`, those scenarios stretched take half the points: an outcome may need both tails.
+    """
     problem, key = pilot.model.problem, streams.address(pilot.seed, "inner survey", name)
     s = pilot.model.outer().scenarios(y)
+    if far:
+        with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
+            s = np.concatenate([s, pilot.model.outer().scenarios(STRETCH * y)])
 
     def at(rows: Array, z: Array, lenient: bool = False) -> Array:
         pilot.spend(len(z))
@@ -123,7 +130,7 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str) -> InnerFindings:
     judges = np.repeat(np.arange(_JUDGES) % len(s), _CANDIDATES)
     x = at(judges, np.tile(candidates, (_JUDGES, 1))).reshape(_JUDGES, -1)
     anchor = candidates[np.abs(x - np.median(x, axis=1, keepdims=True)).sum(axis=0).argmin()]
-    usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)))
+    usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)), lenient=True)
     # The points are in an order that is far from random, and must not line up with the scenarios.
     order = streams.keys(key, n) % np.uint64(len(s))
 
@@ -134,7 +141,9 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str) -> InnerFindings:
         return gaps * (np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows])))
 
     base = round_law(np.zeros(problem.inner_dim))
-    found = survey(departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords)
+    found = survey(
+        departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords, True
+    )
     return InnerFindings(
         found, InnerLaw(found.law, anchor) if found.law and found.law_pays() else None
     )

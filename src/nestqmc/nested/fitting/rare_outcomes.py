@@ -1,0 +1,188 @@
+"""Search the tails, outer and inner, for outcomes that a run would seldom draw."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, Exploration, quiet_size
+from nestqmc.nested.fitting.tail_search import TailSample, Target, tail_of
+from nestqmc.nested.parts.importance import fit_mixture
+from nestqmc.nested.parts.inner_importance import InnerFindings, find_inner
+from nestqmc.nested.quantities import Expectation, outcomes
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers import streams
+from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.survey import Survey, survey
+
+# Stretched points in a survey: inner ones are single evaluations, and outer ones whole means.
+_INNER_POINTS, _OUTER_POINTS = 2048, 1024
+# Under a budget, they take at most this share of what is left, but there are never fewer than this.
+_SHARE, _LEAST_POINTS = 0.1, 128
+# With fewer inner points, their noise would pass for an outcome.
+LEAST_SIZE = 8
+# No tolerance is so small a share of a sample's standard deviation.
+_NEGLIGIBLE = 1e-5
+# A tail that turns out this much heavier than was thought has its quantile elsewhere.
+_MOVED = 1.3
+
+
+@dataclass(frozen=True)
+class RareFindings:
+    """What the surveys found. A field that the quantity has no use for keeps its default."""
+
+    inner: InnerFindings
+    # The inner size that leaves little noise where the outcomes are.
+    size: int
+    outer: Survey | None = None
+    sample: TailSample | None = None
+    # The usual value of f(g), and the mean size of its slope.
+    usual: float = 0.0
+    slope: float = 0.0
+
+    @property
+    def law(self) -> Mixture | None:
+        """The law for importance sampling of the scenarios, unless it is the true one."""
+        if self.outer is None:
+            return None
+        if self.outer.law_pays():
+            return self.outer.law
+        return self.outer.base if self.outer.base.standard_share() < 1 else None
+
+
+def survey_bulk(pilot: Pilot) -> InnerFindings:
+    """Search the inner tails, before it is known which scenarios matter."""
+    y = pilot.normals("inner survey", NOISE_SCENARIOS)
+    return find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
+
+
+def survey_tail(
+    pilot: Pilot,
+    scout: Inner,
+    found: Exploration,
+    target: Target | None,
+    inner: InnerFindings | None,
+    excess: bool,
+    weighted: bool,
+) -> RareFindings:
+    """Look for other ways into a tail, and then for inner outcomes at its edge, unless given.
+
+    What matters is the `excess` over the threshold, or else being beyond it. The run is `weighted`
+    if it samples a mixture fitted to the tail. An indicator of plain samples can hide nothing.
+    """
+    sample, outer = found.sample, None
+    assert sample is not None
+    assert target is not None
+    for attempt in range(2 * (excess or weighted)):
+        c, upper = sample.tail.threshold, sample.tail.upper
+        # A tail that has moved lies off the axes, where the survey's own laws serve better.
+        fits = weighted and not attempt and (upper or not excess)
+        size_of = functools.partial(_excess, c) if excess else functools.partial(_beyond, c, upper)
+        base = mixture_for(sample, found.axes) if fits else None
+        outer = _survey(pilot, scout, found.axes, found.size, f"tail {attempt}", size_of, base)
+        if not outer.law_pays():
+            break
+        y = _normals(outer.points, found.axes)
+        sample = tail_of(y, outer.values, outer.weights, upper, target)
+        mass = outer.weights @ _beyond(c, upper, outer.values)
+        if target.probability is None or mass < _MOVED * sample.tail.probability:
+            break
+    return RareFindings(inner or _inner_at(pilot, sample.edge), found.size, outer, sample)
+
+
+def survey_mean(
+    pilot: Pilot,
+    scout: Inner,
+    found: Exploration,
+    quantity: Expectation,
+    inner: InnerFindings | None,
+    brief: bool,
+) -> RareFindings:
+    """Look for scenarios with large values of f, and then for inner outcomes where f is steep."""
+    usual: list[float] = []
+
+    def f(g: Array) -> Array:
+        parts = np.array_split(np.nan_to_num(g), -(-len(g) // NOISE_SCENARIOS))
+        return np.concatenate([leniently(functools.partial(outcomes, quantity), x) for x in parts])
+
+    def size_of(g: Array) -> Array:
+        if not usual:
+            # The first points are ordinary ones.
+            usual.append(float(np.median(np.nan_to_num(f(g)))))
+        return np.abs(f(g) - usual[0])
+
+    def look(size: int) -> tuple[Survey, float, Array]:
+        outer, step = (
+            _survey(pilot, scout, found.axes, size, f"mean {size}", size_of),
+            found.spread / 4,
+        )
+        with np.errstate(all="ignore"):
+            rises = np.abs(f(outer.values + step) - f(outer.values - step)) / (2 * step)
+        steepness = outer.weights * np.where(np.isfinite(rises + outer.values), rises, 0)
+        shares = (np.arange(NOISE_SCENARIOS) + 0.5) / NOISE_SCENARIOS
+        chosen = np.searchsorted(steepness.cumsum(), shares * steepness.cumsum()[-1])
+        return outer, float(steepness.sum()), _normals(outer.points[chosen], found.axes)
+
+    (outer, slope, y), size = look(found.size), found.size
+    # In a far tail, f bends over less than g's spread, and so needs quieter inner means.
+    bend = float(outer.weights @ outer.sizes) / slope if slope else math.inf
+    if outer.is_heavy() and bend < found.spread and not brief:
+        size = max(quiet_size(pilot, scout, y, bend)[0], size)
+        if size > max(found.size, LEAST_SIZE):
+            outer, slope, y = look(size)
+    return RareFindings(inner or _inner_at(pilot, y), size, outer, None, usual[0], slope)
+
+
+def mixture_for(sample: TailSample, axes: Array | None) -> Mixture:
+    """Return the mixture fitted to a tail, along the axes."""
+    return fit_mixture(sample.points if axes is None else sample.points @ axes, sample.weights)
+
+
+def _excess(c: float, g: Array) -> Array:
+    return np.maximum(g - c, 0)
+
+
+def _beyond(c: float, upper: bool, g: Array) -> Array:
+    return 1.0 * (g > c if upper else g <= c)
+
+
+def _normals(x: Array, axes: Array | None) -> Array:
+    return x if axes is None else x @ axes.T
+
+
+def _points(pilot: Pilot, most: int, cost: int) -> int:
+    affordable = _SHARE * (pilot.budget - pilot.cost) / cost
+    return max(floor_power_of_two(min(affordable, most)), _LEAST_POINTS)
+
+
+def _inner_at(pilot: Pilot, y: Array) -> InnerFindings:
+    return find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "edge")
+
+
+def _survey(
+    pilot: Pilot,
+    scout: Inner,
+    axes: Array | None,
+    size: int,
+    name: str,
+    size_of: Callable[[Array], Array],
+    base: Mixture | None = None,
+) -> Survey:
+    """Survey g, at points that are given along the axes."""
+    size, calls = max(size, LEAST_SIZE), itertools.count()
+    return survey(
+        lambda x: pilot.far_means(scout, _normals(x, axes), size, f"{name} {next(calls)}"),
+        size_of,
+        base or round_law(np.zeros(pilot.model.problem.outer_dim)),
+        _points(pilot, _OUTER_POINTS, size),
+        streams.address(pilot.seed, "outer survey", name),
+        lambda rms: _NEGLIGIBLE * rms,
+        lambda n: pilot.affords(n * scout.cost(size)),
+    )
