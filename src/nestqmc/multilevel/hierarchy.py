@@ -85,6 +85,8 @@ class Levels(Hierarchy):
         Levels below this one may agree with each other and yet be far from the limit.
     min_samples : int
         Fewer samples than this on the first level could miss a rare outcome that matters.
+    least_events : int
+        The first level's samples must hold about so many of their largest outcomes.
     hidden_variance : float
         Variance that each sample has, but shows too rarely to be measured.
     work : float
@@ -100,6 +102,7 @@ class Levels(Hierarchy):
 
     min_level: int = 0
     min_samples: int = 0
+    least_events: int = 0
     hidden_variance: float = 0.0
     work: float = 16.0
     spreads: bool = False

@@ -26,7 +26,7 @@ from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
-from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.nested.sampling.unseen import FAR, Unseen
 from nestqmc.nested.sampling.vetted import VettedProblem
 
 # Scenarios expected beyond the value at risk, before a shortfall's error bar is believed.
@@ -34,6 +34,8 @@ _SHORTFALL_HITS = 64
 # In standard deviations of g: the distance over which a user's f is taken to bend, and the least
 # scale to believe of a tail, which shows none at an atom.
 _BEND, _LEAST_SCALE = 0.3, 0.05
+# With no survey, a mean must rest on about this many of its largest outcomes.
+_LEAST_EVENTS = 16
 
 
 def inner_sampling(model: VettedProblem, plan: Plan) -> Inner:
@@ -104,16 +106,26 @@ def set_guards(
     """Tell a hierarchy what its samples could miss."""
     tail, law = plan.tail, hierarchy.outer.law
     hierarchy.tail_reach = plan.tail_reach
+    hierarchy.least_events = 0 if plan.affordable or indicators else _LEAST_EVENTS
     hierarchy.whole_up_to = math.inf if isinstance(plan.method.driver, Uniform) else 0
     # A shortfall's survey was of the excess, and so says nothing of its indicators.
     outer = None if indicators and isinstance(quantity, ExpectedShortfall) else plan.outer_outliers
     if tail is None:
-        hierarchy.unseen = Unseen(outer, plan.inner_outliers, plan.slope, _BEND * plan.spread)
+        hierarchy.unseen = Unseen(
+            outer,
+            plan.inner_outliers,
+            plan.slope,
+            _BEND * plan.spread,
+            plan.far_slope,
+            FAR * plan.spread,
+        )
     else:
         scale = max(tail.scale, _LEAST_SCALE * plan.spread)
         above = tail.probability if tail.upper else 1
         slope = tail.probability / (scale or math.inf) if indicators else above
-        hierarchy.unseen = Unseen(outer, plan.inner_outliers, slope, scale)
+        hierarchy.unseen = Unseen(
+            outer, plan.inner_outliers, slope, scale, float(not indicators), FAR * plan.spread
+        )
     if isinstance(hierarchy, ConditionedHierarchy):
         return
     size = 1.0 if indicators else 0.0

@@ -67,8 +67,12 @@ class Plan:
     tail_reach: float = 1.0
     # The standard deviation of g.
     spread: float = 0.0
-    # For an expectation: the usual value of f(g), and the mean size of its slope.
+    # For an expectation: the usual value of f(g), and the mean size of its slope, near and far.
     usual: float = 0.0
     slope: float = 0.0
+    far_slope: float = 0.0
+    # Whether the budget allowed the whole pilot. If not, whether it saw outliers that it left so.
+    affordable: bool = True
+    unguarded: bool = False
     # How a quantile is bracketed where interpolation would mislead; None to interpolate regardless.
     atoms: Atoms | None = None

@@ -119,6 +119,10 @@ class Rule(ABC):
         refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
         if last < hierarchy.min_level:
             return _refine_or_fail(terms, math.inf, refinement, _TOO_COARSE.format(last))
+        first = terms[0].row
+        # Such outcomes come about once in `kurtosis` samples. It is NaN if there were none.
+        if hierarchy.least_events and not hierarchy.least_events * first.kurtosis <= first.samples:
+            return Verdict(terms, math.inf, {first.level: 2 * first.samples})
         bias, noise = self.bias(hierarchy, corrections)
         hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
         if hidden > bias:

@@ -9,6 +9,7 @@ from nestqmc.nested.fitting import auto
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
 from nestqmc.nested.fitting.ml2r import with_ml2r_parameters
 from nestqmc.nested.method import Method
+from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import Quantity
@@ -40,17 +41,18 @@ def _plan(fitter: Fitter, method: Method | None) -> Plan:
         return fitter.plan(method)
     except OverBudgetError:
         fitter.thorough = False
-        return fitter.plan(_without_pilot(method or auto.BASE))
+    heavy, law = fitter.saw_inner_outliers()
+    weighted = law and (fitter.automatic or bool(method and method.inner_importance))
+    method = replace(
+        _without_pilot(method or auto.BASE),
+        inner_importance=InnerImportance() if weighted else None,
+    )
+    return replace(fitter.plan(method), affordable=False, unguarded=heavy and not weighted)
 
 
 def _without_pilot(method: Method) -> Method:
     """Drop the parts that cannot be fitted within the budget."""
     smoothing = None if isinstance(method.smoothing, Kernel) else method.smoothing
     return replace(
-        method,
-        smoothing=smoothing,
-        outer_rotation=None,
-        importance=None,
-        conditioning=None,
-        inner_importance=None,
+        method, smoothing=smoothing, outer_rotation=None, importance=None, conditioning=None
     )

@@ -144,6 +144,12 @@ class Fitter:
         law = self._rare and self._rare.inner.law
         return law or self._inner_bulk().law
 
+    def saw_inner_outliers(self) -> tuple[bool, bool]:
+        """Say whether the pilot has so far met heavy inner tails, and found a law for them."""
+        return bool(self._bulk and self._bulk.survey.is_heavy()), bool(
+            self._bulk and self._bulk.law
+        )
+
     def rare(self, method: Method) -> RareFindings:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
         if self._rare is None:
@@ -265,7 +271,11 @@ class Fitter:
             return {}
         found, law = self.rare(method), self.inner_plan(method).inner_law
         fitted: dict[str, Any] = {"spread": self.explore(method).spread, "usual": found.usual}
-        fitted |= {"slope": found.slope, "inner_outliers": found.inner.outliers(law)}
+        fitted |= {
+            "slope": found.slope,
+            "far_slope": found.far_slope,
+            "inner_outliers": found.inner.outliers(law),
+        }
         if outer := found.outer:
             fitted["tail_reach"] = max(outer.reach, found.inner.survey.reach)
             fitted["mixture"] = found.law if method.importance else None

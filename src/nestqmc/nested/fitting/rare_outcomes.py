@@ -18,6 +18,7 @@ from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.nested.sampling.unseen import FAR
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import Mixture, round_law
 from nestqmc.samplers.survey import Survey, survey
@@ -43,9 +44,10 @@ class RareFindings:
     size: int
     outer: Survey | None = None
     sample: TailSample | None = None
-    # The usual value of f(g), and the mean size of its slope.
+    # The usual value of f(g), and the mean size of its slope, near and far.
     usual: float = 0.0
     slope: float = 0.0
+    far_slope: float = 0.0
 
     @property
     def law(self) -> Mixture | None:
@@ -118,14 +120,14 @@ def survey_mean(
             usual.append(float(np.median(np.nan_to_num(f(g)))))
         return np.abs(f(g) - usual[0])
 
-    def look(size: int) -> tuple[Survey, float, Array]:
-        outer, step = (
-            _survey(pilot, scout, found.axes, size, f"mean {size}", size_of),
-            found.spread / 4,
-        )
+    def slopes(outer: Survey, step: float) -> Array:
         with np.errstate(all="ignore"):
             rises = np.abs(f(outer.values + step) - f(outer.values - step)) / (2 * step)
-        steepness = outer.weights * np.where(np.isfinite(rises + outer.values), rises, 0)
+        return outer.weights * np.where(np.isfinite(rises + outer.values), rises, 0)
+
+    def look(size: int) -> tuple[Survey, float, Array]:
+        outer = _survey(pilot, scout, found.axes, size, f"mean {size}", size_of)
+        steepness = slopes(outer, found.spread / 4)
         shares = (np.arange(NOISE_SCENARIOS) + 0.5) / NOISE_SCENARIOS
         chosen = np.searchsorted(steepness.cumsum(), shares * steepness.cumsum()[-1])
         return outer, float(steepness.sum()), _normals(outer.points[chosen], found.axes)
@@ -137,7 +139,8 @@ def survey_mean(
         size = max(quiet_size(pilot, scout, y, bend)[0], size)
         if size > max(found.size, LEAST_SIZE):
             outer, slope, y = look(size)
-    return RareFindings(inner or _inner_at(pilot, y), size, outer, None, usual[0], slope)
+    far = 2 * float(slopes(outer, FAR * found.spread).sum())
+    return RareFindings(inner or _inner_at(pilot, y), size, outer, None, usual[0], slope, far)
 
 
 def mixture_for(sample: TailSample, axes: Array | None) -> Mixture:

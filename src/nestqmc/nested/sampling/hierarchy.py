@@ -55,7 +55,7 @@ class NestedHierarchy(Levels):
 
     def hidden_bias(self, level: int) -> float:
         """Return the bias from inner outliers that are too rare for the level's means."""
-        return self.unseen.slope * self.unseen.inner_shift(self.inner_size(level))
+        return self.unseen.inner_bias(self.inner_size(level))
 
     def sample(self, level: int, block: Block) -> Batch:
         """Return each output's fine and coarse values, shape (size, outputs)."""

@@ -56,7 +56,10 @@ class _Refined(NestedHierarchy):
         set_guards(self, run.quantity, run.plan, True)
         self.thresholds, self.noise, self.most = thresholds, noise, self.inner_size(self.max_level)
         # The scatter of a few points cannot show an outlier that none of them has met.
-        while self.unseen.inner_shift(self.size) > noise / 2 and self.size < self.most:
+        while (
+            self.unseen.inner_shift(self.size, self.unseen.scale) > noise / 2
+            and self.size < self.most
+        ):
             self.size *= 2
 
     def cost(self, level: int) -> float:
