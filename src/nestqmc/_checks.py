@@ -1,12 +1,14 @@
 """Argument checks whose errors name the argument."""
 
 import contextlib
+import dataclasses
 import difflib
 import inspect
 import math
 import warnings
 from collections.abc import Iterable, Iterator
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +17,63 @@ from nestqmc._types import Array
 IN_PILOT = "in the pilot for level 0"
 
 
+def unmasked(value: Any) -> Array:
+    """Return `value` as an ordinary array, with NaN wherever it was masked."""
+    if type(value) is np.ndarray:
+        return value
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.array([unmasked(item) for item in value])
+    if np.ma.isMaskedArray(value) and value.dtype.names is None and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data)
+    return np.asarray(value)
+
+
+def plain(value: Any) -> Any:
+    """Return NumPy's scalars as Python's, and its arrays unmasked and at full width.
+
+    Arithmetic keeps a NumPy scalar's type, and so would round or overflow in it. Python's own
+    numbers, alone or in lists, keep the repr by which checkpoints know them.
+    """
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    array = unmasked(value)
+    if array.dtype.kind in "mM":
+        # A duration's item may be a bare count of nanoseconds, which would pass for a number.
+        return array
+    if array.dtype.kind == "f":
+        array = array.astype(np.float64)
+    elif array.dtype.kind in "iu" and array.itemsize < 8:
+        array = array.astype(np.int64)
+    return array if array.ndim else array.item()
+
+
+def normalise(settings: Any) -> None:
+    """Make every field of a frozen dataclass `plain`."""
+    for field in dataclasses.fields(settings):
+        object.__setattr__(settings, field.name, plain(getattr(settings, field.name)))
+
+
+def reals(name: str, value: object) -> Array:
+    """Return `value` as a float64 array, with NaN wherever it was masked."""
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := unmasked(value)).dtype.kind in "biufO":
+            return np.asarray(array, float)
+    raise ValueError(f"{name} must be a real number or an array of them, not {value!r}")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool. Text such as "no" would otherwise count as true."""
+    value = plain(value)
+    if not isinstance(value, int) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def integer(name: str, value: object, low: int = 1, high: int | None = None) -> int:
     """Return `value` as an int within [low, high]."""
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < low:
@@ -28,6 +85,7 @@ def integer(name: str, value: object, low: int = 1, high: int | None = None) -> 
 
 def finite(name: str, value: object) -> float:
     """Return `value` as a finite float."""
+    value = plain(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not math.isfinite(value):
@@ -79,7 +137,7 @@ def function(name: str, value: object) -> None:
 
 def returned(name: str, value: object, shape: tuple[int, ...]) -> Array:
     """Return what the user's function `name` gave as a real array of the given shape."""
-    array = np.asarray(value)
+    array = unmasked(value)
     if array.shape != shape:
         raise ValueError(f"{name} returned shape {array.shape}; it must return shape {shape}")
     if array.dtype.kind not in "biuf":

@@ -20,6 +20,7 @@ def reporter(progress: Progress) -> Iterator[Callable[[float, float], None]]:
     if callable(progress):
         yield progress
         return
+    progress = _checks.plain(progress)
     _checks.instance("progress", progress, bool, type(None))
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (on_terminal if progress is None else progress):

@@ -45,6 +45,7 @@ class Vasicek:
     risk_premium: float = 0.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         for name, value in vars(self).items():
             _checks.finite(name, value)
         if self.speed < 0.01 or self.volatility < 0 or abs(self.correlation) > 1:

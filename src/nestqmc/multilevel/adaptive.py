@@ -38,6 +38,7 @@ class Adaptive:
     theta: float = 1.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.above("confidence", self.confidence)
         if not 1 < _checks.finite("r", self.r) < 2:
             raise ValueError(f"r must lie strictly between 1 and 2, not {self.r}")

@@ -1,5 +1,6 @@
 """A block of samples, and the randomness that is addressed by it."""
 
+import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class Block:
 
         Each call returns the same points. Put the most important inputs first.
         """
+        dim = operator.index(dim)
         first, offset = divmod(self._start, self._replicates)
         sets = min(self._replicates, self.size)
         keys = streams.keys(streams.address(self._key, "outer"), sets, offset)

@@ -41,7 +41,7 @@ class CustomLevels(Levels):
     spreads = True
 
     def __init__(self, hierarchy: Hierarchy, habits: vetting.Habits) -> None:
-        calls, unit = CallSize(), hierarchy.cost(0)
+        calls, unit = CallSize(), _checks.plain(hierarchy.cost(0))
         if not habits.reads_other_rows:
             # Time steps are a Python loop, which small calls would repeat however cheap the model.
             always = not isinstance(hierarchy, Levels)
@@ -49,9 +49,9 @@ class CustomLevels(Levels):
         # Levels that have turned out to need the block's `rng`.
         self.uncut: set[int] = set()
         self.calls = CallSize(calls.calls, calls.least * unit, calls.most * unit)
-        self.hierarchy, self.max_level = hierarchy, hierarchy.max_level
-        self.refinement, self.alpha = hierarchy.refinement, hierarchy.alpha
-        self.jump = hierarchy.jump
+        self.hierarchy, self.max_level = hierarchy, _checks.plain(hierarchy.max_level)
+        self.refinement, self.alpha = _checks.plain((hierarchy.refinement, hierarchy.alpha))
+        self.jump = _checks.plain(hierarchy.jump)
         if isinstance(hierarchy, Levels):
             self.min_level, self.min_samples = hierarchy.min_level, hierarchy.min_samples
             self.hidden_variance, self.work = hierarchy.hidden_variance, hierarchy.work
@@ -59,7 +59,7 @@ class CustomLevels(Levels):
 
     def cost(self, level: int) -> float:
         """Return the hierarchy's cost."""
-        return self.hierarchy.cost(level)
+        return _checks.plain(self.hierarchy.cost(level))
 
     def unseen_error(self, level: int, n: int) -> float:
         """Return a built-in hierarchy's, since a user's states none."""
@@ -117,8 +117,8 @@ def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) 
     workers, built_in = session.workers, isinstance(hierarchy, Levels)
     name = "the process or its payoff" if built_in else "the hierarchy"
     # On level 0, a path's one step starts from the same state whatever its normals.
-    level = min(int(built_in), hierarchy.max_level)
-    unit = hierarchy.cost(level)
+    level = min(int(built_in), int(hierarchy.max_level))
+    unit = _checks.plain(hierarchy.cost(level))
     workers.send_once(hierarchy)
     if vetting.VETTED_ROWS * unit > _BUDGET_SHARE * session.max_cost:
         workers.keep_apart()

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
@@ -32,6 +33,12 @@ class Batch:
     coarse: Array | None = None
     cost: float | None = None
     strong_error: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.cost is not None:
+            object.__setattr__(self, "cost", _checks.plain(self.cost))
+        if self.strong_error is not None:
+            object.__setattr__(self, "strong_error", _checks.unmasked(self.strong_error))
 
 
 @dataclass(frozen=True, kw_only=True)

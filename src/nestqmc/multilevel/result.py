@@ -88,6 +88,9 @@ class Result:
     missable: float = 1.0
     missable_in_tail: float = 1.0
 
+    def __post_init__(self) -> None:
+        _checks.normalise(self)
+
     @property
     def rmse(self) -> float:
         """The estimated root mean squared error, from the standard error and the bias."""
@@ -95,7 +98,7 @@ class Result:
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Return Student's confidence interval, widened on both sides by the bias."""
-        _checks.fraction("confidence", confidence)
+        confidence = _checks.fraction("confidence", confidence)
         t = float(stdtrit(min(self.degrees_of_freedom, 1e9), (1 + confidence) / 2))
         half = t * self.std_error + self.bias
         if not math.isfinite(half):

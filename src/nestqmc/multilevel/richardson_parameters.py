@@ -42,6 +42,7 @@ class Constants:
     min_size: int = 1
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         for name in ("variance", "v1", "beta", "c1", "c_tilde", "alpha"):
             _checks.above(name, getattr(self, name))
         _checks.integer("min_size", self.min_size)

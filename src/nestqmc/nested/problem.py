@@ -45,6 +45,7 @@ class NestedProblem:
     gradient: Callable[[Array, Array], Array] | None = None
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         for name in ("outer_dim", "inner_dim"):
             object.__setattr__(
                 self, name, _checks.integer(name, getattr(self, name), high=Sobol.max_dim)

@@ -43,6 +43,7 @@ class Bermudan:
     training_paths: int = 2**17
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.function("payoff", self.payoff)
         _checks.integer("dates", self.dates, high=512)
         _checks.integer("training_paths", self.training_paths, low=256, high=2**22)

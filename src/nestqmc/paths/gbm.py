@@ -50,7 +50,7 @@ class GBM(Diffusion):
 
 
 def _per_asset(process: GBM, name: str) -> Array:
-    values, dim = np.asarray(getattr(process, name), float), len(initial_state(process))
+    values, dim = _checks.reals(name, getattr(process, name)), len(initial_state(process))
     if values.shape not in ((), (dim,)) or not np.isfinite(values).all():
         raise ValueError(f"{name} must be one finite number, or {dim} of them, like initial")
     return np.full(dim, values)
@@ -120,6 +120,7 @@ def merton(
         _checks.finite("jump_mean", jump_mean),
         _checks.finite("jump_volatility", jump_volatility),
     )
+    jump_rate = _checks.plain(jump_rate)
     jumps = Jumps(rate=jump_rate, after=functools.partial(_lognormal_jump, mean, spread))
     compensator = jump_rate * math.expm1(mean + spread**2 / 2)
     return GBM(

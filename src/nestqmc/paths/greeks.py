@@ -27,6 +27,7 @@ class Greek:
     asset: int = 0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.instance("payoff", self.payoff, Payoff)
         _checks.integer("asset", self.asset, low=0)
 

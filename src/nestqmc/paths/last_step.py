@@ -58,6 +58,7 @@ class Splitting(LastStep):
     factor: float = 4.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.above("factor", self.factor)
 
 

@@ -22,6 +22,7 @@ class Payoff:
     put: bool = False
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.instance("put", self.put, bool)
         if not callable(strike := getattr(self, "strike", 0)):
             _checks.finite("strike", strike)
@@ -29,7 +30,11 @@ class Payoff:
 
 def component_weights(payoff: Payoff, dim: int) -> Array:
     """Return the checked weights that make S from a state's `dim` components."""
-    weights = np.full(dim, 1 / dim) if payoff.weights is None else np.asarray(payoff.weights, float)
+    weights = (
+        np.full(dim, 1 / dim)
+        if payoff.weights is None
+        else _checks.reals("weights", payoff.weights)
+    )
     if weights.shape != (dim,) or not np.isfinite(weights).all():
         raise ValueError(f"weights must be {dim} finite numbers, one for each component")
     return weights
@@ -73,6 +78,8 @@ class Barrier(Payoff):
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.finite("barrier", self.barrier)
+        _checks.flag("up", self.up)
+        _checks.flag("knock_in", self.knock_in)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class Jumps:
     max_rate: float | None = None
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.function("after", self.after)
         if callable(self.rate):
             _checks.above("max_rate", self.max_rate)
@@ -55,6 +56,7 @@ class Process:
     rate: float = 0.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.above("maturity", self.maturity)
         _checks.finite("rate", self.rate)
         start = initial_state(self)
@@ -66,7 +68,7 @@ class Process:
 
 def initial_state(process: Process) -> Array:
     """Return X(0), shape (dim,)."""
-    return np.atleast_1d(np.asarray(process.initial, float))
+    return np.atleast_1d(_checks.reals("initial", process.initial))
 
 
 def discount_factor(process: Process) -> float:

@@ -74,6 +74,7 @@ class PointSet(_Adapter):
     extensible: bool = False
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.function("draw", self.draw)
 
     def __repr__(self) -> str:
@@ -83,7 +84,7 @@ class PointSet(_Adapter):
         return _WHOLE_SET_COORDINATES // dim
 
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
-        return np.asarray(self.draw(start + m, dim, streams.generator(key)))[start:]
+        return _checks.unmasked(self.draw(start + m, dim, streams.generator(key)))[start:]
 
 
 class _Library(_Adapter):
@@ -95,7 +96,8 @@ class _Library(_Adapter):
                 f"{type(self).__name__} takes a class and its options, not the instance "
                 f"{type(generator).__name__}(...): each set needs a generator of its own"
             )
-        self._generator, self._options = generator, options
+        self._generator = generator
+        self._options = {name: _checks.plain(value) for name, value in options.items()}
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in sorted(self._options.items()))
@@ -161,7 +163,7 @@ class QMCPy(_Library):
         if not hasattr(generator, "gen_samples"):
             raise TypeError(f"{generator.__name__} is not a QMCPy discrete distribution")
         self.powers_of_two = issubclass(generator, (qmcpy.DigitalNetB2, qmcpy.Lattice))
-        example = generator(1, seed=0, **options)
+        example = generator(1, seed=0, **self._options)
         self._limit = int(min(example.n_limit, 2**30))
         self.max_dim = int(min(example.d_limit, self.max_dim))
         self.extensible = self.powers_of_two and str(options.get("order")).upper() != "LINEAR"

@@ -57,7 +57,7 @@ class Sampler(ABC):
             )
 
     def _draw(self, n: int, m: int, dim: int, seed: int | None, dtype: Any) -> Array:
-        n = _checks.integer("n", n)
+        n, m, dim = _checks.integer("n", n), _checks.plain(m), _checks.plain(dim)
         self._check(m, dim)
         key = streams.address(streams.resolve_seed(seed), "points")
         return point_sets(self, streams.keys(key, n), 0, int(m), int(dim), dtype)

@@ -44,6 +44,7 @@ class GPCA:
     step: float = 1e-5
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.integer("pilot", self.pilot, high=2**14)
         _checks.above("step", self.step)
 
@@ -86,7 +87,7 @@ class GPCA:
         gradient: Callable[[Array], Array] | None,
         seed: int | None,
     ) -> Array:
-        _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
+        dim = _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
         z = IID().normal(1, self.pilot, dim, seed=seed)[0]
         if gradient is not None:
             return _checks.all_finite(

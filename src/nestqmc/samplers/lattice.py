@@ -42,6 +42,7 @@ class Lattice(Sampler):
     powers_of_two = True
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.instance("tent", self.tent, bool)
         _checks.integer(
             "max_points", self.max_points, high=2 ** (20 if self.vector is None else 32)

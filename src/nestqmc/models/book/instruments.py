@@ -76,6 +76,7 @@ class Asset:
     dividend: float = 0.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.instance("name", self.name, str)
         if not self.name.strip():
             raise FieldError("an asset needs a name", "name")
@@ -121,6 +122,7 @@ class Position:
     weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.instance("instrument", self.instrument, str)
         name = re.sub(r"[\s_-]+", "_", self.instrument.strip().lower())
         with _field("instrument"):

@@ -84,6 +84,7 @@ def portfolio(
     rate = annual_rate("rate", rate, -0.5, 0.5)
     build = CONSTRUCTIONS[_checks.choice("construction", construction, CONSTRUCTIONS)]
     _checks.function("factor", factor)
+    _checks.flag("closed_forms", closed_forms := _checks.plain(closed_forms))
     matrix = correlation_matrix(correlation, names)
     summary = repr((assets, positions, horizon, rate, construction, closed_forms)).encode()
     exact_digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()

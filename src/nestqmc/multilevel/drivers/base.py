@@ -55,6 +55,7 @@ class Driver:
     replicates: int = 32
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         if self.max_level is not None:
             _checks.integer("max_level", self.max_level, low=0, high=60)
         _checks.integer("initial_samples", self.initial_samples, low=2)

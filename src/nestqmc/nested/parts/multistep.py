@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
@@ -35,6 +36,7 @@ class Multistep:
     alpha: float = 1.0
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         weights(self.refiners, self.alpha)
         object.__setattr__(self, "refiners", tuple(map(int, self.refiners)))
 

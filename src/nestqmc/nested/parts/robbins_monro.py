@@ -38,6 +38,7 @@ class RobbinsMonro:
     exponent: float = 0.8
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         if not 0.5 < _checks.finite("exponent", self.exponent) <= 1:
             raise ValueError(f"exponent must be above 0.5 and at most 1, not {self.exponent}")
 

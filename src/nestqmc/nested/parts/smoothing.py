@@ -31,6 +31,7 @@ class Sigmoid:
     r: float | None = None
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.above("k0", self.k0)
         if self.r is not None:
             _checks.above("r", self.r, 1)
@@ -73,6 +74,7 @@ class Kernel:
     r: float = math.sqrt(2)
 
     def __post_init__(self) -> None:
+        _checks.normalise(self)
         _checks.above("width", self.width)
         _checks.above("r", self.r, 1)
 
