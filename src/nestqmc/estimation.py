@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from nestqmc import _checks
+from nestqmc._types import Seed
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.jobs.kinds import job_for
 from nestqmc.multilevel import loop
@@ -18,6 +19,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity
 from nestqmc.progress import Progress
 from nestqmc.resuming import stored_or_fitted_plan
+from nestqmc.samplers.streams import fixed_seed
 
 
 def estimate(
@@ -27,7 +29,7 @@ def estimate(
     rmse: float | None = None,
     rtol: float | None = None,
     method: AnyMethod = "auto",
-    seed: int | None = None,
+    seed: Seed = None,
     max_cost: float | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -45,8 +47,10 @@ def estimate(
         The RMSE wanted: absolute, or relative to the value. Given both, the looser one holds.
     method : str, Method or paths.Method
         A preset's name, or a composed method. With "auto", a pilot chooses the parts.
-    seed : int, optional
+    seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
         The same seed gives the same bits, whatever the workers. By default a fresh one is drawn.
+        A generator advances by one draw; a run that resumes then keeps its checkpoint's seed.
+        `Result.seed` is the int that repeats the run.
     max_cost : float, optional
         The most to spend: evaluations of the loss, or time steps.
     workers : int, optional
@@ -96,7 +100,7 @@ def estimate(
         if checkpoint is None:
             plan = job.fit(session, tolerance)
         else:
-            plan = stored_or_fitted_plan(store, session, job, tolerance, seed)
+            plan = stored_or_fitted_plan(store, session, job, tolerance, fixed_seed(seed))
         result = job.solve(session, plan, tolerance) if plan else loop.nothing_affordable(session)
         session.finish()
     if not result.converged:

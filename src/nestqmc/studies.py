@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestqmc import _checks, paths
-from nestqmc._types import Array
+from nestqmc._types import Array, Seed
 from nestqmc.jobs.kinds import levels_job
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
@@ -38,7 +38,7 @@ def level_statistics(
     method: AnyMethod | None = None,
     levels: Iterable[int] = range(7),
     n: int = 20_000,
-    seed: int | None = None,
+    seed: Seed = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Progress = None,
@@ -68,7 +68,7 @@ def compare_methods(
     *,
     levels: Iterable[int] = range(7),
     n: int = 20_000,
-    seed: int | None = None,
+    seed: Seed = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Progress = None,
@@ -180,7 +180,7 @@ def inner_variance(
     method: Method | str = "mlqmc",
     levels: Iterable[int] = range(7),
     n: int = 1000,
-    seed: int | None = None,
+    seed: Seed = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Progress = None,

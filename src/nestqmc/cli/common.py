@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib.metadata
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -59,7 +60,7 @@ def execute(
 ) -> int:
     """Run a command and return its exit status: 2 for bad input or a failure, 130 for Ctrl-C."""
     with spelling.spelled_output(), warnings.catch_warnings():
-        args = parser.parse_args(argv)
+        args = parser.parse_args([_as_value(x) for x in (sys.argv[1:] if argv is None else argv)])
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
         try:
             return command(args) or 0
@@ -69,6 +70,17 @@ def execute(
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
+
+
+def _as_value(word: str) -> str:
+    """Keep argparse from taking a number such as -1e3 for an option."""
+    try:
+        float(word)
+    except ValueError:
+        return word
+    known_to_argparse = re.fullmatch(r"-\d*\.?\d+", word)
+    # An option starts with its dash, and `float` skips the space.
+    return f" {word}" if word.startswith("-") and not known_to_argparse else word
 
 
 def seeds(args: argparse.Namespace, least: int = 1) -> range:

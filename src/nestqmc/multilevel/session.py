@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nestqmc._types import Seed
 from nestqmc.execution.pieces import Journal, Lead, leading
 from nestqmc.execution.workers import Workers
 from nestqmc.multilevel.block import Block
@@ -181,7 +182,7 @@ class Session:
 
 @contextlib.contextmanager
 def open_session(
-    seed: int | None,
+    seed: Seed,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: Progress = None,

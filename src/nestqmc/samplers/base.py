@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nestqmc import _checks
-from nestqmc._types import Array, Keys
+from nestqmc._types import Array, Keys, Seed
 from nestqmc.kernels.linalg import aligned_empty
 from nestqmc.samplers import streams
 
@@ -56,20 +56,20 @@ class Sampler(ABC):
                 f"use {1 << int(m).bit_length()}"
             )
 
-    def _draw(self, n: int, m: int, dim: int, seed: int | None, dtype: Any) -> Array:
+    def _draw(self, n: int, m: int, dim: int, seed: Seed, dtype: Any) -> Array:
         n, m, dim = _checks.integer("n", n), _checks.plain(m), _checks.plain(dim)
         self._check(m, dim)
         key = streams.address(streams.resolve_seed(seed), "points")
         return point_sets(self, streams.keys(key, n), 0, int(m), int(dim), dtype)
 
-    def uniform(self, n: int, m: int, dim: int, *, seed: int | None = None) -> Array:
+    def uniform(self, n: int, m: int, dim: int, *, seed: Seed = None) -> Array:
         """Draw `n` independent sets of `m` points in the open unit cube.
 
         Parameters
         ----------
         n, m, dim : int
             Numbers of sets, of points in a set, and of coordinates in a point.
-        seed : int, optional
+        seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
             The same seed gives the same points. By default a fresh one is drawn.
 
         Returns
@@ -81,7 +81,7 @@ class Sampler(ABC):
         points *= 2.0**-32
         return points
 
-    def normal(self, n: int, m: int, dim: int, *, seed: int | None = None) -> Array:
+    def normal(self, n: int, m: int, dim: int, *, seed: Seed = None) -> Array:
         """Draw the standard normal quantiles of what `uniform` gives for the same arguments."""
         return self._draw(n, m, dim, seed, np.float64)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc import _checks
-from nestqmc._types import Array
+from nestqmc._types import Array, Seed
 from nestqmc.samplers.factors import principal_axes
 from nestqmc.samplers.iid import IID
 
@@ -54,7 +54,7 @@ class GPCA:
         dim: int,
         *,
         gradient: Callable[[Array], Array] | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
     ) -> Array:
         """Return the orthogonal matrix Q with which to evaluate ``f(z @ Q.T)``.
 
@@ -66,7 +66,7 @@ class GPCA:
             Number of coordinates.
         gradient : callable, optional
             Maps the same normals to the gradients of `f`, shape (n, dim).
-        seed : int, optional
+        seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
             Seed of the pilot points.
 
         Warns
@@ -85,7 +85,7 @@ class GPCA:
         f: Callable[[Array], Array],
         dim: int,
         gradient: Callable[[Array], Array] | None,
-        seed: int | None,
+        seed: Seed,
     ) -> Array:
         dim = _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
         z = IID().normal(1, self.pilot, dim, seed=seed)[0]

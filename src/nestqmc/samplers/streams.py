@@ -6,14 +6,35 @@ import secrets
 import numpy as np
 
 from nestqmc import _checks
-from nestqmc._types import Keys
+from nestqmc._types import Keys, RandomSource, Seed
 from nestqmc.kernels.points import child_keys
 
+# A seed of this many bits survives any JSON reader.
+_SEED_BITS = 53
 
-def resolve_seed(seed: int | None) -> int:
-    """Check a seed, or draw a fresh one for None."""
-    # 53 bits survive any JSON reader.
-    return secrets.randbits(53) if seed is None else _checks.integer("seed", seed, low=0)
+
+def resolve_seed(seed: Seed) -> int:
+    """Return the int that stands for a seed: a fresh one for None, and the next of a generator."""
+    if seed is None:
+        return secrets.randbits(_SEED_BITS)
+    if isinstance(seed, np.random.SeedSequence):
+        return int(seed.generate_state(1, np.uint64)[0]) >> (64 - _SEED_BITS)
+    if isinstance(seed, np.random.BitGenerator):
+        seed = np.random.Generator(seed)
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(8), "little") >> (64 - _SEED_BITS)
+    try:
+        return _checks.integer("seed", seed, low=0)
+    except TypeError:
+        raise TypeError(
+            "seed must be an integer, or NumPy's SeedSequence, Generator, BitGenerator or "
+            f"RandomState, not {seed!r}"
+        ) from None
+
+
+def fixed_seed(seed: Seed) -> int | None:
+    """Return the int that a seed always stands for, or None if each use gives another."""
+    return None if seed is None or isinstance(seed, RandomSource) else resolve_seed(seed)
 
 
 def address(seed: int, *path: int | str) -> int:

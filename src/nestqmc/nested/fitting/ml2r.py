@@ -7,6 +7,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Seed
 from nestqmc.multilevel import richardson_parameters
 from nestqmc.multilevel.drivers.ml2r import MIN_ORDER, ML2R
 from nestqmc.multilevel.richardson_parameters import Constants
@@ -26,7 +27,7 @@ def fit_constants(
     quantity: Probability | Expectation,
     *,
     method: Method | str = "ml2r",
-    seed: int | None = None,
+    seed: Seed = None,
 ) -> Constants:
     """Estimate the planner's constants from a pilot, for the method's inner points.
 
