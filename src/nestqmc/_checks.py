@@ -15,6 +15,8 @@ import numpy as np
 from nestqmc._types import Array
 
 IN_PILOT = "in the pilot for level 0"
+# An error shows this many entries of an input, which fill about one line.
+_SHOWN = 8
 
 
 def unmasked(value: Any) -> Array:
@@ -146,7 +148,13 @@ def returned(name: str, value: object, shape: tuple[int, ...]) -> Array:
 
 
 class NotFiniteError(ValueError):
-    """A user's function gave NaN or infinity."""
+    """A user's function gave NaN or infinity. `inputs` is a clause that says for what."""
+
+    def __init__(self, message: str, inputs: str = "") -> None:
+        super().__init__(message, inputs)
+
+    def __str__(self) -> str:
+        return "".join(self.args)
 
 
 @contextlib.contextmanager
@@ -155,14 +163,47 @@ def locating(place: str) -> Iterator[None]:
     try:
         yield
     except NotFiniteError as cause:
-        raise ValueError(f"{cause} {place}") from None
+        message, inputs = cause.args
+        raise ValueError(f"{message} {place}{inputs}") from None
 
 
-def all_finite(name: str, values: Array) -> Array:
-    """Return `values`, unless the user's function `name` put NaN or infinity among them."""
+def all_finite(name: str, values: Array, **inputs: Array) -> Array:
+    """Return `values`, unless the user's function `name` put NaN or infinity among them.
+
+    The error shows each of `inputs` in the first row that went wrong.
+    """
     if not np.isfinite(values).all():
-        raise NotFiniteError(f"{name} returned NaN or infinity")
+        row = first_not_finite(values)[:1]
+        raise not_finite(name, **{label: x[row] for label, x in inputs.items()})
     return values
+
+
+def first_not_finite(values: Array) -> tuple[int, ...]:
+    """Return the index of the first NaN or infinity."""
+    return tuple(map(int, np.unravel_index(np.argmin(np.isfinite(values)), np.shape(values))))
+
+
+def not_finite(name: str, **inputs: Array) -> NotFiniteError:
+    """Return the error for a function that gave NaN or infinity for these inputs."""
+    shown = " and ".join(f"{label} = {_brief(x)}" for label, x in inputs.items())
+    return NotFiniteError(f"{name} returned NaN or infinity", shown and f", for {shown}")
+
+
+def _brief(value: Array) -> str:
+    """Write one input on one line, with only the ends and the range of a long one."""
+    if names := value.dtype.names:
+        return "{" + ", ".join(f"{name!r}: {_brief(value[name])}" for name in names) + "}"
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "iuf"
+
+    def listed(items: Array) -> str:
+        return ", ".join(f"{x:.6g}" if numeric else repr(x) for x in items.ravel().tolist())
+
+    if array.size <= _SHOWN:
+        return f"[{listed(array)}]" if array.ndim else listed(array)
+    flat, end = array.ravel(), _SHOWN // 2
+    span = f" from {flat.min():.6g} to {flat.max():.6g}" if numeric else ""
+    return f"[{listed(flat[:end])}, …, {listed(flat[-end:])}] ({flat.size} values{span})"
 
 
 def warn(message: str) -> None:

@@ -17,7 +17,7 @@ from nestqmc.execution.vetting import is_users
 from nestqmc.execution.workers import Pace, Workers
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, scenarios
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.samplers import IID, PointSet, Sampler
 from nestqmc.samplers.base import point_sets
@@ -68,7 +68,7 @@ def _losses(problem: NestedProblem, number: int) -> Array:
     y = stretch * IID().normal(1, _ROWS, problem.outer_dim, seed=2 * number)[0]
     z = _stretched(_ROWS * _POINTS, problem.inner_dim, 2 * number + 1)
     y, z = np.clip(y, -_FARTHEST, _FARTHEST), z.reshape(_POINTS, _ROWS, -1).swapaxes(0, 1)
-    return _attempt(lambda: problem.loss(scenarios(problem, y), z))
+    return _attempt(lambda: evaluate("loss", problem.loss, scenarios(problem, y), z, checked=False))
 
 
 def nested_quantity(quantity: Quantity, losses: Array) -> Fingerprint:

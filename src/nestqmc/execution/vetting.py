@@ -139,6 +139,9 @@ def _same(a: Array, b: Array) -> bool:
 
 def _gap(a: Array, b: Array) -> float:
     """Return the largest difference, in units of the largest that rounding could explain."""
+    if a.dtype.names:
+        gaps = (_gap(a[key], b[key]) for key in a.dtype.names if not _same(a[key], b[key]))
+        return max(gaps, default=0.0)
     if a.dtype.kind != "f" or not a.size:
         return math.inf
     # Values that fit single precision may well have been computed in it.

@@ -9,7 +9,7 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.problem import NestedProblem, evaluate
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, IID, Sobol, streams
@@ -81,4 +81,4 @@ class Pilot:
 
 
 def _at_one_point(problem: NestedProblem, name: str, rows: tuple[Array, ...]) -> Array:
-    return np.array(getattr(problem, name)(rows[0].copy(), rows[1][:, None]), float)[:, 0]
+    return np.array(evaluate(name, getattr(problem, name), rows[0], rows[1][:, None]), float)[:, 0]

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from nestqmc._types import Array
 from nestqmc.models.base import Model
-from nestqmc.nested.problem import scenarios
+from nestqmc.nested.problem import scenarios, unpacked
 from nestqmc.samplers import GPCA, Sobol
 
 
@@ -18,7 +18,7 @@ def exact_probability(model: Model, threshold: float) -> float:
 
     def g(y: Array) -> Array:
         assert model.exact_loss is not None
-        return model.exact_loss(scenarios(model, y))
+        return model.exact_loss(unpacked(scenarios(model, y)))
 
     dim = model.outer_dim
     axes = GPCA(pilot=128).fit(g, dim, seed=0)

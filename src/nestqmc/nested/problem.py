@@ -1,8 +1,10 @@
 """How a nested problem is stated."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,8 @@ _FARTHEST = 8.0
 class NestedProblem:
     """A conditional expectation g(ω) = E[X | ω], given by functions of standard normals.
 
-    The functions receive float64 arrays, and may be called from several threads at once.
+    The functions receive float64 arrays, and may be called from several threads at once. A
+    masked value in what they return counts as NaN.
 
     Parameters
     ----------
@@ -29,6 +32,8 @@ class NestedProblem:
         ``loss(s, z)`` maps scenarios (n, k) and normals (n, m, inner_dim) to samples of X, (n, m).
     scenario : callable, optional
         ``scenario(y)`` maps normals (n, outer_dim) to scenarios (n, k). By default, the identity.
+        It may return a dict of arrays with n rows each, which `loss` and `gradient` then receive.
+        Shape (n,), alone or in a dict, reaches them as (n, 1), to broadcast against (n, m).
     gradient : callable, optional
         ``gradient(s, z)`` is the derivative of `loss` in z, shaped like z. It spares GPCA its
         finite differences.
@@ -40,9 +45,9 @@ class NestedProblem:
 
     outer_dim: int
     inner_dim: int
-    loss: Callable[[Array, Array], Array]
-    scenario: Callable[[Array], Array] | None = None
-    gradient: Callable[[Array, Array], Array] | None = None
+    loss: Callable[[Any, Array], Array]
+    scenario: Callable[[Array], Array | Mapping[str, Array]] | None = None
+    gradient: Callable[[Any, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
@@ -57,15 +62,65 @@ class NestedProblem:
 
 
 def scenarios(problem: NestedProblem, y: Array) -> Array:
-    """Map outer normals to checked scenarios."""
-    y = np.minimum(np.maximum(y, -_FARTHEST), _FARTHEST)
+    """Map outer normals to checked scenarios: (n, k), or a dict's arrays as n records."""
     if problem.scenario is None:
-        return y
-    s = np.asarray(problem.scenario(y))
-    if s.ndim != 2 or len(s) != len(y):
-        raise ValueError(f"scenario returned shape {s.shape}; it must return shape ({len(y)}, k)")
+        return _clipped(y)
+    s = problem.scenario(_clipped(y))
+    if not isinstance(s, Mapping):
+        return _rows("scenario", s, y, most_axes=2)
+    if not s or not all(isinstance(key, str) and key for key in s):
+        raise ValueError(f"scenario must return a dict whose keys are names, not {list(s)}")
+    parts = {key: _rows(f"scenario's {key!r}", value, y) for key, value in s.items()}
+    # One array can be sliced, joined, hashed and sent like any other scenarios.
+    records = np.empty(len(y), [(key, x.dtype, x.shape[1:]) for key, x in parts.items()])
+    for key, x in parts.items():
+        records[key] = x
+    return records
+
+
+def _clipped(y: Array) -> Array:
+    return np.minimum(np.maximum(y, -_FARTHEST), _FARTHEST)
+
+
+def _rows(name: str, value: object, y: Array, most_axes: float = math.inf) -> Array:
+    """Return checked scenarios, or one array of a dict of them, with at least two axes."""
+    s, n = _checks.unmasked(value), len(y)
+    if not 1 <= s.ndim <= most_axes or len(s) != n:
+        raise ValueError(
+            f"{name} returned shape {s.shape}; it must return shape ({n},) or ({n}, k)"
+        )
     # A NaN scenario could pass through a comparison in the loss unnoticed.
-    return _checks.all_finite("scenario", s) if s.dtype.kind == "f" else s
+    if s.dtype.kind == "f" and not np.isfinite(s).all():
+        raise _checks.not_finite(name, y=_clipped(y[_checks.first_not_finite(s)[0]]))
+    # Against samples (n, m), shape (n,) would line up with the points whenever n = m.
+    return s[:, None] if s.ndim == 1 else s
+
+
+def unpacked(s: Array) -> Any:
+    """Return scenarios as a user's function takes them, in a copy that it may work on in place."""
+    if s.ndim == 1 and s.dtype.names:
+        return {key: s[key].copy() for key in s.dtype.names}
+    return s.copy()
+
+
+def evaluate(name: str, function: Any, s: Array, z: Array, *, checked: bool = True) -> Array:
+    """Call the user's "loss" or "gradient", and unless told otherwise check what it returns."""
+    x = _checks.unmasked(function(unpacked(s), z))
+    if not checked:
+        return x
+    shape = z.shape if name == "gradient" else z.shape[:2]
+    if x.shape == (len(z), *shape):
+        raise ValueError(
+            f"{name} returned shape {x.shape}; it must return shape {shape}. A scenario of shape "
+            "(n,) arrives as a column, (n, 1), and needs no further axis"
+        )
+    x = _checks.returned(name, x, shape)
+    flat = x.ravel("K")
+    # A sum of squares is the quickest pass that any NaN or infinity spoils, but it may overflow.
+    if not math.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
+        row, point = _checks.first_not_finite(x)[:2]
+        raise _checks.not_finite(name, s=s[row], z=z[row, point])
+    return x
 
 
 class CompiledLoss(ABC):

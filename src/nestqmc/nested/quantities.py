@@ -32,7 +32,7 @@ def outcomes(quantity: Expectation, g: Array) -> Array:
     """Return f(g), checked."""
     values = _checks.returned("f", quantity.f(g.copy()), g.shape)
     # The user's f may return an array that it will write to again.
-    return _checks.all_finite("f", values).copy()
+    return _checks.all_finite("f", values, g=g).copy()
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ class GPCA:
         z = IID().normal(1, self.pilot, dim, seed=seed)[0]
         if gradient is not None:
             return _checks.all_finite(
-                "gradient", _checks.returned("gradient", gradient(z), z.shape)
+                "gradient", _checks.returned("gradient", gradient(z), z.shape), z=z
             )
         return differences(f, z, self.step)
 
@@ -100,7 +100,8 @@ def differences(f: Callable[[Array], Array], z: Array, step: float) -> Array:
     """Return the forward-difference gradients of `f` at the rows of `z`."""
 
     def value(shift: Array) -> Array:
-        return _checks.all_finite("f", _checks.returned("f", f(z + shift), z.shape[:1]))
+        moved = z + shift
+        return _checks.all_finite("f", _checks.returned("f", f(moved), z.shape[:1]), z=moved)
 
     dim = z.shape[1]
     centre = value(np.zeros(dim))

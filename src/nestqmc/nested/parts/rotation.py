@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.problem import NestedProblem, evaluate
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import CHUNK, Pilot
 from nestqmc.samplers import GPCA, IID, streams
@@ -39,9 +38,7 @@ def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
 
 def _gradients(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
     assert problem.gradient is not None
-    s, z = rows[0].copy(), rows[1][:, None]
-    found = _checks.returned("gradient", problem.gradient(s, z), z.shape)
-    return _checks.all_finite("gradient", found[:, 0].copy())
+    return evaluate("gradient", problem.gradient, rows[0], rows[1][:, None])[:, 0].copy()
 
 
 @dataclass(frozen=True)
@@ -57,8 +54,7 @@ class _Shifted:
         axis, point = np.divmod(rows[0], len(self.z))
         z = self.z[point]
         z[np.arange(len(z)), axis - 1] += self.step * (axis > 0)
-        x = _checks.returned("loss", self.problem.loss(self.s[point], z[:, None]), (len(z), 1))
-        return _checks.all_finite("loss", x[:, 0].copy())
+        return evaluate("loss", self.problem.loss, self.s[point], z[:, None])[:, 0].copy()
 
 
 def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array | None:

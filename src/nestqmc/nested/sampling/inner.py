@@ -15,7 +15,7 @@ from nestqmc.execution import check_interrupt
 from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
-from nestqmc.nested.problem import CompiledLoss
+from nestqmc.nested.problem import CompiledLoss, evaluate
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import point_sets
@@ -166,9 +166,7 @@ class Inner:
         check_interrupt()
         if self._compiled:
             return self._compiled.given(s, shocks)
-        # The copy lets a loss work in place on scenarios that are needed again.
-        x = self.loss(s.copy(), shocks.transpose(1, 2, 0))
-        return np.ascontiguousarray(_checks.returned("loss", x, shocks.shape[1:]))
+        return np.ascontiguousarray(evaluate("loss", self.loss, s, shocks.transpose(1, 2, 0)))
 
 
 class FixedPoints:

@@ -13,7 +13,7 @@ from nestqmc._types import Array
 from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
 from nestqmc.multilevel.session import Session
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, scenarios
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios
 from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
@@ -97,8 +97,7 @@ def _habits(
     def loss(which: int, rows: slice) -> Array:
         # As in a run, the points are stored dimension-major.
         normals = z[which, rows].transpose(2, 0, 1).copy().transpose(1, 2, 0)
-        x = problem.loss(s[which][rows].copy(), normals)
-        x = _checks.all_finite("loss", _checks.returned("loss", x, normals.shape[:2]).copy())
+        x = evaluate("loss", problem.loss, s[which][rows], normals).copy()
         samples.append(x)
         return x
 
