@@ -12,7 +12,7 @@ from nestqmc.models.base import Model
 from nestqmc.models.book.instruments import Asset, Position
 from nestqmc.models.book.portfolio import MAX_ASSETS, portfolio
 from nestqmc.samplers import cholesky_factor
-from nestqmc.samplers.factors import as_correlation
+from nestqmc.samplers.factors import as_correlation, covariance_matrix
 
 
 def single_put() -> Model:
@@ -38,6 +38,7 @@ def call_portfolio(
         Number of assets, at most 2,048.
     covariance : {"geometric", "linear"} or array_like
         The annual covariance of the log-returns: 0.3·0.98^|i−j|, 0.3·(d − |i−j|)/d, or your own.
+        A labelled one is read in the order of its rows.
     factor : callable
         Gives the square root of the covariance that maps normals to returns, such as
         `nestqmc.samplers.pca_factor`.
@@ -47,8 +48,9 @@ def call_portfolio(
         apart = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
         geometric = _checks.choice("covariance", covariance, ("geometric", "linear")) == "geometric"
         covariance = 0.3 * (0.98**apart if geometric else (d - apart) / d)
-    if np.shape(covariance) != (d, d):
-        raise ValueError(f"the covariance must have shape ({d}, {d}), not {np.shape(covariance)}")
+    covariance = covariance_matrix(covariance)
+    if covariance.shape != (d, d):
+        raise ValueError(f"the covariance must have shape ({d}, {d}), not {covariance.shape}")
     volatility, correlation = as_correlation(covariance)
     np.fill_diagonal(correlation, 1)
     model = portfolio(

@@ -1,18 +1,24 @@
 """Matrix square roots that come out the same on every machine."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nestqmc import _checks, _labels
 from nestqmc._types import Array
+from nestqmc.samplers import rounding
 
-# Relative size below which an asymmetry, a negative eigenvalue or a gap is put down to rounding.
+# Relative size below which a negative eigenvalue or a gap is put down to double precision.
 _ROUNDING = 1e-10
 
 
 def cholesky_factor(covariance: ArrayLike) -> Array:
     """Return the lower-triangular A with AAᵀ = `covariance`, which may be singular.
+
+    A labelled matrix is read in the order of its rows. One that is indefinite only through rounding
+    gives way to the nearest valid one.
 
     Examples
     --------
@@ -30,7 +36,10 @@ def cholesky_factor(covariance: ArrayLike) -> Array:
 
 
 def pca_factor(covariance: ArrayLike) -> Array:
-    """Return A with AAᵀ = `covariance` whose columns are principal components, largest first."""
+    """Return A with AAᵀ = `covariance` whose columns are principal components, largest first.
+
+    The covariance is read as `cholesky_factor` reads it.
+    """
     scale, correlation = as_correlation(covariance)
     values, vectors = principal_axes(correlation * np.outer(scale, scale))
     return vectors * np.sqrt(np.maximum(values, 0))
@@ -62,7 +71,7 @@ def _canonical_basis(space: Array) -> Array:
 
 def as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
     """Split a covariance into standard deviations and correlations, and check it at that scale."""
-    matrix = np.asarray(covariance, float)
+    matrix = covariance_matrix(covariance)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"a covariance must be a square matrix, not of shape {matrix.shape}")
     if not np.isfinite(matrix).all():
@@ -73,12 +82,25 @@ def as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
     scale = np.sqrt(variance)
     unit = np.where(scale > 0, scale, 1)
     correlation = matrix / np.outer(unit, unit)
-    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+    if np.abs(correlation - correlation.T).max() > rounding.MOST_FLAW:
         raise ValueError("the covariance is not symmetric")
     correlation = (correlation + correlation.T) / 2
-    if (smallest := np.linalg.eigvalsh(correlation)[0]) < -_ROUNDING * len(matrix):
+    if (smallest := np.linalg.eigvalsh(correlation)[0]) >= -_ROUNDING * len(matrix):
+        return scale, correlation
+    varying = np.ix_(scale > 0, scale > 0)
+    # A correlation takes an error from its covariance, and another from the two variances.
+    place = 2 * rounding.last_place(matrix) / variance[scale > 0].min()
+    if (nearest := rounding.mended(correlation[varying], place)) is None:
         raise ValueError(
-            "the covariance is not positive semidefinite: "
-            f"its correlation matrix has the eigenvalue {smallest:.3g}"
+            "the covariance is not positive semidefinite: its correlation matrix has the "
+            f"eigenvalue {smallest:.3g}, which is more than rounding explains"
         )
+    correlation[varying] = nearest
     return scale, correlation
+
+
+def covariance_matrix(covariance: Any) -> Array:
+    """Return a covariance as an array. A labelled one's columns take the order of its rows."""
+    if (labels := _labels.labels_of(covariance)) is not None:
+        covariance = _labels.square("the covariance", covariance, labels, "its index")
+    return _checks.reals("the covariance", covariance)

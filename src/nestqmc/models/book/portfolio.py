@@ -56,6 +56,7 @@ def portfolio(
         At most 100,000, with at most a million fixings in all.
     correlation : float, array_like, mapping or DataFrame
         One number for all pairs, a matrix in the order of `assets`, or a matrix labelled by name.
+        One that is valid but for its rounding gives way to the nearest valid one.
     horizon : float
         The time τ at which the loss is measured, in years.
     rate : float
