@@ -17,7 +17,9 @@ from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.paths.assets import asset_labels
 from nestqmc.paths.fitting import check_paths, fit_paths
+from nestqmc.paths.payoffs import in_order_of
 from nestqmc.paths.plan import PathPlan, build_levels
 from nestqmc.problems import as_path_method
 
@@ -68,6 +70,7 @@ class PathJob(LevelsJob):
     """A process and a payoff."""
 
     def __init__(self, problem: Any, quantity: Any, method: Any) -> None:
+        quantity = in_order_of(asset_labels(problem), quantity)
         self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
         check_paths(problem, quantity, self.method)
 

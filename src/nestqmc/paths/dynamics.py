@@ -11,6 +11,7 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.execution import check_interrupt
+from nestqmc.paths.coefficients import evaluated
 from nestqmc.paths.sde import SDE, Coefficient, Diffusion, initial_state, noise_correlation
 from nestqmc.samplers import cholesky_factor
 
@@ -112,4 +113,4 @@ def checked(states: Array) -> Array:
 def call(name: str, f: Coefficient, t: Array | float, x: Array, shape: tuple[int, ...]) -> Array:
     """Call a user's function of times (n, 1) and states (n, dim), and check its shape."""
     times = np.broadcast_to(t, x.shape[1:])[:, None]
-    return _checks.returned(name, f(times, x.T.copy(order="F")), shape)
+    return evaluated(name, f, times, x.T, shape)

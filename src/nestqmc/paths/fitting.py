@@ -130,7 +130,9 @@ def _diffusion_shape(process: SDE) -> tuple[int, ...]:
     # More paths than components, so that the two axes cannot be confused.
     dim, n = len(start), len(start) + 2
     shape = np.shape(process.diffusion(np.zeros((n, 1)), np.tile(start, (n, 1))))
-    return (dim, shape[2]) if len(shape) == 3 else (dim,)
+    # A constant matrix has no axis of paths.
+    matrix = len(shape) == 3 or (len(shape) == 2 and shape[0] == dim)
+    return (dim, shape[-1]) if matrix else (dim,)
 
 
 def _scheme(

@@ -22,7 +22,8 @@ class GBM(Diffusion):
     Parameters
     ----------
     initial : float or array_like
-        The spots. Their number is the number of assets.
+        The spots. Their number is the number of assets. If they are a Series or a dict, other
+        labelled arguments and a payoff's weights are matched to their labels.
     volatility, dividend : float or array_like
     correlation : float or array_like
     maturity, rate : float

@@ -1,11 +1,12 @@
 """Payoffs on S, the weighted sum of a path's components; by default their mean."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from nestqmc import _checks
+from nestqmc import _checks, _labels
 from nestqmc._types import Array
 
 
@@ -23,9 +24,31 @@ class Payoff:
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
+        if (labels := _labels.labels_of(self.weights)) is not None:
+            weights = _labels.vector("weights", self.weights, labels, "its index")
+            object.__setattr__(self, "weights", weights)
         _checks.instance("put", self.put, bool)
         if not callable(strike := getattr(self, "strike", 0)):
             _checks.finite("strike", strike)
+
+
+def in_order_of(labels: _labels.Labels | None, quantity: Any) -> Any:
+    """Return a payoff, or its Greek, with any labelled weights in the order of a process's labels."""
+    if isinstance(payoff := getattr(quantity, "payoff", None), Payoff):
+        return replace(quantity, payoff=in_order_of(labels, payoff))
+    if not isinstance(quantity, Payoff) or not isinstance(quantity.weights, _labels.Labelled):
+        return quantity
+    weights = quantity.weights
+    if labels is None:
+        labels = tuple(range(len(weights))) if len(weights) > 1 else weights.labels
+        if set(labels) != set(weights.labels):
+            raise ValueError(
+                "weights has labels, but the process has none to match them to; give initial as a "
+                "Series or a dict, or weights as a list"
+            )
+    return replace(
+        quantity, weights=list(_labels.vector("weights", weights, labels, "the process"))
+    )
 
 
 def component_weights(payoff: Payoff, dim: int) -> Array:

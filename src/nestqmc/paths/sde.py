@@ -9,9 +9,13 @@ from numpy.typing import ArrayLike
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.paths import assets, coefficients
 from nestqmc.samplers.correlation import correlation_matrix
 
 Coefficient = Callable[[Array, Array], Array]
+
+# The fields that may hold a value for each component. The first with labels sets their order.
+_PER_COMPONENT = ("initial", "volatility", "dividend", "drift", "diffusion", "correlation")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +61,9 @@ class Process:
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
+        given = {name: getattr(self, name) for name in _PER_COMPONENT if hasattr(self, name)}
+        for name, value in assets.in_one_order(given).items():
+            object.__setattr__(self, name, value)
         _checks.above("maturity", self.maturity)
         _checks.finite("rate", self.rate)
         start = initial_state(self)
@@ -93,7 +100,9 @@ class Diffusion(Process):
 
 def noise_correlation(process: Diffusion, noises: int) -> Array:
     """Return the checked correlation matrix of the Brownian motions."""
-    return correlation_matrix(process.correlation, [f"W{i + 1}" for i in range(noises)])
+    labels = getattr(process.correlation, "labels", ())
+    names = list(map(str, labels)) if len(labels) == noises else assets.noise_names(noises)
+    return correlation_matrix(process.correlation, names)
 
 
 def has_jumps(process: Process) -> bool:
@@ -108,10 +117,13 @@ class SDE(Diffusion):
     Parameters
     ----------
     initial : float or array_like
-        X(0), of length dim.
-    drift, diffusion : callable
+        X(0), of length dim. If it is a Series or a dict, other labelled arguments and a payoff's
+        weights are matched to its labels.
+    drift, diffusion : callable, float or array_like
         Take times (n, 1) and states (n, dim). `drift` returns (n, dim). `diffusion` returns
         (n, dim), one Brownian motion for each component, or a matrix (n, dim, noises).
+        A constant may be returned, or given in place of the function: a number for every
+        component, shape (dim,), or for `diffusion` a matrix (dim, noises).
     correlation : float or array_like
         Of the Brownian motions.
     maturity : float
@@ -132,6 +144,10 @@ class SDE(Diffusion):
     diffusion: Coefficient
 
     def __post_init__(self) -> None:
+        names = "drift", "diffusion"
+        for name in names:
+            object.__setattr__(self, name, coefficients.as_given(getattr(self, name)))
         super().__post_init__()
-        _checks.function("drift", self.drift)
-        _checks.function("diffusion", self.diffusion)
+        dim = len(initial_state(self))
+        for name in names:
+            object.__setattr__(self, name, coefficients.as_function(name, getattr(self, name), dim))

@@ -8,7 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
-from nestqmc import _checks
+from nestqmc import _checks, _labels
 from nestqmc._types import Array
 
 MAX_FIXINGS = 2048
@@ -107,8 +107,9 @@ class Position:
         Of a barrier option. One that today's spot has reached counts as hit.
     fixings : int or sequence of float
         Of an Asian or barrier option: a number of evenly spaced dates up to maturity, or the times.
-    weights : sequence of float, optional
+    weights : sequence of float, dict or Series, optional
         Multiply each underlying's price. By default a basket takes the mean, and the others 1.
+        Labels are matched to the underlyings' names.
     """
 
     instrument: str
@@ -123,6 +124,10 @@ class Position:
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
+        for field in ("underlying", "fixings"):
+            # A pandas Series or Index, whose labels say nothing here.
+            if hasattr(value := getattr(self, field), "to_list"):
+                object.__setattr__(self, field, value.to_list())
         _checks.instance("instrument", self.instrument, str)
         name = re.sub(r"[\s_-]+", "_", self.instrument.strip().lower())
         with _field("instrument"):
@@ -146,10 +151,18 @@ class Position:
                 self._check_field(field, needed)
         if self.weights is not None:
             with _field("weights"):
+                self._match_weights()
                 if kind not in MULTI_ASSET or len(self.weights) != count:
                     raise ValueError("weights need a multi-asset option, and one per underlying")
                 for weight in self.weights:
                     _checks.finite("a weight", weight)
+
+    def _match_weights(self) -> None:
+        if isinstance(self.underlying, set | frozenset):
+            raise ValueError("weights need the underlyings in a list, since a set has no order")
+        if _labels.labels_of(self.weights) is not None:
+            weights = _labels.vector("weights", self.weights, underlyings(self), "the underlyings")
+            object.__setattr__(self, "weights", list(weights))
 
     def _check_field(self, field: str, needed: bool) -> None:
         value = getattr(self, field)
