@@ -113,7 +113,7 @@ def test_bad_parts(make, cause):
         (problem(lambda s, z: z[..., 0] * 1e200), "past the limit"),
         (problem(lambda s, z: z[..., 0] * 1j), "real numbers"),
         (
-            problem(lambda s, z: s + z[..., 0], scenario=lambda y: y[:, 0]),
+            problem(lambda s, z: s + z[..., 0], scenario=lambda y: y[None]),
             "scenario returned shape",
         ),
         (problem(lambda s, z: np.where(z[..., 0] > 2, np.nan, s)), "NaN or infinity .*level 0"),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.result import Level
@@ -122,9 +123,9 @@ def total_cost(
     """Plot ε²·cost against ε, from each method's costs of repeated runs at each tolerance ε."""
     ax = _axes(ax, "requested RMSE $\\varepsilon$", "$\\varepsilon^2 \\times$ cost", log_x=True)
     for i, (label, runs) in enumerate(costs.items()):
-        eps = np.array(list(runs))
-        means = np.array([np.mean(c) for c in runs.values()])
-        errors = np.array([np.std(c) / math.sqrt(max(len(c) - 1, 1)) for c in runs.values()])
+        eps, spent = np.array(list(runs), float), [_checks.reals("costs", c) for c in runs.values()]
+        means = np.array([np.mean(c) for c in spent])
+        errors = np.array([np.std(c) / math.sqrt(max(len(c) - 1, 1)) for c in spent])
         slope = np.polyfit(np.log(eps), np.log(means), 1)[0] if len(eps) > 1 else math.nan
         note = f", cost ∝ $\\varepsilon^{{{slope:.2f}}}$" if math.isfinite(slope) else ""
         _curve(ax, i, label, eps, eps**2 * means, eps**2 * errors, note=note)
@@ -145,7 +146,7 @@ def eta(studies: Mapping[str, InnerVariance], ax: "Axes | None" = None) -> "Axes
 def distribution(losses: Array, marks: Mapping[str, float], ax: "Axes | None" = None) -> "Axes":
     """Plot a histogram of losses, with a labelled line at each of `marks`."""
     ax = ax or _new_axes()
-    ax.hist(losses, bins=80, density=True, color="#56B4E9")
+    ax.hist(_checks.reals("losses", losses), bins=80, density=True, color="#56B4E9")
     for i, (label, loss) in enumerate(marks.items()):
         colour, dashes = ("#D55E00", "#000000", "#009E73")[i % 3], ("-", "--", ":", "-.")[i % 4]
         ax.axvline(loss, color=colour, linestyle=dashes, label=f"{label}: {loss:,.6g}")

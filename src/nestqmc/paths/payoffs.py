@@ -33,7 +33,7 @@ class Payoff:
 
 
 def in_order_of(labels: _labels.Labels | None, quantity: Any) -> Any:
-    """Return a payoff, or its Greek, with any labelled weights in the order of a process's labels."""
+    """Return a payoff, or its Greek, with labelled weights in the order of a process's labels."""
     if isinstance(payoff := getattr(quantity, "payoff", None), Payoff):
         return replace(quantity, payoff=in_order_of(labels, payoff))
     if not isinstance(quantity, Payoff) or not isinstance(quantity.weights, _labels.Labelled):

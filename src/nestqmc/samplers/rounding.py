@@ -8,7 +8,7 @@ from nestqmc._types import Array
 COARSEST = 1e-2
 # Allows for a correlation that was summed in single precision.
 FINEST = 1e-5
-# Rounding treats mirror images alike, and leaves a 1 alone, so only arithmetic explains a flaw there.
+# Rounding keeps symmetry, and a 1 on the diagonal, so only arithmetic explains a flaw in those.
 MOST_FLAW = 1e-4
 # Projections gain a digit in a few steps, and two digits past the rounding are enough.
 _PROJECTIONS, _SETTLED = 50, 1e-2
