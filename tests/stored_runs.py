@@ -71,6 +71,17 @@ RUNS = {
     "user_shortfall": (USER, nq.ExpectedShortfall(0.975), {"rtol": 0.01}),
     "user_budget": (USER, nq.Probability(2), {"rmse": 4e-3, "max_cost": 3e4}),
     "book": (nq.read_portfolio(BOOK), nq.ValueAtRisk(0.99), {"rtol": 0.01}),
+    "numpy_scalars": (
+        nq.models.portfolio(
+            [nq.models.Asset("A", *np.array([100, 0.2, 0.05]))],
+            [nq.models.Position("asian_put", "A", np.int64(3), 100, 1, fixings=np.array([0.5, 1]))],
+            correlation=1,
+            horizon=0.04,
+            rate=0.02,
+        ),
+        nq.Probability(3),
+        {"rmse": 0.01, "method": nq.Method(smoothing=nq.Sigmoid(np.float64(4)))},
+    ),
     "amlqmc": (USER, nq.Probability(2), {"rmse": 4e-3, "method": "amlqmc"}),
     "parts": (USER, nq.Probability(7), {"rtol": 0.05, "method": PARTS}),
     "adaptive": (USER, nq.Probability(2), {"rmse": 0.01, "method": "adaptive"}),

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def open_run(store: Checkpoint, session: Session, job: Job, seed: int | None) ->
     fitter = Fitter(pilot, job.quantity, Tolerance(**run["first"]["tolerance"]))
     parts, width = next(iter(stages.values()))["parts"], max(x["width"] for x in stages.values())
     with _checks.locating(_checks.IN_PILOT), session.piloting(repeated=True):
-        plan = recover_plan(fitter, job.method, parts, width)
+        plan = recover_plan(fitter, job.method, _plain(parts), width)
     session.spent = pilot.cost
     return plan
 
@@ -83,7 +84,7 @@ def _verify(
     for what, same in {
         "problem": _matches(problem, content["problem"]),
         "quantity": not run or _matches(quantity, run["quantity"]),
-        "method": all(other["method"] == method for other in content["runs"].values()),
+        "method": all(_plain(other["method"]) == method for other in content["runs"].values()),
         "seed": not run or seed in (None, run["first"]["seed"]),
     }.items():
         if not same:
@@ -110,6 +111,11 @@ def _level_means(problem: Any, quantity: Any, method: Any) -> Array:
     levels = range(min(hierarchy.max_level, 2) + 1)
     sums = (summarise(hierarchy, level, iid_block(256 >> 2 * level, 0)) for level in levels)
     return np.concatenate([drawn.moments.mean for drawn in sums])
+
+
+def _plain(method: str) -> str:
+    """Spell NumPy's scalars as Python's, which parts now turn them into."""
+    return re.sub(r"np\.(?:u?int|float)\d+\(([^()]*)\)|np\.(True|False)_", r"\1\2", method)
 
 
 def _matches(now: _Print, stored: dict[str, Any]) -> bool:

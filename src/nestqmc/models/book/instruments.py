@@ -1,6 +1,7 @@
 """Assets and positions, and the rules that each must obey."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -76,7 +77,7 @@ class Asset:
     dividend: float = 0.0
 
     def __post_init__(self) -> None:
-        _checks.normalise(self)
+        _normalise(self)
         _checks.instance("name", self.name, str)
         if not self.name.strip():
             raise FieldError("an asset needs a name", "name")
@@ -123,7 +124,7 @@ class Position:
     weights: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        _checks.normalise(self)
+        _normalise(self)
         for field in ("underlying", "fixings"):
             # A pandas Series or Index, whose labels say nothing here.
             if hasattr(value := getattr(self, field), "to_list"):
@@ -216,3 +217,17 @@ def fixing_times(position: Position) -> Array:
     if isinstance(fixings, Integral):
         return np.round(maturity * np.arange(1, int(fixings) + 1) / int(fixings), 12)
     return np.round(np.array([maturity] if fixings is None else fixings, float), 12)
+
+
+def as_given(item: Asset | Position) -> str:
+    """Return the repr with any NumPy values as they came. Version-1 checkpoints hold its digest."""
+    values = vars(item) | vars(item).get("_given", {})
+    shown = ", ".join(f"{field.name}={values[field.name]!r}" for field in dataclasses.fields(item))
+    return f"{type(item).__qualname__}({shown})"
+
+
+def _normalise(item: Asset | Position) -> None:
+    given = {k: x for k, x in vars(item).items() if type(x) not in (str, int, float, type(None))}
+    _checks.normalise(item)
+    if given:
+        object.__setattr__(item, "_given", given)

@@ -18,6 +18,7 @@ from nestqmc.models.book.instruments import (
     Asset,
     Position,
     annual_rate,
+    as_given,
     fixing_times,
     kind_of,
     underlyings,
@@ -87,7 +88,8 @@ def portfolio(
     _checks.function("factor", factor)
     _checks.flag("closed_forms", closed_forms := _checks.plain(closed_forms))
     matrix = correlation_matrix(correlation, names)
-    summary = repr((assets, positions, horizon, rate, construction, closed_forms)).encode()
+    lists = "], [".join(", ".join(map(as_given, items)) for items in (assets, positions))
+    summary = f"([{lists}], {horizon!r}, {rate!r}, {construction!r}, {closed_forms!r})".encode()
     exact_digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
     digest = _digest(assets, positions, matrix, (horizon, rate, construction, closed_forms))
 
@@ -165,7 +167,9 @@ def _digest(
     """Identify a book's inputs. Estimated ones differ in their last bits between machines."""
     market = [(a.spot, a.volatility, a.drift, a.dividend) for a in assets]
     rounded = [np.array(x, np.float32) + np.float32(0) for x in (market, correlation.round(9))]
-    terms = [[x for x in vars(p).items() if x[1] is not None] for p in positions]
+    terms = [
+        [x for x in vars(p).items() if x[1] is not None and x[0] != "_given"] for p in positions
+    ]
     text = repr(([asset.name for asset in assets], terms, settings))
     return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in rounded)).hexdigest()
 

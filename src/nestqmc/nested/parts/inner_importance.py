@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.problem import NestedProblem, evaluate
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.pilot import Pilot
@@ -152,10 +151,8 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
 def _at_one_point(
     problem: NestedProblem, s: Array, lenient: bool, rows: tuple[Array, ...]
 ) -> Array:
-    def evaluate(z: Array) -> Array:
-        x = _checks.returned("loss", problem.loss(s[rows[0]], z[:, None].copy()), (len(z), 1))
-        return np.array(x[:, 0], float)
+    def once(z: Array) -> Array:
+        x = evaluate("loss", problem.loss, s[rows[0]], z[:, None].copy(), checked=not lenient)
+        return np.array(x, float).reshape(len(z))
 
-    if lenient:
-        return leniently(evaluate, rows[1])
-    return _checks.all_finite("loss", evaluate(rows[1]))
+    return leniently(once, rows[1]) if lenient else once(rows[1])

@@ -152,21 +152,25 @@ class Inner:
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
         """Return samples of X, from one call of the loss for each `call` scenarios."""
-        evaluate = (
+        once = (
             functools.partial(leniently, self._evaluate, shape=shocks.shape[2:])
             if self.lenient
             else self._evaluate
         )
         if len(s) <= call:
-            return evaluate(s, shocks)
+            return once(s, shocks)
         parts = (slice(i, i + call) for i in range(0, len(s), call))
-        return np.concatenate([np.array(evaluate(s[x], shocks[:, x].copy())) for x in parts])
+        return np.concatenate([np.array(once(s[x], shocks[:, x].copy())) for x in parts])
 
     def _evaluate(self, s: Array, shocks: Array) -> Array:
         check_interrupt()
         if self._compiled:
             return self._compiled.given(s, shocks)
-        return np.ascontiguousarray(evaluate("loss", self.loss, s, shocks.transpose(1, 2, 0)))
+        z = shocks.transpose(1, 2, 0)
+        return np.ascontiguousarray(
+            evaluate("loss", self.loss, s, z, checked=not self.lenient),
+            float if self.lenient else None,
+        )
 
 
 class FixedPoints:
