@@ -154,7 +154,7 @@ class Fitter:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
         if self._rare is None:
             # A law from the bulk may be poor in the tail, so it serves only for a first look.
-            self._first_look = self.inner_law() is not None
+            self._first_look = self._inner_bulk().survey.is_heavy()
             self._rare = self._survey_tails(method)
             if self._first_look or self._rare.inner.law:
                 self._exploration, self._first_look = None, False
@@ -313,7 +313,10 @@ class Fitter:
     def _step(self, method: Method) -> Step:
         smoothing, quantity = method.smoothing, self.quantity
         if isinstance(smoothing, Kernel):
-            return fit_kernel(smoothing, self.noise(method), self.tail(method).scale)
+            tail = self.tail(method)
+            # A skewed loss piles up just below its tail, and a kernel must not reach that far.
+            scale = min(tail.scale, tail.bulk_scale) if self.tolerance else tail.scale
+            return fit_kernel(smoothing, self.noise(method), scale)
         if isinstance(smoothing, Sigmoid):
             c = (quantity if isinstance(quantity, Probability) else self.tail(method)).threshold
             g = self.survey()

@@ -62,7 +62,12 @@ class RareFindings:
 def survey_bulk(pilot: Pilot) -> InnerFindings:
     """Search the inner tails, before it is known which scenarios matter."""
     y = pilot.normals("inner survey", NOISE_SCENARIOS)
-    return find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
+    found = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
+    if found.law or not found.survey.is_heavy():
+        return found
+    # What is rare in the bulk may be common in far scenarios, where no law can then help.
+    near = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk alone")
+    return near if near.law else found
 
 
 def survey_tail(
