@@ -31,6 +31,8 @@ class Block:
     # Sample s is point s // replicates of the randomised set s % replicates.
     _replicates: int
     _has_rng: bool = True
+    # Normals that stand in for the sampler's first coordinates, (size, k).
+    _leading: Array | None = None
 
     def normals(self, dim: int) -> Array:
         """Return standard normals from the method's outer sampler, shape (size, dim).
@@ -38,6 +40,10 @@ class Block:
         Each call returns the same points. Put the most important inputs first.
         """
         dim = operator.index(dim)
+        if self._leading is not None:
+            if (rest := dim - self._leading.shape[1]) <= 0:
+                return self._leading[:, :dim]
+            return np.vstack([self._leading.T, side_block(self, "rest").normals(rest).T]).T
         first, offset = divmod(self._start, self._replicates)
         sets = min(self._replicates, self.size)
         keys = streams.keys(streams.address(self._key, "outer"), sets, offset)
@@ -58,7 +64,13 @@ def iid_block(size: int, key: int, start: int = 0) -> Block:
 
 def side_block(block: Block, purpose: str) -> Block:
     """Return independent points for the same samples, to serve a further purpose."""
-    return replace(block, _key=streams.address(block._key, purpose), _sampler=IID(), _replicates=1)
+    key = streams.address(block._key, purpose)
+    return replace(block, _key=key, _sampler=IID(), _replicates=1, _leading=None)
+
+
+def led_by(block: Block, normals: Array) -> Block:
+    """Return a block, not to be cut, whose normals begin with these and go on independently."""
+    return replace(block, _leading=normals)
 
 
 def sub_block(block: Block, first: int, size: int) -> Block:
@@ -79,6 +91,11 @@ def block_key(block: Block, purpose: str, *path: int) -> int:
 def is_qmc(block: Block) -> bool:
     """Say whether the block's normals depend on each other."""
     return not block._sampler.independent
+
+
+def is_ordered(block: Block) -> bool:
+    """Say whether the block's first coordinates should go to the most important inputs."""
+    return is_qmc(block) or block._leading is not None
 
 
 def replicate_sums(block: Block, series: Array) -> Array:

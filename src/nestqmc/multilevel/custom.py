@@ -56,6 +56,7 @@ class CustomLevels(Levels):
             self.min_level, self.min_samples = hierarchy.min_level, hierarchy.min_samples
             self.hidden_variance, self.work = hierarchy.hidden_variance, hierarchy.work
             self.largest_weight, self.tail_reach = hierarchy.largest_weight, hierarchy.tail_reach
+            self.coarse_advice = hierarchy.coarse_advice
 
     def cost(self, level: int) -> float:
         """Return the hierarchy's cost."""

@@ -105,6 +105,8 @@ class Levels(Hierarchy):
         A bound on the weights of importance sampling.
     tail_reach : float
         The probability down to which a pilot has searched the tails.
+    coarse_advice : str
+        What the user can do if the last level allowed is below `min_level`.
     """
 
     min_level: int = 0
@@ -115,6 +117,9 @@ class Levels(Hierarchy):
     spreads: bool = False
     largest_weight: float = 1.0
     tail_reach: float = 1.0
+    coarse_advice: str = (
+        "If the smoothing is still wider than the loss, use Kernel() or a larger k0"
+    )
 
     def unseen_error(self, level: int, n: int) -> float:
         """Return the error from rare outcomes that n samples of a level may not have met."""

@@ -28,10 +28,7 @@ _STALLED = (
     "the undecided scenarios grew no fewer over {} levels. Either the loss has an atom at the "
     "threshold (move the threshold), or noise swamps the signal (start from a finer level)"
 )
-_TOO_COARSE = (
-    "level {}, the last one allowed, is too coarse to judge the bias by. If the smoothing is still "
-    "wider than the loss, use Kernel() or a larger k0"
-)
+_TOO_COARSE = "level {}, the last one allowed, is too coarse to judge the bias by. {}"
 
 
 @dataclass(frozen=True)
@@ -119,7 +116,8 @@ class Rule(ABC):
         can_refine = last < self.last_level(hierarchy)
         refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
         if last < hierarchy.min_level:
-            return _refine_or_fail(terms, math.inf, refinement, _TOO_COARSE.format(last))
+            why = _TOO_COARSE.format(last, hierarchy.coarse_advice)
+            return _refine_or_fail(terms, math.inf, refinement, why)
         first = terms[0].row
         # Such outcomes come about once in `kurtosis` samples. It is NaN if there were none.
         if hierarchy.least_events and not hierarchy.least_events * first.kurtosis <= first.samples:
