@@ -51,7 +51,7 @@ class _Stock:
 
 
 def far_strikes(rng):
-    """Calls, puts and digitals that pay between once in 20 and once in a million."""
+    """Draw calls, puts and digitals that pay between once in 20 and once in a million."""
     stock, sign, z = _Stock(rng), _sign(rng), -ndtri(_log_uniform(rng, 1e-6, 0.05))
     strike = stock.at(sign * z)
     if rng.random() < 0.3:
@@ -63,7 +63,7 @@ def far_strikes(rng):
 
 
 def barriers(rng):
-    """Knock-outs, and knock-ins whose barrier may be far. The price is a quadrature."""
+    """Draw knock-outs, and knock-ins whose barrier may be far. The price is a quadrature."""
     stock, side, sign, knock_in = _Stock(rng), _sign(rng), _sign(rng), bool(rng.random() < 0.6)
     distance = side * stock.spread * (rng.uniform(0.5, 2.3) if knock_in else rng.uniform(0.3, 1.5))
     strike = stock.spot * math.exp(stock.spread * rng.uniform(-0.5, 0.5))
@@ -84,7 +84,7 @@ def barriers(rng):
 
 
 def indicators(rng):
-    """A user's indicator on several assets: of a half-space, of both its tails, or of a corner."""
+    """Draw a user's indicator of several assets: of a half-space, both its tails, or a corner."""
     dim, maturity = int(rng.integers(1, 7)), _log_uniform(rng, 0.25, 2)
     spots, volatility = np.exp(rng.uniform(0, 6, dim)), rng.uniform(0.1, 0.4, dim)
     kind, chance = rng.choice(["half", "both", "corner"]), _log_uniform(rng, 1e-5, 0.5)
@@ -109,7 +109,7 @@ def indicators(rng):
 
 
 def spells(rng):
-    """A volatility or a dividend that is far higher for a short while, abruptly or smoothly."""
+    """Draw a volatility or a dividend that is far higher for a while, abruptly or smoothly."""
     stock, count = _Stock(rng), int(rng.integers(1, 4))
     widths = np.array([_log_uniform(rng, 0.002, 0.08) for _ in range(count)]) * stock.maturity
     # One spell in each of `count` equal periods, clear of the period's ends.
@@ -138,7 +138,7 @@ def spells(rng):
 
 
 def stiffness(rng):
-    """Fast mean reversion: linear in up to three rotated components, or cubic in one."""
+    """Draw fast mean reversion: linear in up to three rotated components, or cubic in one."""
     maturity, scale = _log_uniform(rng, 0.25, 5), _log_uniform(rng, 0.01, 100)
     speed, z = _log_uniform(rng, 10, 200) / maturity, rng.uniform(-1, 1.5)
     if rng.random() < 0.25:
@@ -191,7 +191,7 @@ def heston_call(spot, strike, maturity, start, speed, level, noise, rho):
 
 
 def heston(rng):
-    """Heston's model with 2κθ/ξ² between 0.1 and 1, so that the variance reaches zero."""
+    """Draw Heston's model with 2κθ/ξ² between 0.1 and 1, so that the variance reaches zero."""
     spot, maturity = _log_uniform(rng, 1, 1000), _log_uniform(rng, 0.5, 5)
     speed, level, rho = rng.uniform(0.5, 3), rng.uniform(0.02, 0.09), rng.uniform(-0.9, 0)
     noise = math.sqrt(2 * speed * level / _log_uniform(rng, 0.1, 1))
@@ -214,7 +214,7 @@ def heston(rng):
 
 
 def greeks(rng):
-    """Delta and vega of calls, puts, users' hinges and digitals, near the money and far from it."""
+    """Draw deltas and vegas of calls, puts, users' hinges and digitals, near the money or far."""
     stock, sign, kind = _Stock(rng), _sign(rng), rng.choice(["plain", "own", "digital"])
     z = sign * rng.uniform(-0.5, 3.5)
     strike, d1 = stock.at(z), stock.spread - z

@@ -27,6 +27,7 @@ from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.sampling.outputs import Step
+from nestqmc.paths.findings import Findings
 from nestqmc.paths.plan import PathPlan
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Outliers
@@ -35,7 +36,7 @@ from nestqmc.samplers.survey import Outliers
 _TYPES: dict[str, type] = {
     kind.__name__: kind
     for group in (
-        (Plan, Tail, Method, Tolerance, PathPlan, CustomPlan),
+        (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan),
         (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA),
         (Multilevel, Uniform, ML2R, Unbiased),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),

@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
+import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from nestqmc import paths
+from nestqmc import _checks, paths
 from nestqmc.checkpoints import probes
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.execution.vetting import is_users
 from nestqmc.jobs.base import Job
 from nestqmc.multilevel import loop
 from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy, vet_hierarchy
+from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
@@ -20,8 +23,20 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.paths.assets import asset_labels
 from nestqmc.paths.fitting import check_paths, fit_paths
 from nestqmc.paths.payoffs import in_order_of
-from nestqmc.paths.plan import PathPlan, build_levels
+from nestqmc.paths.pilot import fit_for_run
+from nestqmc.paths.plan import PathPlan, build_levels, first_steps, method_used
 from nestqmc.problems import as_path_method
+
+_UNSTABLE = (
+    "the drift is too stiff for level 0 of this method, whose paths are unstable; "
+    'use method="auto", or paths.Method(steps={})'
+)
+_UNREACHED = (
+    "the unbiased estimator would seldom reach the grids on which this process shows all its "
+    'features; use method="auto"'
+)
+# The unbiased estimator fits its chances on levels up to this one, and seldom samples beyond.
+_UNBIASED_REACH = 6
 
 
 class LevelsJob(Job):
@@ -45,7 +60,8 @@ class HierarchyJob(LevelsJob):
     """A user's own hierarchy."""
 
     def __init__(self, problem: Hierarchy, quantity: object, method: Any) -> None:
-        self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
+        self.problem, self.quantity = problem, quantity
+        self.method = method_used(as_path_method(method), PathPlan())
         check_hierarchy(problem, quantity)
 
     def prepare(self, session: Session) -> None:
@@ -73,6 +89,9 @@ class PathJob(LevelsJob):
         quantity = in_order_of(asset_labels(problem), quantity)
         self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
         check_paths(problem, quantity, self.method)
+        if isinstance(quantity, paths.Bermudan):
+            # Its paths are exact, and its dates are given.
+            self.method = method_used(self.method, PathPlan())
 
     def prepare(self, session: Session) -> None:
         """Leave the vetting until there is a hierarchy to try."""
@@ -84,11 +103,31 @@ class PathJob(LevelsJob):
         return {"problem": problem, "quantity": Fingerprint()}
 
     def fit(self, session: Session, tolerance: Tolerance | None) -> PathPlan:
-        """Choose the scheme, and fit any part that needs it."""
-        pilot = functools.partial(fit_paths, self.problem, self.quantity, self.method)
+        """Fit the method's parts. For a run, also look at fine grids and for rare outcomes."""
+        job = self.problem, self.quantity, self.method
+        pilot: Callable[[int], PathPlan] = functools.partial(fit_paths, *job)
+        if tolerance is not None and not isinstance(self.quantity, paths.Bermudan):
+            budget = session.max_cost - session.spent
+            pilot = functools.partial(fit_for_run, *job, tolerance, budget)
         plan = session.workers.call(pilot, session.seed)
         session.spent += plan.cost
         return plan
+
+    def solve(self, session: Session, plan: PathPlan, tolerance: Tolerance) -> Result:
+        """Run the loop, and say what to change if the method does not suit the process."""
+        found, advice = plan.findings, ""
+        # Euler's scheme is stable up to twice the step at which it overshoots.
+        if found and found.stable_steps > 2 * first_steps(self.method, plan):
+            _checks.warn(advice := _UNSTABLE.format(found.stable_steps))
+        result = super().solve(session, plan, tolerance)
+        if found and isinstance(self.method.driver, Unbiased):
+            seen = found.min_level <= _UNBIASED_REACH
+            bias = found.hidden_bias(_UNBIASED_REACH) if seen else math.inf
+            if bias > tolerance.at(result.value):
+                result = replace(result, bias=bias, converged=False, message=_UNREACHED)
+        if advice and not result.converged:
+            result = replace(result, message=f"{result.message}. Also, {advice}")
+        return replace(result, method=repr(method_used(self.method, plan)))
 
     def levels(self, session: Session, plan: PathPlan) -> Levels:
         """Return the paths' hierarchy, vetted if it runs a user's code."""

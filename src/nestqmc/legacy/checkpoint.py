@@ -28,7 +28,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.paths.fitting import fit_paths
-from nestqmc.paths.plan import build_levels
+from nestqmc.paths.plan import PathPlan, build_levels, method_used
 from nestqmc.samplers import IID, streams
 
 # A description, and values at fixed points.
@@ -51,6 +51,7 @@ def open_run(store: Checkpoint, session: Session, job: Job, seed: int | None) ->
     # Release 1.0 vetted no function, so its cost starts with the pilot.
     session.spent, session.stages = 0, {name: _stage(x) for name, x in stages.items()}
     if isinstance(job, PathJob):
+        # A study's plan is release 1.0's.
         return job.fit(session, None)
     if not isinstance(job, NestedJob):
         return CustomPlan()
@@ -80,7 +81,9 @@ def _verify(
         else:
             means = functools.partial(_level_means, job.problem, job.quantity)
             problem = "hierarchy", session.workers.call(means, job.method)
-            quantity, method = (type(job.quantity).__name__, _NO_VALUES), repr(job.method)
+            quantity = type(job.quantity).__name__, _NO_VALUES
+            # In release 1.0, "auto" left nothing to a pilot.
+            method = repr(method_used(job.method, PathPlan()))
     for what, same in {
         "problem": _matches(problem, content["problem"]),
         "quantity": not run or _matches(quantity, run["quantity"]),

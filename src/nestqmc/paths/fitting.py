@@ -1,4 +1,7 @@
-"""From a process, a quantity and a method to a plan: the refusals, then the pilots."""
+"""From a process, a quantity and a method to a plan: the refusals, then the parts.
+
+This is all that a study, or a version-1 checkpoint, is fitted with. `pilot` adds to it for a run.
+"""
 
 import math
 from dataclasses import replace
@@ -19,7 +22,7 @@ from nestqmc.paths.last_step import ConditionalExpectation, LastStep
 from nestqmc.paths.levy import Levy
 from nestqmc.paths.method import Method
 from nestqmc.paths.payoffs import Barrier, Digital, Payoff, component_weights
-from nestqmc.paths.plan import PathPlan, PathQuantity, dynamics_of
+from nestqmc.paths.plan import PathPlan, PathQuantity, dynamics_of, first_steps
 from nestqmc.paths.refinement import measure_error
 from nestqmc.paths.sde import SDE, Process, has_jumps, initial_state
 from nestqmc.samplers import IID, streams
@@ -28,7 +31,7 @@ from nestqmc.samplers import IID, streams
 # this share of the maturity, which is short enough for Euler's scheme to be stable on most SDEs.
 _PROBE_PATHS, _PROBE_STEPS, _PROBE_SHARE = 16, 8, 1 / 64
 # Relative asymmetry that counts as none: well above the error of the differences that measure it.
-_COMMUTING_TOLERANCE = 1e-4
+_COMMUTING_TOLERANCE, _SINGLE_COMMUTING_TOLERANCE = 1e-4, 1e-2
 
 
 def check_paths(process: Process, quantity: object, method: Method) -> None:
@@ -47,15 +50,20 @@ def check_paths(process: Process, quantity: object, method: Method) -> None:
 
 
 def fit_paths(process: Process, quantity: PathQuantity, method: Method, seed: int) -> PathPlan:
-    """Run the pilots, on arguments that have passed `check_paths`."""
+    """Fit the method's parts, on arguments that have passed `check_paths`."""
     key = streams.address(seed, "pilot")
     with _checks.locating(_checks.IN_PILOT), np.errstate(over="ignore", invalid="ignore"):
         if isinstance(quantity, Bermudan):
             return _fit_bermudan(process, quantity, key)
-        if isinstance(quantity, Greek):
-            # Both sides follow one plan, or their difference would not be a derivative.
-            return _fit_payoff(bumped(process, quantity)[0], quantity.payoff, method, key)
-        return _fit_payoff(process, quantity, method, key)
+        process, payoff = underlying(process, quantity)
+        return fit_refinement(process, payoff, method, choose_parts(process, payoff, method), key)
+
+
+def underlying(process: Process, quantity: Payoff | Greek) -> tuple[Process, Payoff]:
+    """Return the process and the payoff to fit. Both sides of a Greek must follow one plan."""
+    if isinstance(quantity, Greek):
+        return bumped(process, quantity)[0], quantity.payoff
+    return process, quantity
 
 
 def _check_bermudan(process: Process, method: Method) -> None:
@@ -110,22 +118,36 @@ def _fit_bermudan(process: Process, option: Bermudan, key: int) -> PathPlan:
     return PathPlan(exercise=exercise, cost=int(paths) * int(dates))
 
 
-def _fit_payoff(process: Process, payoff: Payoff, method: Method, key: int) -> PathPlan:
+def choose_parts(
+    process: Process, payoff: Payoff, method: Method, single: bool = False
+) -> PathPlan:
+    """Return the plan with a scheme and a rule for digitals that the process supports."""
     if isinstance(process, Levy):
-        return PathPlan()
+        return PathPlan(single_precision=single)
     rule = _digital_rule(process, payoff, method)
-    shape = _diffusion_shape(process) if isinstance(process, SDE) else ()
-    scheme = _scheme(process, shape, method, _twins_possible(process, rule))
+    shape = diffusion_shape(process) if isinstance(process, SDE) else ()
+    scheme = _scheme(process, shape, method, _twins_possible(process, rule), single)
     smooth = method.digital == "auto" and rule is not None
-    plan = PathPlan(scheme=scheme, diffusion_shape=shape, smooth_digital=smooth)
-    if not isinstance(rule, Adaptive):
+    return PathPlan(
+        scheme=scheme, diffusion_shape=shape, smooth_digital=smooth, single_precision=single
+    )
+
+
+def fit_refinement(
+    process: Process, payoff: Payoff, method: Method, plan: PathPlan, key: int
+) -> PathPlan:
+    """Add to a plan the strong error that `Adaptive` needs, if the method has that part."""
+    if not isinstance(_digital_rule(process, payoff, method), Adaptive):
         return plan
-    paths = DiffusionHierarchy(dynamics_of(process, shape), payoff, method.steps, scheme)
+    assert plan.scheme is not None
+    steps = first_steps(method, plan)
+    paths = DiffusionHierarchy(dynamics_of(process, plan), payoff, steps, plan.scheme)
     error, cost = measure_error(paths, key)
-    return replace(plan, pilot_error=error, cost=cost)
+    return replace(plan, pilot_error=error, cost=plan.cost + cost)
 
 
-def _diffusion_shape(process: SDE) -> tuple[int, ...]:
+def diffusion_shape(process: SDE) -> tuple[int, ...]:
+    """Return the shape of what an SDE's diffusion gives for one path."""
     start = initial_state(process)
     # More paths than components, so that the two axes cannot be confused.
     dim, n = len(start), len(start) + 2
@@ -136,11 +158,11 @@ def _diffusion_shape(process: SDE) -> tuple[int, ...]:
 
 
 def _scheme(
-    process: Process, shape: tuple[int, ...], method: Method, twins_possible: bool
+    process: Process, shape: tuple[int, ...], method: Method, twins_possible: bool, single: bool
 ) -> Scheme:
     if method.scheme == "euler" or method.scheme == "antithetic":
         return method.scheme
-    if isinstance(process, GBM) or _commutes(process, shape):
+    if isinstance(process, GBM) or _commutes(process, shape, single):
         return "milstein"
     if method.scheme == "milstein":
         raise ValueError(
@@ -150,10 +172,10 @@ def _scheme(
     return "antithetic" if twins_possible else "euler"
 
 
-def _commutes(process: Process, shape: tuple[int, ...]) -> bool:
+def _commutes(process: Process, shape: tuple[int, ...], single: bool) -> bool:
     """Say whether an SDE's noise commutes, judging by states along a few short paths."""
     assert isinstance(process, SDE)
-    dynamics = SDEDynamics(process, shape)
+    dynamics = SDEDynamics(process, shape, single)
     if dynamics.noises == 1:
         return True
     h = process.maturity * _PROBE_SHARE
@@ -161,4 +183,5 @@ def _commutes(process: Process, shape: tuple[int, ...]) -> bool:
     t, x = _PROBE_STEPS * h, dynamics.advance(None, 0, h, dw, milstein=False)[-1]
     bends = dynamics.bends(t, x, dynamics.matrix(t, x))
     sizes = np.abs(bends).max(axis=(0, 2, 3), keepdims=True)
-    return bool((np.abs(bends - bends.swapaxes(0, 2)) <= _COMMUTING_TOLERANCE * sizes).all())
+    tolerance = _SINGLE_COMMUTING_TOLERANCE if single else _COMMUTING_TOLERANCE
+    return bool((np.abs(bends - bends.swapaxes(0, 2)) <= tolerance * sizes).all())

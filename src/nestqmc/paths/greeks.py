@@ -14,6 +14,8 @@ from nestqmc.paths.sde import Process, initial_state
 # Differences over this relative step give a path's derivative to about nine digits, and spare every
 # process and payoff a hand-written tangent.
 _STEP = 1e-6
+# In single precision that step would be mostly rounding. This one gives about four digits.
+_SINGLE_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Delta(Greek):
     """The derivative of `payoff`'s value in the initial value of component `asset`.
 
     The payoff must be continuous in the path; a `Digital` is, under `ConditionalExpectation`.
+    A function of your own is searched for jumps, and refused if it has one.
     """
 
 
@@ -45,14 +48,15 @@ class Vega(Greek):
     """The derivative of `payoff`'s value in the volatility of `asset`. See `Delta`."""
 
 
-def bumped(process: Process, greek: Greek) -> tuple[Process, Process, float]:
+def bumped(process: Process, greek: Greek, single: bool = False) -> tuple[Process, Process, float]:
     """Return the process just above and just below the Greek's parameter, and the gap between."""
     name, dim = "volatility" if isinstance(greek, Vega) else "initial", len(initial_state(process))
     if not hasattr(process, name):
         raise ValueError(f"{type(process).__name__} has no {name} to take a derivative in")
     _checks.integer("asset", greek.asset, low=0, high=dim - 1)
     values = np.full(dim, getattr(process, name), float)
-    step = _STEP * (abs(values[greek.asset]) or 1) * np.eye(dim)[greek.asset]
+    relative = _SINGLE_STEP if single else _STEP
+    step = relative * (abs(values[greek.asset]) or 1) * np.eye(dim)[greek.asset]
     upper, lower = values + step, values - step * (values[greek.asset] != 0)
     sides = (x if dim > 1 else float(x[0]) for x in (upper, lower))
     up, down = (replace(process, **{name: side}) for side in sides)  # type: ignore[arg-type]

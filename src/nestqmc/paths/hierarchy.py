@@ -122,15 +122,16 @@ class DiffusionHierarchy(StepHierarchy):
     def _path(self, h: float, dw: Array, tilts: Array | None = None) -> Path:
         """Simulate a path. `tilts`, the differences within the fine pairs, give its midpoints."""
         states = self.advance(h, dw)
-        values = self.observe(states)
+        values, durations = self.observe(states), self.dynamics.durations
         if not needs_bridge(self.payoff):
-            return Path.on_grid(values, h, states[-1])
+            return Path.on_grid(values, durations(h, len(dw)), states[-1])
         loadings = self.dynamics.loadings(h * np.arange(len(dw)), states[:-1], self.weights)
         variance = (loadings**2).sum(axis=1) * h
         if tilts is None:
-            return Path.on_grid(values, h, states[-1], variance)
+            return Path.on_grid(values, durations(h, len(dw)), states[-1], variance)
         # Giles: the coarse bridge is pinned at the fine path's Brownian midpoint. Its law does not
         # change, and it stays close to the fine path.
         both = np.repeat(values, 2, axis=0)[:-1]
         both[1::2] = (values[:-1] + values[1:] + (loadings * tilts).sum(axis=1)) / 2
-        return Path.on_grid(both, h / 2, states[-1], np.repeat(variance / 2, 2, axis=0))
+        halves = durations(h / 2, 2 * len(dw))
+        return Path.on_grid(both, halves, states[-1], np.repeat(variance / 2, 2, axis=0))

@@ -14,6 +14,9 @@ from nestqmc.paths.noise import with_total
 from nestqmc.paths.sde import Jumps, candidate_rate
 from nestqmc.paths.valuation import Path, needs_bridge, value
 
+# A far normal's probability rounds to 0 or 1, where the count of jumps is undefined.
+_OPEN_INTERVAL = 1e-300, 1 - 1e-15
+
 
 class _Grid:
     """A block's steps, (steps, n). Paths with fewer jumps end in steps of length zero."""
@@ -24,7 +27,7 @@ class _Grid:
         dynamics, n, steps = owner.dynamics, block.size, owner.steps(level)
         self.rng = side_block(block, "jumps").rng()
         leading = block.normals(1 + dynamics.noises).T
-        counts = poisson.ppf(ndtr(leading[0]), owner.expected_jumps)
+        counts = poisson.ppf(np.clip(ndtr(leading[0]), *_OPEN_INTERVAL), owner.expected_jumps)
         real = np.arange(int(counts.max()))[:, None] < counts
         regular = np.broadcast_to(np.arange(1, steps + 1)[:, None] / steps, (steps, n))
         times = np.vstack([regular, np.where(real, self.rng.random(real.shape), 1)])

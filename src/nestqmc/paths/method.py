@@ -1,6 +1,6 @@
 """A path method as a set of parts, and the named presets."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Literal
 
 from nestqmc import _checks
@@ -15,7 +15,7 @@ from nestqmc.paths.last_step import LastStep
 from nestqmc.samplers import IID, Sampler, Sobol
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Method:
     """The parts of an estimator for paths. Your own `Hierarchy` uses `outer` and `driver` only.
 
@@ -31,15 +31,20 @@ class Method:
         How a `Digital` is treated: by `ConditionalExpectation`, `Splitting`, `ChangeOfMeasure`,
         `Branching` or `nestqmc.Adaptive`; None leaves the bare indicator. "auto" is the first,
         where there are no jumps.
-    steps : int
-        Time steps on level 0. Each level doubles them, up to 2²⁰.
+    steps : int or "auto"
+        Time steps on level 0. Each level doubles them, up to 2²⁰. With "auto", a pilot drops the
+        grids that are unstable or useless, puts dates where the coefficients change abruptly, and
+        lets ``scheme="auto"`` fall back on "euler" where the others gain nothing.
+    importance : bool
+        Whether to sample a rare payoff from laws that are moved to it, if a pilot finds one.
     """
 
     outer: Sampler = field(default_factory=IID)
     driver: Driver = field(default_factory=Multilevel)
     scheme: Literal["auto", "euler", "milstein", "antithetic"] = "auto"
     digital: LastStep | Branching | Adaptive | Literal["auto"] | None = "auto"
-    steps: int = 1
+    steps: int | Literal["auto"] = 1
+    importance: bool = False
 
     def __post_init__(self) -> None:
         _checks.instance("outer", self.outer, Sampler)
@@ -47,7 +52,14 @@ class Method:
         _checks.choice("scheme", self.scheme, ("auto", "euler", "milstein", "antithetic"))
         if self.digital != "auto":
             _checks.instance("digital", self.digital, LastStep, Branching, Adaptive, type(None))
-        object.__setattr__(self, "steps", _checks.integer("steps", self.steps, high=MAX_STEPS))
+        if self.steps != "auto":
+            object.__setattr__(self, "steps", _checks.integer("steps", self.steps, high=MAX_STEPS))
+        _checks.instance("importance", self.importance, bool)
+
+    def __repr__(self) -> str:
+        # Version-1 checkpoints hold this text, from before there was importance sampling.
+        names = (f.name for f in fields(self) if f.name != "importance" or self.importance)
+        return f"Method({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Method":
@@ -62,5 +74,5 @@ PRESETS = {
     "mlqmc": Method(outer=Sobol()),
     "ml2r": Method(driver=ML2R()),
     "unbiased": Method(driver=Unbiased()),
-    "auto": Method(outer=Sobol()),
+    "auto": Method(outer=Sobol(), steps="auto", importance=True),
 }

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.multilevel.block import Block, is_qmc, side_block
+from nestqmc.multilevel.block import Block, is_ordered, side_block
 
 # QMC gains nothing on the finer detail of a path, and is slow in sets of a few points.
-_QMC_COORDINATES = 128
+LEADING_COORDINATES = 128
 
 
 def halve(dw: Array, h: float, z: Array) -> Array:
@@ -22,11 +22,11 @@ def halve(dw: Array, h: float, z: Array) -> Array:
 def increments(block: Block, noises: int, first_steps: int, level: int, maturity: float) -> Array:
     """Return (first_steps·2^level, noises, n). QMC points go to the coarsest features first."""
     steps = first_steps << level
-    if not is_qmc(block):
+    if not is_ordered(block):
         return math.sqrt(maturity / steps) * block.normals(steps * noises).T.reshape(
             steps, noises, -1
         )
-    leading = min(steps * noises, _QMC_COORDINATES)
+    leading = min(steps * noises, LEADING_COORDINATES)
     z = block.normals(leading).T
     if rest := steps * noises - leading:
         z = np.vstack([z, side_block(block, "detail").normals(rest).T])

@@ -1,13 +1,15 @@
 """What the pilot found, as plain data, and the hierarchy that follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nestqmc.multilevel.adaptive import Adaptive
+from nestqmc.multilevel.drivers.standard import Uniform
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.paths.bermudan import Bermudan, BermudanHierarchy
 from nestqmc.paths.branching import Branching, BranchingHierarchy
-from nestqmc.paths.dynamics import Dynamics, SDEDynamics
+from nestqmc.paths.dynamics import Dynamics, SDEDynamics, UnevenDynamics
 from nestqmc.paths.exercise import Coefficients, ExerciseRule
+from nestqmc.paths.findings import Findings, InformedLevels
 from nestqmc.paths.gbm import GBM, GBMDynamics
 from nestqmc.paths.greeks import Greek, GreekHierarchy, bumped
 from nestqmc.paths.hierarchy import DiffusionHierarchy, Scheme
@@ -38,6 +40,14 @@ class PathPlan:
         Under `Adaptive`, the strong error of the pilot's paths that end near the strike.
     exercise : tuple of tuple of float
         The coefficients of a Bermudan option's exercise rule, for each date before maturity.
+    steps : int or None
+        What ``steps="auto"`` came to. None, if no pilot chose, is one step.
+    dates : tuple of float
+        An uneven grid from 0 to maturity, whose pieces all levels cut equally. Empty if it is even.
+    single_precision : bool
+        Whether a function of the user's rounds to single precision, so differences must be wide.
+    findings : Findings or None
+        What the pilot learnt of rare outcomes and of finer grids.
     cost : float
         The time steps that are charged for the pilot.
     """
@@ -47,7 +57,26 @@ class PathPlan:
     smooth_digital: bool = False
     pilot_error: float | None = None
     exercise: Coefficients = ()
+    steps: int | None = None
+    dates: tuple[float, ...] = ()
+    single_precision: bool = False
+    findings: Findings | None = None
     cost: float = 0
+
+
+def first_steps(method: Method, plan: PathPlan) -> int:
+    """Return the number of steps on level 0."""
+    return plan.steps or (1 if method.steps == "auto" else method.steps)
+
+
+def method_used(method: Method, plan: PathPlan) -> Method:
+    """Return a method with the pilot's choices filled in."""
+    return replace(
+        method,
+        scheme=plan.scheme if plan.steps and plan.scheme else method.scheme,
+        steps=first_steps(method, plan),
+        importance=plan.findings is not None and plan.findings.law is not None,
+    )
 
 
 def build_levels(
@@ -59,25 +88,32 @@ def build_levels(
         rule = ExerciseRule(GBMDynamics(process), quantity.payoff, quantity.dates, plan.exercise)
         return BermudanHierarchy(rule)
     if isinstance(quantity, Greek):
-        *sides, width = bumped(process, quantity)
+        *sides, width = bumped(process, quantity, plan.single_precision)
         up, down = (_payoff_levels(side, quantity.payoff, method, plan) for side in sides)
-        return GreekHierarchy(up, down, width)
-    return _payoff_levels(process, quantity, method, plan)
+        levels: Levels = GreekHierarchy(up, down, width)
+    else:
+        levels = _payoff_levels(process, quantity, method, plan)
+    if plan.findings is None:
+        return levels
+    return InformedLevels(levels, plan.findings, isinstance(method.driver, Uniform))
 
 
-def dynamics_of(process: Process, diffusion_shape: tuple[int, ...]) -> Dynamics:
+def dynamics_of(process: Process, plan: PathPlan) -> Dynamics:
     """Return a diffusion's steps."""
     if isinstance(process, GBM):
         return GBMDynamics(process)
     assert isinstance(process, SDE)
-    return SDEDynamics(process, diffusion_shape)
+    if plan.dates:
+        return UnevenDynamics(process, plan.diffusion_shape, plan.single_precision, plan.dates)
+    return SDEDynamics(process, plan.diffusion_shape, plan.single_precision)
 
 
 def _payoff_levels(process: Process, payoff: Payoff, method: Method, plan: PathPlan) -> Levels:
+    steps = first_steps(method, plan)
     if isinstance(process, Levy):
-        return LevyHierarchy(process, payoff, method.steps)
+        return LevyHierarchy(process, payoff, steps)
     assert plan.scheme is not None
-    dynamics, steps, scheme = dynamics_of(process, plan.diffusion_shape), method.steps, plan.scheme
+    dynamics, scheme = dynamics_of(process, plan), plan.scheme
     if has_jumps(process):
         return JumpHierarchy(dynamics, payoff, steps, scheme)
     rule = method.digital

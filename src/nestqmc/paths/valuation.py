@@ -28,7 +28,7 @@ class Path:
 
     @classmethod
     def on_grid(
-        cls, values: Array, h: float, state: Array, variance: Array | None = None
+        cls, values: Array, h: Array | float, state: Array, variance: Array | None = None
     ) -> "Path":
         """Return the path through `values`, shape (steps + 1, n)."""
         return cls(values[:-1], values[1:], h, state, values[-1], variance)
