@@ -21,6 +21,9 @@ _PATHS, _LEAST_PATHS = 128, 8
 _FINE_STEPS, _FINEST_STEPS, _LEVELS_BEYOND = 512, 2**15, 2
 # A level saves work only if its correction is below about this share of the paths' spread.
 _USEFUL = 1 / 3
+# Past these steps, such corrections mean a low strong order, which no finer start would mend. A
+# grid then counts as useless only if its paths spread this many times as far as the next one's.
+_SLOW_STEPS, _WILD = 64, 1.5
 # At strong order ½ a level is as far from the limit as from the level before. One that is this many
 # times further has missed something, unless that is within this share of the spread.
 _DECEIVED, _NEGLIGIBLE = 3, 1e-6
@@ -57,7 +60,7 @@ def climb(dynamics: Dynamics, weights: Array, steps: int, allowance: Allowance, 
         states = dynamics.advance(None, 0.0, h, dw, milstein=False)
         s = weights @ states
         ends.append(np.vstack([s[-1], (s[1:] + s[:-1]).mean(axis=0) / 2, states[-1]]))
-        if len(ends) > 1 and not _distance(*ends[-2:])[0] <= _USEFUL * _scale(ends[-1])[0]:
+        if len(ends) > 1 and not _is_useful(*ends[-2:], len(dw)):
             useful = len(ends) - 1
         settled = len(ends) - 1 >= useful + _LEVELS_BEYOND
         if len(dw) >= (fine if settled else _FINEST_STEPS) or _fails_at_once(states):
@@ -73,6 +76,14 @@ def climb(dynamics: Dynamics, weights: Array, steps: int, allowance: Allowance, 
             trusted = level + 1
     stable = _stable_steps(dynamics, states, allowance, rng)
     return Grids(useful, trusted, stable, float(np.median(ends[-1][0])))
+
+
+def _is_useful(coarse: Array, fine: Array, steps: int) -> bool:
+    """Say whether a grid is worth sampling, beside the next one, which has `steps`."""
+    scale = _scale(fine)[0]
+    if steps > _SLOW_STEPS:
+        return bool(_spread(coarse)[0] <= _WILD * scale)
+    return bool(_distance(coarse, fine)[0] <= _USEFUL * scale)
 
 
 def _fails_at_once(states: Array) -> bool:

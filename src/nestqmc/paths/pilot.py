@@ -20,7 +20,7 @@ from nestqmc.paths.greeks import Greek
 from nestqmc.paths.levy import Levy
 from nestqmc.paths.method import Method
 from nestqmc.paths.noise import LEADING_COORDINATES
-from nestqmc.paths.payoffs import Asian, European, Payoff, component_weights
+from nestqmc.paths.payoffs import Asian, Barrier, European, Lookback, Payoff, component_weights
 from nestqmc.paths.plan import PathPlan, build_levels, dynamics_of, first_steps
 from nestqmc.paths.sde import SDE, Process, has_jumps, initial_state
 from nestqmc.samplers import streams
@@ -35,6 +35,11 @@ _GBM_STEP = 0.25
 _MAX_HALVINGS = 15
 # Tails are surveyed on at least so many steps: fewer cannot reach a far strike or trace a barrier.
 _SURVEY_STEPS = 8
+# Nor may a GBM's step have more variance than this, or its price could turn negative in a tail.
+_SURVEY_VARIANCE = 1 / 64
+# A payoff that reads the path's extremes has corrections that change sign on coarser grids than
+# this, and so seem to have died out.
+_EXTREME_STEPS = 64
 # A level that misses this many deviations of the coefficients' means cannot end a run.
 _MISSED = 0.01
 # A payoff z deviations out moves by about z²/2 times its mean for each unit of such an error.
@@ -69,6 +74,7 @@ def fit_for_run(
             plan = choose_parts(fitted, payoff, method, single)
             plan, errors = _fit_grid(fitted, payoff, method, plan, allowance, key)
             plan = _fit_tails(process, quantity, method, plan, errors, tolerance, allowance, key)
+        plan = _with_fine_end(payoff, method, plan)
         with np.errstate(over="ignore", invalid="ignore"):
             return fit_refinement(fitted, payoff, method, replace(plan, cost=allowance.spent), key)
 
@@ -188,7 +194,7 @@ def _fit_tails(
     """Survey the payoff, and add to a plan the law that samples it or the doubt that remains."""
     findings, plain = plan.findings or Findings(), replace(plan, findings=None)
     steps = first_steps(method, plan)
-    finer = _ceil_power(max(_SURVEY_STEPS, findings.stable_steps) / steps)
+    finer = _ceil_power(max(_survey_steps(process), findings.stable_steps) / steps)
     watched, recorder = _watched(quantity)
     levels = build_levels(process, watched, _bare(method), replace(plain, steps=steps * finer))
     payoffs = rare_payoffs.Payoffs(levels, allowance, streams.address(key, "survey"))
@@ -226,6 +232,20 @@ def _fit_tails(
     count = max(len(errors), len(findings.biases))
     biases = (scale * bias_on(errors, k) + findings.hidden_bias(k) for k in range(count))
     return replace(plan, findings=replace(findings, biases=tuple(biases)))
+
+
+def _survey_steps(process: Process) -> float:
+    variance = GBMDynamics(process).variance.max() if isinstance(process, GBM) else 0
+    return max(_SURVEY_STEPS, variance * process.maturity / _SURVEY_VARIANCE)
+
+
+def _with_fine_end(payoff: Payoff, method: Method, plan: PathPlan) -> PathPlan:
+    """Keep a run on a path's extremes from ending on a coarse grid."""
+    if not isinstance(payoff, Barrier | Lookback):
+        return plan
+    findings = plan.findings or Findings()
+    least = _ceil_power(_EXTREME_STEPS / first_steps(method, plan)).bit_length() - 1
+    return replace(plan, findings=replace(findings, min_level=max(findings.min_level, least)))
 
 
 def _bare(method: Method) -> Method:

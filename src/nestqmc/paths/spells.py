@@ -99,9 +99,8 @@ def hidden_errors(readings: Readings, steps: int) -> tuple[float, ...]:
     # At first order an error is half the one before, and the correction between them shows it.
     hidden = np.minimum(np.abs(errors[1:]), np.abs(2 * errors[1:] - errors[:-1])).max(axis=1)
     # The readings place a jump no better than their spacing.
-    hidden[-1] = (np.abs(np.diff(series)) * _jumps(series, steps)).sum(axis=1).max() / series.shape[
-        1
-    ]
+    jumps = np.abs(np.diff(series)) * _jumps(series, steps)
+    hidden[-1] = jumps.sum(axis=1).max() / series.shape[1]
     hidden[:-1] = np.maximum(hidden[:-1], hidden[-1])
     return float(np.abs(errors[0]).max()), *map(float, hidden)
 
