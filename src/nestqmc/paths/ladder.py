@@ -60,7 +60,7 @@ def climb(dynamics: Dynamics, weights: Array, steps: int, allowance: Allowance, 
         states = dynamics.advance(None, 0.0, h, dw, milstein=False)
         s = weights @ states
         ends.append(np.vstack([s[-1], (s[1:] + s[:-1]).mean(axis=0) / 2, states[-1]]))
-        if len(ends) > 1 and not _is_useful(*ends[-2:], len(dw)):
+        if len(ends) > 1 and not _is_useful(ends[-2], ends[-1], len(dw)):
             useful = len(ends) - 1
         settled = len(ends) - 1 >= useful + _LEVELS_BEYOND
         if len(dw) >= (fine if settled else _FINEST_STEPS) or _fails_at_once(states):

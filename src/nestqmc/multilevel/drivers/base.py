@@ -23,10 +23,14 @@ from nestqmc.multilevel.sums import LevelSums
 BIAS_SHARE = 0.5
 _GIVE_UP_AFTER = 5
 
-_BIASED = "the bias is still {:.2g} on level {}, the last one allowed"
+_BIASED = (
+    "the bias is still {:.2g} on level {}, the last one allowed; loosen the tolerance, or raise "
+    "max_level if you set one"
+)
 _STALLED = (
     "the undecided scenarios grew no fewer over {} levels. Either the loss has an atom at the "
-    "threshold (move the threshold), or noise swamps the signal (start from a finer level)"
+    "threshold (move the threshold), or noise swamps the signal (give a Method with a larger "
+    "inner_size, or for paths more steps)"
 )
 _TOO_COARSE = "level {}, the last one allowed, is too coarse to judge the bias by. {}"
 
