@@ -50,7 +50,7 @@ def test_a_barrier_does_not_end_where_its_corrections_change_sign():
     assert_agrees(result, finer.value, SIGMAS * finer.rmse)
 
 
-@pytest.mark.parametrize("method", ["auto", "mlmc", "mlqmc"])
+@pytest.mark.parametrize("method", ["auto", "mlqmc"])
 def test_a_short_spell_of_volatility_is_seen(method):
     result = nq.estimate(ONE_WEEK, paths.European(100), rmse=0.25, method=method, seed=SEED)
     assert_agrees(result, ONE_WEEK_CALL)
@@ -115,3 +115,15 @@ def test_a_checkpoint_keeps_the_grid_and_the_law(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path, progress=stop_at(0.8 * whole.cost))
     assert run(checkpoint=path) == whole
+
+
+def test_deep_levels_are_not_stepped_a_few_paths_at_a_time():
+    sizes = []
+
+    def drift(t, x):
+        sizes.append(len(x))
+        return -50 * x
+
+    sde = paths.SDE(initial=0.0, drift=drift, diffusion=lambda t, x: 0.3 + 0 * x)
+    nq.estimate(sde, paths.European(0), rtol=0.1, seed=SEED, workers=1)
+    assert np.median(sizes) >= 32

@@ -161,9 +161,18 @@ def call_size(habits: Habits, row_cost: float, least: int, always: bool) -> Call
         return CallSize(_FIXED_CALLS, least) if always else CallSize()
     if habits.row_seconds < _SLOW * row_cost:
         return CallSize()
-    worthwhile = _WORTHWHILE * habits.call_seconds / habits.row_seconds * row_cost
-    size = max(floor_power_of_two(max(worthwhile, 1)), least)
+    size = max(floor_power_of_two(max(_worthwhile(habits) * row_cost, 1)), least)
     return CallSize(_SLOW_CALLS, size, _SIZE_RANGE * size)
+
+
+def worthwhile_rows(habits: Habits) -> int:
+    """Return the fewest rows in a call that is not mostly the function's own overhead."""
+    return floor_power_of_two(max(_worthwhile(habits), 1))
+
+
+def _worthwhile(habits: Habits) -> float:
+    # A time too short to measure is taken as a nanosecond.
+    return _WORTHWHILE * habits.call_seconds / max(habits.row_seconds, 1e-9)
 
 
 def heed(found: Iterable[Habits], workers: Workers, source: str) -> None:

@@ -41,11 +41,18 @@ class CustomLevels(Levels):
     spreads = True
 
     def __init__(self, hierarchy: Hierarchy, habits: vetting.Habits) -> None:
-        calls, unit = CallSize(), _checks.plain(hierarchy.cost(0))
+        built_in = isinstance(hierarchy, Levels)
+        unit = _checks.plain(hierarchy.cost(_vetted_level(hierarchy)))
+        calls, self.least_rows = CallSize(), _LEAST_SAMPLES
         if not habits.reads_other_rows:
             # Time steps are a Python loop, which small calls would repeat however cheap the model.
-            always = not isinstance(hierarchy, Levels)
-            calls = vetting.call_size(habits, 1, _LEAST_SAMPLES, always)
+            steps = unit if built_in else 1
+            each = replace(habits, row_seconds=habits.row_seconds / steps)
+            each = replace(each, call_seconds=habits.call_seconds / steps)
+            calls = vetting.call_size(each, 1, _LEAST_SAMPLES, always=not built_in)
+        if not habits.rounds_by_batch:
+            # Such a loop's overhead grows with the level as fast as a sample's cost does.
+            self.least_rows = vetting.worthwhile_rows(habits)
         # Levels that have turned out to need the block's `rng`.
         self.uncut: set[int] = set()
         self.calls = CallSize(calls.calls, calls.least * unit, calls.most * unit)
@@ -72,10 +79,8 @@ class CustomLevels(Levels):
 
     def sample(self, level: int, block: Block) -> Batch:
         """Return the hierarchy's samples."""
-        if (
-            level not in self.uncut
-            and (rows := self.calls.rows(block.size, self.cost(level))) < block.size
-        ):
+        rows = max(self.calls.rows(block.size, self.cost(level)), self.least_rows)
+        if level not in self.uncut and rows < block.size:
             try:
                 # QMC points come only in aligned powers of two.
                 return self._in_calls(level, block, floor_power_of_two(rows))
@@ -85,12 +90,7 @@ class CustomLevels(Levels):
 
     def _in_calls(self, level: int, block: Block, rows: int) -> Batch:
         fine, coarse, error, costs = spread(
-            functools.partial(
-                _columns,
-                self.hierarchy,
-                level,
-                block,
-            ),
+            functools.partial(_columns, self.hierarchy, level, block),
             (np.arange(block.size),),
             rows,
             self.cost(level),
@@ -117,8 +117,7 @@ def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) 
     """Try a hierarchy on a worker, and warn of its habits. The cost is counted if `charged`."""
     workers, built_in = session.workers, isinstance(hierarchy, Levels)
     name = "the process or its payoff" if built_in else "the hierarchy"
-    # On level 0, a path's one step starts from the same state whatever its normals.
-    level = min(int(built_in), int(hierarchy.max_level))
+    level = _vetted_level(hierarchy)
     unit = _checks.plain(hierarchy.cost(level))
     workers.send_once(hierarchy)
     if vetting.VETTED_ROWS * unit > _BUDGET_SHARE * session.max_cost:
@@ -141,6 +140,11 @@ def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) 
     )
     workers.expect("cost", habits.row_seconds / unit)
     return habits
+
+
+def _vetted_level(hierarchy: Hierarchy) -> int:
+    # On level 0, a path's one step starts from the same state whatever its normals.
+    return min(int(isinstance(hierarchy, Levels)), int(hierarchy.max_level))
 
 
 def _habits(name: str, hierarchy: Hierarchy, level: int, threads: bool) -> vetting.Habits:

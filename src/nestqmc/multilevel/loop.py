@@ -155,6 +155,11 @@ def _affordable(
 
     budget = session.max_cost - session.spent
     targets = {level: rounded(count) for level, count in targets.items()}
+    if source.replicates == 1 and state.sums and (price := source.price(state, targets)) > budget:
+        # Independent samples can spend what is left in one round.
+        share = max(budget, 0) / price
+        cuts = {k: state.count(k) + int(share * (n - state.count(k))) for k, n in targets.items()}
+        targets = {k: n for k, n in cuts.items() if n > max(1.01 * state.count(k), 7)}
     while targets and source.price(state, targets) > budget:
         # Halve every request, and drop those that become too small to be worth a round.
         smaller = {}

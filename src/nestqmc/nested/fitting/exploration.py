@@ -7,6 +7,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.fitting.tail_search import TailSample, Target, find_tail
+from nestqmc.nested.parts.inner_importance import WeightedInner
 from nestqmc.nested.parts.rotation import outer_axes
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
@@ -55,7 +56,10 @@ def explore(
     first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
     sample = find_tail(pilot, inner, axes, first_size, target)
     caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
-    size, _ = quiet_size(pilot, inner, sample.edge, caution * sample.tail.scale, target, most)
+    # Noise stretches a skewed tail and packs the bulk against it, so the nearer side counts too.
+    scale = max(min(sample.tail.scale, sample.tail.bulk_scale), sample.tail.scale / 2)
+    scale = scale if isinstance(inner, WeightedInner) else sample.tail.scale
+    size, _ = quiet_size(pilot, inner, sample.edge, caution * scale, target, most)
     if size > 2 * first_size:
         # The noise that misled the first look also stretched its scale.
         sample = find_tail(pilot, inner, axes, size, target)
