@@ -29,6 +29,8 @@ _SLOW_STEPS, _WILD = 64, 1.5
 _DECEIVED, _NEGLIGIBLE = 3, 1e-6
 # States at which the drift's slope is read, over this share of their spread.
 _SLOPE_STATES, _SLOPE_STEP = 512, 0.25
+# Half of those states are moved this many times as far from the median.
+_STRAY = 1.5
 # Schemes are compared on so many paths, of at least so many steps.
 _TRIAL_PATHS, _TRIAL_STEPS = 256, 16
 # Milstein's steps call the diffusion again for each noise, so they must be this much better.
@@ -114,6 +116,8 @@ def _stable_steps(
     allowance.take(count * (dim + 1))
     when, which = rng.integers(steps, size=count), rng.integers(n, size=count)
     t, x = dynamics.process.maturity * when / steps, states[when, :, which].T
+    # A run's many paths stray further than these few, and a drift may steepen there.
+    x[:, ::2] += (_STRAY - 1) * (x[:, ::2] - np.median(x, axis=1, keepdims=True))
     # A wide step inwards stays where the drift is defined, and is not misled by a kink.
     inwards = np.where(x > np.median(x, axis=1, keepdims=True), -1, 1)
     moves, here = _SLOPE_STEP * _spread(x)[:, None] * inwards, dynamics.drift(t, x)
