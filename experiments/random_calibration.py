@@ -32,12 +32,12 @@ COLUMNS = {
 
 
 def run(family, seed, max_cost=1e8, method="auto", loosen=1):
+    """Run one problem. With `loosen` None, it is given only the budget."""
     case = FAMILIES[family](np.random.default_rng([seed, zlib.crc32(family.encode())]))
     options = {"method": method, "seed": seed, "max_cost": max_cost, "progress": False}
     with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
-        result = nq.estimate(
-            case.problem, case.quantity, rmse=loosen * case.rmse, workers=1, **options
-        )
+        rmse = loosen and loosen * case.rmse
+        result = nq.estimate(case.problem, case.quantity, rmse=rmse, workers=1, **options)
     low, high = result.interval()
     return {
         "family": family,
@@ -69,16 +69,18 @@ def summary(family, records):
 def main(args):
     names = [_checks.choice("family", name, FAMILIES) for name in args.families]
     seeds, max_cost = common.seeds(args), _checks.above("--max-cost", args.max_cost)
+    request = max_cost, "auto", None if args.budget else 1
     # Short runs are mostly Python, so whole runs are spread over processes.
     with common.run_options(args) as options, ProcessPoolExecutor(args.workers) as processes:
         pool, out = options.get("executor") or processes, storage.writable_folder(args.out)
-        jobs = [pool.submit(run, name, seed, max_cost) for seed in seeds for name in names]
+        jobs = [pool.submit(run, name, seed, *request) for seed in seeds for name in names]
         records = [job.result() for job in jobs]
     rows = [summary(name, [r for r in records if r["family"] == name]) for name in names]
     rows.append(summary("all", records))
     misses = [r for r in records if not r["converged"] or is_wrong(r)]
     data = {"seed": args.seed, "max_cost": max_cost, "rows": rows, "misses": misses}
-    common.save_data(out / "random_calibration.json", data)
+    suffix = f"_{max_cost:.0f}" * args.budget
+    common.save_data(out / f"random_calibration{suffix}.json", data)
     common.show(args, data, common.tabulate(COLUMNS, rows))
 
 
@@ -88,6 +90,7 @@ if __name__ == "__main__":
     add("--families", nargs="+", default=list(FAMILIES), metavar="NAME", help="; ".join(FAMILIES))
     add("--runs", type=int, default=130, help="problems from each family (default: 130)")
     add("--max-cost", type=float, default=1e8, help="the cap on each run (default: 1e8)")
+    add("--budget", action="store_true", help="give no tolerance, and so spend all of --max-cost")
     common.add_run_options(parser)
     common.add_out_option(parser)
     sys.exit(common.execute(parser, main))

@@ -16,6 +16,7 @@ from nestqmc.multilevel import loop
 from nestqmc.multilevel.result import ConvergenceWarning, Result
 from nestqmc.multilevel.session import open_session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity
 from nestqmc.progress import Progress
 from nestqmc.resuming import stored_or_fitted_plan
@@ -85,6 +86,11 @@ def estimate(
     """
     job, tolerance = job_for(problem, quantity, method), Tolerance(rmse, rtol)
     budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
+    if tolerance.is_open and not LEAST_BUDGET <= budget < math.inf:
+        raise ValueError(
+            f"give a tolerance (rmse or rtol), or a max_cost of at least {LEAST_BUDGET}"
+        )
+    job.check_request(tolerance, budget)
     _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
     with contextlib.ExitStack() as stack:
         if checkpoint is not None:
@@ -101,7 +107,9 @@ def estimate(
             plan = job.fit(session, tolerance)
         else:
             plan = stored_or_fitted_plan(store, session, job, tolerance, fixed_seed(seed))
-        result = job.solve(session, plan, tolerance) if plan else loop.nothing_affordable(session)
+        result = (
+            job.results(session, plan, tolerance)[0] if plan else loop.nothing_affordable(session)
+        )
         session.finish()
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", ConvergenceWarning, stacklevel=2)

@@ -22,7 +22,7 @@ def stored_or_fitted_plan(
     assert store.run is not None
     given = {name: getattr(job.method, name, None) for name in ("inner", "outer")}
     request = storage.plain({"tolerance": tolerance, "max_cost": session.max_cost})
-    sampled = any(stage.sums for stage in session.stages.values())
+    sampled = any(stage.has_samples for stage in session.stages.values())
     if (fit := store.run["fit"]) and (sampled or fit["request"] == request):
         session.spent = fit["cost"]
         try:

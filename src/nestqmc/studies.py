@@ -20,7 +20,7 @@ from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.nested.assembly import assemble, main_output
 from nestqmc.nested.fitting.fitter import pilot_fitter
-from nestqmc.nested.method import Method, as_method, check_quantity, check_sizes
+from nestqmc.nested.method import Method, as_fixed_method, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
@@ -102,7 +102,7 @@ def _nested_sources(
 ) -> list[tuple[list[str], Source]]:
     """Return one source for each family of methods that can share their samples."""
     _checks.instance("quantity", quantity, Probability, Expectation)
-    composed = {label: as_method(method) for label, method in methods.items()}
+    composed = {label: as_fixed_method(method) for label, method in methods.items()}
     families: dict[Method, list[str]] = {}
     for label, method in composed.items():
         check_sizes(problem, method, last)
@@ -190,7 +190,7 @@ def inner_variance(
     The arguments are those of `level_statistics`.
     """
     _checks.instance("problem", problem, NestedProblem)
-    method, levels = as_method(method), _checked_levels(levels)
+    method, levels = as_fixed_method(method), _checked_levels(levels)
     n = _checks.integer("n", n, low=2)
     check_sizes(problem, method, max(levels))
     with open_session(seed, workers, executor, progress) as session:

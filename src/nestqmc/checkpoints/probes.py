@@ -4,7 +4,7 @@ The points, and so the values, are part of the checkpoint's format.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,8 +71,16 @@ def _losses(problem: NestedProblem, number: int) -> Array:
     return _attempt(lambda: evaluate("loss", problem.loss, scenarios(problem, y), z, checked=False))
 
 
-def nested_quantity(quantity: Quantity, losses: Array) -> Fingerprint:
-    """Return a quantity's fingerprint, given the values in its problem's."""
+def nested_quantities(quantities: Sequence[Quantity], losses: Array) -> Fingerprint:
+    """Return the fingerprint of a run's quantities, given the values in its problem's."""
+    prints = [_nested_quantity(quantity, losses) for quantity in quantities]
+    if len(prints) == 1:
+        return prints[0]
+    values = {f"f {k}": x.values["f"] for k, x in enumerate(prints) if x.values}
+    return Fingerprint([x.fields for x in prints], values)
+
+
+def _nested_quantity(quantity: Quantity, losses: Array) -> Fingerprint:
     if not isinstance(quantity, Expectation):
         return Fingerprint(describe(quantity))
     g = np.sort(losses[np.isfinite(losses)]) if np.isfinite(losses).any() else np.zeros(_CALLS)

@@ -23,6 +23,9 @@ from nestqmc.nested.parts.conditioning.lines import Conditioning, LineSearch
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance, InnerLaw
 from nestqmc.nested.parts.multistep import Multistep
+from nestqmc.nested.parts.proxy.focus import Focus
+from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
+from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
 from nestqmc.nested.plan import Atoms, Plan, Tail
@@ -40,19 +43,9 @@ _TYPES: dict[str, type] = {
         (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA),
         (Multilevel, Uniform, ML2R, Unbiased),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
-        (
-            Conditioning,
-            LineSearch,
-            Importance,
-            Mixture,
-            Outliers,
-            InnerImportance,
-            InnerLaw,
-            Atoms,
-            Adaptive,
-            Multistep,
-            RobbinsMonro,
-        ),
+        (Conditioning, LineSearch, Importance, Mixture, Outliers, InnerImportance, InnerLaw),
+        (Atoms, Adaptive, Multistep, RobbinsMonro),
+        (Proxy, ProxyPlan, Surface, Focus),
     )
     for kind in group
 }
@@ -121,7 +114,8 @@ def decode_stage(record: Mapping[str, Any]) -> Stage:
         moments = Moments(drawn["moments"]["count"], *powers)
         sums[int(level)] = LevelSums(moments, np.array(drawn["by_replicate"], float), drawn["cost"])
     targets = {int(level): count for level, count in record["targets"].items()}
-    return Stage(sums, targets, record["offsets"])
+    tables = [np.array(table, float) for table in record.get("tables", [])]
+    return Stage(sums, targets, record["offsets"], tables, record.get("tables_cost", 0))
 
 
 def encode_journal(journal: Journal) -> dict[str, Any]:

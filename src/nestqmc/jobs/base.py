@@ -1,9 +1,11 @@
 """What `estimate` needs of any kind of problem."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
 from nestqmc.checkpoints.fingerprint import Fingerprint
+from nestqmc.multilevel.budget import spend
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
@@ -16,6 +18,9 @@ class Job(ABC):
     quantity: Any
     # None where a pilot is to choose it.
     method: Any
+
+    def check_request(self, tolerance: Tolerance, budget: float) -> None:  # noqa: B027
+        """Refuse a tolerance or a budget that the method cannot work with."""
 
     @abstractmethod
     def prepare(self, session: Session) -> None:
@@ -37,4 +42,9 @@ class Job(ABC):
 
     @abstractmethod
     def solve(self, session: Session, plan: Any, tolerance: Tolerance) -> Result:
-        """Run a plan."""
+        """Run a plan to a tolerance that is not open."""
+
+    def results(self, session: Session, plan: Any, tolerance: Tolerance) -> list[Result]:
+        """Run a plan, and return each quantity's result."""
+        solve = functools.partial(self.solve, session, plan)
+        return [spend(session, solve) if tolerance.is_open else solve(tolerance)]

@@ -12,7 +12,7 @@ def job_for(problem: object, quantity: object, method: object) -> Job:
     """Check the three, and return their job."""
     check_problem(problem)
     if isinstance(problem, NestedProblem):
-        return NestedJob(problem, quantity, method)
+        return NestedJob(problem, [quantity], method)
     return levels_job(problem, quantity, method)
 
 

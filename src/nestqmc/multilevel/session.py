@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nestqmc._types import Seed
+from nestqmc._types import Array, Seed
 from nestqmc.execution.pieces import Journal, Lead, leading
 from nestqmc.execution.workers import Workers
 from nestqmc.multilevel.block import Block
@@ -56,6 +56,8 @@ class Session:
     on_change: Callable[[], None] | None = None
     # Whether a checkpoint was found. Checking it is then no progress, and is told only if slow.
     resuming: bool = False
+    # The stages whose cost is in `spent`. A run on a budget opens them again and again.
+    _counted: set[str] = field(default_factory=set)
     _leaders: Executor | None = None
     _expected: float | None = None
     _beyond: float = 0
@@ -66,9 +68,27 @@ class Session:
         """Begin a stage, from its checkpointed samples if they have the same thresholds."""
         state = self.stages.get(stage)
         if state is None or not _alike(state.offsets, offsets):
+            self._counted.discard(stage)
             state = self.stages[stage] = Stage(offsets=[float(x) for x in offsets])
-        self.spent += state.cost
+        if stage not in self._counted:
+            self._counted.add(stage)
+            self.spent += state.cost
         return state
+
+    @contextlib.contextmanager
+    def sharing(self, stage: str, ahead: float) -> Iterator[None]:
+        """Send the evaluations for a stage's next table to the workers. `ahead` is yet to come."""
+        self._expected, self._beyond = self.spent + ahead, 0
+        with leading(self._lead(stage)):
+            yield
+
+    def keep(self, stage: str, table: Array, cost: float) -> None:
+        """Add a table of samples to a stage."""
+        self.stages[stage].tables.append(table)
+        self.stages[stage].tables_cost += cost
+        self.spent += cost
+        self.journals.pop(stage, None)
+        self.report()
 
     @contextlib.contextmanager
     def piloting(self, repeated: bool = False) -> Iterator[None]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.sums import LevelSums
@@ -17,15 +18,23 @@ class Stage:
     targets: dict[int, int] = field(default_factory=dict)
     # Where a search has put the stage's thresholds, from the plan's.
     offsets: list[float] = field(default_factory=list)
+    # Samples that are kept whole, in place of sums, and what they cost.
+    tables: list[Array] = field(default_factory=list)
+    tables_cost: float = 0
 
     def count(self, level: int) -> int:
         """Return the number of samples drawn on a level."""
         return self.sums[level].count if level in self.sums else 0
 
     @property
+    def has_samples(self) -> bool:
+        """Whether anything has been drawn."""
+        return bool(self.sums or self.tables)
+
+    @property
     def cost(self) -> float:
         """What its samples have cost."""
-        return sum(drawn.cost for drawn in self.sums.values())
+        return self.tables_cost + sum(drawn.cost for drawn in self.sums.values())
 
 
 @dataclass(frozen=True)

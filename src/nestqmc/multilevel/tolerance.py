@@ -7,17 +7,20 @@ from nestqmc import _checks
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The RMSE wanted: absolute, relative, or whichever is the looser."""
+    """The RMSE wanted: absolute, relative, or whichever is the looser. With neither, it is open."""
 
     rmse: float | None = None
     rtol: float | None = None
 
     def __post_init__(self) -> None:
-        if self.rmse is None and self.rtol is None:
-            raise ValueError("give a tolerance: rmse, or rtol")
         for name in ("rmse", "rtol"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _checks.above(name, getattr(self, name)))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the run is to be as good as its budget allows."""
+        return self.rmse is None and self.rtol is None
 
     def at(self, value: float) -> float:
         """Return the absolute RMSE wanted of an estimate near `value`."""

@@ -12,6 +12,7 @@ from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
+from nestqmc.nested.parts.proxy.plan import Proxy
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
@@ -42,6 +43,9 @@ class Method:
         Draws more scenarios from the tail.
     inner_importance : InnerImportance, optional
         Draws more inner points where X has rare, large values.
+    proxy : Proxy, optional
+        Puts a regression below level 0. Of the optional parts, only with `rotation` and
+        `inner_importance`. It sets its own inner size, smoothing and sample sizes.
     extrapolation : Multistep, optional
         Cancels terms of the bias within each scenario. Not with adaptivity, conditioning or ML2R.
     search : RobbinsMonro, optional
@@ -78,6 +82,7 @@ class Method:
     inner_size: int = 32
     precision: Literal["auto", "double"] = "auto"
     inner_importance: InnerImportance | None = None
+    proxy: Proxy | None = None
 
     def __post_init__(self) -> None:
         none = type(None)
@@ -90,6 +95,7 @@ class Method:
         _checks.instance("conditioning", self.conditioning, Conditioning, none)
         _checks.instance("importance", self.importance, Importance, none)
         _checks.instance("inner_importance", self.inner_importance, InnerImportance, none)
+        _checks.instance("proxy", self.proxy, Proxy, none)
         _checks.instance("extrapolation", self.extrapolation, Multistep, none)
         _checks.instance("search", self.search, RobbinsMonro, none)
         _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
@@ -126,6 +132,11 @@ class Method:
             self.extrapolation,
             self.outer_rotation,
         )
+        if self.proxy and (any(others) or self.search or self.driver != Multilevel()):
+            raise ValueError(
+                "a proxy sets its own sample sizes and finds its own tail, so it takes no driver, "
+                "and no optional part but the inner rotation and importance"
+            )
         if self.search and (
             any(others)
             or not isinstance(self.driver, Multilevel | Uniform)
@@ -141,17 +152,23 @@ class Method:
         """Return a named method, with any of its parts changed.
 
         The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc", "adaptive",
-        "multistep", "ml2r" and "robbins-monro".
+        "multistep", "ml2r", "robbins-monro" and "auto", of which only the samplers can be changed.
         """
         if name == "auto":
-            raise ValueError(
-                '"auto" chooses its parts for a tolerance, so only estimate() takes it'
-            )
+            if others := sorted(changes.keys() - {"inner", "outer"}):
+                raise ValueError(f'"auto" chooses its own {others[0]}; give only inner or outer')
+            return replace(AUTO, **changes)  # type: ignore[arg-type]
         return replace(PRESETS[_checks.choice("method", name, PRESETS)], **changes)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
-        parts = ((part.name, getattr(self, part.name)) for part in fields(self))
+        unused = ("coupling", "driver", "inner_size", "precision") if self.proxy else ()
+        parts = ((x.name, getattr(self, x.name)) for x in fields(self) if x.name not in unused)
         return ", ".join(f"{name}={value!r}" for name, value in parts if value is not None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """A method of which only the samplers are given. A pilot chooses the rest."""
 
 
 def refinement(method: Method) -> int:
@@ -159,6 +176,7 @@ def refinement(method: Method) -> int:
     return (method.driver.root or 2) if isinstance(method.driver, ML2R) else 2
 
 
+AUTO = Auto(outer=Sobol())
 PRESETS = {
     "mc": Method(inner=IID(), driver=Uniform()),
     "qmc": Method(driver=Uniform()),
@@ -181,6 +199,16 @@ def as_method(method: object) -> Method:
     if isinstance(method, Method):
         return method
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
+
+
+def as_fixed_method(method: object) -> Method:
+    """Return a method whose levels can be studied without a tolerance or a budget."""
+    if isinstance(composed := as_method(method), Auto) or composed.proxy:
+        what = "a proxy" if composed.proxy else '"auto"'
+        raise ValueError(
+            f"{what} is fitted to a tolerance or a budget, so only estimate() takes it"
+        )
+    return composed
 
 
 def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:

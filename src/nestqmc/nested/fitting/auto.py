@@ -12,19 +12,18 @@ from nestqmc.multilevel.sums import LevelSums, summarise
 from nestqmc.nested.assembly import assemble, main_output
 from nestqmc.nested.fitting.exploration import FAR_TAIL, NOISE_SCENARIOS, RARE
 from nestqmc.nested.fitting.fitter import Fitter
-from nestqmc.nested.method import Method
+from nestqmc.nested.method import Auto, Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
+from nestqmc.nested.parts.proxy.plan import Proxy
 from nestqmc.nested.parts.rotation import OUTER_GPCA
 from nestqmc.nested.parts.smoothing import Kernel
+from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers import GPCA, Sobol, streams
-
-# What is safe on any problem, and needs no pilot.
-BASE = Method(outer=Sobol(), coupling="antithetic", inner_size=8)
 
 # Past this, the gradients cost more than the rotation is likely to save.
 _MAX_ROTATED_DIM = 128
@@ -42,17 +41,29 @@ _LINES = Multilevel(initial_samples=64, replicates=16)
 _FIRST_LINES = 64 + 32 * 4 + 16 * 8
 
 
-def choose(fitter: Fitter) -> Method:
+def base(given: Auto) -> Method:
+    """Return what is safe on any problem, and needs no pilot."""
+    return Method(inner=given.inner, outer=given.outer, coupling="antithetic", inner_size=8)
+
+
+def with_proxy(given: Auto, problem: NestedProblem) -> Method:
+    """Return the parts for a budget. The proxy's pilot drops those that do not help."""
+    weighted = InnerImportance() if problem.inner_dim < given.inner.max_dim else None
+    rotation = GPCA(pilot=256) if problem.inner_dim <= _MAX_ROTATED_DIM else None
+    return replace(base(given), proxy=Proxy(), rotation=rotation, inner_importance=weighted)
+
+
+def choose(fitter: Fitter, given: Auto) -> Method:
     """Return the parts that promise the lowest cost."""
     quantity, outer_dim = fitter.quantity, fitter.pilot.model.problem.outer_dim
-    method = _rotate_inner(fitter, _weigh_inner(fitter, BASE))
+    method = _rotate_inner(fitter, _weigh_inner(fitter, base(given)))
     other_ways = (outer := fitter.rare(method).outer) is not None and outer.law_pays()
     method = _weigh_inner(fitter, method)
     found = fitter.explore(method)
     axes = None if found.axes is None else OUTER_GPCA
     method = replace(method, inner_size=found.size, outer_rotation=axes)
     rare = not isinstance(quantity, Expectation) and fitter.tail(method).probability < RARE
-    if (rare or other_ways) and outer_dim < Sobol.max_dim:
+    if (rare or other_ways) and outer_dim < given.outer.max_dim:
         method = replace(method, importance=Importance())
     if isinstance(quantity, ValueAtRisk) and fitter.atoms(method).seen:
         # Bracketing sets each scenario's inner size for itself.

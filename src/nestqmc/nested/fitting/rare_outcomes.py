@@ -17,7 +17,7 @@ from nestqmc.nested.parts.inner_importance import InnerFindings, find_inner
 from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.leniency import leniently
-from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.unseen import FAR
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import Mixture, round_law
@@ -59,14 +59,17 @@ class RareFindings:
         return self.outer.base if self.outer.base.standard_share() < 1 else None
 
 
-def survey_bulk(pilot: Pilot) -> InnerFindings:
-    """Search the inner tails, before it is known which scenarios matter."""
-    y = pilot.normals("inner survey", NOISE_SCENARIOS)
-    found = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
+def survey_bulk(pilot: Pilot, n: int = 0) -> InnerFindings:
+    """Search the inner tails with n points, before it is known which scenarios matter."""
+    y = pilot.normals("inner survey", min(n // 8 or NOISE_SCENARIOS, NOISE_SCENARIOS))
+    found = find_inner(pilot, y, n or _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
     if found.law or not found.survey.is_heavy():
         return found
     # What is rare in the bulk may be common in far scenarios, where no law can then help.
-    near = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk alone")
+    try:
+        near = find_inner(pilot, y, n or _points(pilot, _INNER_POINTS, 1), "bulk alone")
+    except OverBudgetError:
+        return found
     return near if near.law else found
 
 

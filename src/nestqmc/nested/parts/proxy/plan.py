@@ -1,0 +1,88 @@
+"""The part's settings, what its pilot found, and the sizes that follow from that."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.parts.inner_importance import InnerLaw
+from nestqmc.nested.parts.proxy.focus import Focus
+from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
+from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.samplers.survey import Outliers
+
+# The fewest evaluations that buy a fit, and a correction with an error bar.
+LEAST_BUDGET = 1000
+# A mean of weighted points takes one more evaluation, which this size makes bearable.
+LEAST_WEIGHTED = 8
+# Independent replicates of the correction, whose scatter gives its error.
+REPLICATES = 8
+# A round of B evaluations draws at least this many times √B scenarios, to meet what the proxy
+# missed, and at most the second number, to keep its samples small enough to store.
+_LEAST_SCENARIOS, _MOST_SCENARIOS = 0.7, 2**16
+# About this share of the inner noise's variance is left after neighbouring scenarios cancel it.
+_UNCANCELLED = 0.25
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """A regression of g on the outer normals, as the level below 0.
+
+    The quantity is first computed for the proxy, which costs no evaluation. The difference that g
+    makes is then sampled where it can matter, and now and then everywhere else. A poor fit
+    therefore costs variance, and leaves no bias. It needs `max_cost`, to which the fit is scaled.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProxyPlan:
+    """Everything that the pilot of a method with a `Proxy` found.
+
+    A checkpoint stores these fields by name, so a new one needs a default.
+    """
+
+    # A `Method`, whose module imports this one.
+    method: Any
+    automatic: bool
+    inner_rotation: Array | None
+    inner_law: InnerLaw | None
+    inner_outliers: Outliers | None
+    surface: Surface
+    # One for each quantity.
+    foci: tuple[Focus, ...]
+    # The inner size at which their noise was measured, and the rate η at which its variance falls.
+    size: int
+    rate: float
+    # The pilot's scenarios that the proxy plainly missed: rows of weight, h and g.
+    strays: Array
+    # The share of the correction's scenarios that ignore the proxy.
+    floor: float
+    pilot_scenarios: int
+
+    def noise(self, focus: Focus, size: int) -> float:
+        """Return the error expected of a mean of `size` inner points."""
+        return focus.noise * (self.size / size) ** (self.rate / 2)
+
+
+def best_size(plan: ProxyPlan, budget: float, least: int, most: int) -> int:
+    """Return the inner size of each half that promises the least error for a budget."""
+    fewest = max(_LEAST_SCENARIOS * math.sqrt(budget), 4 * REPLICATES)
+    largest = max(min(budget / (2 * fewest), most, MAX_INNER_SIZE), least)
+    sizes = [least << k for k in range(int(math.log2(largest / least)) + 1)]
+    sizes = [m for m in sizes if budget / (2 * m) <= _MOST_SCENARIOS] or sizes[-1:]
+
+    outliers = Unseen(inner=plan.inner_outliers)
+
+    def error(focus: Focus, size: int) -> float:
+        n, noise = budget / (2 * size), plan.noise(focus, size) / focus.bend()
+        width = focus.width(plan.noise(focus, size), int(n)) / focus.bend()
+        linear = (focus.roughness / focus.bend()) ** 2 + _UNCANCELLED * noise**2
+        # The jackknife adds noise of the second order, and skew leaves a bias of the third.
+        bias = noise**3 / 4 + outliers.inner_shift(2 * size, focus.bend()) / focus.bend()
+        return (linear + (noise**2 / width) ** 2) / n + bias**2 + 1e-300
+
+    # Ties go to the most scenarios.
+    return sizes[int(np.argmin([sum(math.log(error(x, m)) for x in plan.foci) for m in sizes]))]

@@ -1,0 +1,158 @@
+"""The proxy h(y): a cubic spline along one direction, plus a quadratic, by penalised regression."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, stats
+from scipy.interpolate import BSpline
+from scipy.ndimage import uniform_filter1d
+
+from nestqmc._types import Array
+
+# The spline spans the normals' whole range, in the first number of cells; in the second if there
+# are so many points that a jump or a spike could be told from noise.
+_REACH, _CELLS, _FINE_CELLS, _MANY_POINTS = 8.0, 32, 96, 1024
+# The most dimensions with linear terms, squares and products: some 250 terms keep a fit quick.
+_LINEAR_DIM, _SQUARES_DIM, _PRODUCTS_DIM = 256, 64, 16
+# The penalties that are tried, for each point of unit weight. The last all but removes a group.
+_PENALTIES = 10.0 ** np.array([-8, -6, -4, -3, -2, -1, 0, 1, 3])
+# Cross-validation errs towards too little smoothing, so a degree of freedom counts this much.
+_FREEDOM_COST = 1.4
+# No stretch of the direction is weighted over this many times the median one.
+_MOST_WEIGHT = 10
+# Gauss–Newton steps that turn the direction; each about squares its error.
+_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Surface:
+    """spline(y · direction) + terms(y) · coefficients."""
+
+    direction: Array
+    spline: Array
+    coefficients: Array
+
+    def __call__(self, y: Array) -> Array:
+        """Return h at outer normals (n, dim)."""
+        return self.curve()(_along(y, self.direction)) + self.rest(y)
+
+    def curve(self) -> BSpline:
+        """Return the spline."""
+        return BSpline(_knots(len(self.spline) - 3), self.spline, 3)
+
+    def rest(self, y: Array) -> Array | float:
+        """Return the quadratic, without forming its terms."""
+        dim, c = y.shape[1], self.coefficients
+        if not c.size:
+            return 0.0
+        value = y @ c[:dim]
+        if c.size > dim:
+            value += (y * y) @ c[dim : 2 * dim] - c[dim : 2 * dim].sum()
+        if c.size > 2 * dim:
+            products = np.zeros((dim, dim))
+            products[np.triu_indices(dim, 1)] = c[2 * dim :]
+            value += np.einsum("ni,ni->n", y @ products, y)
+        return value
+
+
+def _along(y: Array, direction: Array) -> Array:
+    return np.clip(y @ direction, -_REACH, _REACH)
+
+
+def _knots(cells: int) -> Array:
+    return _REACH * (2 * np.arange(-3, cells + 4) / cells - 1)
+
+
+def _terms(y: Array) -> list[Array]:
+    """Return the groups of terms, each of which has a penalty of its own."""
+    dim = y.shape[1]
+    groups = [y] if 1 < dim <= _LINEAR_DIM else []
+    if 1 < dim <= _SQUARES_DIM:
+        groups.append(y * y - 1)
+    if 1 < dim <= _PRODUCTS_DIM:
+        i, j = np.triu_indices(dim, 1)
+        groups.append(y[:, i] * y[:, j])
+    return groups
+
+
+def fit_surface(y: Array, g: Array, direction: Array, prior: Surface | None = None) -> Surface:
+    """Fit noisy values of g. The quadratic is shrunk towards the prior's, or else towards zero."""
+    g = g - (prior.rest(y) if prior else 0)
+    t, groups = _along(y, direction), _terms(y)
+    first = _regress(t, groups, g, np.ones(len(g)))
+    # Far out, g and its noise can be huge, and would decide the penalties for everywhere.
+    order, variance = np.argsort(t, kind="stable"), np.empty(len(g))
+    variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(g)))
+    floor = np.median(variance) / _MOST_WEIGHT
+    fit = _regress(t, groups, g, 1 / np.maximum(variance, floor)) if floor > 0 else first
+    return Surface(direction, fit.spline, fit.rest + (prior.coefficients if prior else 0))
+
+
+@dataclass(frozen=True)
+class _Fit:
+    spline: Array
+    rest: Array
+    residuals: Array
+    score: float
+
+
+def _regress(t: Array, groups: list[Array], g: Array, weights: Array) -> _Fit:
+    """Choose each group's penalty in turn, by generalised cross-validation."""
+    n, cells = len(t), _FINE_CELLS if len(t) >= _MANY_POINTS else _CELLS
+    blocks = [BSpline.design_matrix(t, _knots(cells), 3, extrapolate=True).toarray(), *groups]
+    design, weights, centre = np.hstack(blocks), weights / weights.mean(), np.median(g)
+    weighted = design.T * (weights / n)
+    gram, moments = weighted @ design, weighted @ (g - centre)
+    # Third differences leave a parabola free, and are scaled as a derivative is.
+    bends = np.diff(np.eye(cells + 3), 3, axis=0) * (cells / _CELLS) ** 2.5
+    shapes = [bends.T @ bends, *(np.eye(group.shape[1]) for group in groups)]
+
+    def solve(penalties: list[float]) -> _Fit:
+        penalty = linalg.block_diag(*(p * x for p, x in zip(penalties, shapes, strict=True)))
+        # The small ridge holds the cells that no point reaches.
+        inverse = np.linalg.inv(gram + penalty + 1e-11 * np.eye(len(gram)))
+        c = inverse @ moments
+        residuals, left = g - centre - design @ c, 1 - _FREEDOM_COST * (inverse * gram).sum() / n
+        score = float(weights @ residuals**2) / n / max(left, 1e-9) ** 2
+        return _Fit(c[: cells + 3] + centre, c[cells + 3 :], residuals, score)
+
+    chosen = [float(np.median(_PENALTIES)), *[_PENALTIES[-1]] * len(groups)]
+    for k in [*range(1, len(blocks)), 0]:
+        fits = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in _PENALTIES}
+        chosen[k] = min(fits, key=lambda p: fits[p].score)
+    return fits[chosen[0]]
+
+
+def find_direction(y: Array, g: Array) -> Array:
+    """Return the direction along which a spline best explains values of g with little noise."""
+    # Ranks keep a few huge values from deciding it.
+    g = stats.rankdata(g) / len(g) - 0.5
+    starts = [_least_squares(y, g - g.mean())]
+    if y.shape[1] <= _LINEAR_DIM:
+        # A loss that is even in the direction has no slope, but its Hessian shows it.
+        values, vectors = np.linalg.eigh((y.T * (g - g.mean())) @ y)
+        starts.append(vectors[:, np.abs(values).argmax()])
+    tried: list[tuple[float, Array]] = []
+    for direction in starts:
+        for _ in range(_TURNS if y.shape[1] <= _LINEAR_DIM else 1):
+            length = np.linalg.norm(direction)
+            direction = direction / length if length else np.eye(1, len(direction))[0]
+            fit = _regress(t := _along(y, direction), [], g, np.ones(len(g)))
+            tried.append((fit.score, direction))
+            if y.shape[1] <= _LINEAR_DIM:
+                slopes = Surface(direction, fit.spline, fit.rest).curve()(t, 1)
+                direction = direction + _least_squares(slopes[:, None] * y, fit.residuals)
+    return min(tried, key=lambda pair: pair[0])[1]
+
+
+def _least_squares(x: Array, g: Array) -> Array:
+    """Return ridge coefficients, from the smaller of the two Gram matrices."""
+    n, dim = x.shape
+    gram = x.T @ x if n >= dim else x @ x.T
+    # With about as many terms as points, plain least squares would be all noise.
+    ridge = np.trace(gram) / len(gram) * min(dim / n, 1) ** 2 / 4
+    gram[np.diag_indices(len(gram))] += ridge or 1
+    if n >= dim:
+        return linalg.solve(gram, x.T @ g, assume_a="pos", overwrite_a=True)
+    return x.T @ linalg.solve(gram, g, assume_a="pos", overwrite_a=True)
