@@ -1,6 +1,7 @@
 """Multilevel quasi-Monte Carlo for nested simulation."""
 
 from nestqmc import models, paths, plots, richardson, samplers
+from nestqmc.distributions import LossDistribution, loss_distribution
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
@@ -17,6 +18,7 @@ from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.proxy.plan import Proxy
+from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
@@ -41,12 +43,14 @@ __all__ = [
     "Kernel",
     "Level",
     "LevelStatistics",
+    "LossDistribution",
     "Method",
     "Multilevel",
     "Multistep",
     "NestedProblem",
     "Probability",
     "Proxy",
+    "Regression",
     "Result",
     "RobbinsMonro",
     "Sigmoid",
@@ -57,6 +61,7 @@ __all__ = [
     "estimate",
     "inner_variance",
     "level_statistics",
+    "loss_distribution",
     "models",
     "paths",
     "plots",

@@ -1,31 +1,55 @@
-"""Estimate a quantity to a requested error."""
+"""Estimate quantities to a requested error, or on a budget."""
 
 import contextlib
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
+from typing import TypedDict, Unpack, overload
 
 from nestqmc import _checks
 from nestqmc._types import Seed
 from nestqmc.checkpoints.file import Checkpoint
-from nestqmc.jobs.kinds import job_for
-from nestqmc.multilevel import loop
+from nestqmc.jobs.base import Job
+from nestqmc.jobs.kinds import jobs_for
+from nestqmc.jobs.nested import NestedJob
 from nestqmc.multilevel.result import ConvergenceWarning, Result
 from nestqmc.multilevel.session import open_session
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity
 from nestqmc.progress import Progress
-from nestqmc.resuming import stored_or_fitted_plan
+from nestqmc.running import run_jobs
 from nestqmc.samplers.streams import fixed_seed
 
 
+class Options(TypedDict, total=False):
+    """The keywords of `estimate`."""
+
+    rmse: float | None
+    rtol: float | None
+    method: AnyMethod
+    seed: Seed
+    max_cost: float | None
+    workers: int | None
+    executor: Executor | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: Progress
+
+
+@overload
 def estimate(
+    problem: AnyProblem, quantity: AnyQuantity = None, **options: Unpack[Options]
+) -> Result: ...
+@overload
+def estimate(
+    problem: AnyProblem, quantity: Sequence[AnyQuantity], **options: Unpack[Options]
+) -> list[Result]: ...
+def estimate(  # type: ignore[misc]
     problem: AnyProblem,
-    quantity: AnyQuantity = None,
+    quantity: AnyQuantity | Sequence[AnyQuantity] = None,
     *,
     rmse: float | None = None,
     rtol: float | None = None,
@@ -36,16 +60,18 @@ def estimate(
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
-) -> Result:
-    """Estimate a quantity to a requested root mean squared error.
+) -> Result | list[Result]:
+    """Estimate one quantity or several, to a requested error or as well as a budget allows.
 
     Parameters
     ----------
     problem : NestedProblem, a process from `nestqmc.paths`, or Hierarchy
-    quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall
-        For a process, a payoff from `nestqmc.paths`; for a hierarchy, none.
+    quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall, or a list of them
+        For a process, a payoff from `nestqmc.paths`; for a hierarchy, none. With "auto" or a
+        proxy, the quantities of a nested problem share their samples.
     rmse, rtol : float
-        The RMSE wanted: absolute, or relative to the value. Given both, the looser one holds.
+        The root mean squared error wanted: absolute, or relative to the value. Given both, the
+        looser one holds. Given neither, the run spends `max_cost`, which must be at least 1,000.
     method : str, Method or paths.Method
         A preset's name, or a composed method. With "auto", a pilot chooses the parts.
     seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
@@ -53,21 +79,23 @@ def estimate(
         A generator advances by one draw; a run that resumes then keeps its checkpoint's seed.
         `Result.seed` is the int that repeats the run.
     max_cost : float, optional
-        The most to spend: evaluations of the loss, or time steps.
+        The most to spend on all the quantities together: evaluations of the loss, or time steps.
     workers : int, optional
         Number of threads; by default, one per core that the process may use.
     executor : concurrent.futures.Executor, optional
         Runs the evaluations in place of the threads, such as Dask's ``client.get_executor()``.
         `workers` then tells its size, which is otherwise asked of Dask, or taken as 32.
     checkpoint : path, optional
-        Progress is saved here. The same call resumes it, and a tighter tolerance builds on it.
+        Progress is saved here. The same call resumes it, and a tighter tolerance or a larger budget
+        builds on it.
     progress : bool or callable, optional
         Whether to show a progress bar; by default only on a terminal. A function is called with
         the cost spent and the cost expected in all.
 
     Returns
     -------
-    Result
+    Result, or a list of them in the quantities' order
+        In a list, each `cost` is the total.
 
     Warns
     -----
@@ -84,15 +112,15 @@ def estimate(
     >>> round(result.value, 2)
     0.3
     """
-    job, tolerance = job_for(problem, quantity, method), Tolerance(rmse, rtol)
+    several = isinstance(quantity, list | tuple)
+    quantities = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+    if not quantities:
+        raise ValueError("the list of quantities is empty")
+    jobs, tolerance = jobs_for(problem, quantities, method), Tolerance(rmse, rtol)
     budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
-    if tolerance.is_open and not LEAST_BUDGET <= budget < math.inf:
-        raise ValueError(
-            f"give a tolerance (rmse or rtol), or a max_cost of at least {LEAST_BUDGET}"
-        )
-    job.check_request(tolerance, budget)
-    _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
+    _check_request(jobs, tolerance, budget, checkpoint)
     with contextlib.ExitStack() as stack:
+        store = None
         if checkpoint is not None:
             store = (
                 checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(Path(checkpoint))
@@ -101,16 +129,27 @@ def estimate(
             # The last save comes after the workers have stopped.
             stack.callback(store.close)
         session = stack.enter_context(open_session(seed, workers, executor, progress, budget))
-        session.resuming = checkpoint is not None and store.path.exists()
-        job.prepare(session)
-        if checkpoint is None:
-            plan = job.fit(session, tolerance)
-        else:
-            plan = stored_or_fitted_plan(store, session, job, tolerance, fixed_seed(seed))
-        result = (
-            job.results(session, plan, tolerance)[0] if plan else loop.nothing_affordable(session)
-        )
+        session.resuming = store is not None and store.path.exists()
+        results = run_jobs(session, jobs, tolerance, store, fixed_seed(seed))
         session.finish()
-    if not result.converged:
-        warnings.warn(f"not converged: {result.message}", ConvergenceWarning, stacklevel=2)
-    return replace(result, seed=session.seed)
+    for asked, result in zip(quantities, results, strict=True):
+        if not result.converged:
+            message = f"{asked!r}: " * several + result.message
+            warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=2)
+    cost = int(session.spent) if session.spent % 1 == 0 else float(session.spent)
+    results = [replace(result, seed=session.seed, cost=cost) for result in results]
+    return results if several else results[0]
+
+
+def _check_request(
+    jobs: Sequence[Job], tolerance: Tolerance, budget: float, checkpoint: object
+) -> None:
+    if tolerance.is_open and math.isinf(budget):
+        raise ValueError("give a tolerance (rmse or rtol), or a budget (max_cost)")
+    if tolerance.is_open and budget < (least := sum(job.least_budget() for job in jobs)):
+        raise ValueError(f"max_cost = {budget:g} buys no estimate; the least that does is {least}")
+    for job in jobs:
+        job.check_request(tolerance, budget / len(jobs))
+    _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
+    if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
+        raise ValueError("a checkpoint holds one payoff; give each a call and a file of its own")

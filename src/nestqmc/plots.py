@@ -13,6 +13,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.distributions import LossDistribution
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.result import Level
 from nestqmc.studies import InnerVariance
@@ -24,6 +25,7 @@ __all__ = [
     "cost",
     "distribution",
     "eta",
+    "exceedance",
     "kurtosis",
     "kvf",
     "mean",
@@ -147,11 +149,31 @@ def distribution(losses: Array, marks: Mapping[str, float], ax: "Axes | None" = 
     """Plot a histogram of losses, with a labelled line at each of `marks`."""
     ax = ax or _new_axes()
     ax.hist(_checks.reals("losses", losses), bins=80, density=True, color="#56B4E9")
+    return _marked(ax, marks, "density")
+
+
+def exceedance(
+    losses: LossDistribution, marks: Mapping[str, float] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the chance of a larger loss, with its error band and a line at each of `marks`."""
+    _checks.instance("losses", losses, LossDistribution)
+    ax, above = ax or _new_axes(), 1 - losses.levels
+    ax.fill_betweenx(above, losses.low, losses.high, color="#56B4E9", alpha=0.5, label="95% band")
+    ax.plot(losses.losses, above, color="#0072B2", marker=".", linewidth=1.1)
+    # The logit scale opens up both tails.
+    ax.set_yscale("logit")
+    ax.yaxis.set_major_formatter("{x:.10g}")
+    ax.yaxis.set_minor_formatter("")
+    ax.grid(alpha=0.25)
+    return _marked(ax, marks or {}, "probability of a larger loss")
+
+
+def _marked(ax: "Axes", marks: Mapping[str, float], ylabel: str) -> "Axes":
     for i, (label, loss) in enumerate(marks.items()):
         colour, dashes = ("#D55E00", "#000000", "#009E73")[i % 3], ("-", "--", ":", "-.")[i % 4]
         ax.axvline(loss, color=colour, linestyle=dashes, label=f"{label}: {loss:,.6g}")
-    ax.set(xlabel="loss at the horizon", ylabel="density")
-    if marks:
+    ax.set(xlabel="loss at the horizon", ylabel=ylabel)
+    if ax.get_legend_handles_labels()[1]:
         ax.legend(fontsize="small")
     return ax
 

@@ -20,13 +20,12 @@ def stored_or_fitted_plan(
     plan = open_run(store, session, job, seed) if store.version_1 else None
     store.attach(session, identity)
     assert store.run is not None
-    given = {name: getattr(job.method, name, None) for name in ("inner", "outer")}
-    request = storage.plain({"tolerance": tolerance, "max_cost": session.max_cost})
+    request = _request(session, tolerance)
     sampled = any(stage.has_samples for stage in session.stages.values())
     if (fit := store.run["fit"]) and (sampled or fit["request"] == request):
         session.spent = fit["cost"]
         try:
-            return records.decode(fit["plan"], given)
+            return records.decode(fit["plan"], _given(job))
         except (KeyError, TypeError) as error:
             message = f"the checkpoint {store.path} has a plan that this nestqmc cannot read"
             raise ValueError(f"{message}: {error}") from None
@@ -36,6 +35,23 @@ def stored_or_fitted_plan(
         session.stages.clear()
         plan = job.fit(session, tolerance)
     if plan is not None:
-        record = {"plan": records.encode(plan, given), "cost": session.spent, "request": request}
-        store.store_fit(record)
+        store_plan(store, session, job, tolerance, plan)
     return plan
+
+
+def store_plan(
+    store: Checkpoint, session: Session, job: Job, tolerance: Tolerance, plan: Any
+) -> None:
+    """Keep a plan, with all that has been spent on the way to it."""
+    record = records.encode(plan, _given(job))
+    store.store_fit(
+        {"plan": record, "cost": session.spent, "request": _request(session, tolerance)}
+    )
+
+
+def _given(job: Job) -> dict[str, object]:
+    return {name: getattr(job.method, name, None) for name in ("inner", "outer")}
+
+
+def _request(session: Session, tolerance: Tolerance) -> Any:
+    return storage.plain({"tolerance": tolerance, "max_cost": session.max_cost})

@@ -4,11 +4,12 @@ Drivers are pure functions of the sums, and samples of the plan and their addres
 plan and the sums are all that a run needs to end with the same bits.
 """
 
+import contextlib
 import hashlib
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ class Checkpoint:
     _saved_digest: str = ""
     _due: float = -math.inf
     _failing: bool = False
+    # Whether this slot, or a part of it, has been attached to a session.
+    _opened: bool = False
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -70,6 +73,28 @@ class Checkpoint:
         """The record of this slot's run, if it has been begun."""
         return self._content["runs"].get(self.slot)
 
+    def costs_of_parts(self) -> dict[int, float]:
+        """Return what has been spent in each of this run's parts that has been begun."""
+        return {
+            int(name.rpartition("/")[2]): (run["fit"] or {"cost": 0})["cost"]
+            + sum(records.decode_stage(stage).cost for stage in run["stages"].values())
+            for name, run in self._content["runs"].items()
+            if name.rpartition("/")[0] == self.slot
+        }
+
+    @contextlib.contextmanager
+    def part(self, number: int) -> Iterator["Checkpoint"]:
+        """Give the slot of a run within this one. This slot's own samples are then final."""
+        self._record()
+        slot = Checkpoint(self.path, f"{self.slot}/{number}", self._content)
+        slot._saved_digest, slot._failing = self._saved_digest, self._failing
+        try:
+            yield slot
+        finally:
+            slot._record()
+            self._saved_digest, self._failing = slot._saved_digest, slot._failing
+            self._opened |= slot._opened
+
     def verify(self, identity: Mapping[str, Fingerprint], seed: int | None) -> None:
         """Refuse the file of another problem, quantity, method or seed."""
         run, runs = self.run, self._content["runs"].values()
@@ -100,7 +125,7 @@ class Checkpoint:
             old["runs"].pop(self.slot, None)
             if not old["runs"]:
                 del self._content["version_1"]
-        self._session, session.on_change = session, self._save_if_due
+        self._session, self._opened, session.on_change = session, True, self._save_if_due
 
     def store_fit(self, fit: dict[str, Any] | None) -> None:
         """Keep the record of the plan and its cost, or drop it."""
@@ -110,21 +135,23 @@ class Checkpoint:
 
     def close(self) -> None:
         """Save for the last time, if the slot was opened."""
-        if self._session and not self._save():
+        if self._opened and not self._save():
             _checks.warn(f"the checkpoint {self.path} holds only the samples of its last good save")
 
     def _save_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self._save()
 
+    def _record(self) -> None:
+        if (session := self._session) and (run := self.run):
+            run["stages"] = {name: records.encode_stage(x) for name, x in session.stages.items()}
+            journals = list(session.journals.items())
+            run["journals"] = {name: records.encode_journal(x) for name, x in journals}
+
     def _save(self) -> bool:
         """Replace the file in one step. A failure costs the run nothing."""
-        started, session, run = time.monotonic(), self._session, self.run
-        assert session is not None
-        assert run is not None
-        run["stages"] = {name: records.encode_stage(x) for name, x in session.stages.items()}
-        journals = list(session.journals.items())
-        run["journals"] = {name: records.encode_journal(x) for name, x in journals}
+        started = time.monotonic()
+        self._record()
         try:
             if (digest := _digest(self._content, _VERSION)) != self._saved_digest:
                 document = {"format": FORMAT, "version": _VERSION, "sha256": digest}
@@ -140,6 +167,12 @@ class Checkpoint:
         ended = time.monotonic()
         self._due = ended + max(_SECONDS_BETWEEN_SAVES, (ended - started) / _SAVING_SHARE)
         return not self._failing
+
+
+def stored_slots(path: Path) -> list[str]:
+    """Return the names of the runs in a file, if there is one."""
+    (store := Checkpoint(path)).load()
+    return [*store._content["runs"], *(store.version_1["runs"] if store.version_1 else ())]
 
 
 def _digest(content: dict[str, Any], version: int) -> str:

@@ -17,7 +17,7 @@ from nestqmc.execution.vetting import is_users
 from nestqmc.execution.workers import Pace, Workers
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios, table_of
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.samplers import IID, PointSet, Sampler
 from nestqmc.samplers.base import point_sets
@@ -59,6 +59,8 @@ def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fi
     fields: dict[str, Any] = {"outer_dim": problem.outer_dim, "inner_dim": problem.inner_dim}
     if isinstance(problem.loss, CompiledLoss):
         fields["inputs"] = problem.loss.digest
+    if table := table_of(problem):
+        fields["table"] = table.digest
     return Fingerprint(fields, {"loss": np.concatenate(list(values))}, random)
 
 

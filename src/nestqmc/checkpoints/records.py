@@ -26,9 +26,10 @@ from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
 from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
-from nestqmc.nested.plan import Atoms, Plan, Tail
+from nestqmc.nested.plan import Atoms, Plan, RegressionPlan, RowsPlan, Tail
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.paths.findings import Findings
 from nestqmc.paths.plan import PathPlan
@@ -45,7 +46,7 @@ _TYPES: dict[str, type] = {
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
         (Conditioning, LineSearch, Importance, Mixture, Outliers, InnerImportance, InnerLaw),
         (Atoms, Adaptive, Multistep, RobbinsMonro),
-        (Proxy, ProxyPlan, Surface, Focus),
+        (Proxy, ProxyPlan, Surface, Focus, RowsPlan, Regression, RegressionPlan),
     )
     for kind in group
 }

@@ -9,18 +9,15 @@ import numpy as np
 
 import nestqmc as nq
 from nestqmc import _checks, storage
-from nestqmc._types import Array
-from nestqmc.checkpoints.file import Checkpoint
+from nestqmc.checkpoints.file import Checkpoint, stored_slots
 from nestqmc.cli import common
 from nestqmc.files.example import write_example
 from nestqmc.multilevel.result import significant_digits
-from nestqmc.multilevel.session import open_session
-from nestqmc.nested.sampling.pilot import Pilot
-from nestqmc.nested.sampling.vetted import vet_problem
-from nestqmc.samplers import Sobol
+from nestqmc.nested.method import shares_samples
+from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
 
-# Enough scenarios for a smooth histogram, and inner points for little blur in it.
-_PLOTTED_SCENARIOS, _PLOTTED_SIZE = 2**13, 128
+# The plot's own run takes this share of --max-cost on top, and at most what draws a thin band.
+_PLOT_SHARE, _PLOT_COST = 0.25, 2**17
 _QUANTITIES: dict[str, tuple[Any, str]] = {
     "var": (nq.ValueAtRisk, "VaR {:.10g}"),
     "es": (nq.ExpectedShortfall, "ES {:.10g}"),
@@ -38,9 +35,15 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
     add("--probability", metavar="LOSS", help="chance of a larger loss; may be repeated", **several)
     tolerance = parser.add_mutually_exclusive_group()
     tolerance.add_argument("--rmse", type=float, help="absolute error of every figure")
-    tolerance.add_argument("--rtol", type=float, help="relative error (default: 0.01)")
+    tolerance.add_argument(
+        "--rtol", type=float, help="relative error (default: 0.01, unless --max-cost is given)"
+    )
     add("--method", default="auto", help="a preset (default: auto)")
-    add("--max-cost", type=float, help="the most evaluations to spend on each figure")
+    add(
+        "--max-cost",
+        type=float,
+        help="the most evaluations to spend; with no tolerance, the best that they buy",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the loss distribution (.png, .pdf, .svg)")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     common.add_run_options(parser)
@@ -57,24 +60,19 @@ def risk(args: argparse.Namespace) -> int:
         _checks.choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
         storage.writable_folder(args.plot.parent)
     book = nq.read_portfolio(args.book)
-    rtol = 0.01 if args.rmse is None and args.rtol is None else args.rtol
+    rtol = 0.01 if (args.rmse, args.rtol, args.max_cost) == (None, None, None) else args.rtol
+    request = {"rmse": args.rmse, "rtol": rtol, "method": args.method, "max_cost": args.max_cost}
     with common.run_options(args) as options:
-        options |= {
-            "rmse": args.rmse,
-            "rtol": rtol,
-            "method": args.method,
-            "max_cost": args.max_cost,
-        }
-        results = {
-            name: nq.estimate(
-                book,
-                quantity,
-                checkpoint=args.checkpoint and Checkpoint(args.checkpoint, name),
-                **options,
-            )
-            for name, quantity in quantities.items()
-        }
-        losses = _rough_losses(book, options) if args.plot else np.empty(0)
+        found: dict[str, nq.Result] = {}
+        for names in _runs(list(quantities), args):
+            store = args.checkpoint and Checkpoint(args.checkpoint, ", ".join(names))
+            wanted = [quantities[name] for name in names]
+            run = nq.estimate(book, wanted, checkpoint=store, **request, **options)
+            found |= zip(names, run, strict=True)
+        results = {name: found[name] for name in quantities}
+        if args.plot:
+            cost = np.clip(_PLOT_SHARE * (args.max_cost or np.inf), LEAST_BUDGET, _PLOT_COST)
+            losses = nq.loss_distribution(book, max_cost=cost, **options)
     records = [
         {
             "quantity": name,
@@ -92,16 +90,20 @@ def risk(args: argparse.Namespace) -> int:
     if args.plot:
         marks = dict(_mark(name, quantities[name], r) for name, r in results.items())
         with common.figure(args.plot, width=6.5) as (ax,):
-            nq.plots.distribution(losses, {k: x for k, x in marks.items() if np.isfinite(x)}, ax)
+            nq.plots.exceedance(losses, {k: x for k, x in marks.items() if np.isfinite(x)}, ax)
     return 0 if all(result.converged for result in results.values()) else 1
 
 
-def _rough_losses(book: nq.NestedProblem, options: dict[str, Any]) -> Array:
-    with open_session(options["seed"], options["workers"], options.get("executor")) as session:
-        pilot = Pilot(model := vet_problem(session, book, None), session.seed)
-        with session.piloting():
-            y = pilot.normals("plot", _PLOTTED_SCENARIOS)
-            return pilot.means(model.inner(Sobol()), y, _PLOTTED_SIZE, "plot")
+def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
+    """Return the figures of each run. They share one, but for those that were begun otherwise."""
+    if not shares_samples(args.method):
+        return [[name] for name in names]
+    runs, left = [], sorted(names)
+    for slot in stored_slots(args.checkpoint) if args.checkpoint else ():
+        if set(begun := slot.split(", ")) <= set(left):
+            runs.append(begun)
+            left = [name for name in left if name not in begun]
+    return [*runs, left] if left else runs
 
 
 def _mark(name: str, quantity: object, result: nq.Result) -> tuple[str, float]:

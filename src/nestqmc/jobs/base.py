@@ -2,22 +2,40 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.budget import spend
+from nestqmc.multilevel.loop import nothing_affordable
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Each quantity's result under one plan, and what may improve on them."""
+
+    results: Sequence[Result]
+    # Fits a plan that is to replace this one.
+    refit: Callable[[], Any] | None = None
+    # Jobs that take over quantities, by the number of each one's first.
+    rivals: Mapping[int, "Job"] = field(default_factory=dict)
 
 
 class Job(ABC):
     """A checked problem, quantity and method. Its steps are called in the order below."""
 
     problem: Any
-    quantity: Any
     # None where a pilot is to choose it.
     method: Any
+
+    def least_budget(self) -> int:
+        """Return the least budget that buys an estimate with an error bar."""
+        return LEAST_BUDGET
 
     def check_request(self, tolerance: Tolerance, budget: float) -> None:  # noqa: B027
         """Refuse a tolerance or a budget that the method cannot work with."""
@@ -44,7 +62,11 @@ class Job(ABC):
     def solve(self, session: Session, plan: Any, tolerance: Tolerance) -> Result:
         """Run a plan to a tolerance that is not open."""
 
-    def results(self, session: Session, plan: Any, tolerance: Tolerance) -> list[Result]:
-        """Run a plan, and return each quantity's result."""
+    def run(
+        self, session: Session, plan: Any, tolerance: Tolerance, handed_on: Collection[int]
+    ) -> Outcome:
+        """Run a plan, if there is one. A checkpoint's rivals have begun on `handed_on`."""
+        if plan is None:
+            return Outcome([nothing_affordable(session)])
         solve = functools.partial(self.solve, session, plan)
-        return [spend(session, solve) if tolerance.is_open else solve(tolerance)]
+        return Outcome([spend(session, solve) if tolerance.is_open else solve(tolerance)])

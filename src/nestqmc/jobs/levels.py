@@ -42,6 +42,7 @@ _UNBIASED_REACH = 6
 class LevelsJob(Job):
     """A job that is one pass of the loop over one hierarchy."""
 
+    quantity: Any
     method: paths.Method
 
     @abstractmethod

@@ -13,7 +13,7 @@ from nestqmc.checkpoints import records
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.execution.vetting import Habits
 from nestqmc.jobs.base import Job
-from nestqmc.jobs.levels import PathJob
+from nestqmc.jobs.levels import LevelsJob, PathJob
 from nestqmc.jobs.nested import NestedJob
 from nestqmc.legacy.auto import recover_plan
 from nestqmc.legacy.fitter import Fitter
@@ -56,7 +56,7 @@ def open_run(store: Checkpoint, session: Session, job: Job, seed: int | None) ->
     if not isinstance(job, NestedJob):
         return CustomPlan()
     pilot = Pilot(job.model, session.seed, run["first"]["pilot_budget"] or math.inf)
-    fitter = Fitter(pilot, job.quantity, Tolerance(**run["first"]["tolerance"]))
+    fitter = Fitter(pilot, job.quantities[0], Tolerance(**run["first"]["tolerance"]))
     parts, width = next(iter(stages.values()))["parts"], max(x["width"] for x in stages.values())
     with _checks.locating(_checks.IN_PILOT), session.piloting(repeated=True):
         plan = recover_plan(fitter, job.method, _plain(parts), width)
@@ -79,6 +79,7 @@ def _verify(
                 problem, quantity = _nested_prints(job)
             method = str(job.method or "auto")
         else:
+            assert isinstance(job, LevelsJob)
             means = functools.partial(_level_means, job.problem, job.quantity)
             problem = "hierarchy", session.workers.call(means, job.method)
             quantity = type(job.quantity).__name__, _NO_VALUES
@@ -95,11 +96,13 @@ def _verify(
 
 
 def _nested_prints(job: NestedJob) -> tuple[_Print, _Print]:
-    problem, quantity = job.problem, job.quantity
+    problem, quantity = job.problem, job.quantities[0]
     y = IID().normal(1, 64, problem.outer_dim, seed=0)[0] * np.linspace(0.5, 2.2, 64)[:, None]
     g = job.model.inner(IID()).means(job.model.outer().scenarios(y), streams.keys(0, 64), 8)[:, 0]
     digest = problem.loss.exact_digest if isinstance(problem.loss, CompiledLoss) else ""
     text = f"nested {problem.outer_dim} {problem.inner_dim} {digest}".strip()
+    if len(job.quantities) > 1:
+        return (text, g), ("several", _NO_VALUES)
     if isinstance(quantity, Expectation):
         return (text, g), ("Expectation", outcomes(quantity, g))
     return (text, g), (repr(quantity), _NO_VALUES)

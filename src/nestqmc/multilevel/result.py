@@ -55,7 +55,7 @@ class Result:
     converged : bool
         Whether the tolerance was met. If not, `message` says why and what to change.
     message : str
-        Empty after a converged run.
+        Empty after a converged run, unless its bias is unknown.
     cost : float
         All evaluations of the loss, pilots and gradients included; for paths, time steps.
     levels : tuple of Level
@@ -124,10 +124,11 @@ class Result:
     def __str__(self) -> str:
         low, high = self.interval()
         digits = significant_digits(self.value, self.rmse)
+        noted = bool(self.message) or not self.converged
         lines = [
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
             f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
-            *([] if self.converged else [f"Not converged: {self.message}"]),
+            *[("Note: " if self.converged else "Not converged: ") + self.message] * noted,
             *self._blind_spot(),
             self.method,
             "level     samples        mean   std error    variance    kurtosis        cost",

@@ -64,6 +64,30 @@ class Session:
     _shown: float = 0
     _shown_at: float = field(default_factory=time.monotonic)
 
+    @property
+    def left(self) -> float:
+        """What the budget still allows."""
+        return self.max_cost - self.spent
+
+    @contextlib.contextmanager
+    def part(self, max_cost: float) -> Iterator["Session"]:
+        """Give the session of a run within this one, which has stages and a budget of its own."""
+
+        def progress(spent: float, expected: float) -> None:
+            self._shown = max(self.spent + spent, self._shown)
+            self.progress(self._shown, max(self.spent + expected, self._shown))
+
+        part = Session(self.seed, self.workers, progress, max_cost, resuming=self.resuming)
+        self.workers.on_wait = part.while_waiting
+        yield part
+        self.workers.on_wait = self.while_waiting
+        self.seed, self.spent = part.seed, self.spent + part.spent
+
+    def drop_stages(self) -> None:
+        """Forget the samples of a plan that has been replaced. They still count in `spent`."""
+        self.stages.clear()
+        self._counted.clear()
+
     def open(self, stage: str, offsets: Sequence[float] = ()) -> Stage:
         """Begin a stage, from its checkpointed samples if they have the same thresholds."""
         state = self.stages.get(stage)

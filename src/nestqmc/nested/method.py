@@ -13,6 +13,7 @@ from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.proxy.plan import Proxy
+from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
@@ -43,9 +44,10 @@ class Method:
         Draws more scenarios from the tail.
     inner_importance : InnerImportance, optional
         Draws more inner points where X has rare, large values.
-    proxy : Proxy, optional
+    proxy : Proxy or Regression, optional
         Puts a regression below level 0. Of the optional parts, only with `rotation` and
-        `inner_importance`. It sets its own inner size, smoothing and sample sizes.
+        `inner_importance`. It sets its own inner size, smoothing and sample sizes. A
+        `Regression` takes no other part, and uses the `inner` sampler for its joint points.
     extrapolation : Multistep, optional
         Cancels terms of the bias within each scenario. Not with adaptivity, conditioning or ML2R.
     search : RobbinsMonro, optional
@@ -82,7 +84,7 @@ class Method:
     inner_size: int = 32
     precision: Literal["auto", "double"] = "auto"
     inner_importance: InnerImportance | None = None
-    proxy: Proxy | None = None
+    proxy: Proxy | Regression | None = None
 
     def __post_init__(self) -> None:
         none = type(None)
@@ -95,7 +97,7 @@ class Method:
         _checks.instance("conditioning", self.conditioning, Conditioning, none)
         _checks.instance("importance", self.importance, Importance, none)
         _checks.instance("inner_importance", self.inner_importance, InnerImportance, none)
-        _checks.instance("proxy", self.proxy, Proxy, none)
+        _checks.instance("proxy", self.proxy, Proxy, Regression, none)
         _checks.instance("extrapolation", self.extrapolation, Multistep, none)
         _checks.instance("search", self.search, RobbinsMonro, none)
         _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
@@ -137,6 +139,10 @@ class Method:
                 "a proxy sets its own sample sizes and finds its own tail, so it takes no driver, "
                 "and no optional part but the inner rotation and importance"
             )
+        if isinstance(self.proxy, Regression) and (
+            self.rotation or self.inner_importance or not self.inner.extensible
+        ):
+            raise ValueError("a regression takes no other part, and needs an extensible sampler")
         if self.search and (
             any(others)
             or not isinstance(self.driver, Multilevel | Uniform)
@@ -152,7 +158,8 @@ class Method:
         """Return a named method, with any of its parts changed.
 
         The names are "mc", "qmc", "mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc", "adaptive",
-        "multistep", "ml2r", "robbins-monro" and "auto", of which only the samplers can be changed.
+        "multistep", "ml2r", "robbins-monro", "regression" and "auto", of which only the samplers
+        can be changed.
         """
         if name == "auto":
             if others := sorted(changes.keys() - {"inner", "outer"}):
@@ -189,6 +196,7 @@ PRESETS = {
     "multistep": Method(inner=IID(), extrapolation=Multistep(), driver=Uniform(), inner_size=4),
     "ml2r": Method(inner=IID(), coupling="antithetic", driver=ML2R(), inner_size=1),
     "robbins-monro": Method(inner=IID(), coupling="antithetic", search=RobbinsMonro()),
+    "regression": Method(proxy=Regression()),
 }
 
 
@@ -201,9 +209,14 @@ def as_method(method: object) -> Method:
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
 
 
+def shares_samples(method: object) -> bool:
+    """Say whether a method reads several quantities off the same samples."""
+    return isinstance(composed := as_method(method), Auto) or composed.proxy is not None
+
+
 def as_fixed_method(method: object) -> Method:
     """Return a method whose levels can be studied without a tolerance or a budget."""
-    if isinstance(composed := as_method(method), Auto) or composed.proxy:
+    if shares_samples(composed := as_method(method)):
         what = "a proxy" if composed.proxy else '"auto"'
         raise ValueError(
             f"{what} is fitted to a tolerance or a budget, so only estimate() takes it"
@@ -213,6 +226,8 @@ def as_fixed_method(method: object) -> Method:
 
 def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     """Refuse a problem, or a level, that the method's samplers cannot serve."""
+    if isinstance(method.proxy, Regression):
+        check_size(method.inner, 1, problem.outer_dim + problem.inner_dim)
     size = method.inner_size * refinement(method) ** (level * (2 if method.adaptivity else 1))
     size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)

@@ -76,3 +76,16 @@ class Plan:
     unguarded: bool = False
     # How a quantile is bracketed where interpolation would mislead; None to interpolate regardless.
     atoms: Atoms | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowsPlan(Plan):
+    """The plan for simulating every row of a table. Only its inner sampling is fitted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionPlan:
+    """A method whose proxy is a `Regression`, and its degree."""
+
+    method: Method
+    degree: int

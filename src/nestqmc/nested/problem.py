@@ -10,6 +10,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.nested.table import Table, as_records, read_table
 from nestqmc.samplers import Sobol
 
 # Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
@@ -60,6 +61,42 @@ class NestedProblem:
             if getattr(self, name) is not None:
                 _checks.function(name, getattr(self, name))
 
+    @staticmethod
+    def from_table(
+        rows: Any,
+        *,
+        inner_dim: int,
+        loss: Callable[[Any, Array], Array],
+        weights: Any = None,
+        gradient: Callable[[Any, Array], Array] | None = None,
+    ) -> "NestedProblem":
+        """Return the problem whose scenarios are a table's rows, and whose answers are its own.
+
+        An error bar then covers the inner simulation, and not how well the table fits the world.
+
+        Parameters
+        ----------
+        rows : array_like, shape (N, k) or (N,), or a dict of arrays with N rows
+            The output of a scenario generator or an MCMC run. `loss` receives some of the rows.
+        inner_dim, loss, gradient
+            As for `NestedProblem`.
+        weights : array_like, shape (N,), optional
+            The rows' probabilities, on any scale. By default they are equal.
+
+        Examples
+        --------
+        >>> few = NestedProblem.from_table([1, 2, 5], inner_dim=1, loss=lambda s, z: s + z[..., 0])
+        """
+        table = read_table(rows, weights)
+        return NestedProblem(
+            outer_dim=1, inner_dim=inner_dim, loss=loss, scenario=table, gradient=gradient
+        )
+
+
+def table_of(problem: NestedProblem) -> Table | None:
+    """Return the problem's table of scenarios, if it has one."""
+    return problem.scenario if isinstance(problem.scenario, Table) else None
+
 
 def scenarios(problem: NestedProblem, y: Array) -> Array:
     """Map outer normals to checked scenarios: (n, k), or a dict's arrays as n records."""
@@ -70,12 +107,7 @@ def scenarios(problem: NestedProblem, y: Array) -> Array:
         return _rows("scenario", s, y, most_axes=2)
     if not s or not all(isinstance(key, str) and key for key in s):
         raise ValueError(f"scenario must return a dict whose keys are names, not {list(s)}")
-    parts = {key: _rows(f"scenario's {key!r}", value, y) for key, value in s.items()}
-    # One array can be sliced, joined, hashed and sent like any other scenarios.
-    records = np.empty(len(y), [(key, x.dtype, x.shape[1:]) for key, x in parts.items()])
-    for key, x in parts.items():
-        records[key] = x
-    return records
+    return as_records({key: _rows(f"scenario's {key!r}", value, y) for key, value in s.items()})
 
 
 def _clipped(y: Array) -> Array:

@@ -61,3 +61,8 @@ def quantile_accuracy(shortfall_rmse: float, scale: float) -> float:
 
 
 Quantity = Probability | Expectation | ValueAtRisk | ExpectedShortfall
+
+
+def bounds_of(quantity: Quantity) -> tuple[float, float]:
+    """Return the range in which a quantity must lie."""
+    return (0.0, 1.0) if isinstance(quantity, Probability) else (-math.inf, math.inf)

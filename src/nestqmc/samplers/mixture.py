@@ -40,6 +40,11 @@ class Mixture:
         """Return the share of the standard normal law itself, which bounds the weights."""
         return float(self._shares @ ((self.means == 0) & (self.scales == 1)).all(axis=1))
 
+    def without_first(self) -> "Mixture":
+        """Return the mixture of all the laws but the first."""
+        shares = self._shares[1:]
+        return Mixture(self.means[1:], self.scales[1:], shares / shares.sum())
+
     @functools.cached_property
     def _mirrors(self) -> Array:
         lengths = np.linalg.norm(self.means, axis=1, keepdims=True)

@@ -16,16 +16,21 @@ _BESIDE_RANGE, _BESIDE_SPREAD = 24, 300
 
 
 def has_atoms(pilot: Pilot, inner: Inner, y: Array, size: int, spread: float) -> bool:
-    """Say whether g is the same in several of the scenarios at y.
-
-    On the same inner points, most of the noise cancels between scenarios, and often all of it. A
-    second set of points shows how much is left.
-    """
+    """Say whether g is the same in several of the scenarios at y."""
     n = len(y)
-    pair = pilot.means(inner, np.vstack([y, y]), size, "atoms", np.arange(2 * n) // n).reshape(2, n)
+    pair = pilot.means(inner, np.vstack([y, y]), size, "atoms", np.arange(2 * n) // n)
+    return are_tied(pair.reshape(2, n), spread)
+
+
+def are_tied(pair: Array, spread: float) -> bool:
+    """Say whether scenarios tie, from their means (2, n) on two sets of points that all share.
+
+    On the same inner points, most of the noise cancels between scenarios, and often all of it. The
+    second set shows how much is left.
+    """
     g, rounding = pair.mean(axis=0), 1e-9 * spread + 64 * np.spacing(np.abs(pair).max())
     reach = max(_TIED * np.std(pair[0] - pair[1]) / np.sqrt(2), rounding)
     if reach > max(np.ptp(g) / _BESIDE_RANGE, spread / _BESIDE_SPREAD, rounding):
         return False
-    distances = np.abs(g[:, None] - g)[np.triu_indices(n, 1)]
+    distances = np.abs(g[:, None] - g)[np.triu_indices(len(g), 1)]
     return bool((distances <= reach).sum() >= 2 + _SHARE * (distances <= _WIDER * reach).sum())

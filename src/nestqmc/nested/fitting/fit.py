@@ -1,55 +1,70 @@
 """Run the pilot, and end with a plan."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from nestqmc import _checks
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.fitting import auto
+from nestqmc.nested.fitting.auto import levels
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
 from nestqmc.nested.fitting.ml2r import with_ml2r_parameters
-from nestqmc.nested.fitting.proxy import fit_proxy
+from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
+from nestqmc.nested.fitting.proxy.pilot import fit_proxy
 from nestqmc.nested.method import Auto, Method
-from nestqmc.nested.parts.inner_importance import InnerImportance
-from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan
+from nestqmc.nested.parts.inner_importance import InnerImportance, weighted
+from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
 from nestqmc.nested.parts.smoothing import Kernel
-from nestqmc.nested.plan import Plan
+from nestqmc.nested.plan import Plan, RowsPlan
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 
-# Up to this budget, "auto" takes a proxy even for a tolerance: its other pilot needs about as much.
-_PROXY_BUDGET = 2**20
 # A method without a proxy is fitted for a budget B as for a relative error of this over √B.
 _ERROR_OF_BUDGET = 10
-
-
-def uses_proxy(method: Method, tolerance: Tolerance, budget: float) -> bool:
-    """Say whether a run will have a proxy."""
-    if not isinstance(method, Auto):
-        return method.proxy is not None
-    return tolerance.is_open or LEAST_BUDGET <= budget <= _PROXY_BUDGET
+# The inner points of a table's rows are fitted as if the budget were at most this.
+_ROWS_PILOT = 2**17
 
 
 def fit_with_proxy(
-    session: Session, model: VettedProblem, quantities: Sequence[Quantity], method: Method
+    session: Session,
+    model: VettedProblem,
+    quantities: Sequence[Quantity],
+    method: Method,
+    budget: float,
+    thorough: bool,
 ) -> ProxyPlan:
-    """Return the plan for the session's budget."""
-    pilot, automatic = Pilot(model, session.seed), isinstance(method, Auto)
-    parts = auto.with_proxy(method, model.problem) if isinstance(method, Auto) else method
-    with _checks.locating(_checks.IN_PILOT), session.piloting():
-        plan = fit_proxy(pilot, quantities, parts, session.max_cost - session.spent, automatic)
-    session.spent += pilot.cost
-    return plan
+    """Return the plan for a budget. A `thorough` pilot spends more on rare outcomes."""
+    automatic = isinstance(method, Auto)
+    parts = replace(_inner_parts(method, model), proxy=Proxy()) if automatic else method
+    with _piloting(session, model) as pilot:
+        return fit_proxy(pilot, quantities, parts, budget, automatic, thorough)
 
 
-def fit(
+def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
+    """Return the plan for simulating every row of a table."""
+    method, budget = _inner_parts(given, model), min(session.left, _ROWS_PILOT)
+    with _piloting(session, model) as pilot:
+        found = survey_inner(pilot, budget) if method.inner_importance else None
+        law = found.law if found else None
+        inner = weighted(model.inner(method.inner), law)
+        return RowsPlan(
+            method=method,
+            automatic=True,
+            inner_rotation=fit_rotation(pilot, inner, method, budget, automatic=True),
+            inner_law=law,
+            inner_outliers=found.outliers(law) if found else None,
+            tail_reach=found.survey.reach if found else 1.0,
+        )
+
+
+def fit_levels(
     session: Session, model: VettedProblem, quantity: Quantity, method: Method, tolerance: Tolerance
 ) -> Plan | None:
-    """Return the plan of a method without a proxy, or None if the budget allows none."""
+    """Return the plan of a multilevel method, or None if the budget allows none."""
     if tolerance.is_open:
         tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost))
     automatic = isinstance(method, Auto)
@@ -60,22 +75,40 @@ def fit(
             return None
 
 
+def _inner_parts(given: Method, model: VettedProblem) -> Method:
+    """Return the parts that "auto" tries on the inner points, and keeps if they help."""
+    dim = model.problem.inner_dim
+    return replace(
+        levels.base(given),
+        rotation=levels.INNER_GPCA if dim <= levels.MAX_ROTATED_DIM else None,
+        inner_importance=InnerImportance() if dim < given.inner.max_dim else None,
+    )
+
+
+@contextlib.contextmanager
+def _piloting(session: Session, model: VettedProblem) -> Iterator[Pilot]:
+    pilot = Pilot(model, session.seed, session.left)
+    with _checks.locating(_checks.IN_PILOT), session.piloting():
+        yield pilot
+    session.spent += pilot.cost
+
+
 def _plan(fitter: Fitter, method: Method) -> Plan:
     try:
         if isinstance(method, Auto):
-            method = auto.choose(fitter, method)
+            method = levels.choose(fitter, method)
         elif isinstance(method.driver, ML2R):
             method = with_ml2r_parameters(fitter, method)
         return fitter.plan(method)
     except OverBudgetError:
         fitter.thorough = False
     heavy, law = fitter.saw_inner_outliers()
-    weighted = law and (fitter.automatic or bool(method.inner_importance))
+    weighs = law and (fitter.automatic or bool(method.inner_importance))
     method = replace(
-        _without_pilot(auto.base(method) if isinstance(method, Auto) else method),
-        inner_importance=InnerImportance() if weighted else None,
+        _without_pilot(levels.base(method) if isinstance(method, Auto) else method),
+        inner_importance=InnerImportance() if weighs else None,
     )
-    return replace(fitter.plan(method), affordable=False, unguarded=heavy and not weighted)
+    return replace(fitter.plan(method), affordable=False, unguarded=heavy and not weighs)
 
 
 def _without_pilot(method: Method) -> Method:

@@ -1,6 +1,8 @@
 """The few samples that are drawn to fit a method's parts, and their bill."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +41,15 @@ class Pilot:
         if not self.affords(evaluations):
             raise OverBudgetError
         self.cost += evaluations
+
+    @contextlib.contextmanager
+    def limited(self, evaluations: float) -> Iterator[None]:
+        """Let one step spend at most so much."""
+        whole, self.budget = self.budget, min(self.budget, self.cost + evaluations)
+        try:
+            yield
+        finally:
+            self.budget = whole
 
     def normals(self, name: str, n: int, dim: int | None = None) -> Array:
         """Return `n` outer points, evenly spread where Sobol' points can serve."""

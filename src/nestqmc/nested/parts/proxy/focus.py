@@ -33,11 +33,15 @@ class Focus:
     centre: float
     # The distance over which the density, or the slope of f, changes by about a factor e.
     scale: float
+    # The probability of the rarer side; for an expectation, the mean distance of f from its median.
+    mass: float
     # The root mean square of g − h there, and of the error of one inner mean of the plan's size.
     misfit: float = 0.0
     noise: float = 0.0
     # The part of the misfit that is not smooth along the direction, and so cannot be stratified.
     roughness: float = 0.0
+    # The misfit that atoms of g cause, if scenarios were seen to tie.
+    lump: float | None = None
 
     def bend(self) -> float:
         """Return the scale of g, which is wider than that of a poor proxy."""
@@ -56,8 +60,9 @@ def focus_on(quantity: Quantity, pool: Pool) -> Focus:
         centre, step = pool.exceeded_with(0.5), spread / 4
         values = at_proxy(quantity, pool.h)
         slope = pool.weights @ _rise(quantity, pool.h, step) / (2 * step)
-        bend = pool.weights @ np.abs(values - np.median(values)) / slope if slope else spread
-        return Focus(centre, float(np.clip(bend, _LEAST_SCALE * spread, spread)))
+        mass = float(pool.weights @ np.abs(values - np.median(values)))
+        bend = np.clip(mass / slope if slope else spread, _LEAST_SCALE * spread, spread)
+        return Focus(centre, float(bend), mass)
     if isinstance(quantity, Probability):
         centre, above = quantity.threshold, pool.above(quantity.threshold)
     else:
@@ -65,7 +70,7 @@ def focus_on(quantity: Quantity, pool: Pool) -> Focus:
     rare = max(min(above, 1 - above), 1e-12)
     ends = (rare * math.exp(x) for x in (-0.5, 0.5))
     first, second = (pool.exceeded_with(p if above <= 0.5 else 1 - p) for p in ends)
-    return Focus(centre, max(abs(first - second), _LEAST_SCALE * spread))
+    return Focus(centre, max(abs(first - second), _LEAST_SCALE * spread), rare)
 
 
 def at_proxy(quantity: Expectation, h: Array) -> Array:
@@ -91,19 +96,25 @@ def sensitivity(quantity: Quantity, focus: Focus, h: Array, blur: float) -> Arra
 
 
 def overlooked(quantity: Quantity, focus: Focus, h: Array, g: Array) -> Array:
-    """Return how much g changes the outcome in scenarios that the proxy would seldom have drawn."""
+    """Return how much g changes the outcome where the proxy would seldom look, over its mass."""
     blur = math.hypot(focus.misfit, focus.scale / 2)
-    seen = sensitivity(quantity, focus, h, blur)
     if isinstance(quantity, Expectation):
         change = np.abs(at_proxy(quantity, g) - at_proxy(quantity, h))
-        return change * (change > _FAR**2 * seen)
-    across = (g > focus.centre) != (h > focus.centre)
-    return 1.0 * (across & (np.abs(h - focus.centre) > _FAR * blur))
+        change *= change > _FAR**2 * sensitivity(quantity, focus, h, blur)
+    else:
+        across = (g > focus.centre) != (h > focus.centre)
+        change = 1.0 * (across & (np.abs(h - focus.centre) > _FAR * blur))
+    if isinstance(quantity, ExpectedShortfall):
+        change *= (h < g) * np.maximum((g - focus.centre) / focus.scale, 1)
+    # A proxy that finds no mass at all has missed everything.
+    return change / max(focus.mass, 1e-12 * change.max(initial=0), 1e-300)
 
 
 def chances(pool: Pool, sensitivities: Sequence[Array], floor: float) -> Array:
     """Return each scenario's chance of being drawn. A share `floor` ignores the proxy."""
-    even = np.full(len(pool.h), 1 / len(pool.h))
+    # Only a table can have a few scenarios that outweigh the rest.
+    even = np.maximum(1 / len(pool.h), pool.weights / 4)
+    even /= even.sum()
     wishes = [pool.weights * x for x in sensitivities]
     # Each quantity's variance is least when the chances follow its own wish.
     joint = np.sqrt(sum((x / x.sum() if x.any() else even) ** 2 for x in wishes))

@@ -12,6 +12,7 @@ from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
 from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Outliers
 
 # The fewest evaluations that buy a fit, and a correction with an error bar.
@@ -33,7 +34,8 @@ class Proxy:
 
     The quantity is first computed for the proxy, which costs no evaluation. The difference that g
     makes is then sampled where it can matter, and now and then everywhere else. A poor fit
-    therefore costs variance, and leaves no bias. It needs `max_cost`, to which the fit is scaled.
+    therefore costs variance, and leaves no bias. The fit is scaled to `max_cost`, or fitted again
+    on more samples while a tolerance is far off.
     """
 
 
@@ -47,6 +49,10 @@ class ProxyPlan:
     # A `Method`, whose module imports this one.
     method: Any
     automatic: bool
+    # The evaluations that it was fitted for, and those of them that the pilot took.
+    budget: float
+    pilot_cost: float
+    single_precision: bool
     inner_rotation: Array | None
     inner_law: InnerLaw | None
     inner_outliers: Outliers | None
@@ -56,15 +62,30 @@ class ProxyPlan:
     # The inner size at which their noise was measured, and the rate η at which its variance falls.
     size: int
     rate: float
-    # The pilot's scenarios that the proxy plainly missed: rows of weight, h and g.
+    # The pilot's scenarios that the proxy plainly missed. A row holds a weight, h, g, and how many
+    # times rarer such scenarios are in a pool than they really are.
     strays: Array
+    # Normal laws that sit on the strays, and from which the pools also draw.
+    places: Mixture | None
     # The share of the correction's scenarios that ignore the proxy.
     floor: float
     pilot_scenarios: int
+    # An outcome of this probability in a tail of the normals would have been met.
+    tail_reach: float
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""
         return focus.noise * (self.size / size) ** (self.rate / 2)
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """A quantity's error, and its standard error alone, as multiples of the tolerance."""
+
+    error: float
+    scatter: float
+    # Whether the problem has features that the proxy's error bar may understate.
+    doubtful: bool = False
 
 
 def best_size(plan: ProxyPlan, budget: float, least: int, most: int) -> int:

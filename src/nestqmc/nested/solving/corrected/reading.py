@@ -35,8 +35,12 @@ _BEARABLE = 0.6
 _JACKKNIFE_LEFT = 0.25
 # A round's variance is taken to fall as this power of its cost, between plain sampling's and QMC's.
 _RATE = 1.5
-# The floor draws an ordinary scenario about this many times less often than the true law does.
-_FLOOR_WEIGHT = 2
+# Atoms that are evenly spaced lie up to this many times their root mean square from a proxy.
+_LUMP_REACH = math.sqrt(3)
+# A row within the misfit of a threshold is on its other side with about this variance.
+_FLIP_VARIANCE = 0.25
+# Counts of a table's rows below this differ too much by chance to show a lump.
+_FEW_ROWS = 50
 # A quantile's error is read off the thresholds whose probabilities lie so many errors away.
 _REACH = 2
 
@@ -44,9 +48,9 @@ _REACH = 2
 _CAUTION = math.sqrt((REPLICATES - 1) / (REPLICATES - 3))
 # A move's square counts less this many times its variance.
 _CLEAR = 2
-# The proxy's density is read in cells of at most this share of its spread, where a smooth one hardly
-# bends. A cell is empty below this share of the fullest. Its log's second difference is that of a
-# smooth density below the first number, and of a lump above the second.
+# The proxy's density is read in cells of at most this share of its spread, where a smooth one
+# hardly bends. A cell is empty below this share of the fullest. Its log's second difference is
+# that of a smooth density below the first number, and of a lump above the second.
 _WIDEST_CELL, _EMPTY, _LUMPS = 0.15, 0.02, (0.3, 0.8)
 
 _Function = Callable[[Array], Array]
@@ -60,6 +64,8 @@ class Estimate:
     std_error: float
     bias: float
     levels: tuple[Level, ...] = ()
+    # Whether g has atoms, or the proxy has blind spots, which these errors may understate.
+    doubtful: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,9 +121,14 @@ class Reader:
     """Reads one quantity off the rounds."""
 
     def __init__(
-        self, plan: ProxyPlan, quantity: Quantity, focus: Focus, rounds: Sequence[Round]
+        self,
+        plan: ProxyPlan,
+        quantity: Quantity,
+        focus: Focus,
+        rounds: Sequence[Round],
+        on_table: bool,
     ) -> None:
-        self.plan, self.quantity, self.focus = plan, quantity, focus
+        self.plan, self.quantity, self.focus, self.on_table = plan, quantity, focus, on_table
         shares = np.array([float(x.cost) for x in rounds]) ** _RATE
         self.views = [self._view(*x) for x in zip(rounds, shares / shares.sum(), strict=True)]
         self.scenarios = sum(x.h.size for x in rounds)
@@ -125,12 +136,19 @@ class Reader:
 
     def estimate(self) -> Estimate:
         """Return the quantity."""
+        found = self._estimate()
+        lumpy = not isinstance(self.quantity, Expectation) and self._lumpiness(self.focus.centre)
+        return replace(found, doubtful=bool(lumpy or self.plan.strays.size))
+
+    def _estimate(self) -> Estimate:
         quantity = self.quantity
         if isinstance(quantity, Probability):
             c, view = quantity.threshold, self.largest
             found, pool = self._judged(_above(c)), view.round.pools[0]
-            lump = self._lumpiness(c) * (pool.above(c - view.misfit) - pool.above(c + view.misfit))
-            return replace(found, bias=found.bias + lump / 2)
+            reach = max(view.misfit, self.focus.lump or 0)
+            lump = self._lumpiness(c) * (pool.above(c - reach) - pool.above(c + reach))
+            error = math.hypot(found.std_error, self._graininess(c))
+            return replace(found, std_error=error, bias=found.bias + lump / 2)
         if isinstance(quantity, Expectation):
             return self._judged(
                 _of(functools.partial(outcomes, quantity), functools.partial(at_proxy, quantity))
@@ -161,11 +179,26 @@ class Reader:
     def _lumpiness(self, c: float) -> float:
         """Return from 0 to 1 how far the proxy's density bends near c, as at an atom or a gap."""
         view = self.largest
+        if self.focus.lump is not None:
+            return 1.0
         cell = max(view.width / 2, min(view.misfit, _WIDEST_CELL * view.round.pools[0].spread()))
         edges = c + cell * np.arange(-2.5, 3)
         masses = -np.diff([sum(pool.above(x) for pool in view.round.pools) for x in edges])
+        # A few rows in a cell are no lump.
+        masses += self.on_table * _FEW_ROWS * len(view.round.pools) / len(view.round.pools[0].h)
         bends = np.diff(np.log(masses + _EMPTY * masses.max() + 1e-300), 2)
         return float(np.interp(np.abs(bends).max(), _LUMPS, (0, 1)))
+
+    def _graininess(self, c: float) -> float:
+        """Return the error in a table's probability from single rows, which a kernel cannot see."""
+        if not self.on_table:
+            return 0.0
+        pool, misfit = self.largest.round.pools[0], self._cautious_misfit()
+        near = sensitivity(Probability(c), replace(self.focus, centre=c), pool.h, misfit)
+        return math.sqrt(_FLIP_VARIANCE * pool.weights**2 @ near)
+
+    def _cautious_misfit(self) -> float:
+        return max(self.largest.misfit, self.focus.misfit, 1e-9 * self.focus.scale)
 
     def _value(self, mean: _Mean) -> float:
         return sum(
@@ -207,10 +240,10 @@ class Reader:
         """Return the error and the bias from what the pilot met, and the rounds may not have."""
         view, plan, bend = self.largest, self.plan, self.focus.bend()
         f = mean.lenient or mean.smoothed(view.width)
-        weights, h, g = plan.strays.reshape(-1, 3).T
+        weights, h, g, rarity = plan.strays.reshape(-1, 4).T
         missed = f(g) - f(h) if len(h) else h
         # Strays that are too rare to be drawn can add no more than their mean.
-        variance = weights @ missed**2 * _FLOOR_WEIGHT / (plan.floor * self.scenarios)
+        variance = weights @ (missed**2 * rarity) / (plan.floor * self.scenarios)
         error = min(abs(weights @ missed), math.sqrt(variance))
         if plan.inner_outliers is None:
             return error, 0.0
@@ -232,6 +265,7 @@ class Reader:
 
     def _quantile(self, p: float) -> Estimate:
         """Return the threshold with that probability above it, and errors that allow for gaps."""
+        p = self.largest.round.pools[0].within_row(p) if self.on_table else p
         c = self._threshold(p, self.focus.centre)
         above = self._judged(_above(c))
         margin = _REACH * above.std_error + above.bias
@@ -240,9 +274,14 @@ class Reader:
         reach = max(abs(self._threshold(p + x, c) - c) for x in (step, -step)) / (step or 1)
         # At an atom the probability is too steep to show errors, which then move c as they are.
         view, outliers = self.largest, Unseen(inner=self.plan.inner_outliers)
-        moved = self._lumpiness(c) * view.blur
+        moved = self._lumpiness(c) * max(view.blur, _LUMP_REACH * (self.focus.lump or 0))
         moved += outliers.inner_shift(2 * view.round.size, self.focus.bend() / view.shrink)
-        return Estimate(c, reach * above.std_error, max(reach * above.bias, moved), above.levels)
+        error = reach * above.std_error
+        if self.on_table:
+            # The answer is one row's g, which only averaging over close neighbours can sharpen.
+            grain = self._graininess(c) * self.focus.scale / self.focus.mass
+            error = math.hypot(error, min(grain, self._cautious_misfit()))
+        return Estimate(c, error, max(reach * above.bias, moved), above.levels)
 
     def _threshold(self, p: float, start: float) -> float:
         """Search outwards from `start`. The answer stays within the losses that were drawn."""

@@ -1,5 +1,6 @@
 """Draw a round of the correction. Its samples are kept, so any threshold can be read from them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,11 +9,13 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.session import Session
-from nestqmc.nested.parts.inner_importance import weighted
+from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.parts.proxy.focus import chances, sensitivity
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, REPLICATES, ProxyPlan, best_size
-from nestqmc.nested.parts.proxy.pool import Pool, draw_scenarios, pool_size
+from nestqmc.nested.parts.proxy.pool import Pool
+from nestqmc.nested.parts.proxy.scenarios import candidates
+from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.vetted import VettedProblem
@@ -50,41 +53,51 @@ class Correction:
     @property
     def inner(self) -> Inner:
         """The plan's inner sampling."""
-        plan = self.plan
-        inner = weighted(self.model.inner(plan.method.inner), plan.inner_law)
-        return inner if plan.inner_rotation is None else inner.rotated(plan.inner_rotation)
+        return inner_sampling(self.model, self.plan)
 
-    def layout(self, budget: float) -> tuple[int, int]:
-        """Return the scenarios in each replicate, perhaps none, and the inner size of each half."""
+    def stored_rounds(self) -> list[Round]:
+        """Return the rounds that a checkpoint has begun, finishing those that the budget allows."""
+        session, rounds = self.session, []
+        for number in itertools.count():
+            if not (stored := session.stages.get(_name(number))):
+                break
+            n, size = map(int, stored.offsets)
+            if self._cost(n, size) > max(session.max_cost - session.spent, stored.cost):
+                break
+            rounds.append(self._draw(number, n, size))
+        return rounds
+
+    def new_round(self, number: int, budget: float) -> Round | None:
+        """Spend up to `budget` on a round, if that buys any."""
         inner, least = self.inner, LEAST_WEIGHTED if self.plan.inner_law else 1
         size = best_size(self.plan, budget, least, most_points(inner.sampler, inner.dim + 1))
-        return int(budget / (2 * REPLICATES * inner.cost(size))), size
+        n = int(budget / (2 * REPLICATES * inner.cost(size)))
+        return self._draw(number, n, size) if n else None
 
-    def cost(self, n: int, size: int) -> int:
-        """Return the evaluations in a round."""
+    def _cost(self, n: int, size: int) -> int:
         return 2 * REPLICATES * n * self.inner.cost(size)
 
-    def draw(self, name: str, n: int, size: int) -> Round:
-        """Sample a round's replicates, but for those that a checkpoint holds."""
-        session, plan, inner, cost = self.session, self.plan, self.inner, self.cost(n, size)
-        state, surface, outer = session.open(name, [n, size]), plan.surface, plan.method.outer
-        wanted = np.clip(_POOL_SHARE * cost, *_POOL_LIMITS)
-        count, pools = pool_size(outer, len(surface.direction), wanted), []
+    def _draw(self, number: int, n: int, size: int) -> Round:
+        """Sample n scenarios in each replicate, but for those that a checkpoint holds."""
+        session, plan, problem, name = self.session, self.plan, self.model.problem, _name(number)
+        state, cost, inner = session.open(name, [n, size]), self._cost(n, size), self.inner
+        wanted, surface = np.clip(_POOL_SHARE * cost, *_POOL_LIMITS), plan.surface
+        pools: list[Pool] = []
         for replicate in range(REPLICATES):
-            key = streams.address(session.seed, name, replicate)
-            y, weights = draw_scenarios(outer, surface.direction, count, key)
-            pool, order = Pool.of(surface(y), weights)
-            pools.append(pool)
+            # A later plan's rounds must not repeat those that led to it.
+            key = streams.address(session.seed, name, int(plan.budget), replicate)
+            if not (pools and table_of(problem)):
+                found = candidates(problem, surface, wanted, key, plan.method.outer, plan.places)
+            pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            rows, weights = pool.choose(self._chances(pool, n, size), n, streams.address(key, 0))
+            chosen = found.choose(self._chances(found.pool, n, size), n, streams.address(key, 0))
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
-            along = np.argsort(y[order[rows]] @ surface.direction, kind="stable")
-            rows, weights = rows[along], weights[along]
+            chosen = chosen.along(surface.direction)
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                s = self.model.outer().scenarios(y[order[rows]])
-                means = halves(inner, s, size, streams.address(key, 1))[..., 0]
-            session.keep(name, np.vstack([weights, pool.h[rows], means]), cost // REPLICATES)
+                means = halves(inner, chosen.made(self.model), size, streams.address(key, 1))
+            table = np.vstack([chosen.weights, surface(chosen.y), means[..., 0]])
+            session.keep(name, table, cost // REPLICATES)
         table = np.stack(state.tables, axis=1)
         return Round(pools, table[0], table[1], table[2:], size, cost)
 
@@ -94,3 +107,7 @@ class Correction:
             width = focus.width(self.plan.noise(focus, size), n * REPLICATES)
             wishes.append(sensitivity(quantity, focus, pool.h, np.hypot(width, focus.misfit)))
         return chances(pool, wishes, self.plan.floor)
+
+
+def _name(number: int) -> str:
+    return f"round {number}"

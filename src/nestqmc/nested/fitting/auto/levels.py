@@ -1,4 +1,4 @@
-"""Choose a method's parts by trying them on the problem. No stored file depends on these rules."""
+"""Choose a multilevel method's parts, by trying the candidates on the problem."""
 
 import math
 from dataclasses import replace
@@ -12,26 +12,47 @@ from nestqmc.multilevel.sums import LevelSums, summarise
 from nestqmc.nested.assembly import assemble, main_output
 from nestqmc.nested.fitting.exploration import FAR_TAIL, NOISE_SCENARIOS, RARE
 from nestqmc.nested.fitting.fitter import Fitter
-from nestqmc.nested.method import Auto, Method
+from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
-from nestqmc.nested.parts.proxy.plan import Proxy
 from nestqmc.nested.parts.rotation import OUTER_GPCA
 from nestqmc.nested.parts.smoothing import Kernel
-from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers import GPCA, Sobol, streams
 
 # Past this, the gradients cost more than the rotation is likely to save.
-_MAX_ROTATED_DIM = 128
+MAX_ROTATED_DIM = 128
 # A tail that still holds a quarter of the mass at this inner size may be all noise.
 _NOISY_SIZE, _NOISY_TAIL = 512, 0.25
 # QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
 _QMC_RATE = 1.8
+# Enough gradients to order a hundred directions. Their rotation is tried on so many inner points.
+INNER_GPCA, _ROTATION_TRIAL_SIZE = GPCA(pilot=256), 64
+# A trial's samples, in enough replicates to tell its error to a fifth.
 _TRIAL_SAMPLES, _TRIAL_REPLICATES = 1024, 16
+# The levels above the first cost about twice as much again.
+_ALL_LEVELS = 3
+# An inner size is tried on this share of the predicted cost, in at most so many samples; and only
+# while the run will cost this many such trials.
+_SIZE_TRIAL_SHARE, _SIZE_TRIAL_SAMPLES, _SIZE_TRIALS = 1 / 400, 2**14, 50
+# Scenarios that only guard against surprises should stay cheap. Where the run costs fewer than the
+# first number of times as much as they do, the inner size is halved, though not below the third
+# number; under the second, it is not raised.
+_GUARDS_DOMINATE, _GUARDS_MATTER, _LEAST_HALVED = 4, 32, 16
+# A tail lies off the leading direction if its law departs from the normal one by this much there.
+_OFF_AXIS = 2
+# Lines in the first trial of conditioning and in a second, which is made if the inner size in view
+# is this many times the one that was tried.
+_TRIAL_LINES, _MISJUDGED = (64, 128), 4
+# The halves of a QMC set differ by about this many times the variance of the whole.
+_HALVES_APART = 12
+# The numbers of lines, and the multiples of the least inner size, whose costs are predicted.
+_LINE_COUNTS, _SIZE_FACTORS = np.geomspace(64, 2**36, 121), 2 ** np.arange(10)
+# Of sizes whose costs are within this factor, the smallest has the least to lose.
+_AS_GOOD = 1.25
 # Conditioning's pilot and first lines cost about this many inner means.
 _CONDITIONING_SETUP = 8000
 # With fewer inner points, a rare wild one can turn a whole line, and few lines miss that.
@@ -41,19 +62,12 @@ _LINES = Multilevel(initial_samples=64, replicates=16)
 _FIRST_LINES = 64 + 32 * 4 + 16 * 8
 
 
-def base(given: Auto) -> Method:
+def base(given: Method) -> Method:
     """Return what is safe on any problem, and needs no pilot."""
     return Method(inner=given.inner, outer=given.outer, coupling="antithetic", inner_size=8)
 
 
-def with_proxy(given: Auto, problem: NestedProblem) -> Method:
-    """Return the parts for a budget. The proxy's pilot drops those that do not help."""
-    weighted = InnerImportance() if problem.inner_dim < given.inner.max_dim else None
-    rotation = GPCA(pilot=256) if problem.inner_dim <= _MAX_ROTATED_DIM else None
-    return replace(base(given), proxy=Proxy(), rotation=rotation, inner_importance=weighted)
-
-
-def choose(fitter: Fitter, given: Auto) -> Method:
+def choose(fitter: Fitter, given: Method) -> Method:
     """Return the parts that promise the lowest cost."""
     quantity, outer_dim = fitter.quantity, fitter.pilot.model.problem.outer_dim
     method = _rotate_inner(fitter, _weigh_inner(fitter, base(given)))
@@ -84,8 +98,10 @@ def _tuned(fitter: Fitter, method: Method, may_condition: bool) -> Method:
     quantity, found = fitter.quantity, fitter.explore(method)
     trial = _trial(fitter, method, 0, _TRIAL_SAMPLES)
     accuracy = _accuracy(fitter, method, trial)
-    # QMC may gain no more than it has so far, and the levels above cost about twice as much again.
-    cost = 3 * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+    # QMC may gain no more than it has so far.
+    cost = (
+        _ALL_LEVELS * trial.cost * min(trial.std_error[0] / accuracy, 1e9) ** 2 if accuracy else 0.0
+    )
     cost = min(cost, 2 * fitter.pilot.budget)
     # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
     if (
@@ -113,11 +129,13 @@ def _weigh_inner(fitter: Fitter, method: Method) -> Method:
 def _rotate_inner(fitter: Fitter, method: Method) -> Method:
     """Rotate the inner points if that lowers their noise; it can raise it by tilting a jump."""
     pilot = fitter.pilot
-    if not 1 < pilot.model.problem.inner_dim <= _MAX_ROTATED_DIM:
+    if not 1 < pilot.model.problem.inner_dim <= MAX_ROTATED_DIM:
         return method
-    rotated = replace(method, rotation=GPCA(pilot=256))
+    rotated = replace(method, rotation=INNER_GPCA)
     y = pilot.normals("rotation trial", NOISE_SCENARIOS)
-    before, after = (pilot.noise(fitter.scout(m), y, 64)[0] for m in (method, rotated))
+    before, after = (
+        pilot.noise(fitter.scout(m), y, _ROTATION_TRIAL_SIZE)[0] for m in (method, rotated)
+    )
     return rotated if after < before else method
 
 
@@ -135,7 +153,7 @@ def _tail_needs_other_directions(fitter: Fitter, method: Method) -> bool:
     """Say whether a few rare lines would carry the probability, which a small trial cannot show."""
     law = fitter.mixture(method)
     departure = law.means[2:, 1:] ** 2 + (law.scales[2:, 1:] ** 2 - 1) ** 2
-    return bool((departure.sum(axis=1) > 2).any())
+    return bool((departure.sum(axis=1) > _OFF_AXIS).any())
 
 
 def _accuracy(fitter: Fitter, method: Method, trial: LevelSums) -> float:
@@ -152,15 +170,18 @@ def _accuracy(fitter: Fitter, method: Method, trial: LevelSums) -> float:
 def _first_size(fitter: Fitter, method: Method, cost: float) -> int:
     """Start from a finer level while that is cheaper than a coarse level and its correction."""
     size = method.inner_size
-    n = floor_power_of_two(min(cost / 400 / size, 2**14))
-    # Scenarios that are drawn only to guard against surprises should stay cheap.
+    n = floor_power_of_two(min(_SIZE_TRIAL_SHARE * cost / size, _SIZE_TRIAL_SAMPLES))
     guard = _hierarchy(fitter, method).min_samples
-    if cost < 4 * guard * size and size > 16 and fitter.tail(method).probability > FAR_TAIL:
+    if (
+        cost < _GUARDS_DOMINATE * guard * size
+        and size > _LEAST_HALVED
+        and fitter.tail(method).probability > FAR_TAIL
+    ):
         return size // 2
-    if n < _TRIAL_SAMPLES or cost < 32 * guard * size:
+    if n < _TRIAL_SAMPLES or cost < _GUARDS_MATTER * guard * size:
         return size
     error = _trial(fitter, method, 0, n).std_error[0]
-    while max(50 * n, 32 * guard) * size < cost:
+    while max(_SIZE_TRIALS * n, _GUARDS_MATTER * guard) * size < cost:
         correction, fine = _trial(fitter, replace(method, inner_size=size), 1, n).std_error[:2]
         if math.sqrt(2) * fine >= error + math.sqrt(2) * correction:
             break
@@ -171,10 +192,12 @@ def _first_size(fitter: Fitter, method: Method, cost: float) -> int:
 def _best_lines(fitter: Fitter, method: Method) -> tuple[int, float]:
     """Choose the inner size for conditioning, and predict the cost."""
     least = max(2 * method.inner_size, _LEAST_LINE_SIZE)
-    size, cost = _predict_lines(fitter, method, least, least, 64)
-    if size >= 4 * least:
+    size, cost = _predict_lines(fitter, method, least, least, _TRIAL_LINES[0])
+    if size >= _MISJUDGED * least:
         # Inner noise hid the rest of the variance, so look again nearer to the size in view.
-        return _predict_lines(fitter, method, least, min(size // 2, 4 * least), 128)
+        return _predict_lines(
+            fitter, method, least, min(size // 2, _MISJUDGED * least), _TRIAL_LINES[1]
+        )
     return size, cost
 
 
@@ -188,16 +211,14 @@ def _predict_lines(
     """
     trial = _trial(fitter, replace(method, inner_size=tried // 2), 1, n)
     fine, halves = trial.series(fine=True).start, trial.undecided.start
-    # The halves of a QMC set differ by about twelve times the variance of the whole.
-    noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / 12
+    noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / _HALVES_APART
     smooth = max(trial.std_error[fine] ** 2 - noise / n, 0)
-    lines, sizes = np.geomspace(64, 2**36, 121), least * 2 ** np.arange(10)[:, None]
+    lines, sizes = _LINE_COUNTS, least * _SIZE_FACTORS[:, None]
     variance = smooth * (n / lines) ** _QMC_RATE + noise * (tried / sizes) ** 2 / lines
     enough = variance <= fitter.accuracy(method) ** 2 / 2
     enough &= lines >= fitter.line_search(method).min_lines
     costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * (_FIRST_LINES + lines), np.inf)
-    # Of sizes that look about as good, the smallest has the least to lose.
-    best = int(np.argmax(costs.min(axis=1) <= 1.25 * costs.min()))
+    best = int(np.argmax(costs.min(axis=1) <= _AS_GOOD * costs.min()))
     return least << best, float(costs[best].min())
 
 

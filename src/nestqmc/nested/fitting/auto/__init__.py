@@ -1,0 +1,1 @@
+"""The rules of "auto". No stored file depends on them."""

@@ -1,0 +1,115 @@
+"""Choose between a proxy and its rival, by their predicted costs.
+
+The rival is a multilevel method, or for a table the simulation of every row. Its pilot alone costs
+more than a proxy's whole first try, so the proxy goes first, and its errors predict its cost. It
+then goes on, is fitted again on a larger budget, or hands the quantity to its rival.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
+from nestqmc.nested.problem import NestedProblem, table_of
+
+# The budget of a first try at a tolerance. It buys about 1% on an ordinary problem.
+_FIRST_TRY = 12_000
+# A proxy is fitted again once its rounds would cost this many times the budget it was fitted for,
+# but for at most the second number times as much: a prediction reaches no further.
+_OUTGROWN, _LONGEST_STRIDE = 4, 32
+# A proxy's error falls about as the cost to this power. In one dimension a larger fit also takes
+# away the misfit; in more, some of it stays.
+_RATE_ON_A_LINE, _RATE = 0.75, 0.5
+# A round is sized for this many times the cost that seems to be needed.
+_MARGIN = 1.3
+# A round that adds less than this share to the cost so far is not worth drawing.
+_LEAST_SHARE = 1 / 32
+# A multilevel method needs about the first number of evaluations for its pilot and first levels,
+# and seldom many more at a tolerance that a proxy can meet. On the second, it has overtaken a proxy
+# that was given the same budget, whose pools then limit it.
+_LEVELS_COST, _LEVELS_OVERTAKE = 2**20, 2**24
+# The same two figures for each row of a table.
+_ROW_COST, _ROWS_OVERTAKE = 32, 128
+# A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
+_HOPELESS = 30
+
+
+@dataclass(frozen=True)
+class Step:
+    """What to do next: at most one of these, or else stop."""
+
+    # The evaluations for a further round, or for a new proxy with its first round.
+    round: float = 0
+    refit: float = 0
+    # The quantities that go to the rival.
+    hand_on: tuple[int, ...] = ()
+
+
+def rival_costs(problem: NestedProblem) -> tuple[float, float]:
+    """Return about what the rival costs, and the budget on which it overtakes a proxy."""
+    if table := table_of(problem):
+        return _ROW_COST * len(table.rows), _ROWS_OVERTAKE * len(table.rows)
+    return _LEVELS_COST, _LEVELS_OVERTAKE
+
+
+def starts_with_proxy(problem: NestedProblem, tolerance: Tolerance, budget: float) -> bool:
+    """Say whether a proxy is worth a try."""
+    cost, overtakes = rival_costs(problem)
+    if tolerance.is_open:
+        return budget <= overtakes
+    return budget >= LEAST_BUDGET and cost > min(_FIRST_TRY, budget)
+
+
+def first_budget(tolerance: Tolerance, left: float) -> float:
+    """Return what the first proxy is fitted for."""
+    return left if tolerance.is_open or left <= _OUTGROWN * _FIRST_TRY else _FIRST_TRY
+
+
+def first_round(plan: ProxyPlan, tolerance: Tolerance, left: float) -> float:
+    """Return what to spend on a new proxy's first round."""
+    if tolerance.is_open:
+        return left
+    return min(max(plan.budget - plan.pilot_cost, plan.budget / 2), left)
+
+
+def next_step(
+    problem: NestedProblem,
+    plan: ProxyPlan,
+    shortfalls: Sequence[Shortfall],
+    spent: float,
+    left: float,
+) -> Step:
+    """Return the step after rounds that cost `spent`, given how far each quantity falls short."""
+    rate = _RATE_ON_A_LINE if len(plan.surface.direction) == 1 else _RATE
+    costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
+    rival, overtakes = rival_costs(problem)
+    if plan.automatic and left >= rival:
+        hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
+        usual = [
+            x.doubtful or cost > rival * len(costs)
+            for x, cost in zip(shortfalls, costs, strict=True)
+        ]
+        given_up = [k for k, x in enumerate(usual) if x and (left > overtakes or not hopeless[k])]
+        costs = [0 if k in given_up else cost for k, cost in enumerate(costs)]
+        if not any(costs):
+            return Step(hand_on=tuple(given_up))
+    elif any(x.doubtful for x in shortfalls) and math.isfinite(left):
+        # With no rival to turn to, the best guard is the whole budget.
+        costs = [math.inf]
+    elif not any(x.error > 1 for x in shortfalls) or (math.isinf(left) and spent > overtakes):
+        return Step()
+    if not (cost := max(costs)) or left < _LEAST_SHARE * spent:
+        return Step()
+    if min(cost, left) > _OUTGROWN * plan.budget:
+        # A better fit makes up for some of the cost.
+        budget = min(math.sqrt(cost * _OUTGROWN * plan.budget), _LONGEST_STRIDE * plan.budget)
+        return Step(refit=left if cost > left * _OUTGROWN or _OUTGROWN * budget > left else budget)
+    wanted = max(cost - spent, spent / 2)
+    # What a large round would leave over could buy little on its own.
+    return Step(round=wanted if wanted < left / 2 else left)
+
+
+def _cost(excess: float, spent: float, rate: float) -> float:
+    """Return the evaluations that would divide an error by `excess`."""
+    return _MARGIN * spent * min(excess, 1e30) ** (1 / rate)

@@ -1,0 +1,144 @@
+"""Find strays: scenarios that matter to a quantity, where the proxy says that none does."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.fitting.proxy.looks import Looks
+from nestqmc.nested.fitting.proxy.misfit import Misfit
+from nestqmc.nested.parts.proxy.focus import overlooked
+from nestqmc.nested.parts.proxy.scenarios import Scenarios, weights_at
+from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.problem import table_of
+from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.sampling.pilot import OverBudgetError
+from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.survey import survey
+
+# Shares of the budget: to look again at the fit's scenarios, for a survey's first points, and for
+# the whole survey with what it follows up.
+_RECHECK, _SURVEY, _WHOLE_SURVEY = 1 / 32, 1 / 24, 1 / 6
+# A run that may stop at a tolerance rests on its survey, which then gets this many times as much.
+_THOROUGH = 6
+# A survey needs the first number of stretched points to see anything, and gains little past the
+# second.
+_SURVEY_POINTS = 128, 2048
+# It takes inner points until their noise is this share of the scale, if it can afford them.
+_QUIET = 0.5
+# A suspect is tried again on this many times the inner points. It must then lie this many times
+# the gap between its two means from the proxy, and this many times the usual noise.
+_SECOND_LOOK, _CLEAR, _ABOVE_NOISE = 2, 2, 3
+# Strays that change a quantity by less than this share of its mass are not worth a thought.
+_NEGLIGIBLE = 2e-4
+
+
+@dataclass(frozen=True)
+class BlindSpots:
+    """Strays, as in `ProxyPlan`, with their share of a quantity and a law that samples them."""
+
+    strays: Array
+    share: float = 0.0
+    places: Mixture | None = None
+    # An outcome of this probability beyond some plane would have been met.
+    reach: float = 1.0
+
+
+@dataclass(frozen=True)
+class Search:
+    """A fitted proxy, and what its misses are judged by."""
+
+    looks: Looks
+    surface: Surface
+    quantities: Sequence[Quantity]
+    misfit: Misfit
+
+    def find(self, budget: float, thorough: bool, fitted: Scenarios, means: Array) -> BlindSpots:
+        """Look among the fit's scenarios, given two means in each, and then far out."""
+        near = self._among(fitted, means, _RECHECK * budget)
+        far = self._in_tails(budget * (_THOROUGH if thorough else 1))
+        worst = replace(near, reach=far.reach) if near.share > 2 * far.share else far
+        return worst if worst.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=far.reach)
+
+    def _missed(self, h: Array, g: Array) -> Array:
+        pairs = zip(self.quantities, self.misfit.foci, strict=True)
+        return np.max([overlooked(quantity, focus, h, g) for quantity, focus in pairs], axis=0)
+
+    def _confirmed(self, h: Array, a: Array, b: Array, size: int) -> Array:
+        """Return g where two means agree that the proxy is far out, and else h."""
+        # Of the two, the one nearer to the proxy is the one to believe.
+        g = np.median([h, a, b], axis=0)
+        noise = min(x.noise for x in self.misfit.foci) * self._noise_factor(size)
+        return np.where(
+            np.abs(g - h) > np.maximum(_CLEAR * np.abs(a - b), _ABOVE_NOISE * noise), g, h
+        )
+
+    def _noise_factor(self, size: int) -> float:
+        return (self.misfit.size / size) ** (self.misfit.rate / 2)
+
+    def _among(self, fitted: Scenarios, means: Array, share: float) -> BlindSpots:
+        h, size = self.surface(fitted.y), _SECOND_LOOK * self.misfit.size
+        harm = fitted.weights * self._missed(h, np.median([h, *means], axis=0))
+        suspects = np.argsort(-harm, kind="stable")[: np.count_nonzero(harm)]
+        rows = suspects[: int(share / (2 * self.looks.inner.cost(size)))]
+        if not rows.size:
+            return BlindSpots(np.empty(0))
+        again = fitted.take(rows)
+        a, b = self.looks.twice(again, size, "strays")[..., 0]
+        g = self._confirmed(h[rows], a, b, size)
+        # Those that were not looked at again are taken to be like those that were.
+        weights = again.weights * fitted.weights[suspects].sum() / again.weights.sum()
+        return self._spots(weights, h[rows], g, len(h) * again.weights)
+
+    def _in_tails(self, budget: float) -> BlindSpots:
+        looks, pilot, direction = self.looks, self.looks.pilot, self.surface.direction
+        loudest = max(x.noise / x.bend() for x in self.misfit.foci)
+        size, room = looks.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
+        while loudest * self._noise_factor(size) > _QUIET and 4 * size * _SURVEY_POINTS[0] < room:
+            size *= 2
+        n = min(room / looks.inner.cost(size), _SURVEY_POINTS[1])
+        if n < _SURVEY_POINTS[0] or table_of(pilot.model.problem):
+            return BlindSpots(np.empty(0))
+        seen: list[Array] = []
+        names = (f"blind spots {k}" for k in itertools.count())
+
+        def evaluate(y: Array) -> Array:
+            h, a = self.surface(y), pilot.far_means(looks.inner, y, size, next(names))
+            a, g = np.where(np.isfinite(a), a, h), h.copy()
+            rows = np.flatnonzero(self._missed(h, a))
+            if rows.size:
+                b = pilot.far_means(looks.inner, y[rows], size, next(names))
+                g[rows] = self._confirmed(
+                    h[rows], a[rows], np.where(np.isfinite(b), b, h[rows]), size
+                )
+            seen.append(np.array([h, g]))
+            return self._missed(h, g)
+
+        def affords(count: int) -> bool:
+            return pilot.affords(2 * count * looks.inner.cost(size))
+
+        base, key = round_law(np.zeros(len(direction))), looks.key("blind spots")
+        try:
+            with pilot.limited(_WHOLE_SURVEY * budget):
+                found = survey(
+                    evaluate,
+                    np.abs,
+                    base,
+                    floor_power_of_two(n),
+                    key,
+                    lambda _: _NEGLIGIBLE,
+                    affords,
+                )
+        except OverBudgetError:
+            return BlindSpots(np.empty(0))
+        places = found.law and found.law.without_first()
+        h, g = np.hstack(seen)
+        spots = self._spots(found.weights, h, g, weights_at(found.points, direction, places))
+        return replace(spots, places=places, reach=found.reach)
+
+    def _spots(self, weights: Array, h: Array, g: Array, rarity: Array) -> BlindSpots:
+        harm = weights * self._missed(h, g)
+        return BlindSpots(np.column_stack([weights, h, g, rarity])[harm > 0], float(harm.sum()))

@@ -1,0 +1,51 @@
+"""How the steps of the pilot look at g."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.parts.proxy.halves import halves
+from nestqmc.nested.parts.proxy.scenarios import Scenarios
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.pilot import CHUNK, Pilot
+from nestqmc.samplers import streams
+from nestqmc.samplers.base import most_points
+
+# A step looks at no fewer scenarios than this.
+_FEWEST = 4
+
+
+@dataclass(frozen=True)
+class Looks:
+    """A pilot, its inner sampling, and the least inner size that this can bear."""
+
+    pilot: Pilot
+    inner: Inner
+    least: int
+
+    def key(self, name: str) -> int:
+        """Return the address of a step's randomness."""
+        return streams.address(self.pilot.seed, "proxy", name)
+
+    def split(self, budget: float, most: int) -> tuple[int, int]:
+        """Return the most scenarios up to `most`, and then the largest inner size, for a budget."""
+        inner = self.inner
+        n = floor_power_of_two(min(max(budget / inner.cost(self.least), _FEWEST), most))
+        size = min(max(budget / n, self.least), most_points(inner.sampler, inner.dim + 1))
+        return n, floor_power_of_two(size)
+
+    def twice(self, at: Scenarios, size: int, name: str, groups: int = 1) -> Array:
+        """Return two independent inner means in each scenario, shape (2, n, groups)."""
+        self.pilot.spend(2 * len(at.y) * self.inner.cost(size // groups, groups))
+        return halves(self.inner, at.made(self.pilot.model), size, self.key(name), groups)
+
+    def alike(self, at: Scenarios, size: int, name: str) -> Array:
+        """Return inner means that all share their points, whose noise is then a smooth shift."""
+        self.pilot.spend((n := len(at.y)) * self.inner.cost(size))
+        mean = self.inner.on_fixed_points(streams.keys(self.key(name), 1), size)
+        parts = (at.take(np.arange(i, min(i + CHUNK, n))) for i in range(0, n, CHUNK))
+        return np.concatenate(
+            [mean(x.made(self.pilot.model), np.zeros(len(x.y), int)) for x in parts]
+        )

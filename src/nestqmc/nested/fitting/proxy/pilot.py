@@ -1,0 +1,106 @@
+"""The steps in turn, and the regression itself."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc.nested.fitting.proxy.blind_spots import Search
+from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
+from nestqmc.nested.fitting.proxy.looks import Looks
+from nestqmc.nested.fitting.proxy.misfit import measure
+from nestqmc.nested.method import Method
+from nestqmc.nested.parts.inner_importance import weighted
+from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, ProxyPlan
+from nestqmc.nested.parts.proxy.scenarios import all_round, dimension, far_and_near, most_at_once
+from nestqmc.nested.parts.proxy.surface import Surface, find_direction, fit_surface
+from nestqmc.nested.problem import CompiledLoss
+from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.sampling.pilot import Pilot
+
+# Shares of the budget: to find the direction, and to fit the proxy. With the other steps, the pilot
+# takes about a third.
+_DIRECTION, _FIT = 1 / 12, 1 / 8
+# More scenarios than this would slow the regression, so a larger budget buys inner points instead.
+_FIT_SCENARIOS = 4096
+# Scenarios that find the direction: so many for each dimension, and at least so many in all.
+_PER_DIMENSION, _LEAST_SCENARIOS = 4, 64
+# The share of the correction that ignores the proxy: if it has had no strays, and if it has.
+_FLOOR, _WIDE_FLOOR = 0.15, 0.5
+# A run that may stop at a tolerance surveys the inner tails as on this many times its budget.
+_THOROUGH = 6
+# A bias of this share of the scale is a tenth of the least error that a proxy reaches.
+_ROUNDING = 1e-5
+
+
+def fit_proxy(
+    pilot: Pilot,
+    quantities: Sequence[Quantity],
+    method: Method,
+    budget: float,
+    automatic: bool,
+    thorough: bool,
+) -> ProxyPlan:
+    """Return the plan for a budget.
+
+    `automatic` parts are dropped if they turn out to harm. A `thorough` pilot may pass the budget's
+    shares in its search for rare outcomes.
+    """
+    searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
+    found = survey_inner(pilot, searched) if method.inner_importance else None
+    law = found.law if found else None
+    inner = weighted(pilot.model.inner(method.inner), law)
+    rotation = fit_rotation(pilot, inner, method, budget, automatic)
+    inner = inner if rotation is None else inner.rotated(rotation)
+    looks = Looks(pilot, inner, LEAST_WEIGHTED if law else 1)
+
+    problem = pilot.model.problem
+    most = most_at_once(dimension(problem) // 2 + 1, _FIT_SCENARIOS)
+    prior = _first_surface(looks, _DIRECTION * budget, most)
+    direction = prior.direction if prior else np.ones(1)
+    n, size = looks.split(_FIT * budget / 2, most)
+    fitted = far_and_near(problem, direction, n, looks.key("fit"))
+    means = looks.twice(fitted, size, "fit")[..., 0]
+    surface = fit_surface(fitted.y, means.mean(axis=0), direction, prior)
+
+    misfit = measure(looks, surface, quantities, budget, fitted, means)
+    spots = Search(looks, surface, quantities, misfit).find(budget, thorough, fitted, means)
+    return ProxyPlan(
+        method=replace(
+            method,
+            rotation=None if rotation is None else method.rotation,
+            inner_importance=method.inner_importance if law else None,
+        ),
+        automatic=automatic,
+        budget=budget,
+        pilot_cost=pilot.cost,
+        single_precision=method.precision == "auto"
+        and isinstance(problem.loss, CompiledLoss)
+        and problem.loss.single_precision_bias < _ROUNDING * min(x.scale for x in misfit.foci),
+        inner_rotation=rotation,
+        inner_law=law,
+        inner_outliers=found.outliers(law) if found else None,
+        surface=surface,
+        foci=misfit.foci,
+        size=misfit.size,
+        rate=misfit.rate,
+        strays=spots.strays,
+        places=spots.places,
+        floor=_WIDE_FLOOR if len(spots.strays) else _FLOOR,
+        pilot_scenarios=n,
+        tail_reach=max(spots.reach, found.survey.reach if found else 1.0),
+    )
+
+
+def _first_surface(looks: Looks, share: float, most: int) -> Surface | None:
+    """Fit scenarios that all share their inner points, which shows a direction through noise."""
+    problem = looks.pilot.model.problem
+    if (dim := dimension(problem)) == 1:
+        return None
+    # Past the fewest, a further budget goes to scenarios and to inner points alike.
+    wanted = max(_PER_DIMENSION * dim, _LEAST_SCENARIOS, 2 * math.sqrt(share))
+    n, size = looks.split(share, min(int(2 * wanted), most))
+    drawn = all_round(problem, n, looks.key("direction"))
+    g = looks.alike(drawn, size, "direction points")
+    return fit_surface(drawn.y, g, find_direction(drawn.y, g))

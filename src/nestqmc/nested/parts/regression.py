@@ -1,0 +1,64 @@
+"""Plain least-squares regression, as practitioners use it, for comparison."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from nestqmc import _checks
+from nestqmc._types import Array
+
+# By default the degree is the highest, up to the first number, that has no more terms than the
+# second and leaves the third number of evaluations for each.
+_HIGHEST_DEGREE, _USUAL_TERMS, _SAMPLES_A_TERM = 5, 300, 20
+# The normal equations of more terms than this would take minutes and gigabytes.
+_MOST_TERMS = 2048
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A polynomial in the outer normals stands in for g, and nothing corrects it.
+
+    It is fitted by least squares to one sample of X in each scenario, on joint points. The result
+    has a standard error, but its `bias` is infinite, which is to say unknown. It needs `max_cost`.
+
+    Parameters
+    ----------
+    degree : int, optional
+        The polynomial's total degree. By default, the highest up to 5 that the budget can bear.
+    """
+
+    degree: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.degree is not None:
+            object.__setattr__(self, "degree", _checks.integer("degree", self.degree, high=20))
+
+
+def degree_for(part: Regression, dim: int, budget: float) -> int:
+    """Return the degree to use, or refuse one that has too many terms."""
+    room = min(_USUAL_TERMS, budget / _SAMPLES_A_TERM)
+    fitting = (k for k in range(1, _HIGHEST_DEGREE + 1) if math.comb(dim + k, k) <= room)
+    degree = part.degree or max(fitting, default=1)
+    terms = math.comb(dim + degree, degree)
+    about = f"a regression of degree {degree} in {dim} dimensions has {terms} terms"
+    if terms > _MOST_TERMS:
+        raise ValueError(f"{about}, past the limit of {_MOST_TERMS}")
+    if 2 * terms > budget:
+        raise ValueError(f"{about}, so max_cost must be at least {2 * terms}")
+    return degree
+
+
+def basis(y: Array, degree: int) -> Array:
+    """Return the orthonormal Hermite polynomials up to a total degree, shape (terms, n)."""
+    norms = np.sqrt([math.factorial(k) for k in range(degree + 1)])
+    powers = np.ascontiguousarray((hermite_e.hermevander(y, degree) / norms).T)
+    out = np.ones((math.comb(y.shape[1] + degree, degree), len(y)))
+    axes = range(y.shape[1])
+    terms = (x for k in range(degree + 1) for x in itertools.combinations_with_replacement(axes, k))
+    for row, term in zip(out, terms, strict=True):
+        for axis in sorted(set(term)):
+            row *= powers[term.count(axis), axis]
+    return out

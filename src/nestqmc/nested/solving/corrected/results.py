@@ -1,0 +1,62 @@
+"""Turn what is read off the rounds into results, and say how far they fall short."""
+
+import math
+from collections.abc import Sequence
+
+from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.parts.proxy.plan import REPLICATES, Shortfall
+from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT
+from nestqmc.nested.problem import table_of
+from nestqmc.nested.quantities import bounds_of
+from nestqmc.nested.solving.corrected.reading import Estimate, Reader
+from nestqmc.nested.solving.corrected.rounds import Correction, Round
+
+_STALLED = 'a proxy cannot meet this tolerance; use method="auto"'
+# A run stops at the first error that looks small enough, which is likely to be one that is too low.
+_STOPPING = 1.15
+
+
+def read_rounds(
+    run: Correction, rounds: Sequence[Round], tolerance: Tolerance
+) -> tuple[list[Result], list[Shortfall]]:
+    """Return each quantity's result, and its shortfall."""
+    if not rounds:
+        count = len(run.quantities)
+        return [nothing_affordable(run.session)] * count, [Shortfall(math.inf, math.inf)] * count
+    on_table, results, shortfalls = table_of(run.model.problem) is not None, [], []
+    for quantity, focus in zip(run.quantities, run.plan.foci, strict=True):
+        found = Reader(run.plan, quantity, focus, rounds, on_table).estimate()
+        results.append(result := _result(run, found, bounds_of(quantity), tolerance))
+        wanted = tolerance.at(result.value)
+        error, scatter = (
+            x / wanted if wanted else math.inf for x in (result.rmse, result.std_error)
+        )
+        shortfalls.append(Shortfall(error, scatter, found.doubtful))
+    return results, shortfalls
+
+
+def _result(
+    run: Correction, found: Estimate, bounds: tuple[float, float], tolerance: Tolerance
+) -> Result:
+    plan, session = run.plan, run.session
+    # Samples that are all equal say nothing of the error.
+    error = found.std_error * (1 if tolerance.is_open else _STOPPING) or math.inf
+    met = tolerance.is_open or math.hypot(error, found.bias) <= tolerance.at(found.value)
+    failure = out_of_budget(session) if math.isfinite(session.max_cost) else _STALLED
+    seen = plan.pilot_scenarios + plan.floor * found.levels[-1].samples
+    return Result(
+        value=min(max(found.value, bounds[0]), bounds[1]),
+        std_error=error,
+        bias=found.bias,
+        converged=met,
+        message="" if met else failure,
+        cost=int(session.spent),
+        levels=found.levels,
+        method="auto: " * plan.automatic + str(plan.method),
+        degrees_of_freedom=REPLICATES - 1,
+        bounds=bounds,
+        missable=min(3 * LARGEST_WEIGHT / seen, 1.0),
+        missable_in_tail=plan.tail_reach,
+    )

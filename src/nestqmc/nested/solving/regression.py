@@ -1,0 +1,126 @@
+"""Fit a plain regression, and read each quantity off the polynomial."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.execution.pieces import spread
+from nestqmc.multilevel.result import Level, Result
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.parts.proxy.scenarios import dimension, most_at_once
+from nestqmc.nested.parts.regression import basis
+from nestqmc.nested.plan import RegressionPlan
+from nestqmc.nested.problem import NestedProblem, evaluate, table_of
+from nestqmc.nested.quantities import Quantity, bounds_of
+from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.solving.rows import value_on_rows
+from nestqmc.samplers import streams
+from nestqmc.samplers.base import point_sets
+
+UNKNOWN_BIAS = "a regression's bias is unknown, and only its standard error is stated"
+_STAGE = "regression"
+# Independent sets of joint points. Leaving each out in turn gives the standard error.
+_REPLICATES = 8
+# The points of one set in a table of samples, and in one product of the normal equations.
+_LONGEST_TABLE, _TILE = 2**16, 2**11
+# The polynomial's law is read from as many scenarios as there were samples, within these limits.
+_POOL_LIMITS = 2**16, 2**20
+
+
+def solve_regression(
+    session: Session,
+    model: VettedProblem,
+    quantities: Sequence[Quantity],
+    plan: RegressionPlan,
+    tolerance: Tolerance,
+) -> list[Result]:
+    """Spend the whole budget, and return each quantity's result."""
+    state = session.open(_STAGE)
+    while (left := (session.max_cost - session.spent) // _REPLICATES) >= 1:
+        # QMC points come only in aligned powers of two.
+        start = int(state.cost) // _REPLICATES
+        n = floor_power_of_two(min(left, start & -start or left, _LONGEST_TABLE))
+        with _checks.locating("on level 0"), session.sharing(_STAGE, left * _REPLICATES):
+            samples = [_samples(model, x) for x in _points(session, model, plan, start, n)]
+        session.keep(_STAGE, np.array(samples), _REPLICATES * n)
+    y, weights = _pool(session, model.problem, plan, state.cost)
+    fits = _fits(session, model, plan, state.tables)
+    h = np.hstack([fits @ basis(y[i : i + _TILE], plan.degree) for i in range(0, len(y), _TILE)])
+    results = []
+    for quantity in quantities:
+        value = value_on_rows(quantity, h[0], weights)
+        error = math.sqrt(_REPLICATES - 1) * float(
+            np.std([value_on_rows(quantity, x, weights) for x in h[1:]])
+        )
+        level = Level(0, int(state.cost), value, error, math.nan, math.nan, state.cost)
+        results.append(
+            Result(
+                value=value,
+                std_error=error,
+                bias=math.inf,
+                converged=tolerance.is_open,
+                message=UNKNOWN_BIAS,
+                cost=int(session.spent),
+                levels=(level,),
+                method=f"inner={plan.method.inner!r}, proxy=Regression(degree={plan.degree})",
+                degrees_of_freedom=_REPLICATES - 1,
+                bounds=bounds_of(quantity),
+            )
+        )
+    return results
+
+
+def _points(
+    session: Session, model: VettedProblem, plan: RegressionPlan, start: int, n: int
+) -> Iterator[Array]:
+    """Yield each replicate's joint normals: the outer ones, then the inner."""
+    dim = model.problem.outer_dim + model.problem.inner_dim
+    for key in streams.keys(streams.address(session.seed, _STAGE), _REPLICATES):
+        yield point_sets(plan.method.inner, np.array([key]), start, n, dim)[0]
+
+
+def _samples(model: VettedProblem, points: Array) -> Array:
+    y, z = np.hsplit(points, [model.problem.outer_dim])
+    rows = min(model.loss_calls.rows(len(y)), _TILE)
+    return spread(functools.partial(_loss, model.problem), (model.outer().scenarios(y), z), rows, 1)
+
+
+def _loss(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
+    return np.array(evaluate("loss", problem.loss, rows[0], rows[1][:, None].copy())[:, 0], float)
+
+
+def _pool(
+    session: Session, problem: NestedProblem, plan: RegressionPlan, samples: float
+) -> tuple[Array, Array]:
+    if table := table_of(problem):
+        return table.features, table.weights
+    n = most_at_once(problem.outer_dim // 4 + 1, np.clip(samples, *_POOL_LIMITS))
+    seed = streams.address(session.seed, _STAGE, "pool")
+    return plan.method.inner.normal(1, n, problem.outer_dim, seed=seed)[0], np.full(n, 1 / n)
+
+
+def _fits(
+    session: Session, model: VettedProblem, plan: RegressionPlan, tables: Sequence[Array]
+) -> Array:
+    """Return the coefficients from all the samples, and then without each replicate."""
+    problem, start, table = model.problem, 0, table_of(model.problem)
+    terms = math.comb(dimension(problem) + plan.degree, plan.degree)
+    grams, moments = np.zeros((_REPLICATES, terms, terms)), np.zeros((_REPLICATES, terms))
+    for samples in tables:
+        n = samples.shape[1]
+        for k, points in enumerate(_points(session, model, plan, start, n)):
+            y = table.features[table.places(points)] if table else points[:, : problem.outer_dim]
+            for i in range(0, n, _TILE):
+                design = basis(y[i : i + _TILE], plan.degree)
+                grams[k] += design @ design.T
+                moments[k] += design @ samples[k, i : i + _TILE]
+        start += n
+    gram, moment = grams.sum(axis=0), moments.sum(axis=0)
+    systems = [(gram, moment), *zip(gram - grams, moment - moments, strict=True)]
+    return np.array([np.linalg.lstsq(a, b)[0] for a, b in systems])
