@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,9 +25,9 @@ from nestqmc.samplers.base import point_sets
 
 UNKNOWN_BIAS = "a regression's bias is unknown, and only its standard error is stated"
 _STAGE = "regression"
-# Independent sets of joint points. Leaving each out in turn gives the standard error.
-_REPLICATES = 8
-# The points of one set in a table of samples, and in one product of the normal equations.
+# Consecutive blocks of the points. Leaving each out in turn gives a cautious standard error.
+_BLOCKS = 8
+# The points in a table of samples, and in one product of the normal equations.
 _LONGEST_TABLE, _TILE = 2**16, 2**11
 # The polynomial's law is read from as many scenarios as there were samples, within these limits.
 _POOL_LIMITS = 2**16, 2**20
@@ -42,20 +42,20 @@ def solve_regression(
 ) -> list[Result]:
     """Spend the whole budget, and return each quantity's result."""
     state = session.open(_STAGE)
-    while (left := (session.max_cost - session.spent) // _REPLICATES) >= 1:
+    while session.left >= _BLOCKS:
         # QMC points come only in aligned powers of two.
-        start = int(state.cost) // _REPLICATES
-        n = floor_power_of_two(min(left, start & -start or left, _LONGEST_TABLE))
-        with _checks.locating("on level 0"), session.sharing(_STAGE, left * _REPLICATES):
-            samples = [_samples(model, x) for x in _points(session, model, plan, start, n)]
-        session.keep(_STAGE, np.array(samples), _REPLICATES * n)
+        start = int(state.cost)
+        n = floor_power_of_two(min(session.left, start & -start or math.inf, _LONGEST_TABLE))
+        with _checks.locating("on level 0"), session.sharing(_STAGE, session.left):
+            samples = _samples(model, _points(session, model, plan, start, n))
+        session.keep(_STAGE, samples, n)
     y, weights = _pool(session, model.problem, plan, state.cost)
     fits = _fits(session, model, plan, state.tables)
     h = np.hstack([fits @ basis(y[i : i + _TILE], plan.degree) for i in range(0, len(y), _TILE)])
     results = []
     for quantity in quantities:
         value = value_on_rows(quantity, h[0], weights)
-        error = math.sqrt(_REPLICATES - 1) * float(
+        error = math.sqrt(_BLOCKS - 1) * float(
             np.std([value_on_rows(quantity, x, weights) for x in h[1:]])
         )
         level = Level(0, int(state.cost), value, error, math.nan, math.nan, state.cost)
@@ -69,7 +69,7 @@ def solve_regression(
                 cost=int(session.spent),
                 levels=(level,),
                 method=f"inner={plan.method.inner!r}, proxy=Regression(degree={plan.degree})",
-                degrees_of_freedom=_REPLICATES - 1,
+                degrees_of_freedom=_BLOCKS - 1,
                 bounds=bounds_of(quantity),
             )
         )
@@ -78,11 +78,11 @@ def solve_regression(
 
 def _points(
     session: Session, model: VettedProblem, plan: RegressionPlan, start: int, n: int
-) -> Iterator[Array]:
-    """Yield each replicate's joint normals: the outer ones, then the inner."""
+) -> Array:
+    """Return joint normals: the outer ones, then the inner."""
     dim = model.problem.outer_dim + model.problem.inner_dim
-    for key in streams.keys(streams.address(session.seed, _STAGE), _REPLICATES):
-        yield point_sets(plan.method.inner, np.array([key]), start, n, dim)[0]
+    key = streams.keys(streams.address(session.seed, _STAGE), 1)
+    return point_sets(plan.method.inner, key, start, n, dim)[0]
 
 
 def _samples(model: VettedProblem, points: Array) -> Array:
@@ -108,18 +108,17 @@ def _pool(
 def _fits(
     session: Session, model: VettedProblem, plan: RegressionPlan, tables: Sequence[Array]
 ) -> Array:
-    """Return the coefficients from all the samples, and then without each replicate."""
+    """Return the coefficients from all the samples, and then without each block."""
     problem, start, table = model.problem, 0, table_of(model.problem)
     terms = math.comb(dimension(problem) + plan.degree, plan.degree)
-    grams, moments = np.zeros((_REPLICATES, terms, terms)), np.zeros((_REPLICATES, terms))
+    grams, moments = np.zeros((_BLOCKS, terms, terms)), np.zeros((_BLOCKS, terms))
     for samples in tables:
-        n = samples.shape[1]
-        for k, points in enumerate(_points(session, model, plan, start, n)):
-            y = table.features[table.places(points)] if table else points[:, : problem.outer_dim]
-            for i in range(0, n, _TILE):
-                design = basis(y[i : i + _TILE], plan.degree)
-                grams[k] += design @ design.T
-                moments[k] += design @ samples[k, i : i + _TILE]
+        points = _points(session, model, plan, start, n := len(samples))
+        y = table.features[table.places(points)] if table else points[:, : problem.outer_dim]
+        for i in range(0, n, step := min(n // _BLOCKS, _TILE)):
+            design, block = basis(y[i : i + step], plan.degree), i * _BLOCKS // n
+            grams[block] += design @ design.T
+            moments[block] += design @ samples[i : i + step]
         start += n
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     systems = [(gram, moment), *zip(gram - grams, moment - moments, strict=True)]

@@ -18,7 +18,7 @@ from nestqmc.nested.parts.proxy.focus import (
 )
 from nestqmc.nested.parts.proxy.scenarios import Candidates, Scenarios, candidates
 from nestqmc.nested.parts.proxy.surface import Surface
-from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.quantities import Quantity
 from nestqmc.samplers import Sobol
 
 # Shares of the budget: to measure the error, and to look for ties.
@@ -68,7 +68,7 @@ def measure(
         steps = [(np.minimum(w[1:], w[:-1]), np.diff(r) / math.sqrt(2)) for w, r in samples]
         misfit, noise = _misfit(samples), misfit_and_noise(*samples[0])[2]
         focus = replace(focus, misfit=misfit, noise=noise, roughness=min(_misfit(steps), misfit))
-        foci.append(focus if isinstance(quantity, Expectation) else _with_lump(focus, *tied))
+        foci.append(_with_lump(focus, *tied))
     whole, half = np.var(means[0] - means[1]), np.mean((parts[0] - parts[1]) ** 2)
     rate = float(np.clip(math.log2(half / whole), 1, 2)) if whole and half else 1.0
     return Misfit(tuple(foci), size, rate)
@@ -99,8 +99,7 @@ def _ties(
 ) -> tuple[Array, Array]:
     """Return h and g in scenarios near the thresholds if g has atoms there, and else none."""
     n, size = looks.split(share / 2, _TIED_SCENARIOS[1])
-    aims = [aim for aim in aims if not isinstance(aim[0], Expectation)]
-    if n < _TIED_SCENARIOS[0] or not aims:
+    if n < _TIED_SCENARIOS[0]:
         return np.empty(0), np.empty(0)
     near = _near(found, aims, n, looks.key("ties"))
     # A scenario that is drawn twice would tie with itself.

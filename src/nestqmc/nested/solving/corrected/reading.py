@@ -138,7 +138,8 @@ class Reader:
         """Return the quantity."""
         found = self._estimate()
         lumpy = not isinstance(self.quantity, Expectation) and self._lumpiness(self.focus.centre)
-        return replace(found, doubtful=bool(lumpy or self.plan.strays.size))
+        tied = self.focus.lump is not None
+        return replace(found, doubtful=bool(lumpy or tied or self.plan.strays.size))
 
     def _estimate(self) -> Estimate:
         quantity = self.quantity
