@@ -181,7 +181,7 @@ def survey(
     n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
     draws.draw(base, n // 2)
     far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), STRETCH), n)
-    reach = float(ndtr(STRETCH * ndtri(3 / n)))
+    reach = reach_of(n)
     places: list[tuple[Mixture, float]] = []
     law, open_, misses = base, far_sizes > 0, 0
     while len(places) < _MAX_PLACES and misses < _MAX_MISSES:
@@ -206,6 +206,11 @@ def survey(
         else:
             misses += 1
     return draws.pooled(base, law if places else None, reach)
+
+
+def reach_of(n: int) -> float:
+    """Return the probability beyond a plane that n stretched points pass with 95% confidence."""
+    return float(ndtr(STRETCH * ndtri(min(3 / n, 0.5))))
 
 
 def _one_side(hits: Array) -> Array:

@@ -17,7 +17,7 @@ from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers.mixture import Mixture, round_law
-from nestqmc.samplers.survey import survey
+from nestqmc.samplers.survey import reach_of, survey
 
 # Shares of the budget: to look again at the fit's scenarios, for a survey's first points, and for
 # the whole survey with what it follows up.
@@ -32,6 +32,8 @@ _QUIET = 0.5
 # A suspect is tried again on this many times the inner points. It must then lie this many times
 # the gap between its two means from the proxy, and this many times the usual noise.
 _SECOND_LOOK, _CLEAR, _ABOVE_NOISE = 2, 2, 3
+# The survey looks again at its suspects on these multiples of its inner points.
+_FURTHER_LOOKS = 2, 8
 # Strays that change a quantity by less than this share of its mass are not worth a thought.
 _NEGLIGIBLE = 2e-4
 
@@ -59,7 +61,11 @@ class Search:
     def find(self, budget: float, thorough: bool, fitted: Scenarios, means: Array) -> BlindSpots:
         """Look among the fit's scenarios, given two means in each, and then far out."""
         near = self._among(fitted, means, _RECHECK * budget)
-        far = self._in_tails(budget * (_THOROUGH if thorough else 1))
+        if len(self.surface.direction) > 1:
+            far = self._in_tails(budget * (_THOROUGH if thorough else 1))
+        else:
+            # On a line, the fit's own scenarios reach as far as a survey's.
+            far = BlindSpots(np.empty(0), reach=reach_of(len(fitted.y) // 2))
         worst = replace(near, reach=far.reach) if near.share > 2 * far.share else far
         return worst if worst.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=far.reach)
 
@@ -106,14 +112,14 @@ class Search:
         names = (f"blind spots {k}" for k in itertools.count())
 
         def evaluate(y: Array) -> Array:
-            h, a = self.surface(y), pilot.far_means(looks.inner, y, size, next(names))
-            a, g = np.where(np.isfinite(a), a, h), h.copy()
-            rows = np.flatnonzero(self._missed(h, a))
-            if rows.size:
-                b = pilot.far_means(looks.inner, y[rows], size, next(names))
-                g[rows] = self._confirmed(
-                    h[rows], a[rows], np.where(np.isfinite(b), b, h[rows]), size
-                )
+            h, g = self.surface(y), pilot.far_means(looks.inner, y, size, next(names))
+            g = np.where(np.isfinite(g), g, h)
+            # Noise makes many suspects, but few stay so on ever more points.
+            for factor in _FURTHER_LOOKS:
+                if (rows := np.flatnonzero(self._missed(h, g))).size:
+                    a = pilot.far_means(looks.inner, y[rows], factor * size, next(names))
+                    a = np.where(np.isfinite(a), a, h[rows])
+                    g[rows] = self._confirmed(h[rows], a, g[rows], factor * size)
             seen.append(np.array([h, g]))
             return self._missed(h, g)
 

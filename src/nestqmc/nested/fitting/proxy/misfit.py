@@ -9,6 +9,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested.fitting.atoms import are_tied
 from nestqmc.nested.fitting.proxy.looks import Looks
+from nestqmc.nested.fitting.proxy.regressing import Fitted
 from nestqmc.nested.parts.proxy.focus import (
     Focus,
     chances,
@@ -29,6 +30,8 @@ _CHECKED = 32, 1024
 _POOL = 2**14
 # Ties are looked for among at least and at most so many scenarios, on at most so many points.
 _TIED_SCENARIOS, _TIED_SIZE = (16, 64), 64
+# Two scenarios stay tied if the proxy differs between them this many times as much as g does.
+_TIED_SLOPE = 4
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,9 @@ class Misfit:
     rate: float
 
 
-def measure(
-    looks: Looks,
-    surface: Surface,
-    quantities: Sequence[Quantity],
-    budget: float,
-    fitted: Scenarios,
-    fitted_means: Array,
-) -> Misfit:
-    """Look near the thresholds, and pool that with the two means in each fitted scenario."""
+def measure(looks: Looks, fit: Fitted, quantities: Sequence[Quantity], budget: float) -> Misfit:
+    """Look near the thresholds, and pool that with the fit's own samples."""
+    surface, fitted = fit.surface, fit.scenarios
     found = candidates(looks.pilot.model.problem, surface, _POOL, looks.key("pool"), Sobol())
     aims = [(quantity, focus_on(quantity, found.pool)) for quantity in quantities]
     share = _CHECK * budget / 2
@@ -60,14 +57,22 @@ def measure(
     means, foci = parts.mean(axis=2), []
     seen = [
         (near.weights, surface(near.y), means),
-        (fitted.weights, surface(fitted.y), fitted_means),
+        (fitted.weights, surface(fitted.y), fit.means),
     ]
     tied = _ties(looks, surface, found, aims, _TIES * budget)
     for quantity, focus in aims:
         samples = [(w * _matters(quantity, focus, h), g - h) for w, h, g in seen]
         steps = [(np.minimum(w[1:], w[:-1]), np.diff(r) / math.sqrt(2)) for w, r in samples]
-        misfit, noise = _misfit(samples), misfit_and_noise(*samples[0])[2]
-        focus = replace(focus, misfit=misfit, noise=noise, roughness=min(_misfit(steps), misfit))
+        wobble = math.sqrt(np.average(fit.wobble**2, weights=samples[1][0] + 1e-300))
+        low, high = _misfit(samples)
+        focus = replace(
+            focus,
+            misfit=max(low, wobble),
+            misfit_bound=max(high, wobble),
+            wobble=wobble,
+            noise=misfit_and_noise(*samples[0])[2],
+            roughness=min(sum(_misfit(steps)) / 2, high),
+        )
         foci.append(_with_lump(focus, *tied))
     whole, half = np.var(means[0] - means[1]), np.mean((parts[0] - parts[1]) ** 2)
     rate = float(np.clip(math.log2(half / whole), 1, 2)) if whole and half else 1.0
@@ -83,11 +88,11 @@ def _near(found: Candidates, aims: Sequence[tuple[Quantity, Focus]], n: int, key
     return found.choose(chances(found.pool, wishes, 0), n, key)
 
 
-def _misfit(samples: Sequence[tuple[Array, Array]]) -> float:
-    """Return a cautious root mean square of g − h, from the sharpest of some weighted residuals."""
+def _misfit(samples: Sequence[tuple[Array, Array]]) -> tuple[float, float]:
+    """Return the least and the most that weighted residuals say of the root mean square of g − h."""
     # The fit has more scenarios and the check quieter ones, so either may be the sharper.
     square, error, _ = min((misfit_and_noise(*x) for x in samples), key=lambda found: found[1])
-    return math.sqrt(max(square, 0) + error / 2)
+    return math.sqrt(max(square - error, 0)), math.sqrt(max(square, 0) + error)
 
 
 def _ties(
@@ -105,9 +110,15 @@ def _ties(
     # A scenario that is drawn twice would tie with itself.
     near = near.take(np.unique(near.y, axis=0, return_index=True)[1])
     pair = np.array([looks.alike(near, min(size, _TIED_SIZE), f"ties {k}") for k in range(2)])
+    h, g = surface(near.y), pair.mean(axis=0)
     if not are_tied(pair, found.pool.spread()):
         return np.empty(0), np.empty(0)
-    return surface(near.y), pair.mean(axis=0)
+    # Scenarios also tie where a few points all miss an option's payoff, so try two on many more.
+    order = np.argsort(g, kind="stable")
+    apart, step = np.abs(np.diff(h[order])), np.diff(g[order])
+    at = int(np.argmax(apart - _TIED_SLOPE * step))
+    again = looks.alike(near.take(order[at : at + 2]), looks.split(share / 2, 2)[1], "ties again")
+    return (h, g) if _TIED_SLOPE * np.ptp(again) < apart[at] else (np.empty(0), np.empty(0))
 
 
 def _with_lump(focus: Focus, h: Array, g: Array) -> Focus:

@@ -1,4 +1,4 @@
-"""The steps in turn, and the regression itself."""
+"""The steps in turn. Together they take a third of the budget, or a half if noise is high."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from nestqmc.nested.fitting.proxy.blind_spots import Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
+from nestqmc.nested.fitting.proxy.regressing import regress
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, ProxyPlan
@@ -19,13 +20,6 @@ from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.pilot import Pilot
 
-# Shares of the budget: to find the direction, and to fit the proxy. With the other steps, the pilot
-# takes about a third.
-_DIRECTION, _FIT = 1 / 12, 1 / 8
-# More scenarios than this would slow the regression, so a larger budget buys inner points instead.
-_FIT_SCENARIOS = 4096
-# Scenarios that find the direction: so many for each dimension, and at least so many in all.
-_PER_DIMENSION, _LEAST_SCENARIOS = 4, 64
 # The share of the correction that ignores the proxy: if it has had no strays, and if it has.
 _FLOOR, _WIDE_FLOOR = 0.15, 0.5
 # A run that may stop at a tolerance surveys the inner tails as on this many times its budget.
@@ -55,17 +49,10 @@ def fit_proxy(
     inner = inner if rotation is None else inner.rotated(rotation)
     looks = Looks(pilot, inner, LEAST_WEIGHTED if law else 1)
 
-    problem = pilot.model.problem
-    most = most_at_once(dimension(problem) // 2 + 1, _FIT_SCENARIOS)
-    prior = _first_surface(looks, _DIRECTION * budget, most)
-    direction = prior.direction if prior else np.ones(1)
-    n, size = looks.split(_FIT * budget / 2, most)
-    fitted = far_and_near(problem, direction, n, looks.key("fit"))
-    means = looks.twice(fitted, size, "fit")[..., 0]
-    surface = fit_surface(fitted.y, means.mean(axis=0), direction, prior)
-
-    misfit = measure(looks, surface, quantities, budget, fitted, means)
-    spots = Search(looks, surface, quantities, misfit).find(budget, thorough, fitted, means)
+    fitted, problem = regress(looks, quantities, budget), pilot.model.problem
+    misfit = measure(looks, fitted, quantities, budget)
+    search = Search(looks, fitted.surface, quantities, misfit)
+    spots = search.find(budget, thorough, fitted.scenarios, fitted.means)
     return ProxyPlan(
         method=replace(
             method,
@@ -81,26 +68,13 @@ def fit_proxy(
         inner_rotation=rotation,
         inner_law=law,
         inner_outliers=found.outliers(law) if found else None,
-        surface=surface,
+        surface=fitted.surface,
         foci=misfit.foci,
         size=misfit.size,
         rate=misfit.rate,
         strays=spots.strays,
         places=spots.places,
         floor=_WIDE_FLOOR if len(spots.strays) else _FLOOR,
-        pilot_scenarios=n,
+        pilot_scenarios=len(fitted.wobble),
         tail_reach=max(spots.reach, found.survey.reach if found else 1.0),
     )
-
-
-def _first_surface(looks: Looks, share: float, most: int) -> Surface | None:
-    """Fit scenarios that all share their inner points, which shows a direction through noise."""
-    problem = looks.pilot.model.problem
-    if (dim := dimension(problem)) == 1:
-        return None
-    # Past the fewest, a further budget goes to scenarios and to inner points alike.
-    wanted = max(_PER_DIMENSION * dim, _LEAST_SCENARIOS, 2 * math.sqrt(share))
-    n, size = looks.split(share, min(int(2 * wanted), most))
-    drawn = all_round(problem, n, looks.key("direction"))
-    g = looks.alike(drawn, size, "direction points")
-    return fit_surface(drawn.y, g, find_direction(drawn.y, g))

@@ -16,6 +16,9 @@ from nestqmc.nested.sampling.leniency import leniently
 _LEAST_SCALE = 0.05
 # A kernel is at least this share of the scale, so that the pool resolves it.
 _NARROWEST = 0.1
+# It is this many times the noise, whose square would otherwise add noise of its own; and this many
+# times the misfit, past which it would lower the variance little and could hide a jump of g.
+_OVER_NOISE, _OVER_MISFIT = 4, 0.6
 # With N scenarios it is at most this times N^(−1/8) of the scale, where a fourth-order kernel's
 # bias stays below the noise; and never over a half.
 _WIDEST = 1.2
@@ -38,6 +41,9 @@ class Focus:
     # The root mean square of g − h there, and of the error of one inner mean of the plan's size.
     misfit: float = 0.0
     noise: float = 0.0
+    # The most that the misfit may be, where noise hides it; and the part that the fit's noise made.
+    misfit_bound: float = 0.0
+    wobble: float = 0.0
     # The part of the misfit that is not smooth along the direction, and so cannot be stratified.
     roughness: float = 0.0
     # The misfit that atoms of g cause, if scenarios were seen to tie.
@@ -50,7 +56,7 @@ class Focus:
     def width(self, noise: float, scenarios: int) -> float:
         """Return the width of the kernel that stands in for an indicator."""
         widest = min(_WIDEST * scenarios**-0.125, 0.5) * self.bend()
-        return min(max(1.5 * noise, self.misfit, _NARROWEST * self.scale), widest)
+        return min(max(_OVER_NOISE * noise, _OVER_MISFIT * self.misfit, _NARROWEST * self.scale), widest)
 
 
 def focus_on(quantity: Quantity, pool: Pool) -> Focus:

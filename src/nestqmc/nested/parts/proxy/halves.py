@@ -45,5 +45,23 @@ def halves(inner: Inner, s: Array, size: int, key: int, groups: int = 1) -> Arra
         own = streams.address(key, half)
         keys = np.arange(len(s), dtype=np.uint64) if shared else streams.keys(own, len(s))
         points = _Consecutive(sampler, own, size) if shared else sampler
-        means.append(replace(inner, sampler=points).means(s, keys, size // groups, groups))
+        order = _shuffled(len(s), streams.address(own, 0))
+        found = replace(inner, sampler=points).means(s[order], keys, size // groups, groups)
+        means.append(found[np.argsort(order)])
     return np.array(means)
+
+
+def _shuffled(n: int, key: int) -> Array:
+    """Return an order that swaps the halves of each aligned block at random, and so keeps blocks.
+
+    A block's place in a net fixes the sign of its error, up to one choice for all of them. In the
+    same order, the two halves' errors would agree everywhere or nowhere.
+    """
+    places, order = np.arange(n), np.arange(n)
+    for bit in range(n.bit_length() - 1):
+        blocks = places >> (bit + 1)
+        swapped = streams.keys(streams.address(key, bit), (n >> (bit + 1)) + 1) >> np.uint64(63)
+        # The last block is not whole.
+        swapped[-1] = 0
+        order ^= swapped.astype(int)[blocks] << bit
+    return order

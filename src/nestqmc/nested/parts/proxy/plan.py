@@ -75,7 +75,9 @@ class ProxyPlan:
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""
-        return focus.noise * (self.size / size) ** (self.rate / 2)
+        # Small sets lose at the full rate of QMC, even where large ones gain less.
+        rate = self.rate if size > self.size or self.method.inner.independent else 2
+        return focus.noise * (self.size / size) ** (rate / 2)
 
 
 @dataclass(frozen=True)

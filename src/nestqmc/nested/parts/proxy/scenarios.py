@@ -41,6 +41,13 @@ class Scenarios:
         weights = self.weights[index] if weights is None else weights
         return Scenarios(self.y[index], weights, None if self.rows is None else self.rows[index])
 
+    def joined(self, other: "Scenarios") -> "Scenarios":
+        """Return these and others from the same law."""
+        share = len(self.y) / (len(self.y) + len(other.y))
+        weights = np.r_[share * self.weights, (1 - share) * other.weights]
+        rows = None if self.rows is None else np.r_[self.rows, other.rows]
+        return Scenarios(np.vstack([self.y, other.y]), weights, rows)
+
     def along(self, direction: Array) -> "Scenarios":
         """Return them in order. Neighbours then have like errors, which their points cancel."""
         return self.take(np.argsort(self.y @ direction, kind="stable"))

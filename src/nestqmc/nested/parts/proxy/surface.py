@@ -1,6 +1,7 @@
 """The proxy h(y): a cubic spline along one direction, plus a quadratic, by penalised regression."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,7 @@ _LINEAR_DIM, _SQUARES_DIM, _PRODUCTS_DIM = 256, 64, 16
 _PENALTIES = 10.0 ** np.array([-8, -6, -4, -3, -2, -1, 0, 1, 3])
 # Cross-validation errs towards too little smoothing, so a degree of freedom counts this much.
 _FREEDOM_COST = 1.4
-# No stretch of the direction is weighted over this many times the median one.
-_MOST_WEIGHT = 10
+_STEADY = 0.0
 # Gauss–Newton steps that turn the direction; each about squares its error.
 _TURNS = 3
 
@@ -76,17 +76,28 @@ def _terms(y: Array) -> list[Array]:
     return groups
 
 
-def fit_surface(y: Array, g: Array, direction: Array, prior: Surface | None = None) -> Surface:
-    """Fit noisy values of g. The quadratic is shrunk towards the prior's, or else towards zero."""
-    g = g - (prior.rest(y) if prior else 0)
-    t, groups = _along(y, direction), _terms(y)
-    first = _regress(t, groups, g, np.ones(len(g)))
+def fit_surface(
+    y: Array,
+    g: Array,
+    direction: Array,
+    prior: Surface | None = None,
+    relevance: Callable[[Array], Array] = np.ones_like,
+) -> tuple[Surface, Array]:
+    """Fit one or two rows of noisy values of g, whose noises are independent of each other.
+
+    The quadratic is shrunk towards the prior's, or else towards zero. `relevance` maps a first fit's
+    values to how much each scenario matters. Also return half the gap between the rows' own fits.
+    """
+    known = prior.rest(y) if prior else 0
+    g, t, groups = np.atleast_2d(g) - known, _along(y, direction), _terms(y)
+    first = _regress(t, groups, g, np.ones(len(y)))
     # Far out, g and its noise can be huge, and would decide the penalties for everywhere.
-    order, variance = np.argsort(t, kind="stable"), np.empty(len(g))
-    variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(g)))
-    floor = np.median(variance) / _MOST_WEIGHT
-    fit = _regress(t, groups, g, 1 / np.maximum(variance, floor)) if floor > 0 else first
-    return Surface(direction, fit.spline, fit.rest + (prior.coefficients if prior else 0))
+    order, variance = np.argsort(t, kind="stable"), np.empty(len(y))
+    variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(y)))
+    matters = relevance(g.mean(axis=0) + known - first.residuals)
+    usual = np.median(variance[matters >= matters.max() / 2])
+    fit = _regress(t, groups, g, matters / np.maximum(variance / usual, 1)) if usual > 0 else first
+    return Surface(direction, fit.spline, fit.rest + (prior.coefficients if prior else 0)), fit.wobble
 
 
 @dataclass(frozen=True)
@@ -94,34 +105,52 @@ class _Fit:
     spline: Array
     rest: Array
     residuals: Array
+    wobble: Array
     score: float
 
 
 def _regress(t: Array, groups: list[Array], g: Array, weights: Array) -> _Fit:
-    """Choose each group's penalty in turn, by generalised cross-validation."""
+    """Choose each group's penalty in turn, by its predicted error."""
     n, cells = len(t), _FINE_CELLS if len(t) >= _MANY_POINTS else _CELLS
     blocks = [BSpline.design_matrix(t, _knots(cells), 3, extrapolate=True).toarray(), *groups]
-    design, weights, centre = np.hstack(blocks), weights / weights.mean(), np.median(g)
-    weighted = design.T * (weights / n)
-    gram, moments = weighted @ design, weighted @ (g - centre)
+    roots, centre = np.sqrt(weights / weights.sum()), np.median(g)
+    design, values = np.hstack(blocks) * roots[:, None], (g - centre) * roots
+    gram, moments = design.T @ design, values @ design
     # Third differences leave a parabola free, and are scaled as a derivative is.
     bends = np.diff(np.eye(cells + 3), 3, axis=0) * (cells / _CELLS) ** 2.5
     shapes = [bends.T @ bends, *(np.eye(group.shape[1]) for group in groups)]
+    ends = np.cumsum([0, *map(len, shapes)])
 
     def solve(penalties: list[float]) -> _Fit:
-        penalty = linalg.block_diag(*(p * x for p, x in zip(penalties, shapes, strict=True)))
         # The small ridge holds the cells that no point reaches.
-        inverse = np.linalg.inv(gram + penalty + 1e-11 * np.eye(len(gram)))
-        c = inverse @ moments
-        residuals, left = g - centre - design @ c, 1 - _FREEDOM_COST * (inverse * gram).sum() / n
-        score = float(weights @ residuals**2) / n / max(left, 1e-9) ** 2
-        return _Fit(c[: cells + 3] + centre, c[cells + 3 :], residuals, score)
+        system = gram + 1e-11 * np.eye(len(gram))
+        for start, end, penalty, shape in zip(ends, ends[1:], penalties, shapes, strict=False):
+            system[start:end, start:end] += penalty * shape
+        inverse = np.linalg.inv(system)
+        c = moments @ inverse.T
+        fits, mean = c @ design.T, c.mean(axis=0)
+        score = _predicted_error(values, fits, (inverse * gram).sum() / n)
+        residuals = (values - fits).mean(axis=0) / roots
+        return _Fit(mean[: cells + 3] + centre, mean[cells + 3 :], residuals, (fits[0] - fits[-1]) / (2 * roots), score)
 
     chosen = [float(np.median(_PENALTIES)), *[_PENALTIES[-1]] * len(groups)]
     for k in [*range(1, len(blocks)), 0]:
         fits = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in _PENALTIES}
         chosen[k] = min(fits, key=lambda p: fits[p].score)
     return fits[chosen[0]]
+
+
+def _predicted_error(values: Array, fits: Array, freedom: float) -> float:
+    """Return a fit's squared error on new scenarios, up to a constant. `freedom` is per point.
+
+    QMC noise cancels between neighbours, so cross-validation on it would smooth far too much. Each
+    row's fit is therefore tested on the other row. What the rows share, and one row's noise if it
+    is alone, is judged by generalised cross-validation.
+    """
+    residuals, inflation = values - fits, max(1 - _FREEDOM_COST * freedom, 1e-9) ** -2
+    shared = max(float(residuals[0] @ residuals[-1]), 0)
+    across = float(np.sum((values - fits[::-1]) ** 2)) / len(values)
+    return across + _STEADY * float(np.sum((fits[0] - fits[-1]) ** 2)) + shared * (inflation - 1)
 
 
 def find_direction(y: Array, g: Array) -> Array:
@@ -138,7 +167,7 @@ def find_direction(y: Array, g: Array) -> Array:
         for _ in range(_TURNS if y.shape[1] <= _LINEAR_DIM else 1):
             length = np.linalg.norm(direction)
             direction = direction / length if length else np.eye(1, len(direction))[0]
-            fit = _regress(t := _along(y, direction), [], g, np.ones(len(g)))
+            fit = _regress(t := _along(y, direction), [], g[None], np.ones(len(g)))
             tried.append((fit.score, direction))
             if y.shape[1] <= _LINEAR_DIM:
                 slopes = Surface(direction, fit.spline, fit.rest).curve()(t, 1)

@@ -199,7 +199,7 @@ class Reader:
         return math.sqrt(_FLIP_VARIANCE * pool.weights**2 @ near)
 
     def _cautious_misfit(self) -> float:
-        return max(self.largest.misfit, self.focus.misfit, 1e-9 * self.focus.scale)
+        return max(self.largest.misfit, self.focus.misfit_bound, 1e-9 * self.focus.scale)
 
     def _value(self, mean: _Mean) -> float:
         return sum(
@@ -228,14 +228,30 @@ class Reader:
             )
         # A move counts only as far as it stands out of its own noise.
         clear = np.mean(moves, axis=1) ** 2 - _CLEAR * np.var(moves, axis=1, ddof=1) / REPLICATES
+        kernel, linear, noise = np.sqrt(clear.clip(0))
+        # The move with λ magnifies noise, so the misfit sets the limits of what it may show.
+        limits = (self._linearised(mean, x) for x in (self.focus.wobble, self._cautious_misfit()))
+        linear = np.clip(linear, *limits)
         hidden_error, hidden_bias = self._hidden(mean)
         error = _CAUTION * _std_error(pooled + corrections)
         return Estimate(
             float((pooled + corrections).mean()),
             math.hypot(error, hidden_error),
-            math.sqrt(clear.clip(0).sum()) + hidden_bias,
+            math.hypot(kernel, linear, noise) + hidden_bias,
             self._rows(mean, pooled, corrections),
         )
+
+    def _slope(self, mean: _Mean) -> float:
+        """Return the change in a mean for a unit change in g."""
+        view, step = self.largest, self.focus.bend() / 2
+        f, pool = mean.lenient or mean.smoothed(view.width), view.round.pools[0]
+        return float(pool.weights @ np.abs(f(pool.h + step) - f(pool.h - step))) / (2 * step)
+
+    def _linearised(self, mean: _Mean, misfit: float) -> float:
+        """Return the bias of the second order in a misfit, which a λ below 1 leaves."""
+        if not (left := 1 - self.largest.shrink):
+            return 0.0
+        return left * self._slope(mean) * misfit * min(misfit / (2 * self.focus.scale), 1)
 
     def _hidden(self, mean: _Mean) -> tuple[float, float]:
         """Return the error and the bias from what the pilot met, and the rounds may not have."""
@@ -248,9 +264,7 @@ class Reader:
         error = min(abs(weights @ missed), math.sqrt(variance))
         if plan.inner_outliers is None:
             return error, 0.0
-        pool = view.round.pools[0]
-        slope = float(pool.weights @ np.abs(f(pool.h + bend / 2) - f(pool.h - bend / 2))) / bend
-        unseen = Unseen(inner=plan.inner_outliers, slope=slope, scale=bend / view.shrink)
+        unseen = Unseen(inner=plan.inner_outliers, slope=self._slope(mean), scale=bend / view.shrink)
         outliers = unseen.inner_error(sum(view.round.cost for view in self.views))
         return error + outliers, unseen.inner_bias(2 * view.round.size)
 

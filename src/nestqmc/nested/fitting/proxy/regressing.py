@@ -1,0 +1,104 @@
+"""Sample g for the regression, and fit it most closely where the quantities need it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.fitting.proxy.looks import Looks
+from nestqmc.nested.parts.proxy.focus import focus_on, sensitivity
+from nestqmc.nested.parts.proxy.pool import Pool
+from nestqmc.nested.parts.proxy.scenarios import (
+    Scenarios,
+    all_round,
+    dimension,
+    far_and_near,
+    most_at_once,
+)
+from nestqmc.nested.parts.proxy.surface import Surface, find_direction, fit_surface
+from nestqmc.nested.quantities import Quantity
+
+# Shares of the budget: to find the direction, and to fit the proxy.
+_DIRECTION, _FIT = 1 / 12, 1 / 8
+# If noise leaves the proxy off by more than this share of the scale, it gets so many times as many
+# samples again.
+_SHAKY, _AGAIN = 0.15, 2
+# More scenarios than this would slow the regression, so a larger budget buys inner points instead.
+_FIT_SCENARIOS = 4096
+# Scenarios that find the direction: so many for each dimension, and at least so many in all.
+_PER_DIMENSION, _LEAST_SCENARIOS = 4, 64
+# A scenario far from every threshold counts this much in the fit, beside one on a threshold.
+_FAR_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A proxy, its scenarios, two inner means in each, and the error that their noise left in it."""
+
+    surface: Surface
+    scenarios: Scenarios
+    means: Array
+    wobble: Array
+
+
+def regress(looks: Looks, quantities: Sequence[Quantity], budget: float) -> Fitted:
+    """Return the proxy for a budget."""
+    problem = looks.pilot.model.problem
+    most = most_at_once(dimension(problem) // 2 + 1, _FIT_SCENARIOS)
+    prior = _first_surface(looks, _DIRECTION * budget, most)
+    direction = prior.direction if prior else np.ones(1)
+    n, size = looks.split(_FIT * budget / 2, most)
+    drawn = far_and_near(problem, direction, n, looks.key("fit"))
+    fitted = _fit(drawn, looks.twice(drawn, size, "fit")[..., 0], direction, prior, quantities)
+    if _AGAIN * n > most or not _is_shaky(fitted, quantities):
+        return fitted
+    more = far_and_near(problem, direction, _AGAIN * n, looks.key("fit again"))
+    means = np.hstack([fitted.means, looks.twice(more, size, "fit again")[..., 0]])
+    both = drawn.joined(more)
+    order = np.argsort(both.y @ direction, kind="stable")
+    return _fit(both.take(order), means[:, order], direction, prior, quantities)
+
+
+def _fit(
+    drawn: Scenarios,
+    means: Array,
+    direction: Array,
+    prior: Surface | None,
+    quantities: Sequence[Quantity],
+) -> Fitted:
+    def relevance(h: Array) -> Array:
+        wishes = [x / (x.max() or 1) for x, _ in _wishes(h, drawn.weights, quantities)]
+        return np.maximum(np.max(wishes, axis=0), _FAR_WEIGHT)
+
+    surface, wobble = fit_surface(drawn.y, means, direction, prior, relevance)
+    return Fitted(surface, drawn, means, wobble)
+
+
+def _wishes(h: Array, weights: Array, quantities: Sequence[Quantity]) -> list[tuple[Array, float]]:
+    """Return how much each scenario matters to each quantity, and that quantity's scale."""
+    pool = Pool.of(h, weights)[0]
+    aims = [(quantity, focus_on(quantity, pool)) for quantity in quantities]
+    return [(sensitivity(quantity, x, h, x.scale), x.scale) for quantity, x in aims]
+
+
+def _is_shaky(fitted: Fitted, quantities: Sequence[Quantity]) -> bool:
+    h, weights = fitted.surface(fitted.scenarios.y), fitted.scenarios.weights
+    return any(
+        (weights * wish) @ (fitted.wobble / scale) ** 2 > _SHAKY**2 * (weights @ wish)
+        for wish, scale in _wishes(h, weights, quantities)
+    )
+
+
+def _first_surface(looks: Looks, share: float, most: int) -> Surface | None:
+    """Fit scenarios that all share their inner points, which shows a direction through noise."""
+    problem = looks.pilot.model.problem
+    if (dim := dimension(problem)) == 1:
+        return None
+    # Past the fewest, a further budget goes to scenarios and to inner points alike.
+    wanted = max(_PER_DIMENSION * dim, _LEAST_SCENARIOS, 2 * math.sqrt(share))
+    n, size = looks.split(share, min(int(2 * wanted), most))
+    drawn = all_round(problem, n, looks.key("direction"))
+    g = looks.alike(drawn, size, "direction points")
+    return fit_surface(drawn.y, g, find_direction(drawn.y, g))[0]
