@@ -89,7 +89,7 @@ def _near(found: Candidates, aims: Sequence[tuple[Quantity, Focus]], n: int, key
 
 
 def _misfit(samples: Sequence[tuple[Array, Array]]) -> tuple[float, float]:
-    """Return the least and the most that weighted residuals say of the root mean square of g − h."""
+    """Return the least and the most root mean square of g − h that weighted residuals show."""
     # The fit has more scenarios and the check quieter ones, so either may be the sharper.
     square, error, _ = min((misfit_and_noise(*x) for x in samples), key=lambda found: found[1])
     return math.sqrt(max(square - error, 0)), math.sqrt(max(square, 0) + error)

@@ -1,10 +1,7 @@
 """The steps in turn. Together they take a third of the budget, or a half if noise is high."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from nestqmc.nested.fitting.proxy.blind_spots import Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
@@ -14,8 +11,6 @@ from nestqmc.nested.fitting.proxy.regressing import regress
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, ProxyPlan
-from nestqmc.nested.parts.proxy.scenarios import all_round, dimension, far_and_near, most_at_once
-from nestqmc.nested.parts.proxy.surface import Surface, find_direction, fit_surface
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.pilot import Pilot

@@ -1,4 +1,4 @@
-"""Sample g for the regression, and fit it most closely where the quantities need it."""
+"""Sample g for the regression: for its direction, for the fit, and again if that is shaky."""
 
 import math
 from collections.abc import Sequence
@@ -29,13 +29,11 @@ _SHAKY, _AGAIN = 0.15, 2
 _FIT_SCENARIOS = 4096
 # Scenarios that find the direction: so many for each dimension, and at least so many in all.
 _PER_DIMENSION, _LEAST_SCENARIOS = 4, 64
-# A scenario far from every threshold counts this much in the fit, beside one on a threshold.
-_FAR_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A proxy, its scenarios, two inner means in each, and the error that their noise left in it."""
+    """A proxy, its scenarios, two inner means in each, and the error that their noise left."""
 
     surface: Surface
     scenarios: Scenarios
@@ -51,44 +49,30 @@ def regress(looks: Looks, quantities: Sequence[Quantity], budget: float) -> Fitt
     direction = prior.direction if prior else np.ones(1)
     n, size = looks.split(_FIT * budget / 2, most)
     drawn = far_and_near(problem, direction, n, looks.key("fit"))
-    fitted = _fit(drawn, looks.twice(drawn, size, "fit")[..., 0], direction, prior, quantities)
+    fitted = _fit(drawn, looks.twice(drawn, size, "fit")[..., 0], direction, prior)
     if _AGAIN * n > most or not _is_shaky(fitted, quantities):
         return fitted
     more = far_and_near(problem, direction, _AGAIN * n, looks.key("fit again"))
     means = np.hstack([fitted.means, looks.twice(more, size, "fit again")[..., 0]])
     both = drawn.joined(more)
     order = np.argsort(both.y @ direction, kind="stable")
-    return _fit(both.take(order), means[:, order], direction, prior, quantities)
+    return _fit(both.take(order), means[:, order], direction, prior)
 
 
-def _fit(
-    drawn: Scenarios,
-    means: Array,
-    direction: Array,
-    prior: Surface | None,
-    quantities: Sequence[Quantity],
-) -> Fitted:
-    def relevance(h: Array) -> Array:
-        wishes = [x / (x.max() or 1) for x, _ in _wishes(h, drawn.weights, quantities)]
-        return np.maximum(np.max(wishes, axis=0), _FAR_WEIGHT)
-
-    surface, wobble = fit_surface(drawn.y, means, direction, prior, relevance)
+def _fit(drawn: Scenarios, means: Array, direction: Array, prior: Surface | None) -> Fitted:
+    surface, wobble = fit_surface(drawn.y, means, direction, prior)
     return Fitted(surface, drawn, means, wobble)
-
-
-def _wishes(h: Array, weights: Array, quantities: Sequence[Quantity]) -> list[tuple[Array, float]]:
-    """Return how much each scenario matters to each quantity, and that quantity's scale."""
-    pool = Pool.of(h, weights)[0]
-    aims = [(quantity, focus_on(quantity, pool)) for quantity in quantities]
-    return [(sensitivity(quantity, x, h, x.scale), x.scale) for quantity, x in aims]
 
 
 def _is_shaky(fitted: Fitted, quantities: Sequence[Quantity]) -> bool:
     h, weights = fitted.surface(fitted.scenarios.y), fitted.scenarios.weights
-    return any(
-        (weights * wish) @ (fitted.wobble / scale) ** 2 > _SHAKY**2 * (weights @ wish)
-        for wish, scale in _wishes(h, weights, quantities)
-    )
+    pool = Pool.of(h, weights)[0]
+    for quantity in quantities:
+        focus = focus_on(quantity, pool)
+        near = weights * sensitivity(quantity, focus, h, focus.scale)
+        if near @ (fitted.wobble / focus.scale) ** 2 > _SHAKY**2 * near.sum():
+            return True
+    return False
 
 
 def _first_surface(looks: Looks, share: float, most: int) -> Surface | None:

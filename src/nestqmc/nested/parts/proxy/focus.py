@@ -18,7 +18,7 @@ _LEAST_SCALE = 0.05
 _NARROWEST = 0.1
 # It is this many times the noise, whose square would otherwise add noise of its own; and this many
 # times the misfit, past which it would lower the variance little and could hide a jump of g.
-_OVER_NOISE, _OVER_MISFIT = 4, 0.6
+_OVER_NOISE, _OVER_MISFIT = 3, 0.6
 # With N scenarios it is at most this times N^(−1/8) of the scale, where a fourth-order kernel's
 # bias stays below the noise; and never over a half.
 _WIDEST = 1.2
@@ -56,7 +56,9 @@ class Focus:
     def width(self, noise: float, scenarios: int) -> float:
         """Return the width of the kernel that stands in for an indicator."""
         widest = min(_WIDEST * scenarios**-0.125, 0.5) * self.bend()
-        return min(max(_OVER_NOISE * noise, _OVER_MISFIT * self.misfit, _NARROWEST * self.scale), widest)
+        return min(
+            max(_OVER_NOISE * noise, _OVER_MISFIT * self.misfit, _NARROWEST * self.scale), widest
+        )
 
 
 def focus_on(quantity: Quantity, pool: Pool) -> Focus:

@@ -1,7 +1,6 @@
 """The proxy h(y): a cubic spline along one direction, plus a quadratic, by penalised regression."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,9 @@ _LINEAR_DIM, _SQUARES_DIM, _PRODUCTS_DIM = 256, 64, 16
 _PENALTIES = 10.0 ** np.array([-8, -6, -4, -3, -2, -1, 0, 1, 3])
 # Cross-validation errs towards too little smoothing, so a degree of freedom counts this much.
 _FREEDOM_COST = 1.4
-_STEADY = 0.0
+# The squared gap between two rows' fits counts this much more, since a wobble puts lumps into the
+# proxy's law, which harm more than a smooth error does.
+_STEADY = 1.0
 # Gauss–Newton steps that turn the direction; each about squares its error.
 _TURNS = 3
 
@@ -81,23 +82,26 @@ def fit_surface(
     g: Array,
     direction: Array,
     prior: Surface | None = None,
-    relevance: Callable[[Array], Array] = np.ones_like,
 ) -> tuple[Surface, Array]:
     """Fit one or two rows of noisy values of g, whose noises are independent of each other.
 
-    The quadratic is shrunk towards the prior's, or else towards zero. `relevance` maps a first fit's
-    values to how much each scenario matters. Also return half the gap between the rows' own fits.
+    The quadratic is shrunk towards the prior's, or else towards zero. Also return the wobble in
+    each scenario: half the gap between the rows' own fits.
     """
-    known = prior.rest(y) if prior else 0
-    g, t, groups = np.atleast_2d(g) - known, _along(y, direction), _terms(y)
+    g, t, groups = (
+        np.atleast_2d(g) - (prior.rest(y) if prior else 0),
+        _along(y, direction),
+        _terms(y),
+    )
     first = _regress(t, groups, g, np.ones(len(y)))
     # Far out, g and its noise can be huge, and would decide the penalties for everywhere.
     order, variance = np.argsort(t, kind="stable"), np.empty(len(y))
     variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(y)))
-    matters = relevance(g.mean(axis=0) + known - first.residuals)
-    usual = np.median(variance[matters >= matters.max() / 2])
-    fit = _regress(t, groups, g, matters / np.maximum(variance / usual, 1)) if usual > 0 else first
-    return Surface(direction, fit.spline, fit.rest + (prior.coefficients if prior else 0)), fit.wobble
+    usual = np.median(variance)
+    fit = _regress(t, groups, g, usual / np.maximum(variance, usual)) if usual > 0 else first
+    return Surface(
+        direction, fit.spline, fit.rest + (prior.coefficients if prior else 0)
+    ), fit.wobble
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,13 @@ def _regress(t: Array, groups: list[Array], g: Array, weights: Array) -> _Fit:
         fits, mean = c @ design.T, c.mean(axis=0)
         score = _predicted_error(values, fits, (inverse * gram).sum() / n)
         residuals = (values - fits).mean(axis=0) / roots
-        return _Fit(mean[: cells + 3] + centre, mean[cells + 3 :], residuals, (fits[0] - fits[-1]) / (2 * roots), score)
+        return _Fit(
+            mean[: cells + 3] + centre,
+            mean[cells + 3 :],
+            residuals,
+            (fits[0] - fits[-1]) / (2 * roots),
+            score,
+        )
 
     chosen = [float(np.median(_PENALTIES)), *[_PENALTIES[-1]] * len(groups)]
     for k in [*range(1, len(blocks)), 0]:

@@ -10,7 +10,8 @@ from nestqmc.nested.parts.proxy.plan import REPLICATES, Shortfall
 from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import bounds_of
-from nestqmc.nested.solving.corrected.reading import Estimate, Reader
+from nestqmc.nested.solving.corrected.means import Estimate, Means
+from nestqmc.nested.solving.corrected.reading import Reader
 from nestqmc.nested.solving.corrected.rounds import Correction, Round
 
 _STALLED = 'a proxy cannot meet this tolerance; use method="auto"'
@@ -27,7 +28,7 @@ def read_rounds(
         return [nothing_affordable(run.session)] * count, [Shortfall(math.inf, math.inf)] * count
     on_table, results, shortfalls = table_of(run.model.problem) is not None, [], []
     for quantity, focus in zip(run.quantities, run.plan.foci, strict=True):
-        found = Reader(run.plan, quantity, focus, rounds, on_table).estimate()
+        found = Reader(Means(run.plan, quantity, focus, rounds), on_table).estimate()
         results.append(result := _result(run, found, bounds_of(quantity), tolerance))
         wanted = tolerance.at(result.value)
         error, scatter = (

@@ -1,0 +1,214 @@
+"""From rounds of the correction to the mean of a function of g, with its errors.
+
+With residuals r = ĝ − h, a mean of f is E[f(h)] + E[f(h + λr) − f(h)] / λ. Normally λ = 1. Where
+inner noise would swamp the bend of f, a smaller λ keeps the part that is linear in r, which noise
+cannot bias. A jackknife over the two halves removes the bias of the second order.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.result import Level
+from nestqmc.nested.parts.proxy.focus import Focus, misfit_and_noise, sensitivity
+from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan
+from nestqmc.nested.parts.proxy.pool import Pool
+from nestqmc.nested.parts.smoothing import KernelStep
+from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.nested.solving.corrected.rounds import Round
+
+# λ keeps one half's noise within this share of the scale.
+_BEARABLE = 0.6
+# The jackknife is taken to leave this share of the bias that it removes.
+_JACKKNIFE_LEFT = 0.25
+# A round's variance is taken to fall as this power of its cost, between plain sampling's and QMC's.
+_RATE = 1.5
+# The standard deviation of Student's t, by which an error from few replicates is too low.
+_CAUTION = math.sqrt((REPLICATES - 1) / (REPLICATES - 3))
+# A move's square counts less this many times its variance.
+_CLEAR = 2
+
+_Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its errors, with the proxy's part and the correction's as rows."""
+
+    value: float
+    std_error: float
+    bias: float
+    levels: tuple[Level, ...] = ()
+    # Whether g has atoms, or the proxy has blind spots, which these errors may understate.
+    doubtful: bool = False
+
+
+@dataclass(frozen=True)
+class View:
+    """A round, as one quantity reads it."""
+
+    round: Round
+    share: float
+    width: float
+    shrink: float
+    # How far the proxy's misfit and the inner noise blur g, and the misfit alone.
+    blur: float
+    misfit: float
+
+    def terms(self, f: _Function, at_h: _Function, shrink: float, jackknife: bool = True) -> Array:
+        """Return each scenario's weighted correction, shape (replicates, n)."""
+        h = self.round.h.ravel()
+        a, b = h + shrink * (self.round.means.reshape(2, -1) - h)
+        value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
+        return self.round.weights * ((value - at_h(h)) / shrink).reshape(self.round.h.shape)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of one function of g, which may be smoothed over a width in the correction."""
+
+    exact: Callable[[Pool], float]
+    smoothed: Callable[[float], _Function]
+    # The same function for values of the proxy, if it differs.
+    lenient: _Function | None = None
+
+    def terms(
+        self, view: View, narrow: float = 1, less: float = 1, jackknife: bool = True
+    ) -> Array:
+        """Return a view's terms, or those with a narrower kernel or a lesser λ."""
+        f = self.smoothed(narrow * view.width)
+        return view.terms(f, self.lenient or f, less * view.shrink, jackknife)
+
+    def pooled(self, view: View) -> Array:
+        """Return each replicate's mean for the proxy."""
+        return np.array([self.exact(pool) for pool in view.round.pools])
+
+
+def mean_above(c: float) -> Mean:
+    """Return the probability above a threshold."""
+    return Mean(lambda pool: pool.above(c), lambda width: lambda g: KernelStep(width)(0, g - c))
+
+
+def mean_of(f: _Function, lenient: _Function) -> Mean:
+    """Return the mean of f, which is replaced by `lenient` at values of the proxy."""
+    return Mean(lambda pool: float(pool.weights @ lenient(pool.h)), lambda _: f, lenient)
+
+
+class Means:
+    """The rounds, as one quantity reads them."""
+
+    def __init__(
+        self, plan: ProxyPlan, quantity: Quantity, focus: Focus, rounds: Sequence[Round]
+    ) -> None:
+        self.plan, self.quantity, self.focus = plan, quantity, focus
+        shares = np.array([float(x.cost) for x in rounds]) ** _RATE
+        self.views = [self._view(*x) for x in zip(rounds, shares / shares.sum(), strict=True)]
+        self.scenarios = sum(x.h.size for x in rounds)
+        self.largest = max(self.views, key=lambda view: view.share)
+
+    @property
+    def pool(self) -> Pool:
+        """One of the largest round's pools."""
+        return self.largest.round.pools[0]
+
+    @property
+    def misfit_bound(self) -> float:
+        """The most that the misfit may be. It is never zero."""
+        return max(self.largest.misfit, self.focus.misfit_bound, 1e-9 * self.focus.scale)
+
+    def value(self, mean: Mean) -> float:
+        """Return a mean alone."""
+        return sum(
+            view.share * (mean.pooled(view).mean() + mean.terms(view).sum() / REPLICATES)
+            for view in self.views
+        )
+
+    def judged(self, mean: Mean) -> Estimate:
+        """Return a mean. Its bias is judged by how it moves with the kernel, λ and the noise."""
+        pooled, corrections, moves = np.zeros(REPLICATES), np.zeros(REPLICATES), 0.0
+        for view in self.views:
+            terms = mean.terms(view).sum(axis=1)
+            pooled += view.share * mean.pooled(view)
+            corrections += view.share * terms
+            others = [
+                mean.terms(view, narrow=0.5),
+                mean.terms(view, less=0.5) if view.shrink < 1 else None,
+                mean.terms(view, jackknife=False),
+            ]
+            factors = 1, 2 * (1 - view.shrink) / view.shrink, _JACKKNIFE_LEFT
+            moves = moves + view.share * np.array(
+                [
+                    0 * terms if other is None else factor * (other.sum(axis=1) - terms)
+                    for factor, other in zip(factors, others, strict=True)
+                ]
+            )
+        # A move counts only as far as it stands out of its own noise.
+        clear = np.mean(moves, axis=1) ** 2 - _CLEAR * np.var(moves, axis=1, ddof=1) / REPLICATES
+        kernel, linear, noise = np.sqrt(clear.clip(0))
+        # The move with λ magnifies noise, so the misfit sets the limits of what it may show.
+        low, high = (self._linearised(mean, x) for x in (self.focus.wobble, self.misfit_bound))
+        linear = np.clip(linear, low, high)
+        hidden_error, hidden_bias = self._hidden(mean)
+        error = _CAUTION * _std_error(pooled + corrections)
+        return Estimate(
+            float((pooled + corrections).mean()),
+            math.hypot(error, hidden_error),
+            math.hypot(kernel, linear, noise) + hidden_bias,
+            self._rows(mean, pooled, corrections),
+        )
+
+    def _view(self, drawn: Round, share: float) -> View:
+        h, focus = drawn.h.ravel(), self.focus
+        near = drawn.weights.ravel() * sensitivity(self.quantity, focus, h, focus.bend() / 2)
+        square, error, noise = misfit_and_noise(near, drawn.means.reshape(2, -1) - h)
+        focus = replace(focus, misfit=math.sqrt(max(square - error, 0)))
+        shrink = min(_BEARABLE * focus.bend() / noise, 1) if noise else 1
+        width = focus.width(shrink * noise, h.size)
+        return View(drawn, share, width, shrink, math.hypot(focus.misfit, noise), focus.misfit)
+
+    def _slope(self, mean: Mean) -> float:
+        """Return the change in a mean for a unit change in g."""
+        view, step = self.largest, self.focus.bend() / 2
+        f, pool = mean.lenient or mean.smoothed(view.width), view.round.pools[0]
+        return float(pool.weights @ np.abs(f(pool.h + step) - f(pool.h - step))) / (2 * step)
+
+    def _linearised(self, mean: Mean, misfit: float) -> float:
+        """Return the bias of the second order in a misfit, which a λ below 1 leaves."""
+        if not (left := 1 - self.largest.shrink):
+            return 0.0
+        return left * self._slope(mean) * misfit * min(misfit / (2 * self.focus.scale), 1)
+
+    def _hidden(self, mean: Mean) -> tuple[float, float]:
+        """Return the error and the bias from what the pilot met, and the rounds may not have."""
+        view, plan, bend = self.largest, self.plan, self.focus.bend()
+        f = mean.lenient or mean.smoothed(view.width)
+        weights, h, g, rarity = plan.strays.reshape(-1, 4).T
+        missed = f(g) - f(h) if len(h) else h
+        # Strays that are too rare to be drawn can add no more than their mean.
+        variance = weights @ (missed**2 * rarity) / (plan.floor * self.scenarios)
+        error = min(abs(weights @ missed), math.sqrt(variance))
+        if plan.inner_outliers is None:
+            return error, 0.0
+        unseen = Unseen(
+            inner=plan.inner_outliers, slope=self._slope(mean), scale=bend / view.shrink
+        )
+        outliers = unseen.inner_error(sum(view.round.cost for view in self.views))
+        return error + outliers, unseen.inner_bias(2 * view.round.size)
+
+    def _rows(self, mean: Mean, pooled: Array, corrections: Array) -> tuple[Level, ...]:
+        rounds, terms = [view.round for view in self.views], mean.terms(self.largest)
+        terms = terms.shape[1] * (terms - terms.mean())
+        variance = float(np.mean(terms**2))
+        kurtosis = float(np.mean((terms**2 / variance) ** 2)) if variance else math.nan
+        count = sum(len(pool.h) for x in rounds for pool in x.pools)
+        proxy = Level(-1, count, float(pooled.mean()), _std_error(pooled), math.nan, math.nan, 0)
+        figures = float(corrections.mean()), _std_error(corrections), variance, kurtosis
+        return proxy, Level(0, self.scenarios, *figures, sum(x.cost for x in rounds))
+
+
+def _std_error(replicates: Array) -> float:
+    return float(replicates.std(ddof=1)) / math.sqrt(len(replicates))
