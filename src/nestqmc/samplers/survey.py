@@ -208,9 +208,12 @@ def survey(
     return draws.pooled(base, law if places else None, reach)
 
 
-def reach_of(n: int) -> float:
-    """Return the probability beyond a plane that n stretched points pass with 95% confidence."""
-    return float(ndtr(STRETCH * ndtri(min(3 / n, 0.5))))
+def reach_of(n: int, hits: float = 3) -> float:
+    """Return the probability beyond a plane that so many of n stretched points pass on average.
+
+    With the default, at least one passes it with 95% confidence.
+    """
+    return float(ndtr(STRETCH * ndtri(min(hits / n, 0.5))))
 
 
 def _one_side(hits: Array) -> Array:

@@ -22,6 +22,8 @@ from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 _FARTHEST = 8.0
 # The anchor is the best of so many points, judged in so many scenarios.
 _CANDIDATES, _JUDGES = 15, 8
+# A search with fewer points than the first number can afford only the second number of each.
+_SMALL_SEARCH, _FEW = 256, 5
 # No tolerance is so small a share of the inner noise.
 _NEGLIGIBLE = 1e-5
 
@@ -125,9 +127,10 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
         size = min(pilot.model.loss_calls.rows(len(z)), pilot.model.inner(IID()).tile)
         return spread(function, (rows, z), size, 1, lambda: name)
 
-    candidates = IID().normal(1, _CANDIDATES, problem.inner_dim, seed=key)[0]
-    judges = np.repeat(np.arange(_JUDGES) % len(s), _CANDIDATES)
-    x = at(judges, np.tile(candidates, (_JUDGES, 1))).reshape(_JUDGES, -1)
+    tried, judged = (_FEW, _FEW) if n < _SMALL_SEARCH else (_CANDIDATES, _JUDGES)
+    candidates = IID().normal(1, tried, problem.inner_dim, seed=key)[0]
+    judges = np.repeat(np.arange(judged) % len(s), tried)
+    x = at(judges, np.tile(candidates, (judged, 1))).reshape(judged, -1)
     anchor = candidates[np.abs(x - np.median(x, axis=1, keepdims=True)).sum(axis=0).argmin()]
     usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)), lenient=True)
     # The points are in an order that is far from random, and must not line up with the scenarios.

@@ -47,6 +47,8 @@ _DEVIATIONS, _FALL = (1, 2, 4, 8), 4
 _REDRAWS = 32
 # Rows were left alone because they looked harmless, so the noise is drawn this much too large.
 _CAUTION = 1.25
+# A sum over the rows is off by about this many units in its last place.
+_ROUNDING = 8
 _STUCK = (
     "the rows that matter have all the inner points that can be had; "
     "a row may lie exactly on the threshold"
@@ -212,4 +214,8 @@ def _judged(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tupl
     # A row that is a few deviations from a threshold is too seldom drawn across it to show.
     counted = isinstance(quantity, Probability | Expectation)
     unlikely = math.hypot(*_effects(quantity, g, errors, weights)[0]) if counted else 0
-    return value, max(float(np.std(moves)), unlikely, math.ulp(value)), abs(float(np.mean(moves)))
+    return (
+        value,
+        max(float(np.std(moves)), unlikely, _ROUNDING * math.ulp(value)),
+        abs(float(np.mean(moves))),
+    )

@@ -1,5 +1,6 @@
 """Find strays: scenarios that matter to a quantity, where the proxy says that none does."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,16 +27,19 @@ _RECHECK, _SURVEY, _WHOLE_SURVEY = 1 / 32, 1 / 24, 1 / 6
 _THOROUGH = 6
 # A survey needs the first number of stretched points to see anything, and gains little past the
 # second.
-_SURVEY_POINTS = 128, 2048
-# It takes inner points until their noise is this share of the scale, if it can afford them.
-_QUIET = 0.5
+_SURVEY_POINTS = 64, 2048
+# It takes inner points until their noise is this multiple of the scale, if it can afford them.
+_QUIET = 1.0
 # A suspect is tried again on this many times the inner points. It must then lie this many times
 # the gap between its two means from the proxy, and this many times the usual noise.
 _SECOND_LOOK, _CLEAR, _ABOVE_NOISE = 2, 2, 3
-# The survey looks again at its suspects on these multiples of its inner points.
-_FURTHER_LOOKS = 2, 8
+# The survey looks again at up to so many suspects of a batch, on these multiples of its points.
+_SUSPECTS, _FURTHER_LOOKS = 16, (2, 8)
 # Strays that change a quantity by less than this share of its mass are not worth a thought.
 _NEGLIGIBLE = 2e-4
+# A search has lost the trail if its first hits, were they beyond a plane, would change a quantity
+# by the first share, and it has accounted for under the second share of that.
+_WORRYING, _ACCOUNTED = 2e-3, 0.1
 
 
 @dataclass(frozen=True)
@@ -103,10 +107,10 @@ class Search:
         looks, pilot, direction = self.looks, self.looks.pilot, self.surface.direction
         loudest = max(x.noise / x.bend() for x in self.misfit.foci)
         size, room = looks.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
-        while loudest * self._noise_factor(size) > _QUIET and 4 * size * _SURVEY_POINTS[0] < room:
+        while loudest * self._noise_factor(size) > _QUIET and 8 * size * _SURVEY_POINTS[0] < room:
             size *= 2
-        n = min(room / looks.inner.cost(size), _SURVEY_POINTS[1])
-        if n < _SURVEY_POINTS[0] or table_of(pilot.model.problem):
+        n = np.clip(room / looks.inner.cost(size), *_SURVEY_POINTS)
+        if table_of(pilot.model.problem) or 2 * n * looks.inner.cost(size) > _WHOLE_SURVEY * budget:
             return BlindSpots(np.empty(0))
         seen: list[Array] = []
         names = (f"blind spots {k}" for k in itertools.count())
@@ -114,17 +118,14 @@ class Search:
         def evaluate(y: Array) -> Array:
             h, g = self.surface(y), pilot.far_means(looks.inner, y, size, next(names))
             g = np.where(np.isfinite(g), g, h)
-            # Noise makes many suspects, but few stay so on ever more points.
             for factor in _FURTHER_LOOKS:
-                if (rows := np.flatnonzero(self._missed(h, g))).size:
-                    a = pilot.far_means(looks.inner, y[rows], factor * size, next(names))
-                    a = np.where(np.isfinite(a), a, h[rows])
-                    g[rows] = self._confirmed(h[rows], a, g[rows], factor * size)
+                with contextlib.suppress(OverBudgetError):
+                    g = self._looked_again(y, h, g, factor * size, next(names))
             seen.append(np.array([h, g]))
             return self._missed(h, g)
 
         def affords(count: int) -> bool:
-            return pilot.affords(2 * count * looks.inner.cost(size))
+            return pilot.affords(count * looks.inner.cost(size))
 
         base, key = round_law(np.zeros(len(direction))), looks.key("blind spots")
         try:
@@ -143,7 +144,26 @@ class Search:
         places = found.law and found.law.without_first()
         h, g = np.hstack(seen)
         spots = self._spots(found.weights, h, g, weights_at(found.points, direction, places))
-        return replace(spots, places=places, reach=found.reach)
+        # The second batch is the stretched one. A few hits there may be too few to follow.
+        hits = self._missed(*seen[1])
+        guess = reach_of(len(hits), int(np.count_nonzero(hits))) * hits.max()
+        lost = guess > max(_WORRYING, spots.share / _ACCOUNTED)
+        return replace(spots, places=places, reach=1.0 if lost else found.reach)
+
+    def _looked_again(self, y: Array, h: Array, g: Array, size: int, name: str) -> Array:
+        """Return g without the suspects that were only noise. The plainest stand for the rest."""
+        suspects = np.flatnonzero(self._missed(h, g))
+        rows = suspects[np.argsort(-np.abs(g - h)[suspects], kind="stable")[:_SUSPECTS]]
+        if not rows.size:
+            return g
+        again, g = self.looks.pilot.far_means(self.looks.inner, y[rows], size, name), g.copy()
+        again = self._confirmed(
+            h[rows], np.where(np.isfinite(again), again, h[rows]), g[rows], size
+        )
+        if 2 * np.count_nonzero(self._missed(h[rows], again)) < len(rows):
+            g[suspects] = h[suspects]
+        g[rows] = again
+        return g
 
     def _spots(self, weights: Array, h: Array, g: Array, rarity: Array) -> BlindSpots:
         harm = weights * self._missed(h, g)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.fitting.rare_outcomes import survey_bulk
@@ -14,7 +16,7 @@ from nestqmc.samplers.gpca import MAX_DIM, rotation_from
 
 # Shares of the budget: for the survey's first points, for the whole survey with what it follows
 # up, and for the gradients.
-_SURVEY, _WHOLE_SURVEY, _ROTATION = 1 / 48, 1 / 4, 1 / 32
+_SURVEY, _WHOLE_SURVEY, _ROTATION = 1 / 40, 1 / 3, 1 / 32
 # A survey needs the first number of points to see anything, and gains little past the second.
 _SURVEY_POINTS = 64, 2048
 # The fewest gradients that show a leading direction.
@@ -25,9 +27,8 @@ _TRIAL, _HARMFUL = (32, 16), 1.2
 
 
 def survey_inner(pilot: Pilot, budget: float) -> InnerFindings | None:
-    """Search the inner tails, unless the budget is too small for it."""
-    if (n := min(_SURVEY * budget, _SURVEY_POINTS[1])) < _SURVEY_POINTS[0]:
-        return None
+    """Search the inner tails, unless that passes its share of the budget."""
+    n = np.clip(_SURVEY * budget, *_SURVEY_POINTS)
     try:
         with pilot.limited(_WHOLE_SURVEY * budget):
             return survey_bulk(pilot, floor_power_of_two(n))

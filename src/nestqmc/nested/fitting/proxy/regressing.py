@@ -23,8 +23,8 @@ from nestqmc.nested.quantities import Quantity
 # Shares of the budget: to find the direction, and to fit the proxy.
 _DIRECTION, _FIT = 1 / 12, 1 / 8
 # If noise leaves the proxy off by more than this share of the scale, it gets so many times as many
-# samples again.
-_SHAKY, _AGAIN = 0.15, 2
+# samples again, unless the pilot has already spent the last share of the budget.
+_SHAKY, _AGAIN, _SPENT = 0.15, 2, 0.45
 # More scenarios than this would slow the regression, so a larger budget buys inner points instead.
 _FIT_SCENARIOS = 4096
 # Scenarios that find the direction: so many for each dimension, and at least so many in all.
@@ -50,7 +50,7 @@ def regress(looks: Looks, quantities: Sequence[Quantity], budget: float) -> Fitt
     n, size = looks.split(_FIT * budget / 2, most)
     drawn = far_and_near(problem, direction, n, looks.key("fit"))
     fitted = _fit(drawn, looks.twice(drawn, size, "fit")[..., 0], direction, prior)
-    if _AGAIN * n > most or not _is_shaky(fitted, quantities):
+    if _AGAIN * n > most or looks.pilot.cost > _SPENT * budget or not _is_shaky(fitted, quantities):
         return fitted
     more = far_and_near(problem, direction, _AGAIN * n, looks.key("fit again"))
     means = np.hstack([fitted.means, looks.twice(more, size, "fit again")[..., 0]])

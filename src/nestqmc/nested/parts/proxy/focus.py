@@ -63,7 +63,7 @@ class Focus:
 
 def focus_on(quantity: Quantity, pool: Pool) -> Focus:
     """Read a quantity's centre and scale off a pool."""
-    spread = pool.spread() or abs(pool.h[0]) * 1e-9 or 1e-150
+    spread = pool.spread() or abs(pool.h[0]) * 1e-9 or 1e-70
     if isinstance(quantity, Expectation):
         centre, step = pool.exceeded_with(0.5), spread / 4
         values = at_proxy(quantity, pool.h)

@@ -100,9 +100,9 @@ def best_size(plan: ProxyPlan, budget: float, least: int, most: int) -> int:
     outliers = Unseen(inner=plan.inner_outliers)
 
     def error(focus: Focus, size: int) -> float:
-        n, noise = budget / (2 * size), plan.noise(focus, size) / focus.bend()
-        width = focus.width(plan.noise(focus, size), int(n)) / focus.bend()
-        linear = (focus.roughness / focus.bend()) ** 2 + _UNCANCELLED * noise**2
+        n, noise = budget / (2 * size), min(plan.noise(focus, size) / focus.bend(), 1e30)
+        width = focus.width(plan.noise(focus, size), max(int(n), 1)) / focus.bend()
+        linear = min(focus.roughness / focus.bend(), 1e30) ** 2 + _UNCANCELLED * noise**2
         # The jackknife adds noise of the second order, and skew leaves a bias of the third.
         bias = noise**3 / 4 + outliers.inner_shift(2 * size, focus.bend()) / focus.bend()
         return (linear + (noise**2 / width) ** 2) / n + bias**2 + 1e-300

@@ -31,6 +31,8 @@ _RATE = 1.5
 _CAUTION = math.sqrt((REPLICATES - 1) / (REPLICATES - 3))
 # A move's square counts less this many times its variance.
 _CLEAR = 2
+# Thresholds so many scales away have other scenarios at their edge, but as large an error.
+_NEARBY = np.linspace(-0.2, 0.2, 9)
 
 _Function = Callable[[Array], Array]
 
@@ -43,7 +45,7 @@ class Estimate:
     std_error: float
     bias: float
     levels: tuple[Level, ...] = ()
-    # Whether g has atoms, or the proxy has blind spots, which these errors may understate.
+    # Whether g has atoms, or the proxy may have blind spots, which these errors may understate.
     doubtful: bool = False
 
 
@@ -66,6 +68,13 @@ class View:
         value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
         return self.round.weights * ((value - at_h(h)) / shrink).reshape(self.round.h.shape)
 
+    def half_gaps(self, f: _Function) -> Array:
+        """Return half the difference between each replicate's two halves."""
+        h = self.round.h.ravel()
+        a, b = h + self.shrink * (self.round.means.reshape(2, -1) - h)
+        gaps = (f(a) - f(b)).reshape(self.round.h.shape) / (2 * self.shrink)
+        return (self.round.weights * gaps).sum(axis=1)
+
 
 @dataclass(frozen=True)
 class Mean:
@@ -75,6 +84,8 @@ class Mean:
     smoothed: Callable[[float], _Function]
     # The same function for values of the proxy, if it differs.
     lenient: _Function | None = None
+    # For a probability, its threshold.
+    threshold: float | None = None
 
     def terms(
         self, view: View, narrow: float = 1, less: float = 1, jackknife: bool = True
@@ -90,7 +101,9 @@ class Mean:
 
 def mean_above(c: float) -> Mean:
     """Return the probability above a threshold."""
-    return Mean(lambda pool: pool.above(c), lambda width: lambda g: KernelStep(width)(0, g - c))
+    return Mean(
+        lambda pool: pool.above(c), lambda width: lambda g: KernelStep(width)(0, g - c), threshold=c
+    )
 
 
 def mean_of(f: _Function, lenient: _Function) -> Mean:
@@ -153,7 +166,12 @@ class Means:
         low, high = (self._linearised(mean, x) for x in (self.focus.wobble, self.misfit_bound))
         linear = np.clip(linear, low, high)
         hidden_error, hidden_bias = self._hidden(mean)
-        error = _CAUTION * _std_error(pooled + corrections)
+        # The halves show the inner noise a second time, which guards against a scatter that is low.
+        gaps = sum(view.share * view.half_gaps(mean.smoothed(view.width)) for view in self.views)
+        scatter, again = _std_error(pooled + corrections), math.hypot(*gaps) / REPLICATES  # type: ignore[misc]
+        error = _CAUTION * max(
+            scatter, math.hypot(scatter, again) / math.sqrt(2), self._pool_error(mean)
+        )
         return Estimate(
             float((pooled + corrections).mean()),
             math.hypot(error, hidden_error),
@@ -169,6 +187,14 @@ class Means:
         shrink = min(_BEARABLE * focus.bend() / noise, 1) if noise else 1
         width = focus.width(shrink * noise, h.size)
         return View(drawn, share, width, shrink, math.hypot(focus.misfit, noise), focus.misfit)
+
+    def _pool_error(self, mean: Mean) -> float:
+        """Return the pools' error at nearby thresholds. At any one, all may be off the same way."""
+        if mean.threshold is None:
+            return 0.0
+        nearby = mean.threshold + self.focus.scale * _NEARBY
+        means = (sum(x.share * mean_above(c).pooled(x) for x in self.views) for c in nearby)
+        return float(np.median([_std_error(np.asarray(x)) for x in means]))
 
     def _slope(self, mean: Mean) -> float:
         """Return the change in a mean for a unit change in g."""

@@ -46,6 +46,7 @@ class Reader:
         means = self.means
         quantity, focus = means.quantity, means.focus
         doubtful = focus.lump is not None or bool(means.plan.strays.size)
+        doubtful |= means.plan.tail_reach == 1 and not self.on_table
         if isinstance(quantity, Expectation):
             f, lenient = (functools.partial(x, quantity) for x in (outcomes, at_proxy))
             return replace(means.judged(mean_of(f, lenient)), doubtful=doubtful)
@@ -79,8 +80,9 @@ class Reader:
             beside = (means.judged(mean_above(c + k * focus.scale)) for k in (-1, 1))
             noise = max(above.std_error, *(x.std_error / math.e for x in beside))
             error = max(error, noise * usual_reach)
+        grain = self._graininess(c) * usual_reach
         # A table's answer is one row's g, which only averaging over close neighbours can sharpen.
-        error = math.hypot(error, min(self._graininess(c) * usual_reach, means.misfit_bound))
+        error = math.hypot(error, min(grain, means.misfit_bound))
         # At an atom the probability is too steep to show errors, which then move c as they are.
         moved = self._lumpiness(c) * max(view.blur, _LUMP_REACH * (focus.lump or 0))
         outliers = Unseen(inner=means.plan.inner_outliers)

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
 from nestqmc.multilevel.result import Result
@@ -15,6 +18,14 @@ from nestqmc.nested.solving.corrected.reading import Reader
 from nestqmc.nested.solving.corrected.rounds import Correction, Round
 
 _STALLED = 'a proxy cannot meet this tolerance; use method="auto"'
+_FLAT = (
+    "all the samples were equal. The value is exact if the outcome is constant, but a rarer "
+    "outcome would have been missed"
+)
+_ROUNDING = 1e-14
+_SWAMPED = "the inner noise is too large beside the spread of g for so few samples; raise max_cost"
+# Below this λ, the noise is fifty times the distance over which the quantity bends.
+_LEAST_SHRINK = 0.012
 # A run stops at the first error that looks small enough, which is likely to be one that is too low.
 _STOPPING = 1.15
 
@@ -27,9 +38,17 @@ def read_rounds(
         count = len(run.quantities)
         return [nothing_affordable(run.session)] * count, [Shortfall(math.inf, math.inf)] * count
     on_table, results, shortfalls = table_of(run.model.problem) is not None, [], []
+    g = np.concatenate([x.means.ravel() for x in rounds])
+    flat = np.ptp(g) <= _ROUNDING * np.abs(g).max()
     for quantity, focus in zip(run.quantities, run.plan.foci, strict=True):
-        found = Reader(Means(run.plan, quantity, focus, rounds), on_table).estimate()
-        results.append(result := _result(run, found, bounds_of(quantity), tolerance))
+        means = Means(run.plan, quantity, focus, rounds)
+        found = Reader(means, on_table).estimate()
+        result = _result(run, found, bounds_of(quantity), tolerance)
+        if flat and not on_table:
+            result = replace(result, std_error=math.inf, converged=False, message=_FLAT)
+        elif means.largest.shrink < _LEAST_SHRINK:
+            result = replace(result, bias=math.inf, converged=False, message=_SWAMPED)
+        results.append(result)
         wanted = tolerance.at(result.value)
         error, scatter = (
             x / wanted if wanted else math.inf for x in (result.rmse, result.std_error)
