@@ -146,10 +146,10 @@ def _check_request(
 ) -> None:
     if tolerance.is_open and math.isinf(budget):
         raise ValueError("give a tolerance (rmse or rtol), or a budget (max_cost)")
-    if tolerance.is_open and budget < (least := sum(job.least_budget() for job in jobs)):
-        raise ValueError(f"max_cost = {budget:g} buys no estimate; the least that does is {least}")
     for job in jobs:
         job.check_request(tolerance, budget / len(jobs))
+    if tolerance.is_open and budget < (least := sum(job.least_budget() for job in jobs)):
+        raise ValueError(f"max_cost = {budget:g} is too small; this method needs at least {least}")
     _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
     if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
         raise ValueError("a checkpoint holds one payoff; give each a call and a file of its own")

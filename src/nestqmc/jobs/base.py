@@ -1,6 +1,7 @@
 """What `estimate` needs of any kind of problem."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -37,6 +38,10 @@ class Job(ABC):
         """Return the least budget that buys an estimate with an error bar."""
         return LEAST_BUDGET
 
+    def is_gradual(self) -> bool:
+        """Say whether a tolerance loses nothing by being approached in steps."""
+        return False
+
     def check_request(self, tolerance: Tolerance, budget: float) -> None:  # noqa: B027
         """Refuse a tolerance or a budget that the method cannot work with."""
 
@@ -69,4 +74,5 @@ class Job(ABC):
         if plan is None:
             return Outcome([nothing_affordable(session)])
         solve = functools.partial(self.solve, session, plan)
-        return Outcome([spend(session, solve) if tolerance.is_open else solve(tolerance)])
+        gradual = tolerance.is_open or (self.is_gradual() and math.isfinite(session.max_cost))
+        return Outcome([spend(session, solve, tolerance) if gradual else solve(tolerance)])

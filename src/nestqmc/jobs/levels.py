@@ -15,6 +15,7 @@ from nestqmc.execution.vetting import is_users
 from nestqmc.jobs.base import Job
 from nestqmc.multilevel import loop
 from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy, vet_hierarchy
+from nestqmc.multilevel.drivers.standard import Multilevel
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.multilevel.result import Result
@@ -48,6 +49,10 @@ class LevelsJob(Job):
     @abstractmethod
     def levels(self, session: Session, plan: Any) -> Levels:
         """Return the hierarchy to sample."""
+
+    def is_gradual(self) -> bool:
+        """Say whether the driver builds on any samples that it finds."""
+        return isinstance(self.method.driver, Multilevel)
 
     def solve(self, session: Session, plan: Any, tolerance: Tolerance) -> Result:
         """Run the loop."""

@@ -13,18 +13,20 @@ from nestqmc import _checks
 from nestqmc.checkpoints import probes
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.jobs.base import Job, Outcome
+from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.fitting import fit
 from nestqmc.nested.fitting.auto import choice
-from nestqmc.nested.method import AUTO, Auto, as_method, check_quantity, check_sizes
+from nestqmc.nested.method import AUTO, Auto, as_method, check_quantity, check_sizes, shares_samples
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import dimension
 from nestqmc.nested.parts.regression import Regression, degree_for
+from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RegressionPlan, RowsPlan
 from nestqmc.nested.problem import NestedProblem, table_of
-from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.quantities import Expectation, Probability, Quantity
 from nestqmc.nested.sampling.vetted import VettedProblem, vet_problem
 from nestqmc.nested.solving.corrected.results import read_rounds
 from nestqmc.nested.solving.corrected.rounds import Correction
@@ -32,6 +34,10 @@ from nestqmc.nested.solving.regression import solve_regression
 from nestqmc.nested.solving.rows import solve_rows
 from nestqmc.nested.solving.solve import solve
 from nestqmc.nested.solving.stages import Run
+
+# The first samples on three levels cost about this many inner means, with the pilot's share; and a
+# pilot that must find the tail needs a budget of this many evaluations.
+_FIRST_LEVELS, _TAIL_SEARCH = 256, 2**20
 
 
 class NestedJob(Job):
@@ -49,8 +55,22 @@ class NestedJob(Job):
             _checks.instance("quantity", quantity, *typing.get_args(Quantity))
             check_quantity(self.parts, quantity)
 
+    def least_budget(self) -> int:
+        """Return a proxy's least budget, or about what a multilevel method's first stage takes."""
+        if shares_samples(self.parts):
+            return LEAST_BUDGET
+        searches = not isinstance(self.quantities[0], Probability | Expectation)
+        searches |= bool(
+            isinstance(self.parts.smoothing, Kernel)
+            or self.parts.importance
+            or self.parts.conditioning
+        )
+        return max(_FIRST_LEVELS * self.parts.inner_size, LEAST_BUDGET, searches * _TAIL_SEARCH)
+
     def check_request(self, tolerance: Tolerance, budget: float) -> None:
-        """Refuse a budget that a proxy cannot be fitted to."""
+        """Refuse a request that the method cannot be planned for."""
+        if tolerance.is_open and (self.parts.search or isinstance(self.parts.driver, ML2R)):
+            raise ValueError("ML2R and RobbinsMonro are planned for a tolerance; give rmse or rtol")
         if self.parts.proxy and budget < LEAST_BUDGET:
             raise ValueError(f"a proxy needs a max_cost of at least {LEAST_BUDGET}, not {budget:g}")
         if isinstance(self.parts.proxy, Regression):

@@ -1,4 +1,4 @@
-"""Spend a whole budget through a solver that works to a tolerance."""
+"""Make the most of a budget, through a solver that works to a tolerance."""
 
 import math
 from collections.abc import Callable
@@ -7,27 +7,40 @@ from dataclasses import replace
 from nestqmc.multilevel.loop import out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.tolerance import Tolerance
 
+# A checkpoint keeps the current tolerance as this stage's offset.
+_STAGE = "budget"
 # Any first samples meet this tolerance, and its square is still finite.
 _LOOSEST = 1e100
 # Each tolerance is between these shares of the last error. Long strides waste the least on stages
 # that are given up, and short ones leave the bias and the variance in balance at the end.
 _STRIDES = 0.4, 0.9
-# That many strides take any error to rounding.
-_MAX_STRIDES = 60
 
 
-def spend(session: Session, solve: Callable[[Tolerance], Result]) -> Result:
-    """Tighten the tolerance on the same samples until the budget ends, and return the best."""
-    best = last = solve(Tolerance(_LOOSEST))
-    for _ in range(_MAX_STRIDES):
+def spend(session: Session, solve: Callable[[Tolerance], Result], tolerance: Tolerance) -> Result:
+    """Tighten the error on the same samples until the budget ends, or the tolerance is in reach.
+
+    A run that aimed straight at a tolerance it cannot afford would spend it all on the bias.
+    """
+    state = session.stages.setdefault(_STAGE, Stage(offsets=[_LOOSEST]))
+    best = None
+    while state.offsets[0] or tolerance.is_open:
+        last = solve(Tolerance(state.offsets[0] or _LOOSEST))
+        # An error that has grown on more samples was too low before.
+        if best is None or math.isfinite(last.rmse) or last.message != out_of_budget(session):
+            best = last
         if not (last.converged and 0 < last.rmse < math.inf):
             break
         stride = _STRIDES[1] * math.sqrt(session.spent / session.max_cost)
-        last = solve(Tolerance(max(stride, _STRIDES[0]) * last.rmse))
-        # An error that has grown on more samples was too low before.
-        best = last if math.isfinite(last.rmse) or last.message != out_of_budget(session) else best
+        step = max(stride, _STRIDES[0]) * min(last.rmse, state.offsets[0] or _LOOSEST)
+        # Even at plain sampling's rate, the budget would then do. Zero stands for the tolerance.
+        reachable = tolerance.at(last.value) >= min(step, stride * last.rmse)
+        state.offsets = [0.0 if reachable else step]
+    if not tolerance.is_open:
+        return solve(tolerance)
+    assert best is not None
     if best.message == out_of_budget(session) and math.isfinite(best.rmse):
         best = replace(best, converged=True, message="")
-    return replace(best, cost=last.cost)
+    return best

@@ -90,6 +90,8 @@ class Levels(Hierarchy):
     ----------
     min_level : int
         Levels below this one may agree with each other and yet be far from the limit.
+    rough_levels : int
+        So many levels below that have corrections which still bound their bias, if loosely.
     min_samples : int
         Fewer samples than this on the first level could miss a rare outcome that matters.
     least_events : int
@@ -110,6 +112,7 @@ class Levels(Hierarchy):
     """
 
     min_level: int = 0
+    rough_levels: int = 0
     min_samples: int = 0
     least_events: int = 0
     hidden_variance: float = 0.0

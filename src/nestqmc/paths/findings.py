@@ -30,6 +30,8 @@ class Findings:
         Bias that the corrections may not show, from level 0 on. It halves on each level beyond.
     min_level : int
         Coarser levels may agree with each other, but not with a much finer grid.
+    rough_levels : int
+        So many levels below `min_level` have corrections that still bound their bias, if loosely.
     stable_steps : int
         With fewer steps than this, the drift overshoots.
     """
@@ -42,6 +44,7 @@ class Findings:
     tail_reach: float = 1.0
     biases: tuple[float, ...] = ()
     min_level: int = 0
+    rough_levels: int = 0
     stable_steps: int = 1
 
     def hidden_bias(self, level: int) -> float:
@@ -65,6 +68,7 @@ class InformedLevels(Levels):
         self.max_level, self.work = base.max_level, base.work
         self.jump = base.jump if findings.jump is None else findings.jump
         self.min_level, self.tail_reach = findings.min_level, findings.tail_reach
+        self.rough_levels = findings.rough_levels
         if findings.law is not None:
             self.largest_weight = 1 / findings.law.standard_share()
 

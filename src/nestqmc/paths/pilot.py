@@ -245,7 +245,10 @@ def _with_fine_end(payoff: Payoff, method: Method, plan: PathPlan) -> PathPlan:
         return plan
     findings = plan.findings or Findings()
     least = _ceil_power(_EXTREME_STEPS / first_steps(method, plan)).bit_length() - 1
-    return replace(plan, findings=replace(findings, min_level=max(findings.min_level, least)))
+    more = max(least - findings.min_level, 0)
+    return replace(
+        plan, findings=replace(findings, min_level=findings.min_level + more, rough_levels=more)
+    )
 
 
 def _bare(method: Method) -> Method:

@@ -121,7 +121,11 @@ class Rule(ABC):
         refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
         if last < hierarchy.min_level:
             why = _TOO_COARSE.format(last, hierarchy.coarse_advice)
-            return _refine_or_fail(terms, math.inf, refinement, why)
+            bias = math.inf
+            if corrections and last >= hierarchy.min_level - hierarchy.rough_levels:
+                sizes = (abs(x.row.mean) + math.sqrt(x.error2) for x in corrections[-2:])
+                bias = max(sizes) + hierarchy.hidden_bias(last)
+            return _refine_or_fail(terms, bias, refinement, why)
         first = terms[0].row
         # Such outcomes come about once in `kurtosis` samples. It is NaN if there were none.
         if hierarchy.least_events and not hierarchy.least_events * first.kurtosis <= first.samples:
