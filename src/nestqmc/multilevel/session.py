@@ -30,6 +30,8 @@ _LEADERS = 8
 _RUN_OVER_PILOT, _LEAST_GUESS = 3, 1e5
 # While another round or stage may follow, at least this share more is expected.
 _UNFORESEEN = 0.15
+# After a round of tables, this share more is expected, as far as the budget allows.
+_NEXT_ROUND = 0.25
 # A wait in which nothing ends is reported this often.
 _QUIET_SECONDS = 0.5
 _PILOT = "pilot"
@@ -102,7 +104,8 @@ class Session:
     @contextlib.contextmanager
     def sharing(self, stage: str, ahead: float) -> Iterator[None]:
         """Send the evaluations for a stage's next table to the workers. `ahead` is yet to come."""
-        self._expected, self._beyond = self.spent + ahead, 0
+        self._beyond = _NEXT_ROUND * (self.spent + ahead)
+        self._expected = self.spent + ahead + self._beyond
         with leading(self._lead(stage)):
             yield
 

@@ -22,7 +22,7 @@ from nestqmc.samplers.base import point_sets
 
 MAX_INNER_SIZE = 2**24
 # Sums of fourth powers must not overflow.
-_LARGEST = 1e70
+LARGEST_LOSS = 1e70
 # A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
 # Fixed points that take more memory than this are made again for each use.
@@ -212,7 +212,7 @@ def _rotated(rotation: Array, z: Array) -> Array:
 
 def _checked(means: Array) -> Array:
     # Any NaN or infinity among the samples has reached their mean.
-    if not np.abs(means).max(initial=0) <= _LARGEST:
+    if not np.abs(means).max(initial=0) <= LARGEST_LOSS:
         _checks.all_finite("loss", means)
-        raise ValueError(f"loss returned values past the limit of {_LARGEST:g}; rescale it")
+        raise ValueError(f"loss returned values past the limit of {LARGEST_LOSS:g}; rescale it")
     return means

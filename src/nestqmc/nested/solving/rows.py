@@ -206,7 +206,8 @@ def _gains(quantity: Quantity, g: Array, errors: Array, weights: Array) -> Array
 def _judged(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tuple[float, ...]:
     """Return the value, and the scatter and shift that as much noise again would give it."""
     if isinstance(quantity, Expectation):
-        outcomes(quantity, g)
+        with _checks.locating("on level 0"):
+            outcomes(quantity, g)
     value, moves = value_on_rows(quantity, g, weights), []
     for draw in range(_REDRAWS // 2):
         noise = _CAUTION * errors * IID().normal(1, len(g), 1, seed=draw)[0, :, 0]

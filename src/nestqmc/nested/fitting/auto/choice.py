@@ -85,6 +85,10 @@ def next_step(
     costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
     rival, overtakes = rival_costs(problem)
     if plan.automatic and left >= rival:
+        proven = plan.strays.size or any(x.lump is not None for x in plan.foci)
+        if any(x.doubtful for x in shortfalls) and not proven and plan.budget <= _FIRST_TRY:
+            # A first fit's own wobble often looks like a lump, and a second costs far less.
+            return Step(refit=min(_OUTGROWN * plan.budget, left))
         hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
         usual = [
             x.doubtful or cost > rival * len(costs)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
@@ -65,11 +66,11 @@ class Search:
     def find(self, budget: float, thorough: bool, fitted: Scenarios, means: Array) -> BlindSpots:
         """Look among the fit's scenarios, given two means in each, and then far out."""
         near = self._among(fitted, means, _RECHECK * budget)
-        if len(self.surface.direction) > 1:
+        if thorough or len(self.surface.direction) > 1:
             far = self._in_tails(budget * (_THOROUGH if thorough else 1))
         else:
-            # On a line, the fit's own scenarios reach as far as a survey's.
-            far = BlindSpots(np.empty(0), reach=reach_of(len(fitted.y) // 2))
+            # On a line, the fit's own scenarios reach nearly as far as a survey's.
+            far = BlindSpots(np.empty(0), reach=float(ndtr(max(fitted.y.min(), -fitted.y.max()))))
         worst = replace(near, reach=far.reach) if near.share > 2 * far.share else far
         return worst if worst.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=far.reach)
 

@@ -1,9 +1,11 @@
 """Scenarios as a proxy sees them: outer normals, or the features of a table's rows."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri, ndtr
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
@@ -26,6 +28,8 @@ _PLACES = 0.25
 LARGEST_WEIGHT = 4 / (1 - _PLACES)
 # The coordinates that one draw may hold: 32 MB.
 _COORDINATES = 2**22
+# Beyond this many deviations, a model has seldom been tried by its author.
+_FAR = 5.0
 
 
 @dataclass(frozen=True)
@@ -35,18 +39,29 @@ class Scenarios:
     y: Array
     weights: Array
     rows: Array | None = None
+    # The direction along which they were stretched, if any.
+    direction: Array | None = None
+
+    @functools.cached_property
+    def far(self) -> Array:
+        """Marks those that plain sampling would meet less than once in a million draws."""
+        if self.direction is None:
+            return np.zeros(len(self.y), bool)
+        outside = np.einsum("ij,ij->i", self.y, self.y) > chdtri(len(self.direction), ndtr(-_FAR))
+        return outside | (np.abs(self.y @ self.direction) > _FAR)
 
     def take(self, index: Array, weights: Array | None = None) -> "Scenarios":
         """Return some of them, perhaps with other weights."""
         weights = self.weights[index] if weights is None else weights
-        return Scenarios(self.y[index], weights, None if self.rows is None else self.rows[index])
+        rows = None if self.rows is None else self.rows[index]
+        return Scenarios(self.y[index], weights, rows, self.direction)
 
     def joined(self, other: "Scenarios") -> "Scenarios":
         """Return these and others from the same law."""
         share = len(self.y) / (len(self.y) + len(other.y))
         weights = np.r_[share * self.weights, (1 - share) * other.weights]
         rows = None if self.rows is None else np.r_[self.rows, other.rows]
-        return Scenarios(np.vstack([self.y, other.y]), weights, rows)
+        return Scenarios(np.vstack([self.y, other.y]), weights, rows, self.direction)
 
     def along(self, direction: Array) -> "Scenarios":
         """Return them in order. Neighbours then have like errors, which their points cancel."""
@@ -122,7 +137,7 @@ def all_round(problem: NestedProblem, n: int, key: int) -> Scenarios:
         return Scenarios(table.features[rows], np.ones(n), rows)
     y = Sobol().normal(1, n, problem.outer_dim, seed=key)[0]
     y[1::2] *= 1 + 1 / math.sqrt(problem.outer_dim)
-    return Scenarios(y, np.ones(n))
+    return Scenarios(y * np.minimum(_FAR / np.abs(y).max(axis=1, keepdims=True), 1), np.ones(n))
 
 
 def weights_at(y: Array, direction: Array, places: Mixture | None) -> Array:
@@ -137,7 +152,7 @@ def _normals(
     sampler = sampler if dim < sampler.max_dim else IID()
     normals = point_sets(sampler, streams.keys(key, 1), 0, n, dim + 1)[0]
     x, weights = _law(direction, places).draw(normals)
-    return Scenarios(_reflected(x, direction), weights / n)
+    return Scenarios(_reflected(x, direction), weights / n, direction=direction)
 
 
 def _law(direction: Array, places: Mixture | None) -> Mixture:

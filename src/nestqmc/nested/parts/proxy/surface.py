@@ -17,6 +17,8 @@ _REACH, _CELLS, _FINE_CELLS, _MANY_POINTS = 8.0, 32, 96, 1024
 _LINEAR_DIM, _SQUARES_DIM, _PRODUCTS_DIM = 256, 64, 16
 # The penalties that are tried, for each point of unit weight. The last all but removes a group.
 _PENALTIES = 10.0 ** np.array([-8, -6, -4, -3, -2, -1, 0, 1, 3])
+# A fit that only shows the size of the noise, or a direction, needs no fine choice.
+_FEW_PENALTIES = _PENALTIES[1::3]
 # Cross-validation errs towards too little smoothing, so a degree of freedom counts this much.
 _FREEDOM_COST = 1.4
 # The squared gap between two rows' fits counts this much more, since a wobble puts lumps into the
@@ -93,12 +95,13 @@ def fit_surface(
         _along(y, direction),
         _terms(y),
     )
-    first = _regress(t, groups, g, np.ones(len(y)))
+    first = _regress(t, groups, g, np.ones(len(y)), _FEW_PENALTIES)
     # Far out, g and its noise can be huge, and would decide the penalties for everywhere.
     order, variance = np.argsort(t, kind="stable"), np.empty(len(y))
     variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(y)))
     usual = np.median(variance)
-    fit = _regress(t, groups, g, usual / np.maximum(variance, usual)) if usual > 0 else first
+    weights = usual / np.maximum(variance, usual) if usual > 0 else np.ones(len(y))
+    fit = _regress(t, groups, g, weights, _PENALTIES)
     return Surface(
         direction, fit.spline, fit.rest + (prior.coefficients if prior else 0)
     ), fit.wobble
@@ -113,7 +116,7 @@ class _Fit:
     score: float
 
 
-def _regress(t: Array, groups: list[Array], g: Array, weights: Array) -> _Fit:
+def _regress(t: Array, groups: list[Array], g: Array, weights: Array, tried: Array) -> _Fit:
     """Choose each group's penalty in turn, by its predicted error."""
     n, cells = len(t), _FINE_CELLS if len(t) >= _MANY_POINTS else _CELLS
     blocks = [BSpline.design_matrix(t, _knots(cells), 3, extrapolate=True).toarray(), *groups]
@@ -145,7 +148,7 @@ def _regress(t: Array, groups: list[Array], g: Array, weights: Array) -> _Fit:
 
     chosen = [float(np.median(_PENALTIES)), *[_PENALTIES[-1]] * len(groups)]
     for k in [*range(1, len(blocks)), 0]:
-        fits = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in _PENALTIES}
+        fits = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in tried}
         chosen[k] = min(fits, key=lambda p: fits[p].score)
     return fits[chosen[0]]
 
@@ -177,7 +180,7 @@ def find_direction(y: Array, g: Array) -> Array:
         for _ in range(_TURNS if y.shape[1] <= _LINEAR_DIM else 1):
             length = np.linalg.norm(direction)
             direction = direction / length if length else np.eye(1, len(direction))[0]
-            fit = _regress(t := _along(y, direction), [], g[None], np.ones(len(g)))
+            fit = _regress(t := _along(y, direction), [], g[None], np.ones(len(g)), _FEW_PENALTIES)
             tried.append((fit.score, direction))
             if y.shape[1] <= _LINEAR_DIM:
                 slopes = Surface(direction, fit.spline, fit.rest).curve()(t, 1)

@@ -16,6 +16,8 @@ from nestqmc.nested.solving.rows import value_on_rows
 
 # A quantile's error is read off the thresholds whose probabilities lie so many errors away.
 _REACH = 2
+# A quantile is found to the first share of the kernel's width, and its error to the second.
+_PRECISION, _ROUGHLY = 1e-5, 0.02
 # Where those errors pass this share of the tail, the curve of probabilities has slopes by chance.
 _ROUGH = 0.5
 # A proxy without strays is seldom off by more than this many times the scale.
@@ -73,7 +75,9 @@ class Reader:
         margin = _REACH * above.std_error + above.bias
         # A tail holds only so much, so a wide margin is scaled up from a narrower one.
         step = min(margin, min(p, 1 - p) / 2)
-        reach = max(abs(self._threshold(p + x, c) - c) for x in (step, -step)) / (step or 1)
+        reach = max(abs(self._threshold(p + x, c, _ROUGHLY) - c) for x in (step, -step)) / (
+            step or 1
+        )
         error, usual_reach = reach * above.std_error, focus.scale / focus.mass
         if margin > _ROUGH * min(p, 1 - p) or view.shrink < 1:
             # The curve may also be far noisier where the truth lies; by e, that is only natural.
@@ -120,9 +124,10 @@ class Reader:
             bias=found.bias * math.sqrt(kept),
         )
 
-    def _threshold(self, p: float, start: float) -> float:
-        """Search outwards from `start`. The answer stays within the losses that were drawn."""
+    def _threshold(self, p: float, start: float, share: float = 0) -> float:
+        """Search outwards from `start`, to a share of the distance, within the losses drawn."""
 
+        @functools.cache
         def excess(c: float) -> float:
             return self.means.value(mean_above(c)) - p
 
@@ -130,10 +135,13 @@ class Reader:
         ends = [x for pool in drawn.pools for x in pool.h[[0, -1]]]
         ends += [drawn.means.mean(axis=0).min(), drawn.means.mean(axis=0).max()]
         low, high = min(*ends, start), max(*ends, start)
-        step = math.copysign(self.means.largest.width / 4, first := excess(start))
+        focus, finest = self.means.focus, _PRECISION * self.means.largest.width
+        # The first step goes about as far as a usual slope would ask, within the kernel's width.
+        guess = abs(first := excess(start)) * focus.scale / focus.mass
+        step = math.copysign(min(max(1.5 * guess, finest), self.means.largest.width), first)
         while (further := min(max(start + step, low), high)) != start:
             if excess(further) * first <= 0:
-                return float(brentq(excess, start, further, xtol=1e-5 * self.means.largest.width))
+                return float(brentq(excess, start, further, xtol=max(finest, share * abs(step))))
             start, step = further, 2 * step
         return start
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
@@ -42,7 +43,8 @@ def read_rounds(
     flat = np.ptp(g) <= _ROUNDING * np.abs(g).max()
     for quantity, focus in zip(run.quantities, run.plan.foci, strict=True):
         means = Means(run.plan, quantity, focus, rounds)
-        found = Reader(means, on_table).estimate()
+        with _checks.locating("on level 0"):
+            found = Reader(means, on_table).estimate()
         result = _result(run, found, bounds_of(quantity), tolerance)
         if flat and not on_table:
             result = replace(result, std_error=math.inf, converged=False, message=_FLAT)

@@ -95,7 +95,7 @@ class Correction:
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
             chosen = chosen.along(surface.direction)
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                means = halves(inner, chosen.made(self.model), size, streams.address(key, 1))
+                means = halves(self.model, inner, chosen, size, streams.address(key, 1))
             table = np.vstack([chosen.weights, surface(chosen.y), means[..., 0]])
             session.keep(name, table, cost // REPLICATES)
         table = np.stack(state.tables, axis=1)
