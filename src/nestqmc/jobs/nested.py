@@ -5,6 +5,7 @@ import functools
 import math
 import typing
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,11 +135,16 @@ class NestedJob(Job):
             return outcome
         return Outcome([*outcome.results] * count, rivals=self._rivals(range(count)))
 
-    def _fit_proxy(self, session: Session, tolerance: Tolerance, budget: float) -> ProxyPlan:
-        thorough = not tolerance.is_open and budget < session.max_cost - session.spent
-        return fit.fit_with_proxy(
-            session, self.model, self.quantities, self.parts, budget, thorough
-        )
+    def _fit_proxy(
+        self,
+        session: Session,
+        tolerance: Tolerance,
+        budget: float,
+        earlier: ProxyPlan | None = None,
+    ) -> ProxyPlan:
+        thorough = not tolerance.is_open and budget < session.left
+        job = self.model, self.quantities, self.parts
+        return fit.fit_with_proxy(session, *job, budget, thorough, earlier)
 
     def _run_proxy(
         self, session: Session, plan: ProxyPlan, tolerance: Tolerance, handed_on: Collection[int]
@@ -147,8 +153,9 @@ class NestedJob(Job):
         run = Correction(session, self.model, self.quantities, plan)
         rounds = run.stored_rounds()
         wanted = 0 if rounds else choice.first_round(plan, tolerance, session.left)
+        emphasis = tuple(rounds[-1].emphasis) if rounds else plan.emphasis
         while True:
-            if drawn := wanted and run.new_round(len(rounds), wanted):
+            if drawn := wanted and run.new_round(len(rounds), wanted, emphasis):
                 rounds.append(drawn)
             results, shortfalls = read_rounds(run, rounds, tolerance)
             if handed_on:
@@ -159,10 +166,10 @@ class NestedJob(Job):
                 return Outcome(results)
             spent = sum(x.cost for x in rounds)
             step = choice.next_step(self.problem, plan, shortfalls, spent, session.left)
+            emphasis = choice.emphasis(emphasis, shortfalls)
             if step.refit:
-                return Outcome(
-                    results, functools.partial(self._fit_proxy, session, tolerance, step.refit)
-                )
+                again = session, tolerance, step.refit, replace(plan, emphasis=emphasis)
+                return Outcome(results, functools.partial(self._fit_proxy, *again))
             if not (wanted := step.round):
                 return Outcome(results, rivals=self._rivals(step.hand_on))
 

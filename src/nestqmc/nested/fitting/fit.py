@@ -36,12 +36,13 @@ def fit_with_proxy(
     method: Method,
     budget: float,
     thorough: bool,
+    earlier: ProxyPlan | None,
 ) -> ProxyPlan:
-    """Return the plan for a budget. A `thorough` pilot spends more on rare outcomes."""
+    """Return the plan for a budget; see `fit_proxy`."""
     automatic = isinstance(method, Auto)
     parts = replace(_inner_parts(method, model), proxy=Proxy()) if automatic else method
     with _piloting(session, model) as pilot:
-        return fit_proxy(pilot, quantities, parts, budget, automatic, thorough)
+        return fit_proxy(pilot, quantities, parts, budget, automatic, thorough, earlier)
 
 
 def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:

@@ -22,7 +22,11 @@ _OUTGROWN, _LONGEST_STRIDE = 4, 32
 # away the misfit; in more, some of it stays.
 _RATE_ON_A_LINE, _RATE = 0.75, 0.5
 # A round is sized for this many times the cost that seems to be needed.
-_MARGIN = 1.3
+_MARGIN = 1.2
+# A further round costs between these multiples of those before it, since a prediction is rough.
+_GROWTH = 0.5, 3
+# An error that looks small may be luck, so no quantity counts for less than this.
+_LEAST_EMPHASIS = 0.15
 # A round that adds less than this share to the cost so far is not worth drawing.
 _LEAST_SHARE = 1 / 32
 # A multilevel method needs about the first number of evaluations for its pilot and first levels,
@@ -85,9 +89,9 @@ def next_step(
     costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
     rival, overtakes = rival_costs(problem)
     if plan.automatic and left >= rival:
-        proven = plan.strays.size or any(x.lump is not None for x in plan.foci)
+        proven = any(x.lump is not None for x in plan.foci)
         if any(x.doubtful for x in shortfalls) and not proven and plan.budget <= _FIRST_TRY:
-            # A first fit's own wobble often looks like a lump, and a second costs far less.
+            # A first fit's own faults often look like lumps or strays, and a second is cheap.
             return Step(refit=min(_OUTGROWN * plan.budget, left))
         hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
         usual = [
@@ -109,9 +113,22 @@ def next_step(
         # A better fit makes up for some of the cost.
         budget = min(math.sqrt(cost * _OUTGROWN * plan.budget), _LONGEST_STRIDE * plan.budget)
         return Step(refit=left if cost > left * _OUTGROWN or _OUTGROWN * budget > left else budget)
-    wanted = max(cost - spent, spent / 2)
+    wanted = min(max(cost - spent, _GROWTH[0] * spent), _GROWTH[1] * spent)
     # What a large round would leave over could buy little on its own.
-    return Step(round=wanted if wanted < left / 2 else left)
+    return Step(round=wanted if max(wanted, cost - spent) < left / 2 else left)
+
+
+def emphasis(before: Sequence[float], shortfalls: Sequence[Shortfall]) -> tuple[float, ...]:
+    """Return how much each quantity should count, so that all meet the tolerance together."""
+    errors = [x.error for x in shortfalls]
+    if not all(0 < error < math.inf for error in errors):
+        return tuple(before)
+    wanted = [
+        x * (error / max(errors)) ** (1 / _RATE_ON_A_LINE)
+        for x, error in zip(before, errors, strict=True)
+    ]
+    # Rounded, so that another machine's last bits do not draw other scenarios.
+    return tuple(round(max(x / max(wanted), _LEAST_EMPHASIS), 2) for x in wanted)
 
 
 def _cost(excess: float, spent: float, rate: float) -> float:

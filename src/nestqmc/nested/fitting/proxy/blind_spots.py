@@ -63,8 +63,16 @@ class Search:
     quantities: Sequence[Quantity]
     misfit: Misfit
 
-    def find(self, budget: float, thorough: bool, fitted: Scenarios, means: Array) -> BlindSpots:
-        """Look among the fit's scenarios, given two means in each, and then far out."""
+    def among(self, fitted: Scenarios, means: Array, budget: float, reach: float) -> BlindSpots:
+        """Look only among the fit's scenarios, given two means in each."""
+        return _unless_negligible(
+            replace(self._among(fitted, means, _RECHECK * budget), reach=reach)
+        )
+
+    def everywhere(
+        self, fitted: Scenarios, means: Array, budget: float, thorough: bool
+    ) -> BlindSpots:
+        """Look among the fit's scenarios, and then far out."""
         near = self._among(fitted, means, _RECHECK * budget)
         if thorough or len(self.surface.direction) > 1:
             far = self._in_tails(budget * (_THOROUGH if thorough else 1))
@@ -72,7 +80,7 @@ class Search:
             # On a line, the fit's own scenarios reach nearly as far as a survey's.
             far = BlindSpots(np.empty(0), reach=float(ndtr(max(fitted.y.min(), -fitted.y.max()))))
         worst = replace(near, reach=far.reach) if near.share > 2 * far.share else far
-        return worst if worst.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=far.reach)
+        return _unless_negligible(worst)
 
     def _missed(self, h: Array, g: Array) -> Array:
         pairs = zip(self.quantities, self.misfit.foci, strict=True)
@@ -169,3 +177,7 @@ class Search:
     def _spots(self, weights: Array, h: Array, g: Array, rarity: Array) -> BlindSpots:
         harm = weights * self._missed(h, g)
         return BlindSpots(np.column_stack([weights, h, g, rarity])[harm > 0], float(harm.sum()))
+
+
+def _unless_negligible(spots: BlindSpots) -> BlindSpots:
+    return spots if spots.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=spots.reach)

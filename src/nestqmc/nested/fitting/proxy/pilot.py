@@ -19,6 +19,8 @@ from nestqmc.nested.sampling.pilot import Pilot
 _FLOOR, _WIDE_FLOOR = 0.15, 0.5
 # A run that may stop at a tolerance surveys the inner tails as on this many times its budget.
 _THOROUGH = 6
+# A search that reached outcomes this rare would gain little from more points.
+_FAR_ENOUGH = 1e-6
 # A bias of this share of the scale is a tenth of the least error that a proxy reaches.
 _ROUNDING = 1e-5
 
@@ -30,15 +32,22 @@ def fit_proxy(
     budget: float,
     automatic: bool,
     thorough: bool,
+    earlier: ProxyPlan | None,
 ) -> ProxyPlan:
     """Return the plan for a budget.
 
     `automatic` parts are dropped if they turn out to harm. A `thorough` pilot may pass the budget's
-    shares in its search for rare outcomes.
+    shares in its search for rare outcomes. A search is not repeated if an `earlier` plan's went as
+    far as any would, and left nothing unexplained.
     """
-    searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
-    found = survey_inner(pilot, searched) if method.inner_importance else None
-    law = found.law if found else None
+    settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
+    if settled and not settled.inner_outliers:
+        law, outliers, reach = settled.inner_law, None, settled.tail_reach
+    else:
+        searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
+        found = survey_inner(pilot, searched) if method.inner_importance else None
+        law, reach = (found.law, found.survey.reach) if found else (None, 1.0)
+        outliers = found.outliers(law) if found else None
     inner = weighted(pilot.model.inner(method.inner), law)
     rotation = fit_rotation(pilot, inner, method, budget, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)
@@ -47,7 +56,10 @@ def fit_proxy(
     fitted, problem = regress(looks, quantities, budget), pilot.model.problem
     misfit = measure(looks, fitted, quantities, budget)
     search = Search(looks, fitted.surface, quantities, misfit)
-    spots = search.find(budget, thorough, fitted.scenarios, fitted.means)
+    if settled and not settled.strays.size:
+        spots = search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
+    else:
+        spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
     return ProxyPlan(
         method=replace(
             method,
@@ -62,7 +74,7 @@ def fit_proxy(
         and problem.loss.single_precision_bias < _ROUNDING * min(x.scale for x in misfit.foci),
         inner_rotation=rotation,
         inner_law=law,
-        inner_outliers=found.outliers(law) if found else None,
+        inner_outliers=outliers,
         surface=fitted.surface,
         foci=misfit.foci,
         size=misfit.size,
@@ -71,5 +83,6 @@ def fit_proxy(
         places=spots.places,
         floor=_WIDE_FLOOR if len(spots.strays) else _FLOOR,
         pilot_scenarios=len(fitted.wobble),
-        tail_reach=max(spots.reach, found.survey.reach if found else 1.0),
+        tail_reach=max(spots.reach, reach),
+        emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
     )

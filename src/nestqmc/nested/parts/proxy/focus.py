@@ -118,14 +118,17 @@ def overlooked(quantity: Quantity, focus: Focus, h: Array, g: Array) -> Array:
     return change / max(focus.mass, 1e-12 * change.max(initial=0), 1e-300)
 
 
-def chances(pool: Pool, sensitivities: Sequence[Array], floor: float) -> Array:
+def chances(
+    pool: Pool, sensitivities: Sequence[Array], floor: float, emphasis: Sequence[float] = ()
+) -> Array:
     """Return each scenario's chance of being drawn. A share `floor` ignores the proxy."""
     # Only a table can have a few scenarios that outweigh the rest.
     even = np.maximum(1 / len(pool.h), pool.weights / 4)
     even /= even.sum()
     wishes = [pool.weights * x for x in sensitivities]
     # Each quantity's variance is least when the chances follow its own wish.
-    joint = np.sqrt(sum((x / x.sum() if x.any() else even) ** 2 for x in wishes))
+    pairs = zip(wishes, emphasis or [1] * len(wishes), strict=True)
+    joint = np.sqrt(sum((weight * (x / x.sum() if x.any() else even)) ** 2 for x, weight in pairs))
     return floor * even + (1 - floor) * joint / joint.sum()
 
 

@@ -72,6 +72,8 @@ class ProxyPlan:
     pilot_scenarios: int
     # An outcome of this probability in a tail of the normals would have been met.
     tail_reach: float
+    # How much each quantity counts in the first round.
+    emphasis: tuple[float, ...]
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.result import Level
-from nestqmc.nested.parts.proxy.focus import Focus, misfit_and_noise, sensitivity
+from nestqmc.nested.parts.proxy.focus import misfit_and_noise, sensitivity
 from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.smoothing import KernelStep
@@ -112,13 +112,14 @@ def mean_of(f: _Function, lenient: _Function) -> Mean:
 
 
 class Means:
-    """The rounds, as one quantity reads them."""
+    """The rounds, as they are read for one quantity, given its number in the plan."""
 
     def __init__(
-        self, plan: ProxyPlan, quantity: Quantity, focus: Focus, rounds: Sequence[Round]
+        self, plan: ProxyPlan, quantity: Quantity, number: int, rounds: Sequence[Round]
     ) -> None:
-        self.plan, self.quantity, self.focus = plan, quantity, focus
-        shares = np.array([float(x.cost) for x in rounds]) ** _RATE
+        self.plan, self.quantity, self.focus = plan, quantity, plan.foci[number]
+        shares = np.array([x.cost * x.emphasis[number] / math.hypot(*x.emphasis) for x in rounds])
+        shares **= _RATE
         self.views = [self._view(*x) for x in zip(rounds, shares / shares.sum(), strict=True)]
         self.scenarios = sum(x.h.size for x in rounds)
         self.largest = max(self.views, key=lambda view: view.share)
@@ -141,43 +142,43 @@ class Means:
         )
 
     def judged(self, mean: Mean) -> Estimate:
-        """Return a mean. Its bias is judged by how it moves with the kernel, λ and the noise."""
-        pooled, corrections, moves = np.zeros(REPLICATES), np.zeros(REPLICATES), 0.0
-        for view in self.views:
-            terms = mean.terms(view).sum(axis=1)
-            pooled += view.share * mean.pooled(view)
-            corrections += view.share * terms
+        """Return a mean, with its standard error and its bias."""
+        views, shares = self.views, np.array([view.share for view in self.views])
+        pooled = np.array([mean.pooled(view) for view in views])
+        corrections = np.array([mean.terms(view).sum(axis=1) for view in views])
+        scatter = math.hypot(*shares * [_std_error(x) for x in pooled + corrections])
+        # The halves show the inner noise a second time, which guards against a scatter that is low.
+        gaps = [view.share * view.half_gaps(mean.smoothed(view.width)) for view in views]
+        again = math.hypot(scatter, math.hypot(*np.ravel(gaps)) / REPLICATES) / math.sqrt(2)
+        error = _CAUTION * max(scatter, again, self._pool_error(mean))
+        hidden_error, hidden_bias = self._hidden(mean)
+        return Estimate(
+            float(shares @ (pooled + corrections).mean(axis=1)),
+            math.hypot(error, hidden_error),
+            self._bias(mean, corrections) + hidden_bias,
+            self._rows(mean, shares @ pooled, shares @ corrections),
+        )
+
+    def _bias(self, mean: Mean, corrections: Array) -> float:
+        """Judge the bias by how the corrections move with the kernel, with λ and with the noise."""
+        moves = np.zeros((3, REPLICATES))
+        for view, usual in zip(self.views, corrections, strict=True):
             others = [
                 mean.terms(view, narrow=0.5),
-                mean.terms(view, less=0.5) if view.shrink < 1 else None,
+                mean.terms(view, less=0.5),
                 mean.terms(view, jackknife=False),
             ]
-            factors = 1, 2 * (1 - view.shrink) / view.shrink, _JACKKNIFE_LEFT
-            moves = moves + view.share * np.array(
-                [
-                    0 * terms if other is None else factor * (other.sum(axis=1) - terms)
-                    for factor, other in zip(factors, others, strict=True)
-                ]
-            )
+            factors = np.array([[1], [2 * (1 - view.shrink) / view.shrink], [_JACKKNIFE_LEFT]])
+            moves += view.share * factors * (np.sum(others, axis=2) - usual)
         # A move counts only as far as it stands out of its own noise.
-        clear = np.mean(moves, axis=1) ** 2 - _CLEAR * np.var(moves, axis=1, ddof=1) / REPLICATES
-        kernel, linear, noise = np.sqrt(clear.clip(0))
+        sizes, errors = (
+            np.abs(moves.mean(axis=1)),
+            math.sqrt(_CLEAR) * np.array([_std_error(x) for x in moves]),
+        )
+        kernel, linear, noise = np.sqrt((sizes - errors).clip(0)) * np.sqrt(sizes + errors)
         # The move with λ magnifies noise, so the misfit sets the limits of what it may show.
         low, high = (self._linearised(mean, x) for x in (self.focus.wobble, self.misfit_bound))
-        linear = np.clip(linear, low, high)
-        hidden_error, hidden_bias = self._hidden(mean)
-        # The halves show the inner noise a second time, which guards against a scatter that is low.
-        gaps = sum(view.share * view.half_gaps(mean.smoothed(view.width)) for view in self.views)
-        scatter, again = _std_error(pooled + corrections), math.hypot(*gaps) / REPLICATES  # type: ignore[misc]
-        error = _CAUTION * max(
-            scatter, math.hypot(scatter, again) / math.sqrt(2), self._pool_error(mean)
-        )
-        return Estimate(
-            float((pooled + corrections).mean()),
-            math.hypot(error, hidden_error),
-            math.hypot(kernel, linear, noise) + hidden_bias,
-            self._rows(mean, pooled, corrections),
-        )
+        return math.hypot(kernel, np.clip(linear, low, high), noise)
 
     def _view(self, drawn: Round, share: float) -> View:
         h, focus = drawn.h.ravel(), self.focus
@@ -237,4 +238,5 @@ class Means:
 
 
 def _std_error(replicates: Array) -> float:
-    return float(replicates.std(ddof=1)) / math.sqrt(len(replicates))
+    n = len(replicates)
+    return math.hypot(*replicates - replicates.mean()) / math.sqrt(n * (n - 1))

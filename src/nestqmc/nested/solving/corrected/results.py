@@ -41,8 +41,8 @@ def read_rounds(
     on_table, results, shortfalls = table_of(run.model.problem) is not None, [], []
     g = np.concatenate([x.means.ravel() for x in rounds])
     flat = np.ptp(g) <= _ROUNDING * np.abs(g).max()
-    for quantity, focus in zip(run.quantities, run.plan.foci, strict=True):
-        means = Means(run.plan, quantity, focus, rounds)
+    for number, quantity in enumerate(run.quantities):
+        means = Means(run.plan, quantity, number, rounds)
         with _checks.locating("on level 0"):
             found = Reader(means, on_table).estimate()
         result = _result(run, found, bounds_of(quantity), tolerance)

@@ -39,6 +39,8 @@ class Round:
     # The inner points in each half.
     size: int
     cost: float
+    # How much each quantity counted in the choice of scenarios.
+    emphasis: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -61,26 +63,30 @@ class Correction:
         for number in itertools.count():
             if not (stored := session.stages.get(_name(number))):
                 break
-            n, size = map(int, stored.offsets)
+            n, size = map(int, stored.offsets[:2])
             if self._cost(n, size) > max(session.max_cost - session.spent, stored.cost):
                 break
-            rounds.append(self._draw(number, n, size))
+            rounds.append(self._draw(number, n, size, stored.offsets[2:]))
         return rounds
 
-    def new_round(self, number: int, budget: float) -> Round | None:
+    def new_round(self, number: int, budget: float, emphasis: Sequence[float]) -> Round | None:
         """Spend up to `budget` on a round, if that buys any."""
         inner, least = self.inner, LEAST_WEIGHTED if self.plan.inner_law else 1
         size = best_size(self.plan, budget, least, most_points(inner.sampler, inner.dim + 1))
         n = int(budget / (2 * REPLICATES * inner.cost(size)))
-        return self._draw(number, n, size) if n else None
+        return self._draw(number, n, size, emphasis) if n else None
 
     def _cost(self, n: int, size: int) -> int:
         return 2 * REPLICATES * n * self.inner.cost(size)
 
-    def _draw(self, number: int, n: int, size: int) -> Round:
+    def _draw(self, number: int, n: int, size: int, emphasis: Sequence[float]) -> Round:
         """Sample n scenarios in each replicate, but for those that a checkpoint holds."""
         session, plan, problem, name = self.session, self.plan, self.model.problem, _name(number)
-        state, cost, inner = session.open(name, [n, size]), self._cost(n, size), self.inner
+        state, cost, inner = (
+            session.open(name, [n, size, *emphasis]),
+            self._cost(n, size),
+            self.inner,
+        )
         wanted, surface = np.clip(_POOL_SHARE * cost, *_POOL_LIMITS), plan.surface
         pools: list[Pool] = []
         for replicate in range(REPLICATES):
@@ -91,7 +97,9 @@ class Correction:
             pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            chosen = found.choose(self._chances(found.pool, n, size), n, streams.address(key, 0))
+            chosen = found.choose(
+                self._chances(found.pool, n, size, emphasis), n, streams.address(key, 0)
+            )
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
             chosen = chosen.along(surface.direction)
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
@@ -99,14 +107,14 @@ class Correction:
             table = np.vstack([chosen.weights, surface(chosen.y), means[..., 0]])
             session.keep(name, table, cost // REPLICATES)
         table = np.stack(state.tables, axis=1)
-        return Round(pools, table[0], table[1], table[2:], size, cost)
+        return Round(pools, table[0], table[1], table[2:], size, cost, emphasis)
 
-    def _chances(self, pool: Pool, n: int, size: int) -> Array:
+    def _chances(self, pool: Pool, n: int, size: int, emphasis: Sequence[float]) -> Array:
         wishes = []
         for quantity, focus in zip(self.quantities, self.plan.foci, strict=True):
             width = focus.width(self.plan.noise(focus, size), n * REPLICATES)
             wishes.append(sensitivity(quantity, focus, pool.h, np.hypot(width, focus.misfit)))
-        return chances(pool, wishes, self.plan.floor)
+        return chances(pool, wishes, self.plan.floor, emphasis)
 
 
 def _name(number: int) -> str:
