@@ -13,7 +13,7 @@ from nestqmc._types import Array
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import Misfit
 from nestqmc.nested.parts.proxy.focus import overlooked
-from nestqmc.nested.parts.proxy.scenarios import Scenarios, weights_at
+from nestqmc.nested.parts.proxy.scenarios import Scenarios, most_at_once, weights_at
 from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import Quantity
@@ -29,6 +29,8 @@ _THOROUGH = 6
 # A survey needs the first number of stretched points to see anything, and gains little past the
 # second.
 _SURVEY_POINTS = 64, 2048
+# With what it follows up, it holds about this many times those points.
+_HELD = 4
 # It takes inner points until their noise is this multiple of the scale, if it can afford them.
 _QUIET = 1.0
 # A suspect is tried again on this many times the inner points. It must then lie this many times
@@ -118,7 +120,8 @@ class Search:
         size, room = looks.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
         while loudest * self._noise_factor(size) > _QUIET and 8 * size * _SURVEY_POINTS[0] < room:
             size *= 2
-        n = np.clip(room / looks.inner.cost(size), *_SURVEY_POINTS)
+        most = most_at_once(_HELD * len(direction), _SURVEY_POINTS[1])
+        n = max(min(room / looks.inner.cost(size), most), _SURVEY_POINTS[0])
         if table_of(pilot.model.problem) or 2 * n * looks.inner.cost(size) > _WHOLE_SURVEY * budget:
             return BlindSpots(np.empty(0))
         seen: list[Array] = []

@@ -44,8 +44,9 @@ class Fitted:
 def regress(looks: Looks, quantities: Sequence[Quantity], budget: float) -> Fitted:
     """Return the proxy for a budget."""
     problem = looks.pilot.model.problem
-    most = most_at_once(dimension(problem) // 2 + 1, _FIT_SCENARIOS)
-    prior = _first_surface(looks, _DIRECTION * budget, most)
+    # The direction needs more scenarios than dimensions, and is worth twice the usual memory.
+    widest, most = (most_at_once(k * dimension(problem), _FIT_SCENARIOS) for k in (0.5, 2))
+    prior = _first_surface(looks, _DIRECTION * budget, widest)
     direction = prior.direction if prior else np.ones(1)
     n, size = looks.split(_FIT * budget / 2, most)
     drawn = far_and_near(problem, direction, n, looks.key("fit"))

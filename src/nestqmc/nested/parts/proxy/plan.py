@@ -24,6 +24,8 @@ REPLICATES = 8
 # A round of B evaluations draws at least this many times √B scenarios, to meet what the proxy
 # missed, and at most the second number, to keep its samples small enough to store.
 _LEAST_SCENARIOS, _MOST_SCENARIOS = 0.7, 2**16
+# Nor do they hold more coordinates than this, 16 MB in a replicate.
+_COORDINATES = 2**24
 # About this share of the inner noise's variance is left after neighbouring scenarios cancel it.
 _UNCANCELLED = 0.25
 
@@ -97,7 +99,8 @@ def best_size(plan: ProxyPlan, budget: float, least: int, most: int) -> int:
     fewest = max(_LEAST_SCENARIOS * math.sqrt(budget), 4 * REPLICATES)
     largest = max(min(budget / (2 * fewest), most, MAX_INNER_SIZE), least)
     sizes = [least << k for k in range(int(math.log2(largest / least)) + 1)]
-    sizes = [m for m in sizes if budget / (2 * m) <= _MOST_SCENARIOS] or sizes[-1:]
+    room = min(_MOST_SCENARIOS, _COORDINATES / len(plan.surface.direction))
+    sizes = [m for m in sizes if budget / (2 * m) <= room] or sizes[-1:]
 
     outliers = Unseen(inner=plan.inner_outliers)
 

@@ -92,9 +92,9 @@ def dimension(problem: NestedProblem) -> int:
     return table.features.shape[1] if (table := table_of(problem)) else problem.outer_dim
 
 
-def most_at_once(dim: int, wanted: float, sampler: Sampler | None = None) -> int:
+def most_at_once(dim: float, wanted: float, sampler: Sampler | None = None) -> int:
     """Return the power of two, up to `wanted`, that memory and the sampler allow."""
-    most = most_points(sampler, dim + 1) if sampler and dim < sampler.max_dim else wanted
+    most = most_points(sampler, int(dim) + 1) if sampler and dim < sampler.max_dim else wanted
     return floor_power_of_two(min(wanted, _COORDINATES / dim, most))
 
 
@@ -137,7 +137,7 @@ def all_round(problem: NestedProblem, n: int, key: int) -> Scenarios:
         return Scenarios(table.features[rows], np.ones(n), rows)
     y = Sobol().normal(1, n, problem.outer_dim, seed=key)[0]
     y[1::2] *= 1 + 1 / math.sqrt(problem.outer_dim)
-    return Scenarios(y * np.minimum(_FAR / np.abs(y).max(axis=1, keepdims=True), 1), np.ones(n))
+    return Scenarios(np.clip(y, -_FAR, _FAR, out=y), np.ones(n))
 
 
 def weights_at(y: Array, direction: Array, places: Mixture | None) -> Array:
