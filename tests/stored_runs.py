@@ -104,6 +104,16 @@ RUNS = {
     "hierarchy": (Walk(), None, {"rmse": 0.1, "method": "mlmc"}),
 }
 
+TABLE = nq.NestedProblem.from_table(
+    scenario(Sobol().normal(1, 64, 3, seed=0)[0]).round(6), inner_dim=3, loss=loss
+)
+# Release 1.0 had none of these.
+LATER_RUNS = {
+    "proxy": (USER, nq.ExpectedShortfall(0.975), {"max_cost": 8000}),
+    "regression": (USER, nq.ValueAtRisk(0.99), {"max_cost": 3072, "method": "regression"}),
+    "rows": (TABLE, nq.ValueAtRisk(0.9), {"rtol": 1e-4}),
+}
+
 CALLS = nq.models.call_portfolio(8)
 PRESETS = ("mlmc", "mlqmc", "amlqmc", "adaptive", "multistep", "ml2r")
 # The problems, quantities and methods of level_statistics_v1.json.

@@ -32,6 +32,12 @@ def test_presets_and_small_budgets_are_right_or_say_that_they_are_not():
     )
 
 
+def test_auto_on_a_budget_alone():
+    records = [run(name, 2 * SEED + k, 1e5, loosen=None) for name in FAMILIES for k in range(2)]
+    assert all(r["cost"] <= 1e5 for r in records)
+    assert sum(r["covered"] for r in records) >= stats.binom.ppf(1e-4, len(records), 0.9)
+
+
 def test_the_script_runs(tmp_path):
     options = ["--families", "kinks and jumps", "--runs", 2, "--max-cost", 1e6, "--out", tmp_path]
     data = script_json("experiments/random_calibration.py", *options)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_runs import BOOK, COMMAND, FIXTURES, RUNS, STUDIES
+from stored_runs import BOOK, COMMAND, FIXTURES, LATER_RUNS, RUNS, STUDIES
 from support import SIGMAS, another_default_rng
 
 import nestqmc as nq
@@ -57,11 +57,21 @@ def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint_v2_*")), ids=lambda p: p.stem)
 def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
-    problem, quantity, options = RUNS[name := path.stem.removeprefix("checkpoint_v2_")]
+    problem, quantity, options = (RUNS | LATER_RUNS)[
+        name := path.stem.removeprefix("checkpoint_v2_")
+    ]
     resumed = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)
     stored = nq.Result.load(FIXTURES / f"resumed_v2_{name}.json")
-    assert resumed.interval() == pytest.approx(stored.interval(), abs=stored.rmse / 100)
+    figures = [(result.value, result.std_error) for result in (resumed, stored)]
+    assert figures[0] == pytest.approx(figures[1], abs=stored.std_error / 100)
     assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
+
+
+def test_a_version_2_result_opens_whole(tmp_path):
+    result = nq.Result.load(path := FIXTURES / "resumed_v2_proxy.json")
+    result.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    assert result.missable_in_tail < result.missable < 1
 
 
 def test_another_problems_version_1_checkpoint_is_refused_and_left_alone(tmp_path):

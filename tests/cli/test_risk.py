@@ -49,11 +49,26 @@ def test_a_missed_tolerance_prints_the_table_and_exits_with_1(book, capsys):
     assert "NO" in printed.out
 
 
+def test_a_budget_alone_is_shared_by_the_figures(book, tmp_path, capsys):
+    def run(*figures):
+        command = ["risk", book, "--max-cost", "2e4", "--json", "--checkpoint", str(tmp_path / "c")]
+        assert main([*command, *figures]) == 0
+        printed = capsys.readouterr()
+        assert not printed.err
+        return json.loads(printed.out)["results"]
+
+    var, es = run("--var", "0.99", "--es", "0.975")
+    assert 1.8e4 < var["cost"] == es["cost"] <= 2e4
+    # A figure that is added later leaves the others their samples.
+    assert run("--var", "0.99", "--es", "0.975", "--probability", "50")[:2] == [var, es]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         (["--var", "99"], "level must"),
         (["--rmse", "0"], "rmse must be positive"),
+        (["--max-cost", "500"], "at least 1000"),
         (["--method", "best"], "unknown method"),
         (["--plot", "loss.txt"], "plot format"),
         (["--checkpoint", __file__], "not a nestqmc checkpoint"),

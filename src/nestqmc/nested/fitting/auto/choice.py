@@ -35,6 +35,8 @@ _LEAST_SHARE = 1 / 32
 _LEVELS_COST, _LEVELS_OVERTAKE = 2**20, 2**24
 # The same two figures for each row of a table.
 _ROW_COST, _ROWS_OVERTAKE = 32, 128
+# A doubtful first try is repeated if that costs under this share of the rival.
+_RETRY_SHARE = 0.1
 # A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
 _HOPELESS = 30
 
@@ -90,8 +92,9 @@ def next_step(
     rival, overtakes = rival_costs(problem)
     if plan.automatic and left >= rival:
         proven = any(x.lump is not None for x in plan.foci)
-        if any(x.doubtful for x in shortfalls) and not proven and plan.budget <= _FIRST_TRY:
-            # A first fit's own faults often look like lumps or strays, and a second is cheap.
+        cheap = plan.budget <= _FIRST_TRY and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
+        if any(x.doubtful for x in shortfalls) and cheap and not proven:
+            # A first fit's own faults often look like lumps or strays.
             return Step(refit=min(_OUTGROWN * plan.budget, left))
         hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
         usual = [
