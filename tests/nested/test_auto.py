@@ -54,7 +54,7 @@ def test_the_papers_portfolio_as_a_black_box_costs_a_fraction_of_amlqmc():
     result = nq.estimate(counted, nq.Probability(62.718197), rmse=1e-4, seed=SEED)
     assert_agrees(result, 0.383893, slack=1e-5)
     assert "Conditioning" in result.method
-    assert result.cost == sum(evaluations) < 1e7
+    assert result.cost == sum(evaluations) < 6e6
 
 
 def test_giles_and_haji_alis_problem_costs_a_hundredth_of_their_code():

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
 
 import nestqmc as nq
-from nestqmc.nested.parts.conditioning.crossings import positive_mass
+from nestqmc.nested.parts.conditioning.crossings import newton_mass, positive_mass, thinned_mass
 from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
@@ -141,3 +141,19 @@ def test_fixed_points_give_the_means_of_fresh_ones_every_time(loss, size):
     means = inner.on_fixed_points(keys, size, start=size)
     for _ in range(2):
         np.testing.assert_allclose(means(s, sets), expected, atol=1e-11)
+
+
+def test_refining_a_share_of_the_lines_leaves_no_bias():
+    rng, nodes, calls = np.random.default_rng(SEED), np.array([-5.0, 0.0, 5.0]), []
+    roots = 0.1 * rng.standard_normal(100_000)
+
+    def f(lines, t):
+        calls.append(len(lines))
+        return np.expm1(3 * (t - roots[lines]))
+
+    values = np.expm1(3 * (nodes - roots[:, None]))
+    line_search = f, nodes, values, np.full(3, 3.0), rng.random((len(roots), 4)), 1e-3
+    assert_mean(thinned_mass(*line_search, share=0.1) - ndtr(-roots), 0)
+    assert sum(calls) < len(roots)
+    with pytest.raises(AssertionError):
+        assert_mean(newton_mass(*line_search[1:4])[0] - ndtr(-roots), 0)

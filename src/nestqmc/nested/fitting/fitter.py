@@ -29,8 +29,8 @@ from nestqmc.nested.fitting.rare_outcomes import (
 )
 from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.conditioning.fit import fit_line_search
-from nestqmc.nested.parts.conditioning.lines import LineSearch
+from nestqmc.nested.parts.conditioning.fit import fit_line_search, thin
+from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, LineSearch
 from nestqmc.nested.parts.inner_importance import (
     InnerFindings,
     InnerImportance,
@@ -235,9 +235,11 @@ class Fitter:
         """Return how lines of scenarios are searched for crossings."""
         if self._line_search is None:
             found, c = self.explore(method), self.tail(method).threshold
-            self._line_search = fit_line_search(
-                self.pilot, self.scout(method), found.axes, found.size, c, self.accuracy(method)
-            )
+            lines = self.pilot, self.scout(method), found.axes
+            search = fit_line_search(*lines, found.size, c, self.accuracy(method))
+            # A study samples as it is told to.
+            size = max(found.size, LEAST_LINE_SIZE)
+            self._line_search = thin(*lines, size, c, search) if self.tolerance else search
         return self._line_search
 
     def noise(self, method: Method) -> float:

@@ -13,7 +13,7 @@ from nestqmc.nested.assembly import assemble, main_output
 from nestqmc.nested.fitting.exploration import FAR_TAIL, NOISE_SCENARIOS, RARE
 from nestqmc.nested.fitting.fitter import Fitter
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.conditioning.lines import Conditioning
+from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.rotation import OUTER_GPCA
@@ -28,7 +28,7 @@ MAX_ROTATED_DIM = 128
 # A tail that still holds a quarter of the mass at this inner size may be all noise.
 _NOISY_SIZE, _NOISY_TAIL = 512, 0.25
 # QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
-_QMC_RATE = 1.8
+_QMC_RATE = 2.0
 # Enough gradients to order a hundred directions. Their rotation is tried on so many inner points.
 INNER_GPCA, _ROTATION_TRIAL_SIZE = GPCA(pilot=256), 64
 # A trial's samples, in enough replicates to tell its error to a fifth.
@@ -52,11 +52,9 @@ _HALVES_APART = 12
 # The numbers of lines, and the multiples of the least inner size, whose costs are predicted.
 _LINE_COUNTS, _SIZE_FACTORS = np.geomspace(64, 2**36, 121), 2 ** np.arange(10)
 # Of sizes whose costs are within this factor, the smallest has the least to lose.
-_AS_GOOD = 1.25
+_AS_GOOD = 1.1
 # Conditioning's pilot and first lines cost about this many inner means.
 _CONDITIONING_SETUP = 8000
-# With fewer inner points, a rare wild one can turn a whole line, and few lines miss that.
-_LEAST_LINE_SIZE = 32
 _LINES = Multilevel(initial_samples=64, replicates=16)
 # The cost of the first samples under `_LINES`, in lines on level 0.
 _FIRST_LINES = 64 + 32 * 4 + 16 * 8
@@ -106,7 +104,7 @@ def _tuned(fitter: Fitter, method: Method, may_condition: bool) -> Method:
     # Conditioning has to pay for its own pilot, and needs a jump and a direction to work on.
     if (
         isinstance(quantity, Probability | ValueAtRisk)
-        and cost > _CONDITIONING_SETUP * max(found.size, _LEAST_LINE_SIZE)
+        and cost > _CONDITIONING_SETUP * max(found.size, LEAST_LINE_SIZE)
         and (found.axes is not None or fitter.pilot.model.problem.outer_dim == 1)
         and may_condition
         and not _tail_needs_other_directions(fitter, method)
@@ -191,7 +189,7 @@ def _first_size(fitter: Fitter, method: Method, cost: float) -> int:
 
 def _best_lines(fitter: Fitter, method: Method) -> tuple[int, float]:
     """Choose the inner size for conditioning, and predict the cost."""
-    least = max(2 * method.inner_size, _LEAST_LINE_SIZE)
+    least = max(2 * method.inner_size, LEAST_LINE_SIZE)
     size, cost = _predict_lines(fitter, method, least, least, _TRIAL_LINES[0])
     if size >= _MISJUDGED * least:
         # Inner noise hid the rest of the variance, so look again nearer to the size in view.

@@ -21,6 +21,8 @@ _MAX_STEPS = 40
 # A probe is drawn from a normal law this wide, or at a log-uniform distance from a root.
 _WIDE = 2.0
 _NEAREST, _FARTHEST = 1e-7, 1.0
+# A line whose Newton step is this long is always refined, and a shorter one in proportion.
+_TRUSTED_STEP = 0.5
 
 
 def positive_mass(
@@ -59,6 +61,54 @@ def positive_mass(
     return mass + surprise * normal_density(t) / density
 
 
+def thinned_mass(
+    f: Lines,
+    nodes: Array,
+    values: Array,
+    slopes: Array,
+    uniforms: Array,
+    accuracy: float,
+    share: float,
+) -> Array:
+    """Do as `positive_mass` does, but on only a share of the lines, chosen by a fourth uniform.
+
+    The others take their roots from one Newton step, which costs no evaluation. The chosen lines
+    are weighted to make up for those, so there is still no bias.
+    """
+    if share == 1:
+        return positive_mass(f, nodes, values, slopes, uniforms[:, :3], accuracy)
+    mass, step = newton_mass(nodes, values, slopes)
+    chance = np.clip(step / _TRUSTED_STEP, share, 1)
+    if (rows := np.flatnonzero(uniforms[:, 3] < chance)).size:
+        some = values[rows], slopes, uniforms[rows, :3], accuracy
+        exact = positive_mass(lambda lines, t: f(rows[lines], t), nodes, *some)
+        mass[rows] += (exact - mass[rows]) / chance[rows]
+    return mass
+
+
+def newton_mass(nodes: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+    """Return each line's mass after one step towards each of its roots, and the steps' length."""
+    positive = values > 0
+    line, cell = np.nonzero(positive[:, 1:] != positive[:, :-1])
+    ends = np.stack([cell, cell + 1])
+    roots, start, _ = _first_step(nodes[ends], values[line, ends], slopes[ends])
+    parts = np.where(positive[line, cell], -1.0, 1.0) * ndtr(-roots), np.abs(roots - start)
+    mass, steps = (np.bincount(line, x, len(values)) for x in parts)
+    return positive[:, 0] + mass.astype(float), steps
+
+
+def _first_step(ends: Array, values: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """Return a first guess in each bracket, the end that it starts from, and the value there."""
+    (a, b), (fa, fb) = ends, values
+    nearer = np.abs(values).argmin(axis=0), np.arange(len(a))
+    last, f_last = ends[nearer], values[nearer]
+    x = np.where(f_last == 0, (a + b) / 2, a + (b - a) * (fa / (fa - fb)))
+    # The far end says little of the slope near the root.
+    with np.errstate(all="ignore"):
+        newton = last - f_last / slopes[nearer]
+    return np.where((a < newton) & (newton < b), newton, x), last, f_last
+
+
 def _probes(roots: Array, counts: Array, uniforms: Array) -> tuple[Array, Array]:
     """Draw one position on each line, and return it with the density of its law.
 
@@ -84,14 +134,8 @@ def _find_roots(
     SciPy's bracketing solvers spend several more evaluations on tightening the bracket, and here
     each evaluation is a whole inner simulation.
     """
-    (a, b), (fa, fb) = ends, values
-    left_positive, nearer = fa > 0, (np.abs(values).argmin(axis=0), np.arange(len(a)))
-    last, f_last = ends[nearer], values[nearer]
-    x = np.where(f_last == 0, (a + b) / 2, a + (b - a) * (fa / (fa - fb)))
-    # The far end says little of the slope near the root.
-    with np.errstate(all="ignore"):
-        newton = last - f_last / slopes[nearer]
-    x = np.where((a < newton) & (newton < b), newton, x)
+    (a, b), left_positive = ends, values[0] > 0
+    x, last, f_last = _first_step(ends, values, slopes)
     roots, active = x.copy(), np.arange(len(x))
     for _ in range(_MAX_STEPS):
         if not active.size:

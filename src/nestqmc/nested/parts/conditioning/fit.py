@@ -1,19 +1,27 @@
 """The pilot for conditioning: where lines cross the threshold, and what they could miss."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
+from nestqmc.nested.parts.conditioning.crossings import newton_mass, positive_mass
 from nestqmc.nested.parts.conditioning.lines import LineSearch
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers import IID, streams
 
 _LINES, _POSITIONS = 32, 64
 _MAX_CENSUS, _CENSUS_CHUNK = 2**18, 2**12
+# The inner points that all its scenarios share. They need only keep the scenarios in order.
+_CENSUS_SIZE = 4
 # A scenario is an outlier if it is on the wrong side this far from the typical crossing.
 _FAR = 0.75
 _RECHECKED = 16
+# Lines on which a Newton step is tried. Refining fewer than this share would save little more.
+_TRIED_LINES, _LEAST_REFINED = 64, 1 / 16
 
 
 def fit_line_search(
@@ -50,6 +58,33 @@ def fit_line_search(
     return LineSearch(
         nodes, typical, np.median(slopes, axis=0), scatter, accuracy, lines, bool(complete)
     )
+
+
+def thin(
+    pilot: Pilot, inner: Inner, axes: Array | None, size: int, c: float, search: LineSearch
+) -> LineSearch:
+    """Return the search with as few lines refined as the error of a Newton step allows."""
+    if search.min_lines or not search.complete:
+        return search
+    x, nodes = pilot.normals("thinning", _TRIED_LINES), search.nodes
+
+    def excess(lines: Array, t: Array) -> Array:
+        points = x[lines]
+        points[:, 0] = t
+        return (
+            pilot.means(inner, points if axes is None else points @ axes.T, size, "thinning", lines)
+            - c
+        )
+
+    lines = np.repeat(np.arange(len(x)), len(nodes))
+    values = excess(lines, np.tile(nodes, len(x))).reshape(len(x), -1)
+    probes = IID().uniform(1, len(x), 3, seed=streams.address(pilot.seed, "thinning"))[0]
+    exact = positive_mass(excess, nodes, values, search.slopes, probes, search.accuracy)
+    variance = np.mean((exact - newton_mass(nodes, values, search.slopes)[0]) ** 2)
+    # A run leaves each line about this much inner noise, which the step's error should not pass.
+    noise = search.accuracy * min(exact.mean(), 1 - exact.mean())
+    share = np.sqrt(variance / noise) if noise > 0 else 1
+    return replace(search, refined=float(np.clip(share, _LEAST_REFINED, 1)))
 
 
 def _scan(
@@ -93,7 +128,7 @@ def _lines_for_outliers(
     positions, signs = [], []
     for y in map(chunk, range(n // _CENSUS_CHUNK)):
         positions.append(y @ axis)
-        signs.append(pilot.means(inner, y, 8, "census", np.zeros(len(y), int)) > c)
+        signs.append(pilot.means(inner, y, _CENSUS_SIZE, "census", np.zeros(len(y), int)) > c)
     suspects = np.flatnonzero(_out_of_place(np.concatenate(positions), np.concatenate(signs)))
     if not suspects.size:
         return 0

@@ -7,7 +7,7 @@ import numpy as np
 from nestqmc._types import Array, Keys
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
-from nestqmc.nested.parts.conditioning.crossings import positive_mass
+from nestqmc.nested.parts.conditioning.crossings import thinned_mass
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
@@ -17,6 +17,8 @@ from nestqmc.nested.sampling.outputs import Output
 _PLAIN_SIGN = 3
 # A generous count of the evaluations for one threshold's roots and probe on a line.
 _ROOT_EVALUATIONS = 8
+# With fewer inner points, a rare wild one can turn a whole line, and few lines miss that.
+LEAST_LINE_SIZE = 32
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class LineSearch:
     min_lines: int
     # Whether the nodes bracketed all the crossings that the pilot saw.
     complete: bool
+    # The least share of the lines whose roots are refined and probed.
+    refined: float = 1.0
 
 
 class ConditionedHierarchy(NestedHierarchy):
@@ -64,7 +68,7 @@ class ConditionedHierarchy(NestedHierarchy):
         # A line's inner points are made once for all its evaluations.
         self.work /= 4
         # A probe seldom lands between a root and its estimate.
-        self.hidden_variance = search.accuracy**2
+        self.hidden_variance = search.accuracy**2 / search.refined
         self.thresholds = [o.threshold for o in outputs if o.threshold is not None]
         # A node whose sign is plain is not evaluated; the probes answer for the exceptions.
         margin = np.abs(np.subtract.outer(search.typical, self.thresholds)).min(axis=1)
@@ -81,7 +85,8 @@ class ConditionedHierarchy(NestedHierarchy):
         points = np.zeros((block.size, dim))
         if dim > 1:
             points[:, 1:] = block.normals(dim - 1)
-        keys, probes = sample_keys(block, "inner"), block.rng().uniform(2**-53, 1, (block.size, 3))
+        keys, rng = sample_keys(block, "inner"), block.rng()
+        probes = np.hstack([rng.uniform(2**-53, 1, (block.size, 3)), rng.random((block.size, 1))])
         fine, cost = self._masses(points, keys, probes, m, 0)
         if not level:
             return Batch(fine, cost=cost)
@@ -112,7 +117,8 @@ class ConditionedHierarchy(NestedHierarchy):
             def excess(rows: Array, t: Array) -> Array:
                 return mean(rows, t) - c
 
-            return positive_mass(excess, nodes, values - c, search.slopes, probes, search.accuracy)
+            settings = search.accuracy, search.refined
+            return thinned_mass(excess, nodes, values - c, search.slopes, probes, *settings)
 
         search = self.search
         nodes, rows = search.nodes, np.arange(len(points))
