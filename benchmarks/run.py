@@ -15,6 +15,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "experiments"))
 SUITES = (
     "kernel",
     "points",
+    "marginals",
     "startup",
     "memory",
     "sde",

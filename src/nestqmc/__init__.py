@@ -23,6 +23,7 @@ from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.samplers.marginals.function import marginal
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
 __version__ = "1.0.0"
@@ -62,6 +63,7 @@ __all__ = [
     "inner_variance",
     "level_statistics",
     "loss_distribution",
+    "marginal",
     "models",
     "paths",
     "plots",

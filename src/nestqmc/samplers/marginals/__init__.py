@@ -1,0 +1,1 @@
+"""Other laws than the normal, as fast functions of a standard normal."""
