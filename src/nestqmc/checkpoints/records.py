@@ -34,6 +34,7 @@ from nestqmc.nested.sampling.outputs import Step
 from nestqmc.paths.findings import Findings
 from nestqmc.paths.plan import PathPlan
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.reflections import Reflections
 from nestqmc.samplers.survey import Outliers
 
 # Files hold these classes' names and their fields' names, so neither may change.
@@ -41,7 +42,7 @@ _TYPES: dict[str, type] = {
     kind.__name__: kind
     for group in (
         (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan),
-        (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA),
+        (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA, Reflections),
         (Multilevel, Uniform, ML2R, Unbiased),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
         (Conditioning, LineSearch, Importance, Mixture, Outliers, InnerImportance, InnerLaw),

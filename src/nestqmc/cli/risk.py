@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +88,8 @@ def risk(args: argparse.Namespace) -> int:
     common.show(
         args, {"results": records}, common.table(header, [_row(*x) for x in results.items()])
     )
+    for note in {r.message for r in results.values() if r.converged and r.message}:
+        print(f"note: {note}", file=sys.stderr)
     if args.plot:
         marks = dict(_mark(name, quantities[name], r) for name, r in results.items())
         with common.figure(args.plot, width=6.5) as (ax,):

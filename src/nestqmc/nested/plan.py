@@ -10,6 +10,7 @@ from nestqmc.nested.parts.conditioning.lines import LineSearch
 from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import Outliers
 
 
@@ -51,7 +52,7 @@ class Plan:
     # What it was fitted for; None in a study at fixed sample sizes.
     tolerance: Tolerance | None = None
     single_precision: bool = False
-    inner_rotation: Array | None = None
+    inner_rotation: Rotation | None = None
     outer_axes: Array | None = None
     tail: Tail | None = None
     # About the RMSE that the tolerance asks of the tail's probability.

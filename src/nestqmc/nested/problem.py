@@ -12,6 +12,7 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.nested.table import Table, as_records, read_table
 from nestqmc.samplers import Sobol
+from nestqmc.samplers.reflections import Rotation
 
 # Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
 # a quantile function would give infinity. The mass beyond is 10⁻¹⁵.
@@ -180,5 +181,5 @@ class CompiledLoss(ABC):
         """Return samples of X from the shocks, and change neither argument."""
 
     @abstractmethod
-    def rotated(self, rotation: Array) -> "CompiledLoss":
+    def rotated(self, rotation: Rotation) -> "CompiledLoss":
         """Return the loss that maps (s, z) to ``self(s, z @ rotation.T)``."""

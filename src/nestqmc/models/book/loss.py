@@ -12,6 +12,7 @@ from nestqmc.kernels.linalg import transform
 from nestqmc.models.book.instruments import Position, fixing_times, kind_of, sign_of, underlyings
 from nestqmc.models.book.market import Market
 from nestqmc.nested.problem import CompiledLoss
+from nestqmc.samplers.reflections import Rotation
 
 _VANILLA = np.dtype(
     [("asset", "i8"), ("digital", "i8")]
@@ -77,6 +78,6 @@ class BookLoss(CompiledLoss):
             total[..., a] += leg["amount"] * leg["scale"] * price * (price + leg["offset"] > 0)
         return total @ self.matrix
 
-    def rotated(self, rotation: Array) -> "BookLoss":
+    def rotated(self, rotation: Rotation) -> "BookLoss":
         """Return the loss in rotated inner coordinates."""
         return replace(self, matrix=self.matrix @ rotation)

@@ -17,6 +17,7 @@ from nestqmc.nested.fitting.proxy.pilot import fit_proxy
 from nestqmc.nested.method import Auto, Method
 from nestqmc.nested.parts.inner_importance import InnerImportance, weighted
 from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
+from nestqmc.nested.parts.rotation import automatic_gpca
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RowsPlan
 from nestqmc.nested.quantities import Quantity
@@ -55,7 +56,7 @@ def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
         return RowsPlan(
             method=method,
             automatic=True,
-            inner_rotation=fit_rotation(pilot, inner, method, budget, automatic=True),
+            inner_rotation=fit_rotation(pilot, inner, method, budget, budget, automatic=True),
             inner_law=law,
             inner_outliers=found.outliers(law) if found else None,
             tail_reach=found.survey.reach if found else 1.0,
@@ -81,7 +82,7 @@ def _inner_parts(given: Method, model: VettedProblem) -> Method:
     dim = model.problem.inner_dim
     return replace(
         levels.base(given),
-        rotation=levels.INNER_GPCA if dim <= levels.MAX_ROTATED_DIM else None,
+        rotation=automatic_gpca(dim),
         inner_importance=InnerImportance() if dim < given.inner.max_dim else None,
     )
 

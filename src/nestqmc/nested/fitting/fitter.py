@@ -37,7 +37,7 @@ from nestqmc.nested.parts.inner_importance import (
     InnerLaw,
 )
 from nestqmc.nested.parts.precision import single_suffices
-from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
+from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients, inner_rotation
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
@@ -53,8 +53,8 @@ from nestqmc.nested.sampling.outputs import Step
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
-from nestqmc.samplers.gpca import rotation_from
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.reflections import Rotation
 
 # Scenarios, and inner points in each, that show the size of g.
 _SURVEY = 64, 32
@@ -90,7 +90,7 @@ class Fitter:
         self._exploration: Exploration | None = None
         self._line_search: LineSearch | None = None
         self._noises: dict[int, float] = {}
-        self._rotations: dict[GPCA, Array | None] = {}
+        self._rotations: dict[GPCA, Rotation | None] = {}
         self._bulk: InnerFindings | None = None
         self._rare: RareFindings | None = None
         self._first_look = False
@@ -301,11 +301,11 @@ class Fitter:
         )
         return survey_tail(self.pilot, scout, found, self._target(), inner, excess, weighted)
 
-    def _rotation(self, part: GPCA) -> Array | None:
+    def _rotation(self, part: GPCA) -> Rotation | None:
         if part not in self._rotations:
             gradients = inner_gradients(self.pilot, part)
             useful = gradients is not None and gradients.any()
-            self._rotations[part] = rotation_from(gradients) if useful else None  # type: ignore[arg-type]
+            self._rotations[part] = inner_rotation(gradients, self.automatic) if useful else None  # type: ignore[arg-type]
             if not (useful or gradients is None or self.automatic):
                 _checks.warn(
                     "GPCA found only zero gradients of the loss, so the inner points stay unrotated"

@@ -16,6 +16,7 @@ from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import point_sets
 from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 
 # As for the outer normals: Φ rounds to 1 just past this.
@@ -52,7 +53,7 @@ class WeightedInner(Inner):
 
     law: InnerLaw
 
-    def rotated(self, rotation: Array) -> "WeightedInner":
+    def rotated(self, rotation: Rotation) -> "WeightedInner":
         """Return the same in rotated coordinates. Each law is round, so only its mean turns."""
         mixture = replace(self.law.mixture, means=self.law.mixture.means @ rotation)
         law = InnerLaw(mixture, self.law.anchor @ rotation)

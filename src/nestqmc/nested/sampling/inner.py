@@ -19,6 +19,7 @@ from nestqmc.nested.problem import CompiledLoss, evaluate
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import point_sets
+from nestqmc.samplers.reflections import Reflections, Rotation
 
 MAX_INNER_SIZE = 2**24
 # Sums of fourth powers must not overflow.
@@ -40,12 +41,12 @@ class Inner:
     dim: int
     sampler: Sampler
     dtype: Any = np.float64
-    rotation: Array | None = None
+    rotation: Rotation | None = None
     calls: CallSize = field(default_factory=CallSize)
     # A survey strays further than a run, so where the loss fails there, it gets NaN and no error.
     lenient: bool = False
 
-    def rotated(self, rotation: Array) -> "Inner":
+    def rotated(self, rotation: Rotation) -> "Inner":
         """Return the same in rotated coordinates."""
         if isinstance(self.loss, CompiledLoss):
             return replace(self, loss=self.loss.rotated(rotation), rotation=rotation)
@@ -200,14 +201,18 @@ class FixedPoints:
         return FixedPoints, (self.inner, self.keys, self.size, self.start)
 
 
-def _rotated(rotation: Array, z: Array) -> Array:
+def _rotated(rotation: Rotation, z: Array) -> Array:
     """Rotate points (n, m, dim) to (dim, n, m), each to the same bits in a call of any size."""
+    if isinstance(rotation, Reflections):
+        along = _rotated(rotation.right, z).transpose(1, 2, 0)
+        moves = _rotated(rotation.left, along)
+        return np.subtract(z.transpose(2, 0, 1), moves, out=moves)
     n, m, dim = z.shape
     if not (spare := -(n * m) % _ROTATED_TOGETHER):
         return transform(rotation, z)
     padded = np.zeros((dim, n * m + spare))
     padded[:, : n * m] = z.reshape(-1, dim).T
-    return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(dim, n, m).copy()
+    return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(-1, n, m).copy()
 
 
 def _checked(means: Array) -> Array:

@@ -16,21 +16,19 @@ from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
-from nestqmc.nested.parts.rotation import OUTER_GPCA
+from nestqmc.nested.parts.rotation import OUTER_GPCA, automatic_gpca
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.pilot import OverBudgetError
-from nestqmc.samplers import GPCA, Sobol, streams
+from nestqmc.samplers import Sobol, streams
 
-# Past this, the gradients cost more than the rotation is likely to save.
-MAX_ROTATED_DIM = 128
 # A tail that still holds a quarter of the mass at this inner size may be all noise.
 _NOISY_SIZE, _NOISY_TAIL = 512, 0.25
 # QMC variance is taken to fall as this power of the number of points, for a smooth integrand.
 _QMC_RATE = 2.0
-# Enough gradients to order a hundred directions. Their rotation is tried on so many inner points.
-INNER_GPCA, _ROTATION_TRIAL_SIZE = GPCA(pilot=256), 64
+# A rotation is tried on so many inner points.
+_ROTATION_TRIAL_SIZE = 64
 # A trial's samples, in enough replicates to tell its error to a fifth.
 _TRIAL_SAMPLES, _TRIAL_REPLICATES = 1024, 16
 # The levels above the first cost about twice as much again.
@@ -127,9 +125,9 @@ def _weigh_inner(fitter: Fitter, method: Method) -> Method:
 def _rotate_inner(fitter: Fitter, method: Method) -> Method:
     """Rotate the inner points if that lowers their noise; it can raise it by tilting a jump."""
     pilot = fitter.pilot
-    if not 1 < pilot.model.problem.inner_dim <= MAX_ROTATED_DIM:
+    if (dim := pilot.model.problem.inner_dim) == 1:
         return method
-    rotated = replace(method, rotation=INNER_GPCA)
+    rotated = replace(method, rotation=automatic_gpca(dim))
     y = pilot.normals("rotation trial", NOISE_SCENARIOS)
     before, after = (
         pilot.noise(fitter.scout(m), y, _ROTATION_TRIAL_SIZE)[0] for m in (method, rotated)

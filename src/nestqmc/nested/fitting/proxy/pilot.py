@@ -40,16 +40,16 @@ def fit_proxy(
     shares in its search for rare outcomes. A search is not repeated if an `earlier` plan's went as
     far as any would, and left nothing unexplained.
     """
+    searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
     settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
     if settled and not settled.inner_outliers:
         law, outliers, reach = settled.inner_law, None, settled.tail_reach
     else:
-        searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
         found = survey_inner(pilot, searched) if method.inner_importance else None
         law, reach = (found.law, found.survey.reach) if found else (None, 1.0)
         outliers = found.outliers(law) if found else None
     inner = weighted(pilot.model.inner(method.inner), law)
-    rotation = fit_rotation(pilot, inner, method, budget, automatic)
+    rotation = fit_rotation(pilot, inner, method, budget, searched, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)
     looks = Looks(pilot, inner, LEAST_WEIGHTED if law else 1)
 

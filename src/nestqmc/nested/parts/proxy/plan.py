@@ -13,6 +13,7 @@ from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.samplers.mixture import Mixture
+from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import Outliers
 
 # The fewest evaluations that buy a fit, and a correction with an error bar.
@@ -55,7 +56,7 @@ class ProxyPlan:
     budget: float
     pilot_cost: float
     single_precision: bool
-    inner_rotation: Array | None
+    inner_rotation: Rotation | None
     inner_law: InnerLaw | None
     inner_outliers: Outliers | None
     surface: Surface
