@@ -39,6 +39,9 @@ _REPLICATES = 4
 # Each set starts with at least the first number of points. A small table starts with up to the
 # second, as far as the third number of evaluations, and a quarter of the budget, allow.
 _LEAST_SIZE, _GENEROUS_SIZE, _GENEROUS_COST = 2, 64, 2**14
+# Fewer rows of one size than the first number do not show its usual noise. A row is truly louder
+# than that only if its variance is the second number times as large.
+_FEW_ROWS, _LOUD = 32, 8
 # A round adds about this share to the cost so far.
 _GROWTH = 0.25
 # An error of k deviations counts as k to the minus this power, for its law has long tails.
@@ -68,19 +71,23 @@ class _Rows:
         self.sizes[rows] += added
         self.means[:, rows] += (table[2:] - self.means[:, rows]) * (added / self.sizes[rows])
 
-    def errors(self, outliers: Unseen) -> Array:
-        """Return each row's error. One that has not yet met a rare outcome looks too quiet."""
+    def errors(self, outliers: Unseen) -> tuple[Array, Array]:
+        """Return each row's error, and the one by which it is chosen for more points.
+
+        A row that has not yet met a rare outcome looks too quiet, so none counts as quieter than
+        others of its size. And under skewed noise a row that looks loud is also too high, so to
+        choose by its own scatter would leave the rest too low.
+        """
         variances = self.means.var(axis=0, ddof=1) / _REPLICATES
         sizes, group, counts = np.unique(self.sizes, return_inverse=True, return_counts=True)
         usual = np.bincount(group, variances) / counts
-        for k in np.flatnonzero(counts[1:] < _REDRAWS) + 1:
+        for k in np.flatnonzero(counts[1:] < _FEW_ROWS) + 1:
             # A few rows say little, and no sampler's variance falls much faster than this.
             usual[k] = max(usual[k], usual[k - 1] * (sizes[k - 1] / sizes[k]) ** 3)
         unseen = np.array([outliers.inner_error(_REPLICATES * size) for size in sizes])
-        g = self.means.mean(axis=0)
-        return np.sqrt(np.maximum(variances, usual[group]) + unseen[group] ** 2) + np.spacing(
-            np.abs(g).max()
-        )
+        floor = unseen[group] ** 2 + np.spacing(np.abs(self.means).max()) ** 2
+        own, chosen_by = (np.maximum(x, usual[group]) for x in (variances, variances / _LOUD))
+        return np.sqrt(own + floor), np.sqrt(chosen_by + floor)
 
 
 def solve_rows(
@@ -125,13 +132,13 @@ def solve_rows(
         draw(np.arange(count), first)
     outliers, failure = Unseen(inner=plan.inner_outliers, slope=1), ""
     while True:
-        g, errors = rows.means.mean(axis=0), rows.errors(outliers)
+        g, (errors, steady) = rows.means.mean(axis=0), rows.errors(outliers)
         found = [_judged(quantity, g, errors, weights) for quantity in quantities]
         excess = [math.hypot(*x[1:]) / (tolerance.at(x[0]) or math.nan) for x in found]
         if not (short := [k for k, x in enumerate(excess) if not x <= 1]):
             break
         price = prices(rows.sizes)
-        gains = sum(_gains(quantities[k], g, errors, weights) for k in short) / price
+        gains = sum(_gains(quantities[k], g, steady, weights) for k in short) / price
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
         if not order.size or rows.sizes[order[0]] >= most:
             failure = _STUCK

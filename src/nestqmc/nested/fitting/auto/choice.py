@@ -37,6 +37,9 @@ _LEVELS_COST, _LEVELS_OVERTAKE = 2**20, 2**24
 _ROW_COST, _ROWS_OVERTAKE = 32, 128
 # A doubtful first try is repeated if that costs under this share of the rival.
 _RETRY_SHARE = 0.1
+# Where noise or misfit pass this share of the scale, a first try overstates the cost, by up to the
+# second factor: a larger fit gains far more than the rate promises.
+_COARSE, _PESSIMISM = 0.4, 8
 # A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
 _HOPELESS = 30
 
@@ -97,10 +100,9 @@ def next_step(
             # A first fit's own faults often look like lumps or strays.
             return Step(refit=min(_OUTGROWN * plan.budget, left))
         hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
-        usual = [
-            x.doubtful or cost > rival * len(costs)
-            for x, cost in zip(shortfalls, costs, strict=True)
-        ]
+        coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
+        limit = rival * len(costs) * (_PESSIMISM if coarse and cheap else 1)
+        usual = [x.doubtful or cost > limit for x, cost in zip(shortfalls, costs, strict=True)]
         given_up = [k for k, x in enumerate(usual) if x and (left > overtakes or not hopeless[k])]
         costs = [0 if k in given_up else cost for k, cost in enumerate(costs)]
         if not any(costs):

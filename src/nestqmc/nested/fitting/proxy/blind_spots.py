@@ -24,8 +24,9 @@ from nestqmc.samplers.survey import reach_of, survey
 # Shares of the budget: to look again at the fit's scenarios, for a survey's first points, and for
 # the whole survey with what it follows up.
 _RECHECK, _SURVEY, _WHOLE_SURVEY = 1 / 32, 1 / 24, 1 / 6
-# A run that may stop at a tolerance rests on its survey, which then gets this many times as much.
-_THOROUGH = 6
+# A run that may stop at a tolerance rests on its survey, which then gets this many times as much,
+# and at least so many stretched points, which reach outcomes of 10⁻⁸.
+_THOROUGH, _THOROUGH_POINTS = 6, 512
 # A survey needs the first number of stretched points to see anything, and gains little past the
 # second.
 _SURVEY_POINTS = 64, 2048
@@ -77,7 +78,10 @@ class Search:
         """Look among the fit's scenarios, and then far out."""
         near = self._among(fitted, means, _RECHECK * budget)
         if thorough or len(self.surface.direction) > 1:
-            far = self._in_tails(budget * (_THOROUGH if thorough else 1))
+            far = self._in_tails(
+                budget * (_THOROUGH if thorough else 1),
+                _THOROUGH_POINTS if thorough else _SURVEY_POINTS[0],
+            )
         else:
             # On a line, the fit's own scenarios reach nearly as far as a survey's.
             far = BlindSpots(np.empty(0), reach=float(ndtr(max(fitted.y.min(), -fitted.y.max()))))
@@ -114,14 +118,17 @@ class Search:
         weights = again.weights * fitted.weights[suspects].sum() / again.weights.sum()
         return self._spots(weights, h[rows], g, len(h) * again.weights)
 
-    def _in_tails(self, budget: float) -> BlindSpots:
+    def _in_tails(self, budget: float, fewest: int) -> BlindSpots:
         looks, pilot, direction = self.looks, self.looks.pilot, self.surface.direction
         loudest = max(x.noise / x.bend() for x in self.misfit.foci)
         size, room = looks.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
-        while loudest * self._noise_factor(size) > _QUIET and 8 * size * _SURVEY_POINTS[0] < room:
+        while (
+            loudest * self._noise_factor(size) > _QUIET
+            and 2 * size * max(fewest, 4 * _SURVEY_POINTS[0]) <= room
+        ):
             size *= 2
         most = most_at_once(_HELD * len(direction), _SURVEY_POINTS[1])
-        n = max(min(room / looks.inner.cost(size), most), _SURVEY_POINTS[0])
+        n = max(min(room / looks.inner.cost(size), most), fewest)
         if table_of(pilot.model.problem) or 2 * n * looks.inner.cost(size) > _WHOLE_SURVEY * budget:
             return BlindSpots(np.empty(0))
         seen: list[Array] = []
