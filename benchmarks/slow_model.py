@@ -10,7 +10,7 @@ import nestqmc as nq
 
 WORKERS = 16
 # Seconds an evaluation. A Dask task costs milliseconds, so its model is the slower.
-ON_THREADS, ON_DASK = 1e-4, 5e-4
+ON_THREADS, ON_DASK = 3e-3, 1e-2
 
 
 @dataclass
@@ -38,7 +38,7 @@ def speed_up(name, seconds, **options):
         lambda: run(slow, workers=1), lambda: run(slow, **options), rounds=1, warm=False
     )
     same = "the same bits" if len(set(map(repr, results))) == 1 else "OTHER BITS"
-    detail = f"{many:.1f} against {one:.0f} s at {seconds * 1e6:.0f} µs an evaluation; {same}"
+    detail = f"{many:.1f} against {one:.0f} s at {seconds * 1e3:.0f} ms an evaluation; {same}"
     return Ratio(f"a slow model's VaR: {name} against one thread", one / many, 10, detail)
 
 

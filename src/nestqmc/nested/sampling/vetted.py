@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
@@ -23,8 +24,11 @@ from nestqmc.samplers import IID, Sampler
 _POINTS = 4
 # The trial takes at most this share of a budget.
 _BUDGET_SHARE = 0.1
-# Smaller calls of a loss, and of a scenario function, would be mostly our own overhead.
-_LEAST_EVALUATIONS, _LEAST_SCENARIOS = 64, 4
+# Shorter calls of a loss than this would be mostly our own overhead. So the fewest evaluations in
+# one depend on its speed, within these limits; or are the last number, if the clock may not decide.
+_SHORTEST_SECONDS, _LEAST_EVALUATIONS, _LEAST_IF_FIXED = 5e-4, (4, 64), 16
+# The same for the rows of a scenario function.
+_LEAST_SCENARIOS = 4
 # A compiled loss with this much work an evaluation is slow, but needs long calls to vectorise.
 _HEAVY_WORK, _HEAVY_CALLS = 500, CallSize(calls=32, least=2048)
 
@@ -69,7 +73,10 @@ def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> V
         found = workers.call(trial, workers.share_memory)
     vetting.heed(found.values(), workers, "the normals y and z")
     if habits := found.get("loss"):
-        loss_calls = vetting.call_size(habits, points, _LEAST_EVALUATIONS, always=True)
+        fitting = _SHORTEST_SECONDS * points / max(habits.row_seconds, 1e-9)
+        least = floor_power_of_two(np.clip(fitting, *_LEAST_EVALUATIONS))
+        least = _LEAST_IF_FIXED if habits.rounds_by_batch else least
+        loss_calls = vetting.call_size(habits, points, least, always=True)
         workers.expect("cost", habits.row_seconds / points)
     scenario_calls = CallSize()
     if habits := found.get("scenario"):
