@@ -216,7 +216,7 @@ def test_the_two_halves_errors_are_independent_within_one_draw():
     model, n = VettedProblem(problem(lambda s, z: z[..., 0] + z[..., 1], inner_dim=2)), 3000
     at = Scenarios(np.zeros((n, 1)), np.ones(n))
     for key in seeds(10):
-        a, b = halves(model, model.inner(Sobol()), at, 1, key)[..., 0]
+        a, b = halves(model, model.inner(Sobol()), [(at, key)], 1)[0][..., 0]
         # Neighbours cancel, so a sum is far smaller than plain sampling's 77.
         assert abs(a.sum()) < 25
         # Blocks share a sign, which leaves about a tenth of the points independent.

@@ -109,9 +109,9 @@ class Session:
         with leading(self._lead(stage)):
             yield
 
-    def keep(self, stage: str, table: Array, cost: float) -> None:
-        """Add a table of samples to a stage."""
-        self.stages[stage].tables.append(table)
+    def keep(self, stage: str, tables: Sequence[Array], cost: float) -> None:
+        """Add tables of samples to a stage."""
+        self.stages[stage].tables.extend(tables)
         self.stages[stage].tables_cost += cost
         self.spent += cost
         self.journals.pop(stage, None)

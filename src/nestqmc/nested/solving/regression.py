@@ -48,7 +48,7 @@ def solve_regression(
         n = floor_power_of_two(min(session.left, start & -start or math.inf, _LONGEST_TABLE))
         with _checks.locating("on level 0"), session.sharing(_STAGE, session.left):
             samples = _samples(model, _points(session, model, plan, start, n))
-        session.keep(_STAGE, samples, n)
+        session.keep(_STAGE, [samples], n)
     y, weights = _pool(session, model.problem, plan, state.cost)
     fits = _fits(session, model, plan, state.tables)
     h = np.hstack([fits @ basis(y[i : i + _TILE], plan.degree) for i in range(0, len(y), _TILE)])

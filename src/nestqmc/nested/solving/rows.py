@@ -119,7 +119,7 @@ def solve_rows(
                 own = own if inner.sampler.extensible else own + np.uint64(size)
                 found = inner.means(table.rows[np.tile(at, _REPLICATES)], own, size, start=start)
                 means[:, sizes == size] = found.reshape(_REPLICATES, -1)
-        session.keep(_STAGE, np.vstack([chosen, sizes, means]), cost)
+        session.keep(_STAGE, [np.vstack([chosen, sizes, means])], cost)
         rows.add(state.tables[-1])
 
     for stored in state.tables:

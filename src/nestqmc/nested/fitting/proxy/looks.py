@@ -39,7 +39,7 @@ class Looks:
     def twice(self, at: Scenarios, size: int, name: str, groups: int = 1) -> Array:
         """Return two independent inner means in each scenario, shape (2, n, groups)."""
         self.pilot.spend(2 * len(at.y) * self.inner.cost(size // groups, groups))
-        return halves(self.pilot.model, self.inner, at, size, self.key(name), groups)
+        return halves(self.pilot.model, self.inner, [(at, self.key(name))], size, groups)[0]
 
     def alike(self, at: Scenarios, size: int, name: str) -> Array:
         """Return inner means that all share their points, whose noise is then a smooth shift."""

@@ -1,5 +1,6 @@
 """Two independent inner means in each scenario, on points that its neighbours complete."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,87 +15,110 @@ from nestqmc.samplers.base import most_points, point_sets
 
 # A run of plain samples would all but never meet scenarios of this total probability.
 _NEGLIGIBLE = 1e-8
+# A set's key is its block, plus this times the number of its sequence.
+_BLOCKS = 2**40
 
 
 @dataclass(frozen=True)
 class _Consecutive(Sampler):
-    """Set k is block k, of `size` points, in one long sequence."""
+    """Each set is a block of `size` points, in one of some long sequences. Keys must rise."""
 
     base: Sampler
-    key: int
+    sequences: tuple[int, ...]
     size: int
 
     def _fill(self, keys: Keys, start: int, out: Array) -> None:
-        dim, n, m = out.shape
-        key, done = streams.keys(self.key, 1), 0
+        (dim, n, m), done = out.shape, 0
         while done < n:
-            block = int(keys[done])
+            sequence, block = divmod(int(keys[done]), _BLOCKS)
+            left = int(np.searchsorted(keys, np.uint64((sequence + 1) * _BLOCKS))) - done
             # QMC points come only in aligned powers of two.
-            count = floor_power_of_two(min(n - done, block & -block or n)) if m == self.size else 1
-            points = point_sets(
-                self.base, key, block * self.size + start, count * m, dim, out.dtype
-            )
+            count = floor_power_of_two(min(left, block & -block or left)) if m == self.size else 1
+            key, first = streams.keys(self.sequences[sequence], 1), block * self.size + start
+            points = point_sets(self.base, key, first, count * m, dim, out.dtype)
             out[:, done : done + count] = points[0].T.reshape(dim, count, m)
             done += count
 
 
 def halves(
-    model: VettedProblem, inner: Inner, at: Scenarios, size: int, key: int, groups: int = 1
-) -> Array:
-    """Return shape (2, n, groups), from `size` points for each half.
+    model: VettedProblem,
+    inner: Inner,
+    draws: Sequence[tuple[Scenarios, int]],
+    size: int,
+    groups: int = 1,
+) -> list[Array]:
+    """Return shape (2, n, groups) for each draw and its key, from `size` points in each half.
 
-    A model may fail in scenarios that are far too rare to matter. They take a neighbour's means.
+    All the draws go to the workers together. A model may fail in scenarios that are far too rare to
+    matter, which then take a neighbour's means.
     """
-    near, far = np.flatnonzero(~at.far), np.flatnonzero(at.far)
-    means = np.full((2, len(at.y), groups), np.nan)
-    if near.size:
-        means[:, near] = _halves(inner, at.take(near).made(model), size, key, groups)
-    if not far.size:
-        return means
-    key = streams.address(key, "far")
-    if (usable := _usable(model, at, far)).size:
-        lenient = replace(inner, lenient=True)
-        means[:, usable] = _halves(lenient, at.take(usable).made(model), size, key, groups)
-    failed = ~(np.abs(means) <= LARGEST_LOSS).all(axis=(0, 2))
-    if failed.all() or at.weights[failed].sum() > _NEGLIGIBLE * min(at.weights.sum(), 1):
-        # This raises the model's own error.
-        means[:, failed] = _halves(
-            inner, at.take(np.flatnonzero(failed)).made(model), size, key, groups
-        )
-    elif failed.any():
-        sound = np.flatnonzero(~failed)
-        beside = np.searchsorted(sound, np.flatnonzero(failed)).clip(max=len(sound) - 1)
-        means[:, failed] = means[:, sound[beside]]
-    return means
+    found = [np.full((2, len(at.y), groups), np.nan) for at, _ in draws]
+
+    def fill(sampling: Inner, name: tuple[str, ...], chosen: list[Array]) -> None:
+        todo = [k for k, rows in enumerate(chosen) if rows.size]
+        made = [draws[k][0].take(chosen[k]).made(model) for k in todo]
+        keys = [streams.address(draws[k][1], *name) if name else draws[k][1] for k in todo]
+        for k, means in zip(todo, _halves(sampling, made, keys, size, groups), strict=True):
+            found[k][:, chosen[k]] = means
+
+    fill(inner, (), [np.flatnonzero(~at.far) for at, _ in draws])
+    usable = [_usable(model, at, np.flatnonzero(at.far)) for at, _ in draws]
+    fill(replace(inner, lenient=True), ("far",), usable)
+    # Trying these again raises the model's own error.
+    fill(inner, ("far",), [_patched(at, x) for (at, _), x in zip(draws, found, strict=True)])
+    return found
 
 
 def _usable(model: VettedProblem, at: Scenarios, rows: Array) -> Array:
     """Return those of the rows whose scenarios can be made."""
     try:
-        with np.errstate(all="ignore"):
-            at.take(rows).made(model)
+        if rows.size:
+            with np.errstate(all="ignore"):
+                at.take(rows).made(model)
     except (ValueError, ArithmeticError):
         parts = np.array_split(rows, 2) if len(rows) > 1 else ()
         return np.concatenate([rows[:0], *(_usable(model, at, part) for part in parts)])
     return rows
 
 
-def _halves(inner: Inner, s: Array, size: int, key: int, groups: int) -> Array:
-    """Return the two means in scenarios that have been made.
+def _patched(at: Scenarios, means: Array) -> Array:
+    """Fill in the means that failed if they are negligible, and else return their rows."""
+    sound = (np.abs(means) <= LARGEST_LOSS).all(axis=(0, 2))
+    failed, sound = np.flatnonzero(~sound), np.flatnonzero(sound)
+    if not sound.size or at.weights[failed].sum() > _NEGLIGIBLE * min(at.weights.sum(), 1):
+        return failed
+    means[:, failed] = means[:, sound[np.searchsorted(sound, failed).clip(max=len(sound) - 1)]]
+    return failed[:0]
 
-    Neighbouring scenarios take neighbouring blocks of one sequence. If they are in the order of the
-    proxy, their errors then cancel as those within one large set do, however small `size` is.
+
+def _halves(
+    inner: Inner, made: Sequence[Array], keys: Sequence[int], size: int, groups: int
+) -> list[Array]:
+    """Return the two means in each array of scenarios.
+
+    Neighbouring scenarios take neighbouring blocks of one sequence. If they are in order, their
+    errors then cancel as those within one large set do, however small `size` is.
     """
-    sampler, means = inner.sampler, []
-    shared = sampler.extensible and len(s) * size <= most_points(sampler, inner.dim + 1)
-    for half in range(2):
-        own = streams.address(key, half)
-        keys = np.arange(len(s), dtype=np.uint64) if shared else streams.keys(own, len(s))
-        points = _Consecutive(sampler, own, size) if shared else sampler
-        order = _shuffled(len(s), streams.address(own, 0))
-        found = replace(inner, sampler=points).means(s[order], keys, size // groups, groups)
-        means.append(found[np.argsort(order)])
-    return np.array(means)
+    if not made:
+        return []
+    sampler, counts = inner.sampler, np.repeat([len(s) for s in made], 2)
+    sequences = tuple(streams.address(key, half) for key in keys for half in range(2))
+    pairs = list(zip(counts.tolist(), sequences, strict=True))
+    orders = [_shuffled(n, streams.address(key, 0)) for n, key in pairs]
+    if sampler.extensible and counts.max() * size <= most_points(sampler, inner.dim + 1):
+        inner = replace(inner, sampler=_Consecutive(sampler, sequences, size))
+        sets = [
+            np.arange(k * _BLOCKS, k * _BLOCKS + n, dtype=np.uint64)
+            for k, (n, _) in enumerate(pairs)
+        ]
+    else:
+        sets = [streams.keys(key, n) for n, key in pairs]
+    s = np.concatenate([made[k // 2][order] for k, order in enumerate(orders)])
+    means = np.split(
+        inner.means(s, np.concatenate(sets), size // groups, groups), counts.cumsum()[:-1]
+    )
+    means = [x[np.argsort(order)] for x, order in zip(means, orders, strict=True)]
+    return [np.array(means[k : k + 2]) for k in range(0, len(means), 2)]
 
 
 def _shuffled(n: int, key: int) -> Array:

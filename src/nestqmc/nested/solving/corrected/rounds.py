@@ -14,7 +14,7 @@ from nestqmc.nested.parts.proxy.focus import chances, sensitivity
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, REPLICATES, ProxyPlan, best_size
 from nestqmc.nested.parts.proxy.pool import Pool
-from nestqmc.nested.parts.proxy.scenarios import candidates
+from nestqmc.nested.parts.proxy.scenarios import Scenarios, candidates
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.inner import Inner
@@ -25,6 +25,8 @@ from nestqmc.samplers.base import most_points
 # A replicate's pool has this many scenarios for each of the round's evaluations, within these
 # limits. The pools' own error is then a small part of the whole, up to some 10⁷ evaluations.
 _POOL_SHARE, _POOL_LIMITS = 0.5, (2**12, 2**18)
+# Replicates of at most so many scenarios could not keep many workers busy, and so go together.
+_FEW_SCENARIOS = 128
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class Correction:
         )
         wanted, surface = np.clip(_POOL_SHARE * cost, *_POOL_LIMITS), plan.surface
         pools: list[Pool] = []
+        draws: list[tuple[Scenarios, int]] = []
         for replicate in range(REPLICATES):
             # A later plan's rounds must not repeat those that led to it.
             key = streams.address(session.seed, name, int(plan.budget), replicate)
@@ -97,15 +100,17 @@ class Correction:
             pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            chosen = found.choose(
-                self._chances(found.pool, n, size, emphasis), n, streams.address(key, 0)
-            )
+            chances = self._chances(found.pool, n, size, emphasis)
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
-            chosen = chosen.along(surface.direction)
+            chosen = found.choose(chances, n, streams.address(key, 0)).along(surface.direction)
+            draws.append((chosen, streams.address(key, 1)))
+            if n <= _FEW_SCENARIOS and replicate + 1 < REPLICATES:
+                continue
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                means = halves(self.model, inner, chosen, size, streams.address(key, 1))
-            table = np.vstack([chosen.weights, surface(chosen.y), means[..., 0]])
-            session.keep(name, table, cost // REPLICATES)
+                pairs = zip(draws, halves(self.model, inner, draws, size), strict=True)
+            tables = [np.vstack([at.weights, surface(at.y), x[..., 0]]) for (at, _), x in pairs]
+            session.keep(name, tables, len(tables) * cost // REPLICATES)
+            draws = []
         table = np.stack(state.tables, axis=1)
         return Round(pools, table[0], table[1], table[2:], size, cost, emphasis)
 
