@@ -55,6 +55,8 @@ class BlindSpots:
     places: Mixture | None = None
     # An outcome of this probability beyond some plane would have been met.
     reach: float = 1.0
+    # The scenarios of the true law that a survey looked at.
+    plain: int = 0
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Search:
         else:
             # On a line, the fit's own scenarios reach nearly as far as a survey's.
             far = BlindSpots(np.empty(0), reach=float(ndtr(max(fitted.y.min(), -fitted.y.max()))))
-        worst = replace(near, reach=far.reach) if near.share > 2 * far.share else far
+        worst = (
+            replace(near, reach=far.reach, plain=far.plain) if near.share > 2 * far.share else far
+        )
         return _unless_negligible(worst)
 
     def _missed(self, h: Array, g: Array) -> Array:
@@ -167,7 +171,9 @@ class Search:
         hits = self._missed(*seen[1])
         guess = reach_of(len(hits), int(np.count_nonzero(hits))) * hits.max()
         lost = guess > max(_WORRYING, spots.share / _ACCOUNTED)
-        return replace(spots, places=places, reach=1.0 if lost else found.reach)
+        return replace(
+            spots, places=places, reach=1.0 if lost else found.reach, plain=seen[0].shape[1]
+        )
 
     def _looked_again(self, y: Array, h: Array, g: Array, size: int, name: str) -> Array:
         """Return g without the suspects that were only noise. The plainest stand for the rest."""
@@ -190,4 +196,8 @@ class Search:
 
 
 def _unless_negligible(spots: BlindSpots) -> BlindSpots:
-    return spots if spots.share > _NEGLIGIBLE else BlindSpots(np.empty(0), reach=spots.reach)
+    return (
+        spots
+        if spots.share > _NEGLIGIBLE
+        else replace(spots, strays=np.empty(0), share=0.0, places=None)
+    )

@@ -11,6 +11,7 @@ from nestqmc.nested.fitting.proxy.regressing import regress
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, ProxyPlan
+from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import Quantity
 from nestqmc.nested.sampling.pilot import Pilot
@@ -82,7 +83,9 @@ def fit_proxy(
         strays=spots.strays,
         places=spots.places,
         floor=_WIDE_FLOOR if len(spots.strays) else _FLOOR,
-        pilot_scenarios=len(fitted.wobble),
+        pilot_scenarios=int(len(fitted.wobble) / LARGEST_WEIGHT)
+        + spots.plain
+        + (earlier.pilot_scenarios if earlier else 0),
         tail_reach=max(spots.reach, reach),
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
     )

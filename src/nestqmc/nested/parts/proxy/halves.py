@@ -83,8 +83,8 @@ def _usable(model: VettedProblem, at: Scenarios, rows: Array) -> Array:
 
 def _patched(at: Scenarios, means: Array) -> Array:
     """Fill in the means that failed if they are negligible, and else return their rows."""
-    sound = (np.abs(means) <= LARGEST_LOSS).all(axis=(0, 2))
-    failed, sound = np.flatnonzero(~sound), np.flatnonzero(sound)
+    finite = (np.abs(means) <= LARGEST_LOSS).all(axis=(0, 2))
+    failed, sound = np.flatnonzero(~finite), np.flatnonzero(finite)
     if not sound.size or at.weights[failed].sum() > _NEGLIGIBLE * min(at.weights.sum(), 1):
         return failed
     means[:, failed] = means[:, sound[np.searchsorted(sound, failed).clip(max=len(sound) - 1)]]

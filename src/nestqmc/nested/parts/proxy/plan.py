@@ -72,6 +72,7 @@ class ProxyPlan:
     places: Mixture | None
     # The share of the correction's scenarios that ignore the proxy.
     floor: float
+    # The pilots have seen as much as so many scenarios of the true law would show.
     pilot_scenarios: int
     # An outcome of this probability in a tail of the normals would have been met.
     tail_reach: float

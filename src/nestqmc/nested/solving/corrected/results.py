@@ -67,7 +67,7 @@ def _result(
     error = found.std_error * (1 if tolerance.is_open else _STOPPING) or math.inf
     met = tolerance.is_open or math.hypot(error, found.bias) <= tolerance.at(found.value)
     failure = out_of_budget(session) if math.isfinite(session.max_cost) else _STALLED
-    seen = plan.pilot_scenarios + plan.floor * found.levels[-1].samples
+    seen = plan.pilot_scenarios + plan.floor * found.levels[-1].samples / LARGEST_WEIGHT
     return Result(
         value=min(max(found.value, bounds[0]), bounds[1]),
         std_error=error,
@@ -79,6 +79,6 @@ def _result(
         method="auto: " * plan.automatic + str(plan.method),
         degrees_of_freedom=REPLICATES - 1,
         bounds=bounds,
-        missable=min(3 * LARGEST_WEIGHT / seen, 1.0),
+        missable=min(3 / seen, 1.0),
         missable_in_tail=plan.tail_reach,
     )
