@@ -1,4 +1,5 @@
 import json
+import warnings
 from dataclasses import replace
 
 import budget_problems
@@ -229,3 +230,12 @@ def test_the_experiment_runs(tmp_path):
     assert [row["problem"] for row in rows] == ["insurer", "insurer", "all", "all"]
     assert rows[1]["auto"] < rows[0]["uniform"]
     assert (tmp_path / "budget.png").exists()
+
+
+def test_a_payoff_that_a_hurried_survey_has_not_reached_gets_no_small_error_bar():
+    three = nq.paths.GBM(initial=[100] * 3, volatility=0.3, correlation=0)
+    corner = nq.paths.European(lambda x: 1.0 * (x.min(axis=1) > 190))
+    exact = ndtr(-np.log(1.9) / 0.3 - 0.15) ** 3
+    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
+        results = [nq.estimate(three, corner, max_cost=4e4, seed=s) for s in seeds(30)]
+    assert_covers(results, exact)

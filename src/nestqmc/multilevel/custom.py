@@ -61,7 +61,7 @@ class CustomLevels(Levels):
         self.jump = _checks.plain(hierarchy.jump)
         if isinstance(hierarchy, Levels):
             self.min_level, self.min_samples = hierarchy.min_level, hierarchy.min_samples
-            self.rough_levels = hierarchy.rough_levels
+            self.rough_levels, self.least_events = hierarchy.rough_levels, hierarchy.least_events
             self.hidden_variance, self.work = hierarchy.hidden_variance, hierarchy.work
             self.largest_weight, self.tail_reach = hierarchy.largest_weight, hierarchy.tail_reach
             self.coarse_advice = hierarchy.coarse_advice

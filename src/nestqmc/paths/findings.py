@@ -7,6 +7,9 @@ from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Outliers
 
+# After a hurried survey, an error bar must rest on about this many of the largest payoffs.
+_LEAST_EVENTS = 4
+
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
@@ -32,6 +35,8 @@ class Findings:
         Coarser levels may agree with each other, but not with a much finer grid.
     rough_levels : int
         So many levels below `min_level` have corrections that still bound their bias, if loosely.
+    hurried : bool
+        Whether the budget may have stopped the survey before its law had reached the payoff.
     stable_steps : int
         With fewer steps than this, the drift overshoots.
     """
@@ -45,6 +50,7 @@ class Findings:
     biases: tuple[float, ...] = ()
     min_level: int = 0
     rough_levels: int = 0
+    hurried: bool = False
     stable_steps: int = 1
 
     def hidden_bias(self, level: int) -> float:
@@ -69,6 +75,7 @@ class InformedLevels(Levels):
         self.jump = base.jump if findings.jump is None else findings.jump
         self.min_level, self.tail_reach = findings.min_level, findings.tail_reach
         self.rough_levels = findings.rough_levels
+        self.least_events = _LEAST_EVENTS * findings.hurried
         if findings.law is not None:
             self.largest_weight = 1 / findings.law.standard_share()
 

@@ -40,6 +40,8 @@ _SURVEY_VARIANCE = 1 / 64
 # A payoff that reads the path's extremes has corrections that change sign on coarser grids than
 # this, and so seem to have died out.
 _EXTREME_STEPS = 64
+# A survey that leaves less than this share of the allowance may have been cut short.
+_HURRIED = 1 / 8
 # A level that misses this many deviations of the coefficients' means cannot end a run.
 _MISSED = 0.01
 # A payoff z deviations out moves by about z²/2 times its mean for each unit of such an error.
@@ -201,6 +203,7 @@ def _fit_tails(
     surveyed = rare_payoffs.survey_payoffs(
         payoffs, _leading(process, plan, steps * finer), tolerance
     )
+    hurried = allowance.spent > (1 - _HURRIED) * allowance.limit
     jump = _find_jump(recorder, allowance, streams.address(key, "jump")) if recorder else 0.0
     if isinstance(quantity, Greek) and recorder:
         if jump is None:
@@ -221,7 +224,7 @@ def _fit_tails(
     if law:
         findings = replace(findings, law=law, centre=centre)
     if found.is_heavy():
-        findings = replace(findings, outliers=found.outliers(law))
+        findings = replace(findings, outliers=found.outliers(law), hurried=hurried)
         if not law:
             own = replace(payoffs, levels=build_levels(process, quantity, _bare(method), plain))
             findings = rare_payoffs.with_corrections(findings, found, own, finer.bit_length())
