@@ -8,7 +8,7 @@ from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Outliers
 
 # After a hurried survey, an error bar must rest on about this many of the largest payoffs.
-_LEAST_EVENTS = 4
+_LEAST_EVENTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)

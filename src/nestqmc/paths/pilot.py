@@ -42,6 +42,8 @@ _SURVEY_VARIANCE = 1 / 64
 _EXTREME_STEPS = 64
 # A survey that leaves less than this share of the allowance may have been cut short.
 _HURRIED = 1 / 8
+# One that reaches no rarer outcomes than this began with too few points to place a law well.
+_THOROUGH_REACH = 1e-7
 # A level that misses this many deviations of the coefficients' means cannot end a run.
 _MISSED = 0.01
 # A payoff z deviations out moves by about z²/2 times its mean for each unit of such an error.
@@ -224,7 +226,9 @@ def _fit_tails(
     if law:
         findings = replace(findings, law=law, centre=centre)
     if found.is_heavy():
-        findings = replace(findings, outliers=found.outliers(law), hurried=hurried)
+        findings = replace(
+            findings, outliers=found.outliers(law), hurried=hurried or found.reach > _THOROUGH_REACH
+        )
         if not law:
             own = replace(payoffs, levels=build_levels(process, quantity, _bare(method), plain))
             findings = rare_payoffs.with_corrections(findings, found, own, finer.bit_length())
