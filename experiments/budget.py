@@ -49,9 +49,11 @@ def summary(name, budgets, runs):
         results = [found[i] for found, _ in runs]
         row = {"problem": name, "budget": budget, "auto": rms([x.value - exact for x in results])}
         for key in BASELINES:
+            # A baseline may also spend less, as regression must to afford its higher degrees.
             errors = defaultdict(list)
-            for _, setting, value in (x for _, tried in runs for x in tried[key] if x[0] == budget):
-                errors[setting].append(value - exact)
+            for spent, setting, value in (x for _, tried in runs for x in tried[key]):
+                if spent <= budget:
+                    errors[f"{setting} on {spent}"].append(value - exact)
             best = min(errors, key=lambda setting: rms(errors[setting]))
             row |= {key: rms(errors[best]), f"{key} setting": best}
         yield row | {
