@@ -20,6 +20,8 @@ _REACH = 2
 _PRECISION, _ROUGHLY = 1e-5, 0.02
 # Where those errors pass this share of the tail, the curve of probabilities has slopes by chance.
 _ROUGH = 0.5
+# A quantile this many scales from the proxy's lies where few of the scenarios were drawn.
+_ASTRAY = 0.5
 # A proxy without strays is seldom off by more than this many times the scale.
 _PLAUSIBLE = 1.5
 # Atoms that are evenly spaced lie up to this many times their root mean square from a proxy.
@@ -57,6 +59,7 @@ class Reader:
         else:
             read = self._shortfall if isinstance(quantity, ExpectedShortfall) else self._quantile
             found = self._tempered(read(1 - quantity.level))
+        doubtful |= found.doubtful
         return replace(found, doubtful=doubtful or self._lumpiness(focus.centre) > 0)
 
     def _probability(self, c: float) -> Estimate:
@@ -91,7 +94,8 @@ class Reader:
         moved = self._lumpiness(c) * max(view.blur, _LUMP_REACH * (focus.lump or 0))
         outliers = Unseen(inner=means.plan.inner_outliers)
         moved += outliers.inner_shift(2 * view.round.size, focus.bend() / view.shrink)
-        return Estimate(c, error, max(reach * above.bias, moved), above.levels)
+        astray = abs(c - focus.centre) > _ASTRAY * focus.scale
+        return Estimate(c, error, max(reach * above.bias, moved), above.levels, astray)
 
     def _shortfall(self, p: float) -> Estimate:
         quantile = self._quantile(p)
