@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
+from nestqmc.nested.parts.proxy.surface import PRODUCTS_DIM
 from nestqmc.nested.problem import NestedProblem, table_of
 
 # The budget of a first try at a tolerance. It buys about 1% on an ordinary problem.
@@ -40,6 +41,8 @@ _RETRY_SHARE = 0.1
 # Where noise or misfit pass this share of the scale, a first try overstates the cost, by up to the
 # second factor: a larger fit gains far more than the rate promises.
 _COARSE, _PESSIMISM = 0.4, 8
+# In too many dimensions for products of them, no larger fit mends a misfit of this many scales.
+_USELESS = 1.5
 # A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
 _HOPELESS = 30
 
@@ -94,16 +97,17 @@ def next_step(
     costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
     rival, overtakes = rival_costs(problem)
     if plan.automatic and left >= rival:
-        proven = any(x.lump is not None for x in plan.foci)
-        cheap = plan.budget <= _FIRST_TRY and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
-        if any(x.doubtful for x in shortfalls) and cheap and not proven:
-            # A first fit's own faults often look like lumps or strays.
+        doubted = any(x.doubtful for x in shortfalls)
+        if doubted and _deserves_another_try(plan, rival):
             return Step(refit=min(_OUTGROWN * plan.budget, left))
-        hopeless = [_cost(x.scatter, spent, _RATE_ON_A_LINE) > _HOPELESS * left for x in shortfalls]
-        coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
-        limit = rival * len(costs) * (_PESSIMISM if coarse and cheap else 1)
-        usual = [x.doubtful or cost > limit for x, cost in zip(shortfalls, costs, strict=True)]
-        given_up = [k for k, x in enumerate(usual) if x and (left > overtakes or not hopeless[k])]
+        limit = _most_worth_spending(plan, rival) * len(costs)
+        given_up = [
+            k
+            for k, (x, cost) in enumerate(zip(shortfalls, costs, strict=True))
+            if (x.doubtful or cost > limit)
+            # Where a budget cannot be enough, a proxy makes the most of it.
+            and (left > overtakes or _cost(x.scatter, spent, _RATE_ON_A_LINE) <= _HOPELESS * left)
+        ]
         costs = [0 if k in given_up else cost for k, cost in enumerate(costs)]
         if not any(costs):
             return Step(hand_on=tuple(given_up))
@@ -134,6 +138,25 @@ def emphasis(before: Sequence[float], shortfalls: Sequence[Shortfall]) -> tuple[
     ]
     # Rounded, so that another machine's last bits do not draw other scenarios.
     return tuple(round(max(x / max(wanted), _LEAST_EMPHASIS), 2) for x in wanted)
+
+
+def _deserves_another_try(plan: ProxyPlan, rival: float) -> bool:
+    """Say whether a larger fit is cheap, and may show that the first one's own faults misled."""
+    cheap = plan.budget <= _FIRST_TRY and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
+    return cheap and not _is_useless(plan) and all(x.lump is None for x in plan.foci)
+
+
+def _most_worth_spending(plan: ProxyPlan, rival: float) -> float:
+    """Return the predicted cost beyond which a quantity is better off with the rival."""
+    if _is_useless(plan):
+        return 0
+    coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
+    return rival * (_PESSIMISM if coarse and _deserves_another_try(plan, rival) else 1)
+
+
+def _is_useless(plan: ProxyPlan) -> bool:
+    wide = len(plan.surface.direction) > PRODUCTS_DIM
+    return wide and all(x.misfit > _USELESS * x.scale for x in plan.foci)
 
 
 def _cost(excess: float, spent: float, rate: float) -> float:

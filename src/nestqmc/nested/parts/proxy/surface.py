@@ -14,7 +14,7 @@ from nestqmc._types import Array
 # are so many points that a jump or a spike could be told from noise.
 _REACH, _CELLS, _FINE_CELLS, _MANY_POINTS = 8.0, 32, 96, 1024
 # The most dimensions with linear terms, squares and products: some 250 terms keep a fit quick.
-_LINEAR_DIM, _SQUARES_DIM, _PRODUCTS_DIM = 256, 64, 16
+_LINEAR_DIM, _SQUARES_DIM, PRODUCTS_DIM = 256, 64, 16
 # The penalties that are tried, for each point of unit weight. The last all but removes a group.
 _PENALTIES = 10.0 ** np.array([-8, -6, -4, -3, -2, -1, 0, 1, 3])
 # A fit that only shows the size of the noise, or a direction, needs no fine choice.
@@ -73,7 +73,7 @@ def _terms(y: Array) -> list[Array]:
     groups = [y] if 1 < dim <= _LINEAR_DIM else []
     if 1 < dim <= _SQUARES_DIM:
         groups.append(y * y - 1)
-    if 1 < dim <= _PRODUCTS_DIM:
+    if 1 < dim <= PRODUCTS_DIM:
         i, j = np.triu_indices(dim, 1)
         groups.append(y[:, i] * y[:, j])
     return groups

@@ -20,8 +20,9 @@ _REACH = 2
 _PRECISION, _ROUGHLY = 1e-5, 0.02
 # Where those errors pass this share of the tail, the curve of probabilities has slopes by chance.
 _ROUGH = 0.5
-# A quantile this many scales from the proxy's lies where few of the scenarios were drawn.
-_ASTRAY = 0.5
+# Scenarios are drawn within about the kernel's width and the misfit of the proxy's quantile, and
+# few lie this many times as far from it.
+_ASTRAY = 1.5
 # A proxy without strays is seldom off by more than this many times the scale.
 _PLAUSIBLE = 1.5
 # Atoms that are evenly spaced lie up to this many times their root mean square from a proxy.
@@ -94,7 +95,7 @@ class Reader:
         moved = self._lumpiness(c) * max(view.blur, _LUMP_REACH * (focus.lump or 0))
         outliers = Unseen(inner=means.plan.inner_outliers)
         moved += outliers.inner_shift(2 * view.round.size, focus.bend() / view.shrink)
-        astray = abs(c - focus.centre) > _ASTRAY * focus.scale
+        astray = abs(c - focus.centre) > _ASTRAY * math.hypot(view.width, focus.misfit)
         return Estimate(c, error, max(reach * above.bias, moved), above.levels, astray)
 
     def _shortfall(self, p: float) -> Estimate:
