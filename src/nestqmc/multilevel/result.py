@@ -61,6 +61,7 @@ class Result:
     levels : tuple of Level
         The table of levels. For a value at risk these are its last stage's terms of the tail
         probability, in loss units; for a shortfall, those of its excess over the value at risk.
+        With a proxy, level −1 is the proxy's own term, and level 0 its correction.
     method : str
         The parts that were used.
     seed : int
