@@ -62,7 +62,7 @@ def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
     ]
     resumed = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)
     stored = nq.Result.load(FIXTURES / f"resumed_v2_{name}.json")
-    figures = [(result.value, result.std_error) for result in (resumed, stored)]
+    figures = [(result.value, result.std_error, *result.interval()) for result in (resumed, stored)]
     assert figures[0] == pytest.approx(figures[1], abs=stored.std_error / 100)
     assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
 

@@ -39,7 +39,7 @@ def test_hard_problems(name):
 def test_calibration(name, loosen):
     case = ALL[name]
     assert_calibrated(
-        lambda seed: run(name, loosen, seed), case.exact, loosen * case.rmse, seeds=30
+        lambda seed: run(name, loosen, seed), case.exact, loosen * case.rmse, seeds=50
     )
 
 
