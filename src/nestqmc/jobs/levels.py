@@ -113,7 +113,7 @@ class PathJob(LevelsJob):
         job = self.problem, self.quantity, self.method
         pilot: Callable[[int], PathPlan] = functools.partial(fit_paths, *job)
         if tolerance is not None and not isinstance(self.quantity, paths.Bermudan):
-            budget = session.max_cost - session.spent
+            budget = session.left
             pilot = functools.partial(fit_for_run, *job, tolerance, budget)
         plan = session.workers.call(pilot, session.seed)
         session.spent += plan.cost

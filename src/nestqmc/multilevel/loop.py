@@ -153,7 +153,7 @@ def _affordable(
             return count
         return max(floor_power_of_two(2 * count - 1), source.replicates)
 
-    budget = session.max_cost - session.spent
+    budget = session.left
     targets = {level: rounded(count) for level, count in targets.items()}
     if source.replicates == 1 and state.sums and (price := source.price(state, targets)) > budget:
         # Independent samples can spend what is left in one round.

@@ -77,7 +77,7 @@ class _RandomisedRule(Rule):
         state.targets = dict.fromkeys(
             range(min(_PILOT_LEVELS, last + 1)), 4 * self.driver.initial_samples
         )
-        if pilot.price(state, state.targets) > session.max_cost - session.spent:
+        if pilot.price(state, state.targets) > session.left:
             return None
         session.fill(pilot, beyond=pilot.price(state, state.targets))
         sums = dict(sorted(state.sums.items()))

@@ -1,11 +1,9 @@
 """Run the pilot, and end with a plan."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from nestqmc import _checks
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
@@ -21,7 +19,7 @@ from nestqmc.nested.parts.rotation import automatic_gpca
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RowsPlan
 from nestqmc.nested.quantities import Quantity
-from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
+from nestqmc.nested.sampling.pilot import OverBudgetError, paid_pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 
 # A method without a proxy is fitted for a budget B as for a relative error of this over √B.
@@ -42,24 +40,23 @@ def fit_with_proxy(
     """Return the plan for a budget; see `fit_proxy`."""
     automatic = isinstance(method, Auto)
     parts = replace(_inner_parts(method, model), proxy=Proxy()) if automatic else method
-    with _piloting(session, model) as pilot:
+    with paid_pilot(session, model, session.left) as pilot:
         return fit_proxy(pilot, quantities, parts, budget, automatic, thorough, earlier)
 
 
 def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
     """Return the plan for simulating every row of a table."""
     method, budget = _inner_parts(given, model), min(session.left, _ROWS_PILOT)
-    with _piloting(session, model) as pilot:
-        found = survey_inner(pilot, budget) if method.inner_importance else None
-        law = found.law if found else None
+    with paid_pilot(session, model, session.left) as pilot:
+        law, outliers, reach = survey_inner(pilot, method, budget)
         inner = weighted(model.inner(method.inner), law)
         return RowsPlan(
             method=method,
             automatic=True,
             inner_rotation=fit_rotation(pilot, inner, method, budget, budget, automatic=True),
             inner_law=law,
-            inner_outliers=found.outliers(law) if found else None,
-            tail_reach=found.survey.reach if found else 1.0,
+            inner_outliers=outliers,
+            tail_reach=reach,
         )
 
 
@@ -85,14 +82,6 @@ def _inner_parts(given: Method, model: VettedProblem) -> Method:
         rotation=automatic_gpca(dim),
         inner_importance=InnerImportance() if dim < given.inner.max_dim else None,
     )
-
-
-@contextlib.contextmanager
-def _piloting(session: Session, model: VettedProblem) -> Iterator[Pilot]:
-    pilot = Pilot(model, session.seed, session.left)
-    with _checks.locating(_checks.IN_PILOT), session.piloting():
-        yield pilot
-    session.spent += pilot.cost
 
 
 def _plan(fitter: Fitter, method: Method) -> Plan:

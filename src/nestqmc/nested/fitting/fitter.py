@@ -50,7 +50,7 @@ from nestqmc.nested.quantities import (
 )
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outputs import Step
-from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
+from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
 from nestqmc.samplers.mixture import Mixture
@@ -336,7 +336,5 @@ def pilot_fitter(
     automatic: bool = False,
 ) -> Iterator[Fitter]:
     """Give a fitter whose pilot runs on the session's workers, and at its expense."""
-    pilot = Pilot(model, session.seed, _PILOT_SHARE * session.max_cost)
-    with _checks.locating(_checks.IN_PILOT), session.piloting():
+    with paid_pilot(session, model, _PILOT_SHARE * session.max_cost) as pilot:
         yield Fitter(pilot, quantity, tolerance, automatic)
-    session.spent += pilot.cost

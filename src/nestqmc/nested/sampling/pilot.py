@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._types import Array, Keys
+from nestqmc.multilevel.session import Session
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import IID, Sobol, streams
@@ -99,3 +101,12 @@ class Pilot:
                 inner.means(s, keys[rows], size)[:, 0] if sets is None else shared(s, sets[rows])
             )
         return np.concatenate(found)
+
+
+@contextlib.contextmanager
+def paid_pilot(session: Session, model: VettedProblem, budget: float) -> Iterator[Pilot]:
+    """Give a pilot that runs on the session's workers, and at its expense."""
+    pilot = Pilot(model, session.seed, budget)
+    with _checks.locating(_checks.IN_PILOT), session.piloting():
+        yield pilot
+    session.spent += pilot.cost

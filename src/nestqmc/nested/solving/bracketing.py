@@ -100,7 +100,7 @@ def bracket_quantile(run: Run, probability: float, wanted: Wanted, start: float)
         n = max(floor_power_of_two(n), source.replicates)
         while True:
             targets = {0: max(n, state.targets.get(0, 0))}
-            if source.price(state, targets) > session.max_cost - session.spent:
+            if source.price(state, targets) > session.left:
                 return _failed(best, session.spent, loop.out_of_budget(session))
             state.targets = targets
             session.fill(source, beyond=4 * state.cost + source.price(state, targets))

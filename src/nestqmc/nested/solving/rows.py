@@ -127,7 +127,7 @@ def solve_rows(
     if not state.tables:
         room = min(_GENEROUS_COST, session.max_cost / 4) / (_REPLICATES * count)
         first = np.full(count, floor_power_of_two(np.clip(room, _LEAST_SIZE, _GENEROUS_SIZE)))
-        if prices(first).sum() > session.max_cost - session.spent:
+        if prices(first).sum() > session.left:
             return [nothing_affordable(session)] * len(quantities)
         draw(np.arange(count), first)
     outliers, failure = Unseen(inner=plan.inner_outliers, slope=1), ""
@@ -143,7 +143,7 @@ def solve_rows(
         if not order.size or rows.sizes[order[0]] >= most:
             failure = _STUCK
             break
-        order, left = order[rows.sizes[order] < most], session.max_cost - session.spent
+        order, left = order[rows.sizes[order] < most], session.left
         order = order[price[order] <= left]
         if not order.size or left < _GROWTH**3 * state.cost:
             failure = out_of_budget(session)
@@ -195,8 +195,9 @@ def _outcome(quantity: Quantity, g: Array, weights: Array) -> Callable[[Array], 
 def _effects(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tuple[Array, Array]:
     """Return about what each row's noise adds to the scatter of that mean, and to its bias."""
     f, rises, bends = _outcome(quantity, g, weights), np.zeros(len(g)), np.zeros(len(g))
+    here = f(g)
     for k in _DEVIATIONS:
-        up, down = f(g + k * errors) - f(g), f(g - k * errors) - f(g)
+        up, down = f(g + k * errors) - here, f(g - k * errors) - here
         rises += (np.abs(up) + np.abs(down)) / (2 * k**_FALL)
         bends += np.abs(up + down) / (2 * k**_FALL)
     return weights * rises, weights * bends

@@ -24,9 +24,9 @@ from nestqmc.samplers.survey import reach_of, survey
 # Shares of the budget: to look again at the fit's scenarios, for a survey's first points, and for
 # the whole survey with what it follows up.
 _RECHECK, _SURVEY, _WHOLE_SURVEY = 1 / 32, 1 / 24, 1 / 6
-# A run that may stop at a tolerance rests on its survey, which then gets this many times as much,
+# A run that may stop at a tolerance rests on its surveys, which then get this many times as much,
 # and at least so many stretched points, which reach outcomes of 10⁻⁸.
-_THOROUGH, _THOROUGH_POINTS = 6, 512
+THOROUGH, _THOROUGH_POINTS = 6, 512
 # A survey needs the first number of stretched points to see anything, and gains little past the
 # second.
 _SURVEY_POINTS = 64, 2048
@@ -81,7 +81,7 @@ class Search:
         near = self._among(fitted, means, _RECHECK * budget)
         if thorough or len(self.surface.direction) > 1:
             far = self._in_tails(
-                budget * (_THOROUGH if thorough else 1),
+                budget * (THOROUGH if thorough else 1),
                 _THOROUGH_POINTS if thorough else _SURVEY_POINTS[0],
             )
         else:

@@ -1,5 +1,6 @@
 """Fit the inner importance sampling and the rotation, on a small budget."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc.nested.fitting.rare_outcomes import survey_bulk
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.inner_importance import InnerFindings
+from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.parts.rotation import DENSE_DIM, FEW_GRADIENTS, inner_gradients, inner_rotation
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.samplers.reflections import Rotation
+from nestqmc.samplers.survey import Outliers
 
 # Shares of the budget: for the survey's first points, for the whole survey with what it follows
 # up, and for the gradients.
@@ -27,14 +29,19 @@ _LEAST_GRADIENTS = 2
 _TRIAL, _HARMFUL = (32, 16), 1.2
 
 
-def survey_inner(pilot: Pilot, budget: float) -> InnerFindings | None:
-    """Search the inner tails, unless that passes its share of the budget."""
+def survey_inner(
+    pilot: Pilot, method: Method, budget: float
+) -> tuple[InnerLaw | None, Outliers | None, float]:
+    """Search the inner tails, if the method and a share of the budget allow.
+
+    Return the law to sample them by, the outliers that it leaves, and the search's reach.
+    """
     n = np.clip(_SURVEY * budget, *_SURVEY_POINTS)
-    try:
-        with pilot.limited(_WHOLE_SURVEY * budget):
-            return survey_bulk(pilot, floor_power_of_two(n))
-    except OverBudgetError:
-        return None
+    if method.inner_importance:
+        with contextlib.suppress(OverBudgetError), pilot.limited(_WHOLE_SURVEY * budget):
+            found = survey_bulk(pilot, floor_power_of_two(n))
+            return found.law, found.outliers(found.law), found.survey.reach
+    return None, None, 1.0
 
 
 def fit_rotation(

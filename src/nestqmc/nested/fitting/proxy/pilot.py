@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nestqmc.nested.fitting.proxy.blind_spots import Search
+from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
@@ -18,8 +18,6 @@ from nestqmc.nested.sampling.pilot import Pilot
 
 # The share of the correction that ignores the proxy: if it has had no strays, and if it has.
 _FLOOR, _WIDE_FLOOR = 0.15, 0.5
-# A run that may stop at a tolerance surveys the inner tails as on this many times its budget.
-_THOROUGH = 6
 # A search that reached outcomes this rare would gain little from more points.
 _FAR_ENOUGH = 1e-6
 # A bias of this share of the scale is a tenth of the least error that a proxy reaches.
@@ -41,14 +39,12 @@ def fit_proxy(
     shares in its search for rare outcomes. A search is not repeated if an `earlier` plan's went as
     far as any would, and left nothing unexplained.
     """
-    searched = min(budget * (_THOROUGH if thorough else 1), pilot.budget)
+    searched = min(budget * (THOROUGH if thorough else 1), pilot.budget)
     settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
     if settled and not settled.inner_outliers:
         law, outliers, reach = settled.inner_law, None, settled.tail_reach
     else:
-        found = survey_inner(pilot, searched) if method.inner_importance else None
-        law, reach = (found.law, found.survey.reach) if found else (None, 1.0)
-        outliers = found.outliers(law) if found else None
+        law, outliers, reach = survey_inner(pilot, method, searched)
     inner = weighted(pilot.model.inner(method.inner), law)
     rotation = fit_rotation(pilot, inner, method, budget, searched, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)

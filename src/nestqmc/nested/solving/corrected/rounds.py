@@ -1,5 +1,6 @@
 """Draw a round of the correction. Its samples are kept, so any threshold can be read from them."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -54,7 +55,7 @@ class Correction:
     quantities: Sequence[Quantity]
     plan: ProxyPlan
 
-    @property
+    @functools.cached_property
     def inner(self) -> Inner:
         """The plan's inner sampling."""
         return inner_sampling(self.model, self.plan)
@@ -66,7 +67,7 @@ class Correction:
             if not (stored := session.stages.get(_name(number))):
                 break
             n, size = map(int, stored.offsets[:2])
-            if self._cost(n, size) > max(session.max_cost - session.spent, stored.cost):
+            if self._cost(n, size) > max(session.left, stored.cost):
                 break
             rounds.append(self._draw(number, n, size, stored.offsets[2:]))
         return rounds
