@@ -8,6 +8,7 @@ from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Batch, Hierarchy
@@ -22,7 +23,14 @@ from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.quantities import (
+    Expectation,
+    ExpectedShortfall,
+    Probability,
+    ShortfallContribution,
+    ValueAtRisk,
+    ValueOfInformation,
+)
 from nestqmc.samplers.marginals.function import marginal
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
@@ -46,6 +54,7 @@ __all__ = [
     "LevelStatistics",
     "LossDistribution",
     "Method",
+    "MultiIndex",
     "Multilevel",
     "Multistep",
     "NestedProblem",
@@ -54,10 +63,12 @@ __all__ = [
     "Regression",
     "Result",
     "RobbinsMonro",
+    "ShortfallContribution",
     "Sigmoid",
     "Unbiased",
     "Uniform",
     "ValueAtRisk",
+    "ValueOfInformation",
     "compare_methods",
     "estimate",
     "inner_variance",

@@ -12,6 +12,7 @@ from nestqmc.execution.pieces import Journal
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.custom import CustomPlan
 from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.moments import Moments
@@ -26,11 +27,15 @@ from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
 from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.proxy.surfaces import Surfaces
 from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
-from nestqmc.nested.plan import Atoms, Plan, RegressionPlan, RowsPlan, Tail
+from nestqmc.nested.plan import Atoms, Edge, Plan, RegressionPlan, RowsPlan, Tail
+from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.grids import Grids
 from nestqmc.nested.sampling.outputs import Step
+from nestqmc.nested.sampling.peaks import Peaks
 from nestqmc.paths.findings import Findings
 from nestqmc.paths.plan import PathPlan
 from nestqmc.samplers.mixture import Mixture
@@ -43,11 +48,12 @@ _TYPES: dict[str, type] = {
     for group in (
         (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan),
         (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA, Reflections),
-        (Multilevel, Uniform, ML2R, Unbiased),
+        (Multilevel, Uniform, ML2R, Unbiased, MultiIndex),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
         (Conditioning, LineSearch, Importance, Mixture, Outliers, InnerImportance, InnerLaw),
         (Atoms, Adaptive, Multistep, RobbinsMonro),
         (Proxy, ProxyPlan, Surface, Focus, RowsPlan, Regression, RegressionPlan),
+        (Form, Grids, Peaks, Surfaces, Edge),
     )
     for kind in group
 }

@@ -1,6 +1,7 @@
 """Each level's contribution to an estimate, with an error bar that allows for unseen outcomes."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +38,18 @@ class LevelEstimate:
 
 
 def level_estimates(
-    sums: dict[int, LevelSums], weights: Array, hierarchy: Levels, fine: bool
+    sums: dict[int, LevelSums],
+    weights: Array,
+    hierarchy: Levels,
+    fine: bool,
+    parents: Mapping[int, list[tuple[int, bool]]] | None = None,
 ) -> list[LevelEstimate]:
-    """Project each level's outputs on `weights`: its corrections, or its fine values."""
-    terms: list[LevelEstimate] = []
+    """Project each level's outputs on `weights`: its corrections, or its fine values.
+
+    `parents` names the levels that each refines, and whether it is the first correction to them.
+    By default that is the level before.
+    """
+    terms: dict[int, LevelEstimate] = {}
     sizes = np.abs(weights)
     for level, drawn in sorted(sums.items()):
         series, moments, n = drawn.series(fine), drawn.moments, drawn.count
@@ -61,24 +70,29 @@ def level_estimates(
         if fine or not terms:
             error2 += unseen + hierarchy.hidden_variance * float(sizes.sum()) ** 2 / n
         else:
-            error2 = max(error2, _floor(row, terms[-1], unseen, replicated))
+            coarser = parents[level] if parents else [(max(terms), level == 1)]
+            # A mixed difference is small if it is so along any one of its axes.
+            floor = min(_floor(row, terms[k], first, unseen, replicated) for k, first in coarser)
+            error2 = max(error2, floor)
         error2 += (hierarchy.unseen_error(level, n) * float(sizes.sum())) ** 2
         worst = drawn.undecided.start + moments.mean[drawn.undecided].argmax()
         undecided, undecided_error = (
             float(sizes.sum() * x[worst]) for x in (moments.mean, drawn.std_error)
         )
-        terms.append(LevelEstimate(row, error2, freedom, replicated, undecided, undecided_error))
-    return terms
+        terms[level] = LevelEstimate(row, error2, freedom, replicated, undecided, undecided_error)
+    return list(terms.values())
 
 
-def _floor(row: Level, previous: LevelEstimate, unseen: float, replicated: bool) -> float:
+def _floor(
+    row: Level, previous: LevelEstimate, first: bool, unseen: float, replicated: bool
+) -> float:
     """Return the least squared error to believe of a correction.
 
     A deep level has too few samples to show its rare outcomes, but its variance is not far below
     that of the level before.
     """
     before = max(previous.row.variance, previous.error2 * previous.row.samples) / row.samples
-    floor = unseen if row.level == 1 else min(unseen, before / 2)
+    floor = unseen if first else min(unseen, before / 2)
 
     def too_few(kurtosis: float) -> bool:
         # Rare outcomes come about once in `kurtosis` samples.
@@ -88,9 +102,9 @@ def _floor(row: Level, previous: LevelEstimate, unseen: float, replicated: bool)
         return max(floor, before / 4)
     if too_few(row.kurtosis):
         # Level 0 is no correction, and can vary far more than the rare outcomes seen on level 1.
-        seen = 16 * row.variance / row.samples if row.level == 1 else math.inf
+        seen = 16 * row.variance / row.samples if first else math.inf
         return max(floor, min(before / 4, seen))
-    return floor if replicated or row.level == 1 else max(floor, before / 32)
+    return floor if replicated or first else max(floor, before / 32)
 
 
 def degrees_of_freedom(terms: list[LevelEstimate]) -> float:

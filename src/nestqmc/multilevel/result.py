@@ -10,7 +10,9 @@ from scipy.special import stdtrit
 
 from nestqmc import _checks, storage
 
-_FORMAT, _VERSION = "nestqmc result", 2
+_FORMAT, _VERSION = "nestqmc result", 3
+# A result without indices is saved as this version, which earlier releases read too.
+_WITHOUT_INDICES = 2
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,6 +33,8 @@ class Level:
         Of a single sample.
     cost : float
         Of all the level's samples.
+    index : tuple of int
+        Under `MultiIndex`, the row's index, whose sum is `level`. Otherwise empty.
     """
 
     level: int
@@ -40,6 +44,7 @@ class Level:
     variance: float
     kurtosis: float
     cost: float
+    index: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,14 +113,19 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON."""
-        storage.write_document(Path(path), _FORMAT, _VERSION, _spell_out(asdict(self)))
+        content = _spell_out(asdict(self))
+        for row in content["levels"]:
+            if not row["index"]:
+                del row["index"]
+        version = _VERSION if any(row.index for row in self.levels) else _WITHOUT_INDICES
+        storage.write_document(Path(path), _FORMAT, version, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
         """Read a result that `save` wrote."""
         _, content = storage.read_document(Path(path), _FORMAT, _VERSION)
         try:
-            levels = tuple(Level(**_numbers(row)) for row in content.pop("levels"))
+            levels = tuple(map(_level, content.pop("levels")))
             low, high = map(float, content.pop("bounds"))
             texts = {name: content.pop(name) for name in ("message", "method", "converged")}
             return cls(**_numbers(content), **texts, levels=levels, bounds=(low, high))
@@ -126,18 +136,22 @@ class Result:
         low, high = self.interval()
         digits = significant_digits(self.value, self.rmse)
         noted = bool(self.message) or not self.converged
+        labels = [str(row.index or row.level) for row in self.levels]
+        heading = "index" if any(row.index for row in self.levels) else "level"
+        width = max(map(len, [heading, *labels]))
         lines = [
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
             f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
             *[("Note: " if self.converged else "Not converged: ") + self.message] * noted,
             *self._blind_spot(),
             self.method,
-            "level     samples        mean   std error    variance    kurtosis        cost",
+            f"{heading:>{width}}"
+            "     samples        mean   std error    variance    kurtosis        cost",
         ]
-        for row in self.levels:
+        for label, row in zip(labels, self.levels, strict=True):
             figures = (row.mean, row.std_error, row.variance, row.kurtosis, row.cost)
             lines.append(
-                f"{row.level:5d}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
+                f"{label:>{width}}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
             )
         return "\n".join(lines)
 
@@ -156,6 +170,11 @@ def _spell_out(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_spell_out(item) for item in value]
     return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _level(fields: dict[str, Any]) -> Level:
+    index = tuple(_checks.integer("an index", x, low=0) for x in fields.pop("index", ()))
+    return Level(**_numbers(fields), index=index)
 
 
 def _numbers(fields: dict[str, Any]) -> dict[str, Any]:

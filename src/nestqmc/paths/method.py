@@ -23,7 +23,8 @@ class Method:
     ----------
     outer : Sampler
         The points that drive the paths. QMC points go through a Brownian bridge.
-    driver : Multilevel, Uniform, ML2R or Unbiased
+    driver : Multilevel, Uniform, ML2R, Unbiased or MultiIndex
+        `MultiIndex` needs an `IndexedHierarchy`.
     scheme : {"auto", "euler", "milstein", "antithetic"}
         "milstein" needs noise that commutes. "antithetic" is Giles and Szpruch's coupling, which
         does not. "auto" takes the first of those two that the process supports, or else "euler".

@@ -9,19 +9,19 @@ _GROWTH = 8
 _LEAST_SHARE = 1 / 16
 
 
-def allocate(terms: list[LevelEstimate], variance: float) -> dict[int, int]:
+def allocate(terms: list[LevelEstimate], variance: float, crowding: float = 1) -> dict[int, int]:
     """Return larger sample counts that move the summed squared error towards `variance`.
 
-    The result is empty once the variance is met.
+    The result is empty once the variance is met. `crowding` terms count as one level.
     """
     if sum(term.error2 for term in terms) <= variance:
-        return _even_out(terms)
+        return _even_out(terms, _LEAST_SHARE / crowding)
     return _double(terms, variance) if terms[0].replicated else _optimise(terms, variance)
 
 
-def _even_out(terms: list[LevelEstimate]) -> dict[int, int]:
+def _even_out(terms: list[LevelEstimate], share: float) -> dict[int, int]:
     """Give every level a small share of the effort: a tiny variance may only be too few samples."""
-    least = _LEAST_SHARE * max(term.row.cost for term in terms)
+    least = share * max(term.row.cost for term in terms)
     return {t.row.level: 2 * t.row.samples for t in terms if 2 * t.row.cost < least}
 
 

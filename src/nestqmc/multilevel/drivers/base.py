@@ -21,13 +21,13 @@ from nestqmc.multilevel.sums import LevelSums
 
 # The bias may take this share of the RMSE, and so a quarter of the mean squared error.
 BIAS_SHARE = 0.5
-_GIVE_UP_AFTER = 5
+GIVE_UP_AFTER = 5
 
 _BIASED = (
     "the bias is still {:.2g} on level {}, the last one allowed; loosen the tolerance, or raise "
     "max_level if you set one"
 )
-_STALLED = (
+STALLED = (
     "the undecided scenarios grew no fewer over {} levels. Either the loss has an atom at the "
     "threshold (move the threshold), or noise swamps the signal (give a Method with a larger "
     "inner_size, or for paths more steps)"
@@ -136,13 +136,13 @@ class Rule(ABC):
             bias, noise = hidden, 0.0
         if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].undecided)
-        if stalled >= _GIVE_UP_AFTER:
-            return Verdict(terms, bias, failure=_STALLED.format(stalled))
+        if stalled >= GIVE_UP_AFTER:
+            return Verdict(terms, bias, failure=STALLED.format(stalled))
         bearable = bias <= BIAS_SHARE * tolerance or (not can_refine and bias < 0.9 * tolerance)
         # A bias that is within its own noise must first be measured better.
         refine_now = can_refine and not bearable and (not corrections or bias > 2 * noise)
         if not (stalled or refine_now):
-            variance = _variance_left(tolerance, bias if bearable else None, terms[-1].replicated)
+            variance = variance_left(tolerance, bias if bearable else None, terms[-1].replicated)
             targets = _more_samples(hierarchy, terms, variance)
             if targets := targets or _to_decide(terms, corrections, tolerance, refinement):
                 return Verdict(terms, bias, targets)
@@ -154,7 +154,9 @@ class Rule(ABC):
 @functools.singledispatch
 def rule_of(driver: Driver) -> Rule:
     """Return a driver's rule. Each driver registers its own."""
-    raise TypeError(f"driver must be Multilevel, Uniform, ML2R or Unbiased, not {driver!r}")
+    raise TypeError(
+        f"driver must be Multilevel, Uniform, ML2R, Unbiased or MultiIndex, not {driver!r}"
+    )
 
 
 def _refine_or_fail(
@@ -163,7 +165,7 @@ def _refine_or_fail(
     return Verdict(terms, bias, refinement, "" if refinement else why)
 
 
-def _variance_left(tolerance: float, bias: float | None, replicated: bool) -> float:
+def variance_left(tolerance: float, bias: float | None, replicated: bool) -> float:
     """Return the variance to aim for, beside the bias that will remain if that is known."""
     # QMC counts only double, so room that the bias does not need can save half the cost.
     least = BIAS_SHARE / 2 if replicated and bias is not None else BIAS_SHARE
