@@ -6,6 +6,7 @@ from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.drivers.multi_index import MultiIndex
@@ -47,6 +48,7 @@ __all__ = [
     "ExpectedShortfall",
     "Hierarchy",
     "Importance",
+    "IndexedHierarchy",
     "InnerImportance",
     "InnerVariance",
     "Kernel",

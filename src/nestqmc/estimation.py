@@ -67,8 +67,10 @@ def estimate(  # type: ignore[misc]
     ----------
     problem : NestedProblem, a process from `nestqmc.paths`, or Hierarchy
     quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall, or a list of them
-        For a process, a payoff from `nestqmc.paths`; for a hierarchy, none. With "auto" or a
-        proxy, the quantities of a nested problem share their samples.
+        A problem with `outputs` also has ValueOfInformation and ShortfallContribution. For a
+        process, a payoff from `nestqmc.paths`; for a hierarchy, none. With "auto" or a proxy, the
+        quantities of a nested problem share their samples, but for a vector's Expectation and
+        ValueOfInformation, each of which has a run of its own.
     rmse, rtol : float
         The root mean squared error wanted: absolute, or relative to the value. Given both, the
         looser one holds. Given neither, the run spends `max_cost`, which must be at least 1,000.

@@ -1,6 +1,7 @@
 """The kinds of problem, quantity and method that the entry points take."""
 
 from nestqmc import _checks, paths
+from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import Method
 from nestqmc.nested.problem import NestedProblem
@@ -8,7 +9,7 @@ from nestqmc.nested.quantities import Quantity
 from nestqmc.paths.plan import PathQuantity
 from nestqmc.paths.sde import Process
 
-AnyProblem = NestedProblem | Process | Hierarchy
+AnyProblem = NestedProblem | Process | Hierarchy | IndexedHierarchy
 AnyQuantity = Quantity | PathQuantity | None
 AnyMethod = Method | paths.Method | str
 
@@ -17,8 +18,8 @@ def check_problem(problem: object) -> None:
     """Refuse anything that is not a problem."""
     if not isinstance(problem, AnyProblem):
         raise TypeError(
-            "problem must be a NestedProblem, a process from nestqmc.paths or a Hierarchy, "
-            f"not {problem!r}"
+            "problem must be a NestedProblem, a process from nestqmc.paths, a Hierarchy or an "
+            f"IndexedHierarchy, not {problem!r}"
         )
 
 

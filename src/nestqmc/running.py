@@ -1,5 +1,6 @@
 """Run a call's jobs within one budget and one checkpoint."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,7 +24,9 @@ def run_jobs(
     """Return every quantity's result. `seed` is the one that the user fixed, if any."""
     if len(jobs) == 1:
         return _run(session, jobs[0], tolerance, store, seed)
-    return list(_in_turn(session, dict(enumerate(jobs)), tolerance, store, seed).values())
+    firsts = itertools.accumulate((job.count() for job in jobs), initial=0)
+    numbered = dict(zip(firsts, jobs, strict=False))
+    return list(_in_turn(session, numbered, tolerance, store, seed).values())
 
 
 def _run(

@@ -18,13 +18,15 @@ from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, open_session
 from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
-from nestqmc.nested.assembly import assemble, main_output
+from nestqmc.nested.assembly import assemble, stated_output
 from nestqmc.nested.fitting.fitter import pilot_fitter
+from nestqmc.nested.fitting.form import for_study
 from nestqmc.nested.method import Method, as_fixed_method, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Expectation, Probability
+from nestqmc.nested.quantities import Expectation, Probability, ValueOfInformation
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
-from nestqmc.nested.sampling.vetted import vet_problem
+from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, check_problem
 from nestqmc.progress import Progress
 from nestqmc.samplers import IID
@@ -101,19 +103,22 @@ def _nested_sources(
     n: int,
 ) -> list[tuple[list[str], Source]]:
     """Return one source for each family of methods that can share their samples."""
-    _checks.instance("quantity", quantity, Probability, Expectation)
+    _checks.instance("quantity", quantity, Probability, Expectation, ValueOfInformation)
     composed = {label: as_fixed_method(method) for label, method in methods.items()}
     families: dict[Method, list[str]] = {}
     for label, method in composed.items():
         check_sizes(problem, method, last)
-        check_quantity(method, quantity)
+        check_quantity(problem, method, quantity)
         _check_count(method, n)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
-    model, sources = vet_problem(session, problem, quantity), []
+    vetted, aim, sources = vet_problem(session, problem, quantity), aim_of(problem, quantity), []
     for shared, labels in families.items():
-        with pilot_fitter(session, model, quantity, None) as fitter:
+        model = for_study(session, vetted, quantity, shared)
+        with pilot_fitter(session, model, aim, None) as fitter:
             plans = [fitter.plan(composed[label]) for label in labels]
-        hierarchy = assemble(model, quantity, plans[0], [main_output(p, quantity) for p in plans])
+        hierarchy = assemble(
+            model, aim, plans[0], [stated_output(model, p, quantity) for p in plans]
+        )
         sources.append((labels, source_for(hierarchy, shared.outer, shared.driver)))
     return sources
 
@@ -194,7 +199,8 @@ def inner_variance(
     n = _checks.integer("n", n, low=2)
     check_sizes(problem, method, max(levels))
     with open_session(seed, workers, executor, progress) as session:
-        model = vet_problem(session, problem, None)
+        # The noise is that of the outputs' sum, on the first grid.
+        model = for_study(session, vet_problem(session, problem, None), Probability(0), method)
         with pilot_fitter(session, model, Expectation(np.asarray), None) as fitter:
             inner = fitter.inner(replace(method, precision="double"))
         noise = _InnerNoise(model.outer(), inner, method.inner_size, [])

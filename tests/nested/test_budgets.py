@@ -23,7 +23,7 @@ from support import (
 import nestqmc as nq
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Lattice, Sobol
 
 PUT, VAR, EXACT = budget_problems.case("put")

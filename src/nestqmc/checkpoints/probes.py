@@ -4,6 +4,7 @@ The points, and so the values, are part of the checkpoint's format.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,19 +17,33 @@ from nestqmc.checkpoints.fingerprint import Fingerprint, describe, generator_str
 from nestqmc.execution.vetting import is_users
 from nestqmc.execution.workers import Pace, Workers
 from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.custom_indexed import Diagonal, Mixed
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios, table_of
+from nestqmc.nested.problem import (
+    CompiledLoss,
+    NestedProblem,
+    losses,
+    scenarios,
+    table_of,
+)
 from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.samplers import IID, PointSet, Sampler
 from nestqmc.samplers.base import point_sets
 
 # A loss is called this many times, on this many scenarios of this many points: 1,536 evaluations.
 _CALLS, _ROWS, _POINTS = 48, 16, 2
+# With time steps, one call in the first number is on a grid of more than the second.
+_FINE_CALLS, _FINE_STEPS = 16, 32
+# A call's samples are thinned where each has more outputs than this.
+_LONG_ROW = 8
 # Normals are stretched by factors between these, so that in any dimension a fair share of the
 # points lie beyond any plane up to five deviations out. None passes what a run can draw.
 _STRETCH, _FARTHEST = (0.7, 4.0), 6.2
 # Samples of a hierarchy on each of its first levels, in calls of `_ROWS`.
 _HIERARCHY_CALLS = (12, 4, 2)
+# The same for each index off the diagonal.
+_INDEX_CALLS = 2
 # States and times at which a process's functions are read: about one for each trading day.
 _STATES = 256
 
@@ -57,6 +72,7 @@ def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fi
     jobs = ((number, 1) for number in range(_CALLS))
     values = workers.map(functools.partial(_losses, problem), jobs, _CALLS, pace)
     fields: dict[str, Any] = {"outer_dim": problem.outer_dim, "inner_dim": problem.inner_dim}
+    fields |= {x: getattr(problem, x) for x in ("outputs", "log", "steps") if getattr(problem, x)}
     if isinstance(problem.loss, CompiledLoss):
         fields["inputs"] = problem.loss.digest
     if table := table_of(problem):
@@ -68,26 +84,41 @@ def _losses(problem: NestedProblem, number: int) -> Array:
     """Return one call's values. Later calls lie further out; in each, so do later rows of z."""
     stretch = np.geomspace(*_STRETCH, _CALLS)[number]
     y = stretch * IID().normal(1, _ROWS, problem.outer_dim, seed=2 * number)[0]
-    z = _stretched(_ROWS * _POINTS, problem.inner_dim, 2 * number + 1)
+    steps = problem.steps or 1
+    # An edit may show only between the dates of a coarse grid.
+    if problem.steps and number % _FINE_CALLS == 0:
+        steps <<= min((_FINE_STEPS // steps).bit_length(), finest_grid(problem, steps))
+    z = _stretched(_ROWS * _POINTS, problem.inner_dim * steps, 2 * number + 1)
     y, z = np.clip(y, -_FARTHEST, _FARTHEST), z.reshape(_POINTS, _ROWS, -1).swapaxes(0, 1)
-    return _attempt(lambda: evaluate("loss", problem.loss, scenarios(problem, y), z, checked=False))
+    z = z.reshape(_ROWS, _POINTS, steps, -1) if problem.steps else z
+    values = _attempt(lambda: losses(problem, scenarios(problem, y), z, checked=False))
+    if not (outputs := problem.outputs):
+        return values
+    # A failed call must still fill a row, and of long rows a few are enough.
+    rows = np.resize(values, (max(len(values) // outputs, 1), outputs))
+    return rows[:: -max(outputs // _LONG_ROW, 1)].ravel()
 
 
-def nested_quantities(quantities: Sequence[Quantity], losses: Array) -> Fingerprint:
-    """Return the fingerprint of a run's quantities, given the values in its problem's."""
-    prints = [_nested_quantity(quantity, losses) for quantity in quantities]
+def nested_quantities(quantities: Sequence[Quantity], samples: Array) -> Fingerprint:
+    """Return the fingerprint of a run's quantities, given the samples of X in its problem's."""
+    prints = [_nested_quantity(quantity, samples) for quantity in quantities]
     if len(prints) == 1:
         return prints[0]
     values = {f"f {k}": x.values["f"] for k, x in enumerate(prints) if x.values}
     return Fingerprint([x.fields for x in prints], values)
 
 
-def _nested_quantity(quantity: Quantity, losses: Array) -> Fingerprint:
+def _nested_quantity(quantity: Quantity, samples: Array) -> Fingerprint:
     if not isinstance(quantity, Expectation):
         return Fingerprint(describe(quantity))
-    g = np.sort(losses[np.isfinite(losses)]) if np.isfinite(losses).any() else np.zeros(_CALLS)
+    known = np.isfinite(samples).reshape(len(samples), -1).all(axis=1)
+    g = samples[known] if known.any() else np.zeros((_CALLS, *samples.shape[1:]))
     # Samples of X scatter far wider than g does, so the middle is searched more closely.
-    g = np.r_[g, np.linspace(g[len(g) // 10], g[-len(g) // 10], len(g))]
+    if g.ndim == 1:
+        g = np.sort(g)
+        g = np.r_[g, np.linspace(g[len(g) // 10], g[-len(g) // 10], len(g))]
+    else:
+        g = np.r_[g, (g + 3 * np.median(g, axis=0)) / 4]
     parts = np.array_split(g, _CALLS)
     values = [_attempt(functools.partial(quantity.f, part.copy())) for part in parts]
     return Fingerprint(describe(quantity), {"f": np.concatenate(values)})
@@ -154,12 +185,31 @@ def hierarchy(workers: Workers, levels: Hierarchy, random: bool) -> Fingerprint:
     """Return the fingerprint of a user's hierarchy."""
     values = {}
     for level, count in enumerate(_HIERARCHY_CALLS[: levels.max_level + 1]):
-        stretches = enumerate(np.geomspace(*_STRETCH, count))
-        blocks = (Block(_ROWS, 0, key, _Wide(stretch), 1) for key, stretch in stretches)
-        calls = [functools.partial(_samples, levels, level, block) for block in blocks]
+        calls = [functools.partial(_samples, levels, level, block) for block in _blocks(count)]
         values[f"level {level}"] = np.concatenate(_values(workers, list(calls), Pace()))
     fields = {"refinement": int(levels.refinement)}
     return Fingerprint(fields, values, random, generator_stream())
+
+
+def indexed(workers: Workers, diagonal: Diagonal, mixed: Mixed, random: bool) -> Fingerprint:
+    """Return the fingerprint of a user's hierarchy with several indices."""
+    found = hierarchy(workers, diagonal, random)
+    values = dict(found.values)
+    for index in _off_diagonal(mixed.max_index):
+        calls = [functools.partial(mixed.problem.value, index, x) for x in _blocks(_INDEX_CALLS)]
+        values[f"index {index}"] = np.concatenate(_values(workers, list(calls), Pace()))
+    return Fingerprint(found.fields | {"axes": mixed.axes}, values, random, found.stream)
+
+
+def _off_diagonal(last: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the indices that refine one axis or two, as far as the diagonal is probed."""
+    box = itertools.product(*(range(min(n + 1, len(_HIERARCHY_CALLS))) for n in last))
+    return [index for index in box if len(set(index)) > 1 and np.count_nonzero(index) <= 2]
+
+
+def _blocks(count: int) -> Iterator[Block]:
+    stretches = enumerate(np.geomspace(*_STRETCH, count))
+    return (Block(_ROWS, 0, key, _Wide(stretch), 1) for key, stretch in stretches)
 
 
 def _samples(levels: Hierarchy, level: int, block: Block) -> Any:

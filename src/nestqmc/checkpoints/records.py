@@ -19,6 +19,7 @@ from nestqmc.multilevel.moments import Moments
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.multilevel.trial import IndexedPlan
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning, LineSearch
 from nestqmc.nested.parts.importance import Importance
@@ -46,7 +47,7 @@ from nestqmc.samplers.survey import Outliers
 _TYPES: dict[str, type] = {
     kind.__name__: kind
     for group in (
-        (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan),
+        (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan, IndexedPlan),
         (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA, Reflections),
         (Multilevel, Uniform, ML2R, Unbiased, MultiIndex),
         (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),

@@ -52,6 +52,8 @@ class Lead:
     # Whether the journal keeps the outcomes, or only counts their cost.
     recording: bool
     on_progress: Callable[[], None]
+    # The run's cost of one unit of the calls' cost.
+    price: float = 1
 
 
 _lead: contextvars.ContextVar[Lead | None] = contextvars.ContextVar("lead", default=None)
@@ -100,7 +102,7 @@ def spread(
 
     if lead is None:
         return _joined([function(part) for part in slices(0, together)])
-    journal, done = lead.journal, []
+    journal, done, row_cost = lead.journal, [], row_cost * lead.price
     if lead.recording and row_cost:
         done = journal.outcomes.setdefault(_digest(identity(), arrays), [])
     first, unit = sum(map(len, done)), row_cost or 1

@@ -34,6 +34,10 @@ class Job(ABC):
     # None where a pilot is to choose it.
     method: Any
 
+    def count(self) -> int:
+        """Return the number of its quantities."""
+        return 1
+
     def least_budget(self) -> int:
         """Return the least budget that buys an estimate with an error bar."""
         return LEAST_BUDGET

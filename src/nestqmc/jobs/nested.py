@@ -20,15 +20,19 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.fitting import fit
 from nestqmc.nested.fitting.auto import choice
+from nestqmc.nested.fitting.form import fit_form
 from nestqmc.nested.method import AUTO, Auto, as_method, check_quantity, check_sizes, shares_samples
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import dimension
 from nestqmc.nested.parts.regression import Regression, degree_for
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RegressionPlan, RowsPlan
-from nestqmc.nested.problem import NestedProblem, table_of
+from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.quantities import Expectation, Probability, Quantity
-from nestqmc.nested.sampling.vetted import VettedProblem, vet_problem
+from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.model import VettedProblem, narrowed
+from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.nested.solving.corrected.results import read_rounds
 from nestqmc.nested.solving.corrected.rounds import Correction
 from nestqmc.nested.solving.regression import solve_regression
@@ -54,26 +58,33 @@ class NestedJob(Job):
         check_sizes(problem, self.parts)
         for quantity in quantities:
             _checks.instance("quantity", quantity, *typing.get_args(Quantity))
-            check_quantity(self.parts, quantity)
+            check_quantity(problem, self.parts, quantity)
+
+    def count(self) -> int:
+        """Return the number of its quantities."""
+        return len(self.quantities)
 
     def least_budget(self) -> int:
         """Return a proxy's least budget, or about what a multilevel method's first stage takes."""
+        unit = Form().unit(self.problem)
         if shares_samples(self.parts):
-            return LEAST_BUDGET
-        searches = not isinstance(self.quantities[0], Probability | Expectation)
+            return math.ceil(LEAST_BUDGET * unit)
+        aim = aim_of(self.problem, self.quantities[0])
+        searches = not isinstance(aim, Probability | Expectation)
         searches |= bool(
             isinstance(self.parts.smoothing, Kernel)
             or self.parts.importance
             or self.parts.conditioning
         )
-        return max(_FIRST_LEVELS * self.parts.inner_size, LEAST_BUDGET, searches * _TAIL_SEARCH)
+        least = max(_FIRST_LEVELS * self.parts.inner_size, LEAST_BUDGET, searches * _TAIL_SEARCH)
+        return math.ceil(least * unit)
 
     def check_request(self, tolerance: Tolerance, budget: float) -> None:
         """Refuse a request that the method cannot be planned for."""
         if tolerance.is_open and (self.parts.search or isinstance(self.parts.driver, ML2R)):
             raise ValueError("ML2R and RobbinsMonro are planned for a tolerance; give rmse or rtol")
-        if self.parts.proxy and budget < LEAST_BUDGET:
-            raise ValueError(f"a proxy needs a max_cost of at least {LEAST_BUDGET}, not {budget:g}")
+        if self.parts.proxy and budget < (least := self.least_budget()):
+            raise ValueError(f"a proxy needs a max_cost of at least {least}, not {budget:g}")
         if isinstance(self.parts.proxy, Regression):
             if math.isinf(budget):
                 raise ValueError("a regression cannot tell its own error, so give it max_cost")
@@ -92,6 +103,7 @@ class NestedJob(Job):
         )
         # The file's losses, and not today's, so that neither noise nor rounding moves f's input.
         losses = np.array((stored or problem.record())["values"].get("loss", []), float)
+        losses = losses.reshape(-1, *output_shape(self.problem))
         return {"problem": problem, "quantity": probes.nested_quantities(self.quantities, losses)}
 
     def fit(self, session: Session, tolerance: Tolerance | None) -> Any:
@@ -103,22 +115,25 @@ class NestedJob(Job):
             return RegressionPlan(
                 method=parts, degree=degree_for(parts.proxy, dimension(problem), budget)
             )
+        if (form := fit_form(session, self.model, self.quantities, parts)) is None:
+            return None
+        model = self._narrowed(form)
         if parts.proxy or (
-            automatic
-            and not self._is_rival
-            and choice.starts_with_proxy(problem, tolerance, budget)
+            automatic and not self._is_rival and choice.starts_with_proxy(model, tolerance, budget)
         ):
-            first = choice.first_budget(tolerance, budget - session.spent)
-            return self._fit_proxy(session, tolerance, first)
-        if automatic and table_of(problem):
-            return fit.fit_rows(session, self.model, parts)
+            first = choice.first_budget(model, tolerance, session.left)
+            return self._fit_proxy(session, model, tolerance, first)
+        if automatic and choice.rival_is_rows(model):
+            return fit.fit_rows(session, model, parts)
         if len(self.quantities) > 1:
             return None
-        return fit.fit_levels(session, self.model, self.quantities[0], parts, tolerance)
+        return fit.fit_levels(session, model, self.quantities[0], parts, tolerance)
 
     def solve(self, session: Session, plan: Plan, tolerance: Tolerance) -> Result:
         """Run the stages that the quantity needs."""
-        return solve(Run(session, self.model, self.quantities[0], plan), tolerance)
+        quantity = self.quantities[0]
+        run = Run(session, self._narrowed(plan.form), aim_of(self.problem, quantity), plan)
+        return solve(run, quantity, tolerance)
 
     def run(
         self, session: Session, plan: Any, tolerance: Tolerance, handed_on: Collection[int]
@@ -127,35 +142,53 @@ class NestedJob(Job):
         if isinstance(plan, ProxyPlan):
             return self._run_proxy(session, plan, tolerance, handed_on)
         if isinstance(plan, RowsPlan):
-            return Outcome(solve_rows(session, self.model, self.quantities, plan, tolerance))
+            model = self._narrowed(plan.form)
+            return Outcome(solve_rows(session, model, self.quantities, plan, tolerance))
         if isinstance(plan, RegressionPlan):
-            return Outcome(solve_regression(session, self.model, self.quantities, plan, tolerance))
+            model = self._narrowed(Form())
+            return Outcome(solve_regression(session, model, self.quantities, plan, tolerance))
         outcome = super().run(session, plan, tolerance, handed_on)
         if (count := len(self.quantities)) == 1:
             return outcome
         return Outcome([*outcome.results] * count, rivals=self._rivals(range(count)))
 
+    def _narrowed(self, form: Form) -> VettedProblem:
+        return narrowed(self.model, self.quantities, form)
+
     def _fit_proxy(
         self,
         session: Session,
+        model: VettedProblem,
         tolerance: Tolerance,
         budget: float,
         earlier: ProxyPlan | None = None,
-    ) -> ProxyPlan:
+    ) -> ProxyPlan | None:
         thorough = not tolerance.is_open and budget < session.left
-        job = self.model, self.quantities, self.parts
+        job = model, self.quantities, self.parts
         return fit.fit_with_proxy(session, *job, budget, thorough, earlier)
+
+    def _refit(
+        self, session: Session, tolerance: Tolerance, budget: float, earlier: ProxyPlan
+    ) -> ProxyPlan | None:
+        """Fit a larger proxy, after a fuller first look if the last one was cut short."""
+        if earlier.form.hurried and (
+            form := fit_form(session, self.model, self.quantities, self.parts)
+        ):
+            return self._fit_proxy(
+                session, self._narrowed(form), tolerance, min(budget, session.left)
+            )
+        return self._fit_proxy(session, self._narrowed(earlier.form), tolerance, budget, earlier)
 
     def _run_proxy(
         self, session: Session, plan: ProxyPlan, tolerance: Tolerance, handed_on: Collection[int]
     ) -> Outcome:
         """Draw rounds for as long as `choice` asks for them."""
-        run = Correction(session, self.model, self.quantities, plan)
-        rounds = run.stored_rounds()
+        run = Correction(session, self._narrowed(plan.form), self.quantities, plan)
+        rounds, grids = run.stored_rounds(), 0
         wanted = 0 if rounds else choice.first_round(plan, tolerance, session.left)
         emphasis = tuple(rounds[-1].emphasis) if rounds else plan.emphasis
         while True:
-            if drawn := wanted and run.new_round(len(rounds), wanted, emphasis):
+            if drawn := wanted and run.new_round(len(rounds), wanted, emphasis, grids):
                 rounds.append(drawn)
             results, shortfalls = read_rounds(run, rounds, tolerance)
             if handed_on:
@@ -165,17 +198,18 @@ class NestedJob(Job):
             if not rounds or (wanted and not drawn):
                 return Outcome(results)
             spent = sum(x.cost for x in rounds)
-            step = choice.next_step(self.problem, plan, shortfalls, spent, session.left)
+            step = choice.next_step(run.model, plan, shortfalls, spent, session.left)
             emphasis = choice.emphasis(emphasis, shortfalls)
+            grids = choice.least_grids(len(rounds[-1].coarser), shortfalls)
             if step.refit:
                 again = session, tolerance, step.refit, replace(plan, emphasis=emphasis)
-                return Outcome(results, functools.partial(self._fit_proxy, *again))
+                return Outcome(results, functools.partial(self._refit, *again))
             if not (wanted := step.round):
                 return Outcome(results, rivals=self._rivals(step.hand_on))
 
     def _rivals(self, numbers: Collection[int]) -> dict[int, Job]:
         """Return the jobs that take over some quantities, by the number of each one's first."""
-        if numbers and table_of(self.problem):
+        if numbers and choice.rival_is_rows(self._narrowed(Form())):
             return {0: self._rival(self.quantities)}
         return {k: self._rival(self.quantities[k : k + 1]) for k in sorted(numbers)}
 

@@ -25,7 +25,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.sums import summarise
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.problem import CompiledLoss
+from nestqmc.nested.problem import CompiledLoss, is_plain
 from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.paths.fitting import fit_paths
 from nestqmc.paths.plan import PathPlan, build_levels, method_used
@@ -73,6 +73,8 @@ def _verify(
     store: Checkpoint, content: dict[str, Any], session: Session, job: Job, seed: int | None
 ) -> None:
     run = content["runs"].get(store.slot)
+    if isinstance(job, NestedJob) and not is_plain(job.problem):
+        raise store.refusal("problem")
     with _checks.locating("on level 0"):
         if isinstance(job, NestedJob):
             with session.piloting(repeated=True):

@@ -19,10 +19,10 @@ from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidS
 from nestqmc.nested.plan import Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
+    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
-    Quantity,
     outcomes,
 )
 from nestqmc.nested.sampling.inner import Inner
@@ -39,7 +39,7 @@ class Fitter:
     """Fits plans for the first call's problem, quantity and tolerance."""
 
     pilot: Pilot
-    quantity: Quantity
+    quantity: Aim
     tolerance: Tolerance
     _known: dict[object, Any] = field(default_factory=dict)
 

@@ -11,7 +11,7 @@ from nestqmc._types import Array
 from nestqmc.execution.pieces import spread
 from nestqmc.nested.problem import NestedProblem, evaluate
 from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import GPCA, IID, Sobol, streams
 from nestqmc.samplers.gpca import differences, rotation_from
 

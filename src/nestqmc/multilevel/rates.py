@@ -26,10 +26,21 @@ def remaining_bias(corrections: list[LevelEstimate], refinement: int, alpha: flo
     """Estimate the sum of the corrections beyond the last one, from the last three."""
     if not corrections:
         return math.inf
-    last = corrections[-3:]
-    size = np.array([abs(term.row.mean) for term in last])
-    error = np.sqrt([term.error2 for term in last])
-    depth = math.log(refinement) * np.array([t.row.level - last[-1].row.level for t in last])
+    columns = np.array([(x.row.level, x.row.mean, math.sqrt(x.error2)) for x in corrections]).T
+    return bias_beyond(columns[0], columns[1], columns[2], refinement, alpha)
+
+
+def bias_rate(means: Array, errors: Array) -> float:
+    """Return α for a time step's corrections: Euler's 1, unless they clearly fall more slowly."""
+    clear = np.flatnonzero(np.abs(means) > 3 * errors)
+    slope, error = fit_slope(math.log(2) * clear, means[clear], errors[clear])
+    return 1.0 if math.isnan(slope) else min(max(error - slope, 0.5), 1.0)
+
+
+def bias_beyond(levels: Array, means: Array, errors: Array, refinement: int, alpha: float) -> float:
+    """Return `remaining_bias` for corrections that are given as arrays."""
+    size, error = np.abs(means[-3:]), errors[-3:]
+    depth = math.log(refinement) * (levels[-3:] - levels[-1])
     clear = size > 3 * error
     if clear.sum() >= 2:
         slope, slope_error = fit_slope(depth[clear], size[clear], error[clear])

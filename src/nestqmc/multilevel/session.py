@@ -101,6 +101,11 @@ class Session:
             self.spent += state.cost
         return state
 
+    def close(self, stage: str) -> None:
+        """Take a stage's cost out of `spent` until it is opened again, as a stored plan's is."""
+        self._counted.remove(stage)
+        self.spent -= self.stages[stage].cost
+
     @contextlib.contextmanager
     def sharing(self, stage: str, ahead: float) -> Iterator[None]:
         """Send the evaluations for a stage's next table to the workers. `ahead` is yet to come."""
@@ -118,13 +123,14 @@ class Session:
         self.report()
 
     @contextlib.contextmanager
-    def piloting(self, repeated: bool = False) -> Iterator[None]:
+    def piloting(self, repeated: bool = False, price: float = 1) -> Iterator[None]:
         """Send a pilot's evaluations to the workers. The caller adds their cost to `spent`.
 
-        A `repeated` pilot is no progress, and is told only if it is slow.
+        A `repeated` pilot is no progress, and is told only if it is slow. `price` is the cost of
+        one evaluation.
         """
         self._expected = None
-        lead = self._lead(_PILOT)
+        lead = replace(self._lead(_PILOT), price=price)
         with leading(replace(lead, on_progress=self._report_if_quiet) if repeated else lead):
             yield
         del self.journals[_PILOT]
@@ -250,4 +256,5 @@ def _sample(hierarchy: Levels, job: _Job) -> _Outcome:
 
 def _alike(stored: Sequence[float], offsets: Sequence[float]) -> bool:
     # A search that is replayed on another machine rounds differently.
-    return np.allclose(stored, offsets, rtol=0, atol=1e-4 * max(map(abs, offsets), default=0))
+    slack = 1e-4 * max(map(abs, offsets), default=0)
+    return len(stored) == len(offsets) and np.allclose(stored, offsets, rtol=0, atol=slack)

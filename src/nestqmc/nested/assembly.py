@@ -17,18 +17,21 @@ from nestqmc.nested.parts.multistep import MultistepHierarchy
 from nestqmc.nested.parts.proxy.plan import ProxyPlan
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import (
+    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
-    Quantity,
+    ValueOfInformation,
     outcomes,
 )
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.links import reads_outputs, regret
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
+from nestqmc.nested.sampling.stepped import SteppedHierarchy
 from nestqmc.nested.sampling.unseen import FAR, Unseen
-from nestqmc.nested.sampling.vetted import VettedProblem
 
 # Scenarios expected beyond the value at risk, before a shortfall's error bar is believed.
 _SHORTFALL_HITS = 64
@@ -51,7 +54,7 @@ def indicator(plan: Plan, threshold: float) -> Output:
     return Output(plan.method.coupling == "antithetic", threshold, plan.step)
 
 
-def main_output(plan: Plan, quantity: Quantity, threshold: float | None = None) -> Output:
+def main_output(plan: Plan, quantity: Aim, threshold: float | None = None) -> Output:
     """Return the output that the quantity rests on; a quantile is by default the pilot's."""
     antithetic = plan.method.coupling == "antithetic"
     if isinstance(quantity, Expectation):
@@ -65,12 +68,21 @@ def main_output(plan: Plan, quantity: Quantity, threshold: float | None = None) 
     return indicator(plan, c)
 
 
+def stated_output(
+    model: VettedProblem, plan: Plan, quantity: Probability | Expectation | ValueOfInformation
+) -> Output:
+    """Return the output of a quantity that is one mean, if the plan's best decision is right."""
+    if isinstance(quantity, ValueOfInformation):
+        quantity = Expectation(functools.partial(regret, plan.form.best))
+    return replace(main_output(plan, quantity), vector=reads_outputs(model.problem, quantity))
+
+
 def _excess(threshold: float, g: Array) -> Array:
     return np.maximum(g - threshold, 0)
 
 
 def assemble(
-    model: VettedProblem, quantity: Quantity, plan: Plan, outputs: list[Output]
+    model: VettedProblem, quantity: Aim, plan: Plan, outputs: list[Output]
 ) -> NestedHierarchy:
     """Return the hierarchy for outputs that are all indicators, or all means."""
     method, indicators = plan.method, outputs[0].threshold is not None
@@ -81,6 +93,8 @@ def assemble(
         hierarchy = ConditionedHierarchy(outer, *parts, plan.line_search, refinement(method))
     elif indicators and method.adaptivity:
         hierarchy = AdaptiveHierarchy(outer_sampling(model, plan, True), *parts, method.adaptivity)
+    elif model.stepped:
+        hierarchy = SteppedHierarchy(outer_sampling(model, plan, indicators), *parts, model)
     elif method.extrapolation:
         outer = outer_sampling(model, plan, indicators)
         hierarchy = MultistepHierarchy(outer, *parts, method.extrapolation)
@@ -101,9 +115,7 @@ def outer_sampling(model: VettedProblem, plan: Plan, indicators: bool) -> Outer:
     return replace(outer, law=law, usual=float(not tail.upper) if tail else plan.usual)
 
 
-def set_guards(
-    hierarchy: NestedHierarchy, quantity: Quantity, plan: Plan, indicators: bool
-) -> None:
+def set_guards(hierarchy: NestedHierarchy, quantity: Aim, plan: Plan, indicators: bool) -> None:
     """Tell a hierarchy what its samples could miss."""
     tail, law = plan.tail, hierarchy.outer.law
     hierarchy.tail_reach = plan.tail_reach

@@ -7,6 +7,7 @@ from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.drivers.ml2r import ML2R
+from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
@@ -17,11 +18,21 @@ from nestqmc.nested.parts.regression import Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Quantity, ValueAtRisk
+from nestqmc.nested.quantities import (
+    Quantity,
+    ShortfallContribution,
+    ValueAtRisk,
+    ValueOfInformation,
+)
+from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
+from nestqmc.nested.sampling.links import reads_outputs
 from nestqmc.samplers import GPCA, IID, Sampler, Sobol
 from nestqmc.samplers.base import check_size
 from nestqmc.samplers.gpca import MAX_DIM
+
+# These parts extrapolate, regress or judge the error of an ordinary mean.
+_OF_ONE_MEAN = Adaptive, Conditioning, Multistep, RobbinsMonro, Regression, ML2R
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +66,7 @@ class Method:
         than `rotation` and `inner_importance`, nor with ML2R or QMC outer points.
     coupling : {"plain", "antithetic"}
         The coarse estimate uses the first half of the fine points, or averages over both halves.
-    driver : Multilevel, Uniform, ML2R or Unbiased
+    driver : Multilevel, Uniform, ML2R, Unbiased or MultiIndex
         Chooses the levels and the sample sizes.
     inner_size : int
         Inner samples on level 0. Each level doubles them, up to 2²⁴. `ML2R` takes it as the least.
@@ -228,16 +239,51 @@ def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     """Refuse a problem, or a level, that the method's samplers cannot serve."""
     if isinstance(method.proxy, Regression):
         check_size(method.inner, 1, problem.outer_dim + problem.inner_dim)
+    dim = problem.inner_dim * (problem.steps or 1)
+    if problem.steps:
+        _checks.integer("the last level", level, low=0, high=finest_grid(problem, problem.steps))
     size = method.inner_size * refinement(method) ** (level * (2 if method.adaptivity else 1))
     size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
-    check_size(method.inner, size, problem.inner_dim + bool(method.inner_importance))
+    check_size(method.inner, size, dim + bool(method.inner_importance))
     check_size(method.outer, 1, problem.outer_dim + bool(method.importance))
     if method.rotation:
-        _checks.integer("the dimension for GPCA", problem.inner_dim, high=MAX_DIM)
+        _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
 
 
-def check_quantity(method: Method, quantity: Quantity) -> None:
-    """Refuse a quantity that the method cannot estimate."""
+def check_quantity(problem: NestedProblem, method: Method, quantity: Quantity) -> None:
+    """Refuse a quantity that the problem does not have, or that the method cannot estimate."""
+    if isinstance(quantity, ValueOfInformation) and (problem.outputs or 0) < 2:
+        raise ValueError(
+            "ValueOfInformation compares decisions, so state the problem with outputs=2 or more"
+        )
+    if isinstance(quantity, ShortfallContribution):
+        if not problem.outputs:
+            raise ValueError("ShortfallContribution needs a problem that is stated with outputs=")
+        _checks.integer("output", quantity.output, low=0, high=problem.outputs - 1)
+    _check_form(problem, method, quantity)
     if method.search and not isinstance(quantity, ValueAtRisk):
         raise ValueError("a Robbins–Monro search finds only ValueAtRisk")
+
+
+def _check_form(problem: NestedProblem, method: Method, quantity: Quantity) -> None:
+    if isinstance(method.driver, MultiIndex) and not problem.steps:
+        raise ValueError("MultiIndex needs a second axis to refine; state the problem with steps=")
+    if method.proxy and problem.log and problem.steps:
+        raise ValueError(
+            "a proxy adds up its grids' corrections, which a log mean does not allow; "
+            'use method="auto"'
+        )
+    forms = {
+        "time steps": problem.steps,
+        "a log mean": problem.log,
+        f"a vector's {type(quantity).__name__}": reads_outputs(problem, quantity),
+    }
+    parts = method.adaptivity, method.conditioning, method.extrapolation, method.search
+    for part in (*parts, method.proxy, method.driver):
+        for name, used in forms.items():
+            if used and isinstance(part, _OF_ONE_MEAN):
+                raise ValueError(
+                    f"{type(part).__name__} rests on g being the plain mean of one number, so it "
+                    f'cannot take {name}; use method="auto" or "amlqmc"'
+                )

@@ -8,6 +8,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LineSearch
 from nestqmc.nested.parts.inner_importance import InnerLaw
+from nestqmc.nested.sampling.form import Form
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
@@ -37,6 +38,16 @@ class Atoms:
     seen: bool
     size: int
     noise: float
+
+
+@dataclass(frozen=True)
+class Edge:
+    """One output, as a line in the excess of the outputs' sum over the tail's threshold."""
+
+    height: float
+    slope: float
+    # The output's standard deviation about the line, at the threshold.
+    scatter: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +88,9 @@ class Plan:
     unguarded: bool = False
     # How a quantile is bracketed where interpolation would mislead; None to interpolate regardless.
     atoms: Atoms | None = None
+    form: Form = field(default_factory=Form)
+    # For a contribution to the shortfall.
+    edge: Edge | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,8 @@ from nestqmc.samplers.reflections import Rotation
 # Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
 # a quantile function would give infinity. The mass beyond is 10⁻¹⁵.
 _FARTHEST = 8.0
+# Every scenario of a round keeps a few numbers for each output, in memory and in a checkpoint.
+MAX_OUTPUTS = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +40,16 @@ class NestedProblem:
         Shape (n,), alone or in a dict, reaches them as (n, 1), to broadcast against (n, m).
     gradient : callable, optional
         ``gradient(s, z)`` is the derivative of `loss` in z, shaped like z. It spares GPCA its
-        finite differences.
+        finite differences. It is not used with any of the three options below.
+    outputs : int, optional
+        Makes X and g vectors of up to 1,024 entries: `loss` returns (n, m, outputs). Probabilities,
+        value at risk and expected shortfall are then those of the sum of g.
+    log : bool
+        Whether `loss` returns log X, which may be −inf. Then g = log E[X | ω].
+    steps : int, optional
+        Makes the loss a time-stepped model, with so many steps on its coarsest grid. z is then
+        (n, m, steps·2ʲ, inner_dim), and ``z[:, :, k]`` holds step k's Brownian increments, scaled
+        to be standard normal. g is the limit as j grows. An evaluation costs its number of steps.
 
     Examples
     --------
@@ -50,6 +61,9 @@ class NestedProblem:
     loss: Callable[[Any, Array], Array]
     scenario: Callable[[Array], Array | Mapping[str, Array]] | None = None
     gradient: Callable[[Any, Array], Array] | None = None
+    outputs: int | None = None
+    log: bool = False
+    steps: int | None = None
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
@@ -61,6 +75,12 @@ class NestedProblem:
         for name in ("scenario", "gradient"):
             if getattr(self, name) is not None:
                 _checks.function(name, getattr(self, name))
+        object.__setattr__(self, "log", _checks.flag("log", self.log))
+        if self.outputs is not None:
+            _checks.integer("outputs", self.outputs, high=MAX_OUTPUTS)
+        if self.steps is not None:
+            normals = _checks.integer("steps", self.steps) * self.inner_dim
+            _checks.integer("steps × inner_dim", normals, high=Sobol.max_dim)
 
     @staticmethod
     def from_table(
@@ -70,6 +90,9 @@ class NestedProblem:
         loss: Callable[[Any, Array], Array],
         weights: Any = None,
         gradient: Callable[[Any, Array], Array] | None = None,
+        outputs: int | None = None,
+        log: bool = False,
+        steps: int | None = None,
     ) -> "NestedProblem":
         """Return the problem whose scenarios are a table's rows, and whose answers are its own.
 
@@ -79,7 +102,7 @@ class NestedProblem:
         ----------
         rows : array_like, shape (N, k) or (N,), or a dict of arrays with N rows
             The output of a scenario generator or an MCMC run. `loss` receives some of the rows.
-        inner_dim, loss, gradient
+        inner_dim, loss, gradient, outputs, log, steps
             As for `NestedProblem`.
         weights : array_like, shape (N,), optional
             The rows' probabilities, on any scale. By default they are equal.
@@ -88,10 +111,31 @@ class NestedProblem:
         --------
         >>> few = NestedProblem.from_table([1, 2, 5], inner_dim=1, loss=lambda s, z: s + z[..., 0])
         """
-        table = read_table(rows, weights)
         return NestedProblem(
-            outer_dim=1, inner_dim=inner_dim, loss=loss, scenario=table, gradient=gradient
+            outer_dim=1,
+            inner_dim=inner_dim,
+            loss=loss,
+            scenario=read_table(rows, weights),
+            gradient=gradient,
+            outputs=outputs,
+            log=log,
+            steps=steps,
         )
+
+
+def is_plain(problem: NestedProblem) -> bool:
+    """Say whether X is one number, which is averaged as it is and has no time steps."""
+    return not (problem.outputs or problem.log or problem.steps)
+
+
+def output_shape(problem: NestedProblem) -> tuple[int, ...]:
+    """Return the shape of one sample of X."""
+    return (problem.outputs,) if problem.outputs else ()
+
+
+def in_steps(problem: NestedProblem, z: Array) -> Array:
+    """Cut the last axis of some normals into the steps of the coarsest grid, if there is one."""
+    return z.reshape(*z.shape[:-1], problem.steps, -1) if problem.steps else z
 
 
 def table_of(problem: NestedProblem) -> Table | None:
@@ -136,24 +180,57 @@ def unpacked(s: Array) -> Any:
     return s.copy()
 
 
-def evaluate(name: str, function: Any, s: Array, z: Array, *, checked: bool = True) -> Array:
-    """Call the user's "loss" or "gradient", and unless told otherwise check what it returns."""
+def losses(problem: NestedProblem, s: Array, z: Array, *, checked: bool = True) -> Array:
+    """Return samples of X, or of its logarithm."""
+    each = output_shape(problem)
+    return evaluate("loss", problem.loss, s, z, checked=checked, each=each, log=problem.log)
+
+
+def evaluate(
+    name: str,
+    function: Any,
+    s: Array,
+    z: Array,
+    *,
+    checked: bool = True,
+    each: tuple[int, ...] = (),
+    log: bool = False,
+) -> Array:
+    """Call the user's "loss" or "gradient", and unless told otherwise check what it returns.
+
+    `each` is the shape of one sample, and a sample that is a `log` may be −inf.
+    """
     x = _checks.unmasked(function(unpacked(s), z))
     if not checked:
         return x
-    shape = z.shape if name == "gradient" else z.shape[:2]
-    if x.shape == (len(z), *shape):
+    shape = z.shape if name == "gradient" else z.shape[:2] + each
+    if not each and x.shape == (len(z), *shape):
         raise ValueError(
             f"{name} returned shape {x.shape}; it must return shape {shape}. A scenario of shape "
             "(n,) arrives as a column, (n, 1), and needs no further axis"
         )
+    if name == "loss" and x.shape[:-1] == shape and not each:
+        raise ValueError(
+            f"loss returned shape {x.shape}; it must return shape {shape}. If it is a vector, "
+            f"state the problem with outputs={x.shape[-1]}"
+        )
     x = _checks.returned(name, x, shape)
-    flat = x.ravel("K")
+    tested = np.maximum(x, 0) if log else x
+    flat = tested.ravel("K")
     # A sum of squares is the quickest pass that any NaN or infinity spoils, but it may overflow.
     if not math.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
-        row, point = _checks.first_not_finite(x)[:2]
-        raise _checks.not_finite(name, s=s[row], z=z[row, point])
+        row, point = _checks.first_not_finite(tested)[:2]
+        seen = function.increments(z) if isinstance(function, SteppedLoss) else z
+        raise _checks.not_finite(name, s=s[row], z=seen[row, point])
     return x
+
+
+class SteppedLoss(ABC):
+    """A time-stepped loss on one grid, as a function of flat normals (n, m, steps·inner_dim)."""
+
+    @abstractmethod
+    def increments(self, z: Array) -> Array:
+        """Return the normals as the user's function gets them."""
 
 
 class CompiledLoss(ABC):

@@ -1,6 +1,7 @@
 """Ways to build a Brownian path from normals, the most important first."""
 
 import collections
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,6 +31,27 @@ def bridge_matrix(times: Array) -> Array:
         matrix[middle] = (1 - share) * matrix[left] + share * matrix[right]
         matrix[middle, column] = np.sqrt(share * (t[right] - t[middle]))
     return matrix[1:]
+
+
+def bridged(z: Array) -> Array:
+    """Return standard normal increments over equal steps, from as many normals on the first axis.
+
+    The first half of z gives the same path on half as many steps, wherever their number is even.
+    """
+    count = len(z) // (len(z) & -len(z))
+    path = np.zeros((count + 1, *z.shape[1:]))
+    path[-1] = math.sqrt(count) * z[0]
+    for normal, (left, middle, right) in zip(z[1:count], bisections(count), strict=True):
+        share = (middle - left) / (right - left)
+        spread = math.sqrt(share * (right - middle))
+        path[middle] = (1 - share) * path[left] + share * path[right] + spread * normal
+    steps = np.diff(path, axis=0)
+    while (count := len(steps)) < len(z):
+        whole, tilt, steps = steps, z[count : 2 * count], np.empty((2 * count, *z.shape[1:]))
+        np.add(whole, tilt, out=steps[::2])
+        np.subtract(whole, tilt, out=steps[1::2])
+        steps *= math.sqrt(0.5)
+    return steps
 
 
 def pca_matrix(times: Array) -> Array:

@@ -40,6 +40,12 @@ class Mixture:
         """Return the share of the standard normal law itself, which bounds the weights."""
         return float(self._shares @ ((self.means == 0) & (self.scales == 1)).all(axis=1))
 
+    def padded(self, dim: int) -> "Mixture":
+        """Return the mixture in more dimensions, where it is the standard normal law."""
+        extra = (0, 0), (0, dim - self.means.shape[1])
+        means, scales = np.pad(self.means, extra), np.pad(self.scales, extra, constant_values=1)
+        return Mixture(means, scales, self.shares, self.turned)
+
     def without_first(self) -> "Mixture":
         """Return the mixture of all the laws but the first."""
         shares = self._shares[1:]

@@ -77,7 +77,7 @@ def quiet_size(
     most: int = _MAX_SIZE,
 ) -> tuple[int, float]:
     """Return the least inner size with little noise beside `scale`, by default g's spread at y."""
-    size = 2
+    size = inner.least if inner.log else 2
     while True:
         noise, pair = pilot.noise(inner, y, size)
         g = pair.mean(axis=0)
@@ -85,8 +85,11 @@ def quiet_size(
         allowed = _NOISE_SHARE * (spread if scale is None else scale)
         if target is not None and target.threshold is not None:
             allowed = max(allowed, np.abs(g - target.threshold).min() / _CLEAR)
+        # A logarithm's noise is also its bias, however widely g spreads.
+        allowed = min(allowed, _NOISE_SHARE) if inner.log else allowed
         if noise <= allowed:
             return size, spread
         if size >= most:
-            return (size if allowed > noise / _CLEAR else min(_FLAT_SIZE, most)), spread
+            flat = max(min(_FLAT_SIZE, most), inner.least)
+            return (size if allowed > noise / _CLEAR else flat), spread
         size = min(size * (4 if noise > 4 * allowed else 2), most)

@@ -8,6 +8,7 @@ from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.fitting.auto import levels
+from nestqmc.nested.fitting.edge import fit_edge
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
 from nestqmc.nested.fitting.ml2r import with_ml2r_parameters
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
@@ -18,9 +19,10 @@ from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
 from nestqmc.nested.parts.rotation import automatic_gpca
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RowsPlan
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Quantity, ShortfallContribution
+from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.pilot import OverBudgetError, paid_pilot
-from nestqmc.nested.sampling.vetted import VettedProblem
 
 # A method without a proxy is fitted for a budget B as for a relative error of this over √B.
 _ERROR_OF_BUDGET = 10
@@ -36,12 +38,18 @@ def fit_with_proxy(
     budget: float,
     thorough: bool,
     earlier: ProxyPlan | None,
-) -> ProxyPlan:
-    """Return the plan for a budget; see `fit_proxy`."""
+) -> ProxyPlan | None:
+    """Return the plan for a budget, unless that is too small for any; see `fit_proxy`."""
     automatic = isinstance(method, Auto)
     parts = replace(_inner_parts(method, model), proxy=Proxy()) if automatic else method
+    # The proxy is fitted on the first grid, in step with what a round can afford there.
+    evaluations = budget / (model.unit if model.stepped else 1)
     with paid_pilot(session, model, session.left) as pilot:
-        return fit_proxy(pilot, quantities, parts, budget, automatic, thorough, earlier)
+        try:
+            plan = fit_proxy(pilot, quantities, parts, evaluations, automatic, thorough, earlier)
+        except OverBudgetError:
+            return None
+    return replace(plan, budget=budget, pilot_cost=plan.pilot_cost * model.price)
 
 
 def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
@@ -57,6 +65,7 @@ def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
             inner_law=law,
             inner_outliers=outliers,
             tail_reach=reach,
+            form=model.form,
         )
 
 
@@ -65,11 +74,15 @@ def fit_levels(
 ) -> Plan | None:
     """Return the plan of a multilevel method, or None if the budget allows none."""
     if tolerance.is_open:
-        tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost))
+        tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost / model.unit))
     automatic = isinstance(method, Auto)
-    with pilot_fitter(session, model, quantity, tolerance, automatic) as fitter:
+    aim = aim_of(model.problem, quantity)
+    with pilot_fitter(session, model, aim, tolerance, automatic) as fitter:
         try:
-            return replace(_plan(fitter, method), automatic=automatic)
+            plan = replace(_plan(fitter, method), automatic=automatic)
+            if isinstance(quantity, ShortfallContribution):
+                return replace(plan, edge=fit_edge(fitter, plan.method, quantity.output))
+            return plan
         except OverBudgetError:
             return None
 
@@ -78,7 +91,7 @@ def _inner_parts(given: Method, model: VettedProblem) -> Method:
     """Return the parts that "auto" tries on the inner points, and keeps if they help."""
     dim = model.problem.inner_dim
     return replace(
-        levels.base(given),
+        levels.base(given, model),
         rotation=automatic_gpca(dim),
         inner_importance=InnerImportance() if dim < given.inner.max_dim else None,
     )
@@ -96,7 +109,9 @@ def _plan(fitter: Fitter, method: Method) -> Plan:
     heavy, law = fitter.saw_inner_outliers()
     weighs = law and (fitter.automatic or bool(method.inner_importance))
     method = replace(
-        _without_pilot(levels.base(method) if isinstance(method, Auto) else method),
+        _without_pilot(
+            levels.base(method, fitter.pilot.model) if isinstance(method, Auto) else method
+        ),
         inner_importance=InnerImportance() if weighs else None,
     )
     return replace(fitter.plan(method), affordable=False, unguarded=heavy and not weighs)

@@ -42,16 +42,16 @@ from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigm
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
+    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
-    Quantity,
     quantile_accuracy,
 )
 from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
-from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import GPCA, Sobol
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
@@ -76,7 +76,7 @@ class Fitter:
     """
 
     def __init__(
-        self, pilot: Pilot, quantity: Quantity, tolerance: Tolerance | None, automatic: bool = False
+        self, pilot: Pilot, quantity: Aim, tolerance: Tolerance | None, automatic: bool = False
     ) -> None:
         self.pilot, self.quantity, self.tolerance, self.automatic = (
             pilot,
@@ -109,7 +109,7 @@ class Fitter:
             fitted["outer_axes"] = self.explore(method).axes
         if method.importance:
             fitted["mixture"] = self.mixture(method)
-        if self.tolerance and self.thorough and not isinstance(quantity, Probability):
+        if self.tolerance and self.thorough and self.may_bracket():
             fitted["atoms"] = self.atoms(method)
         if indicators and method.conditioning:
             fitted["line_search"] = self.line_search(method)
@@ -137,6 +137,7 @@ class Fitter:
             single_precision=single,
             inner_rotation=self._rotation(method.rotation) if method.rotation else None,
             inner_law=law,
+            form=self.pilot.model.form,
         )
 
     def inner_law(self) -> InnerLaw | None:
@@ -161,6 +162,10 @@ class Fitter:
                 self._rare = self._survey_tails(method, self._rare.inner)
             self._exploration = replace(self.explore(method), size=self._rare.size)
         return self._rare
+
+    def may_bracket(self) -> bool:
+        """Say whether a quantile can be bracketed, which leaves no room to refine time steps."""
+        return not (isinstance(self.quantity, Probability) or self.pilot.model.stepped)
 
     def atoms(self, method: Method) -> Atoms:
         """Return whether g has atoms near the quantile."""
@@ -187,7 +192,8 @@ class Fitter:
             pilot, (n, m) = self.pilot, _SURVEY
             try:
                 y = pilot.normals("survey", n)
-                self._survey = pilot.means(pilot.model.inner(Sobol()), y, m, "survey")
+                inner = pilot.model.inner(Sobol())
+                self._survey = pilot.means(inner, y, max(m, inner.least), "survey")
             except OverBudgetError:
                 self._survey = np.empty(0)
         return self._survey
@@ -331,7 +337,7 @@ class Fitter:
 def pilot_fitter(
     session: Session,
     model: VettedProblem,
-    quantity: Quantity,
+    quantity: Aim,
     tolerance: Tolerance | None,
     automatic: bool = False,
 ) -> Iterator[Fitter]:

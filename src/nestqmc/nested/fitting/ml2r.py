@@ -13,10 +13,11 @@ from nestqmc.multilevel.drivers.ml2r import MIN_ORDER, ML2R
 from nestqmc.multilevel.richardson_parameters import Constants
 from nestqmc.multilevel.session import open_session
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
-from nestqmc.nested.method import Method, as_method, check_sizes
+from nestqmc.nested.fitting.form import for_study
+from nestqmc.nested.method import Method, as_method, check_quantity, check_sizes
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability, outcomes
-from nestqmc.nested.sampling.vetted import vet_problem
+from nestqmc.nested.sampling.vetting import vet_problem
 
 _SIZES = (16, 256)
 _MAX_COARSEST = 2**12
@@ -37,8 +38,9 @@ def fit_constants(
     _checks.instance("problem", problem, NestedProblem)
     _checks.instance("quantity", quantity, Probability, Expectation)
     check_sizes(problem, parts := as_method(method))
+    check_quantity(problem, Method(driver=ML2R()), quantity)
     with open_session(seed, progress=False) as session:
-        model = vet_problem(session, problem, quantity)
+        model = for_study(session, vet_problem(session, problem, quantity), quantity, parts)
         with pilot_fitter(session, model, quantity, None) as fitter:
             return _constants(fitter, parts)[0]
 

@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem, evaluate
-from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.problem import NestedProblem, losses, output_shape
+from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
@@ -27,6 +27,10 @@ _CANDIDATES, _JUDGES = 15, 8
 _SMALL_SEARCH, _FEW = 256, 5
 # No tolerance is so small a share of the inner noise.
 _NEGLIGIBLE = 1e-5
+# A mean of weighted points takes one more evaluation, which this size makes bearable.
+_LEAST_SIZE = 8
+# A ratio of two values of X is cut off here, in its logarithm, so that its powers stay finite.
+_LARGEST_LOG = 100
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class InnerImportance:
     A pilot searches the tails of the inner normals for rare, large values of X. Half the points
     then come from normal laws placed there, and half from the true one, so no weight exceeds 2.
     Each inner mean takes one more evaluation. If the pilot finds nothing, the part does nothing.
+
+    For a log mean whose X is a narrow peak, the laws are instead fitted in each scenario, by a
+    Newton search whose evaluations count in the cost.
     """
 
 
@@ -49,7 +56,10 @@ class InnerLaw:
 
 @dataclass(frozen=True, kw_only=True)
 class WeightedInner(Inner):
-    """Inner sampling whose samples are X₀ + w·(X − X₀), where X₀ is X at the anchor."""
+    """Inner sampling whose samples are X₀ + w·(X − X₀), where X₀ is X at the anchor.
+
+    For a log mean X₀ is zero, since such a sample could otherwise be negative.
+    """
 
     law: InnerLaw
 
@@ -59,10 +69,20 @@ class WeightedInner(Inner):
         law = InnerLaw(mixture, self.law.anchor @ rotation)
         return replace(super().rotated(rotation), law=law)  # type: ignore[call-arg, return-value]
 
-    def cost(self, size: int, groups: int = 1) -> int:
-        """Return the evaluations for one scenario, with the anchor's in each call."""
-        whole = size * groups <= self.tile or not self.sampler.extensible
-        return size * groups + (1 if whole else groups * -(-size // self.tile))
+    def extended(self, dim: int) -> "WeightedInner":
+        """Return the same with further normals, whose law is the true one."""
+        law = InnerLaw(self.law.mixture.padded(dim), np.pad(self.law.anchor, (0, dim - self.dim)))
+        return replace(self, dim=dim, law=law)
+
+    @property
+    def least(self) -> int:
+        """The fewest points that make a useful mean."""
+        return max(super().least, _LEAST_SIZE)
+
+    @property
+    def overhead(self) -> int:
+        """The anchor's evaluation."""
+        return 1
 
     def _law(self) -> str:
         return str(zlib.crc32(self.law.mixture.means.tobytes()))
@@ -84,17 +104,19 @@ class WeightedInner(Inner):
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
         x = super()._samples(s, shocks[:-1], call)
         usual = x[:, -1:].astype(float)
+        weights = shocks[-1, :, :-1].reshape(len(x), -1, *[1] * len(self.each))
         with np.errstate(all="ignore"):
-            return usual + shocks[-1, :, :-1] * (x[:, :-1] - usual)
+            return (
+                x[:, :-1] + np.log(weights) if self.log else usual + weights * (x[:, :-1] - usual)
+            )
 
 
 def weighted(inner: Inner, law: InnerLaw | None) -> Inner:
     """Return unrotated inner sampling under a law, if there is one."""
     if law is None:
         return inner
-    return WeightedInner(
-        inner.loss, inner.dim, inner.sampler, inner.dtype, calls=inner.calls, law=law
-    )
+    settings = {part.name: getattr(inner, part.name) for part in fields(Inner)}
+    return WeightedInner(**settings, law=law)
 
 
 @dataclass(frozen=True)
@@ -117,7 +139,11 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     With `far`, those scenarios stretched take half the points: an outcome may need both tails.
     """
     problem, key = pilot.model.problem, streams.address(pilot.seed, "inner survey", name)
-    s = pilot.model.outer().scenarios(y)
+    base = round_law(np.zeros(problem.inner_dim))
+    if pilot.model.form.peaks:
+        # Each scenario has laws of its own, so there is none to find for them all.
+        return InnerFindings(Survey(base.means, *np.zeros((3, 1)), base, None, 1.0), None)  # type: ignore[call-arg, arg-type]
+    s, gains = pilot.model.outer().scenarios(y), pilot.model.form.gains
     if far:
         with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             s = np.concatenate([s, pilot.model.outer().scenarios(STRETCH * y)])
@@ -126,13 +152,16 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
         pilot.spend(len(z))
         function = functools.partial(_at_one_point, problem, s, lenient)
         size = min(pilot.model.loss_calls.rows(len(z)), pilot.model.inner(IID()).tile)
-        return spread(function, (rows, z), size, 1, lambda: name)
+        x = spread(function, (rows, z), size, 1, lambda: name).reshape(len(z), -1)
+        return np.maximum(x, -LARGEST_LOSS) if problem.log else x
 
     tried, judged = (_FEW, _FEW) if n < _SMALL_SEARCH else (_CANDIDATES, _JUDGES)
     candidates = IID().normal(1, tried, problem.inner_dim, seed=key)[0]
     judges = np.repeat(np.arange(judged) % len(s), tried)
-    x = at(judges, np.tile(candidates, (judged, 1))).reshape(judged, -1)
-    anchor = candidates[np.abs(x - np.median(x, axis=1, keepdims=True)).sum(axis=0).argmin()]
+    x = at(judges, np.tile(candidates, (judged, 1))).reshape(judged, tried, -1)
+    # A logarithm's departures are relative, so they are taken from a value that is not tiny.
+    ordinary = np.quantile(x, 0.75, axis=1) if problem.log else np.median(x, axis=1)
+    anchor = candidates[np.abs(x - ordinary[:, None]).sum(axis=2).sum(axis=0).argmin()]
     usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)), lenient=True)
     # The points are in an order that is far from random, and must not line up with the scenarios.
     order = streams.keys(key, n) % np.uint64(len(s))
@@ -141,9 +170,13 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
         rows = order[: len(z)].astype(int)
         gaps = at(rows, np.clip(z, -_FARTHEST, _FARTHEST), lenient=True) - usual[rows]
         # Rounding is no outcome.
-        return gaps * (np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows])))
+        gaps *= np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows]))
+        if problem.log:
+            gaps = np.expm1(np.minimum(gaps, _LARGEST_LOG)) * (usual[rows] > -LARGEST_LOSS)
+        gaps *= 1 if gains is None else gains
+        # Of several outputs, the one that moves most stands for all.
+        return gaps[np.arange(len(z)), np.abs(gaps).argmax(axis=1)]
 
-    base = round_law(np.zeros(problem.inner_dim))
     found = survey(
         departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords, True
     )
@@ -156,7 +189,8 @@ def _at_one_point(
     problem: NestedProblem, s: Array, lenient: bool, rows: tuple[Array, ...]
 ) -> Array:
     def once(z: Array) -> Array:
-        x = evaluate("loss", problem.loss, s[rows[0]], z[:, None].copy(), checked=not lenient)
-        return np.array(x, float).reshape(len(z))
+        x = losses(problem, s[rows[0]], z[:, None].copy(), checked=not lenient)
+        return np.array(x, float).reshape(len(z), *each)
 
-    return leniently(once, rows[1]) if lenient else once(rows[1])
+    each = output_shape(problem)
+    return leniently(once, rows[1], shape=each) if lenient else once(rows[1])

@@ -8,7 +8,7 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem, evaluate
+from nestqmc.nested.problem import NestedProblem, evaluate, losses
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import CHUNK, Pilot
 from nestqmc.samplers import GPCA, IID, streams
@@ -38,10 +38,13 @@ def inner_rotation(gradients: Array, automatic: bool) -> Rotation:
 
 
 def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
-    """Return the loss's gradients in z, or None if they are of no use or past the budget."""
+    """Return the loss's gradients in z, or None if they are of no use or past the budget.
+
+    Each output of a vector loss gives rows of its own.
+    """
     model, dim, n = pilot.model, pilot.model.problem.inner_dim, gpca.pilot
     cost = n * (1 if model.problem.gradient else dim + 1)
-    if dim == 1 or not pilot.affords(cost):
+    if dim == 1 or model.form.peaks or not pilot.affords(cost):
         return None
     pilot.spend(cost)
     s = model.outer().scenarios(pilot.normals("inner rotation", n))
@@ -49,8 +52,11 @@ def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
     if model.problem.gradient:
         return spread(functools.partial(_gradients, model.problem), (s, z), n, 1)
     shifted, rows = _Shifted(model.problem, s, z, gpca.step), min(model.loss_calls.rows(cost), n)
-    values = spread(shifted, (np.arange(cost),), rows, 1, gpca.__repr__).reshape(dim + 1, n)
-    return (values[1:] - values[0]).T / gpca.step
+    values = spread(shifted, (np.arange(cost),), rows, 1, gpca.__repr__).reshape(dim + 1, n, -1)
+    with np.errstate(invalid="ignore"):
+        rises = (values[1:] - values[0]) * (1 if model.form.gains is None else model.form.gains)
+    # A logarithm may be −inf.
+    return np.where(np.isfinite(rises), rises, 0).reshape(dim, -1).T / gpca.step
 
 
 def _gradients(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
@@ -71,7 +77,7 @@ class _Shifted:
         axis, point = np.divmod(rows[0], len(self.z))
         z = self.z[point]
         z[np.arange(len(z)), axis - 1] += self.step * (axis > 0)
-        return evaluate("loss", self.problem.loss, self.s[point], z[:, None])[:, 0].copy()
+        return losses(self.problem, self.s[point], z[:, None])[:, 0].copy()
 
 
 def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array | None:
@@ -81,6 +87,7 @@ def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> A
     if not 1 < dim <= MAX_DIM:
         return None
     points = min(4 * size, _POINTS[1], max(floor_power_of_two(_GRADIENT_COST / dim), _POINTS[0]))
+    points = max(points, inner.least) if inner.log else points
     shifts, together, means = gpca.step * np.eye(dim + 1, dim, -1), max(CHUNK // n, 1), []
     for some in np.split(shifts, range(together, dim + 1, together)):
         moved = (y + some[:, None]).reshape(-1, dim)

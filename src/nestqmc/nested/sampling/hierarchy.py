@@ -16,6 +16,8 @@ from nestqmc.samplers.base import most_points
 
 # Past this, a large book's blocks would hold too few points for its kernel to run at full speed.
 _MAX_LOSS_WORK = 12_000
+# A scenario holds about this many numbers for each entry of a vector mean.
+_OUTPUT_WORK = 8
 
 
 class NestedHierarchy(Levels):
@@ -29,12 +31,14 @@ class NestedHierarchy(Levels):
     def __init__(
         self, outer: Outer, inner: Inner, size: int, outputs: list[Output], refinement: int = 2
     ) -> None:
+        inner = inner.unlinked() if any(output.vector for output in outputs) else inner
         self.outer, self.inner, self.size, self.outputs = outer, inner, size, outputs
         most = min(most_points(inner.sampler, inner.dim), MAX_INNER_SIZE)
         self.refinement = refinement
         self.max_level = sum(size * refinement**level <= most for level in range(1, 25))
         self.min_level = max((output.step.min_level for output in outputs), default=0)
         self.work = inner.dim + 3 + 4 * outer.dim / size
+        self.work += sum(inner.each) * (1 + _OUTPUT_WORK / size)
         if isinstance(inner.loss, CompiledLoss):
             self.work += min(inner.loss.work, _MAX_LOSS_WORK)
 
@@ -64,15 +68,19 @@ class NestedHierarchy(Levels):
         mean, parts = self.inner.coupled(
             s, sample_keys(block, "inner"), self.inner_size(level), groups
         )
+        return self._weighted(self._batch(level, mean, parts), weights)
+
+    def _batch(self, level: int, mean: Array, parts: Array) -> Batch:
         fine = np.stack([output.fine(level, mean) for output in self.outputs], axis=1)
         if not level:
-            return self._weighted(Batch(fine), weights)
+            return Batch(fine)
         coarse = np.stack([output.coarse(level, parts) for output in self.outputs], axis=1)
         undecided = np.stack(
             [output.undecided(level, mean, parts) for output in self.outputs], axis=1
         )
-        batch = IndicatorBatch(fine, coarse, None, mean - parts[:, 0], undecided=undecided)
-        return self._weighted(batch, weights)
+        error = mean - parts[:, 0]
+        error = error if error.ndim == 1 else np.linalg.norm(error, axis=1)
+        return IndicatorBatch(fine, coarse, None, error, undecided=undecided)
 
     def _weighted(self, batch: Batch, weights: Array | None) -> Batch:
         if weights is None:

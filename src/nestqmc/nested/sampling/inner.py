@@ -1,6 +1,7 @@
 """Inner means, computed one cache-sized tile at a time."""
 
 import functools
+import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from nestqmc.execution import check_interrupt
 from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
-from nestqmc.nested.problem import CompiledLoss, evaluate
+from nestqmc.nested.problem import CompiledLoss, SteppedLoss, evaluate
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import point_sets
@@ -26,6 +27,10 @@ MAX_INNER_SIZE = 2**24
 LARGEST_LOSS = 1e70
 # A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
+# A loop over time steps in Python needs long calls: so many points, as far as so many bytes allow.
+_STEPPED_TILE, _STEPPED_TILE_BYTES = 2**12, 2**23
+# The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
+LEAST_LOGGED = 16
 # Fixed points that take more memory than this are made again for each use.
 _HELD_BYTES = 2**24
 
@@ -45,6 +50,30 @@ class Inner:
     calls: CallSize = field(default_factory=CallSize)
     # A survey strays further than a run, so where the loss fails there, it gets NaN and no error.
     lenient: bool = False
+    # The shape of one sample, which ends the shape of every mean.
+    each: tuple[int, ...] = ()
+    # Whether samples and means are logarithms.
+    log: bool = False
+    # A pilot may have found that a mean of logarithms needs more points than usual.
+    fewest: int = 0
+    # What one evaluation adds to the cost.
+    price: float = 1
+    # Maps vector means to the one number that is returned in their place.
+    link: Callable[[Array], Array] | None = None
+
+    @property
+    def least(self) -> int:
+        """The fewest points that make a useful mean."""
+        return max(LEAST_LOGGED, self.fewest) if self.log else 1
+
+    @property
+    def overhead(self) -> int:
+        """The evaluations that a scenario takes beside its points, in each call."""
+        return 0
+
+    def unlinked(self) -> "Inner":
+        """Return the same, with means that stay vectors."""
+        return replace(self, link=None) if self.link else self
 
     def rotated(self, rotation: Rotation) -> "Inner":
         """Return the same in rotated coordinates."""
@@ -52,10 +81,14 @@ class Inner:
             return replace(self, loss=self.loss.rotated(rotation), rotation=rotation)
         return replace(self, rotation=rotation)
 
+    def extended(self, dim: int) -> "Inner":
+        """Return the same with further normals, which are neither rotated nor weighted."""
+        return replace(self, dim=dim)
+
     def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
         """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
         means = functools.partial(self._call_means, size, groups, start)
-        return self._spread(means, (s, keys), size * groups, f"{groups} {start}")
+        return self.linked(self._spread(means, (s, keys), size * groups, f"{groups} {start}"))
 
     def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> "FixedPoints":
         """Return the inner mean on point sets that serve many scenarios, and so are made once."""
@@ -63,9 +96,12 @@ class Inner:
 
     def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
         """Return the mean of m points, (n,), and `groups` means of m / groups points each."""
+        if self.link:
+            fine, coarse = self.unlinked().coupled(s, keys, m, groups)
+            return self.linked(fine), self.linked(coarse)
         if groups == 1 or self.sampler.extensible:
             coarse = self.means(s, keys, m // groups, groups)
-            return row_means(coarse), coarse
+            return self.average(coarse), coarse
         size = m // groups
         coarse = np.hstack(
             [self.means(s, self.part(keys, j, size)[0], size) for j in range(groups)]
@@ -79,15 +115,34 @@ class Inner:
         # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
         return keys + np.uint64(1 + index), 0
 
-    def coupled_cost(self, m: int, groups: int) -> int:
-        """Return the evaluations that `coupled` makes for one scenario."""
+    def coupled_cost(self, m: int, groups: int) -> float:
+        """Return what `coupled` costs for one scenario."""
         if groups == 1 or self.sampler.extensible:
             return self.cost(m // groups, groups)
         return self.cost(m) + groups * self.cost(m // groups)
 
-    def cost(self, size: int, groups: int = 1) -> int:
-        """Return the evaluations that `means` makes for one scenario."""
-        return size * groups
+    def cost(self, size: int, groups: int = 1) -> float:
+        """Return what `means` costs for one scenario."""
+        whole = size * groups <= self.tile or not self.sampler.extensible
+        calls = 1 if whole else groups * -(-size // self.tile)
+        return self.price * (size * groups + calls * self.overhead)
+
+    def average(self, x: Array) -> Array:
+        """Return the mean of each row of samples, or of equal parts' means."""
+        if not (self.each or self.log):
+            return row_means(x)
+        rows = np.ascontiguousarray(np.moveaxis(x, 1, -1), float).reshape(-1, x.shape[1])
+        return (_log_means if self.log else row_means)(rows).reshape(len(x), *self.each)
+
+    def linked(self, means: Array) -> Array:
+        """Return the link of vector means, if there is one."""
+        if self.link is None:
+            return means
+        rows = means.reshape(-1, *self.each)
+        known = np.isfinite(rows).all(axis=1)
+        values = np.full(len(rows), np.nan)
+        values[known] = self.link(rows[known]) if known.any() else 0
+        return values.reshape(means.shape[:-1])
 
     @functools.cached_property
     def _compiled(self) -> CompiledLoss | None:
@@ -100,8 +155,12 @@ class Inner:
     @functools.cached_property
     def tile(self) -> int:
         """The number of points to work on at once."""
+        if isinstance(self.loss, SteppedLoss):
+            return floor_power_of_two(min(_STEPPED_TILE_BYTES / self._point_bytes, _STEPPED_TILE))
         room = _COMPILED_TILE_BYTES if self._compiled else _TILE_BYTES
-        return floor_power_of_two(min(max(room / self._point_bytes, 64), 2**15))
+        return floor_power_of_two(
+            min(max(room / max(self._point_bytes, 8 * math.prod(self.each)), 64), 2**15)
+        )
 
     def _spread(
         self, function: Callable[..., Array], arrays: tuple[Array, ...], m: int, label: str
@@ -115,13 +174,14 @@ class Inner:
         def identity() -> str:
             turn = b"" if self.rotation is None else self.rotation.tobytes()
             points = f"{self.sampler!r} {np.dtype(self.dtype)} {zlib.crc32(turn)} {self._law()}"
-            return f"{label} {m} {points}"
+            return f"{label} {m} {points}" + f" {self.dim}" * isinstance(self.loss, SteppedLoss)
 
         call = min(rows, self.calls.rows(len(arrays[0]), m))
         # A compiled loss's shocks round by batch, so they are made for one call at a time.
         most = call if self._compiled else rows
-        means = spread(functools.partial(function, call), arrays, call, m, identity, most)
-        return means if self.lenient else _checked(means)
+        cost = self.price * (m + self.overhead)
+        means = spread(functools.partial(function, call), arrays, call, cost, identity, most)
+        return means if self.lenient else _checked(means, self.log)
 
     def _call_means(
         self, size: int, groups: int, start: int, call: int, rows: tuple[Array, ...]
@@ -129,13 +189,17 @@ class Inner:
         (s, keys), tile = rows, self.tile
         if size * groups <= tile or not self.sampler.extensible:
             x = self._samples(s, self._shocks(keys, start, size * groups), call)
-            return row_means(x.reshape(-1, size)).reshape(-1, groups)
-        out = np.zeros((len(s), groups))
-        for i, group in np.ndindex(out.shape):
+            return self.average(x.reshape(-1, size, *self.each)).reshape(-1, groups, *self.each)
+        out = np.full((len(s), groups, *self.each), -np.inf if self.log else 0.0)
+        for i, group in np.ndindex(len(s), groups):
             for done in range(0, size, tile):
                 m = min(tile, size - done)
                 shocks = self._shocks(keys[i : i + 1], start + group * size + done, m)
-                out[i, group] += row_means(self._samples(s[i : i + 1], shocks, 1))[0] * (m / size)
+                part = self.average(self._samples(s[i : i + 1], shocks, 1))[0]
+                if self.log:
+                    out[i, group] = np.logaddexp(out[i, group], part + math.log(m / size))
+                else:
+                    out[i, group] += part * (m / size)
         return out
 
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
@@ -149,12 +213,17 @@ class Inner:
     def _shocks_of(self, z: Array) -> Array:
         if self._compiled:
             return self._compiled.shocks(z)
-        return z.transpose(2, 0, 1) if self.rotation is None else _rotated(self.rotation, z)
+        if (rotation := self.rotation) is None:
+            return z.transpose(2, 0, 1)
+        turned = len(rotation.left if isinstance(rotation, Reflections) else rotation)
+        if turned == self.dim:
+            return _rotated(rotation, z)
+        return np.concatenate([_rotated(rotation, z[..., :turned]), z.transpose(2, 0, 1)[turned:]])
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
         """Return samples of X, from one call of the loss for each `call` scenarios."""
         once = (
-            functools.partial(leniently, self._evaluate, shape=shocks.shape[2:])
+            functools.partial(leniently, self._evaluate, shape=shocks.shape[2:] + self.each)
             if self.lenient
             else self._evaluate
         )
@@ -169,7 +238,9 @@ class Inner:
             return self._compiled.given(s, shocks)
         z = shocks.transpose(1, 2, 0)
         return np.ascontiguousarray(
-            evaluate("loss", self.loss, s, z, checked=not self.lenient),
+            evaluate(
+                "loss", self.loss, s, z, checked=not self.lenient, each=self.each, log=self.log
+            ),
             float if self.lenient else None,
         )
 
@@ -188,13 +259,13 @@ class FixedPoints:
         inner, keys, size = self.inner, self.keys, self.size
         if not self._fits:
             return inner.means(s, keys[sets], size, start=self.start)[:, 0]
-        return inner._spread(self._call_means, (s, sets), size, self._label)
+        return inner.linked(inner._spread(self._call_means, (s, sets), size, self._label))
 
     def _call_means(self, call: int, rows: tuple[Array, ...]) -> Array:
         s, sets = rows
         if self._held is None:
             self._held = self.inner._shocks(self.keys, self.start, self.size)
-        return row_means(self.inner._samples(s, self._held.take(sets, axis=1), call))
+        return self.inner.average(self.inner._samples(s, self._held.take(sets, axis=1), call))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Points are quicker to make again than to send.
@@ -215,9 +286,21 @@ def _rotated(rotation: Rotation, z: Array) -> Array:
     return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(-1, n, m).copy()
 
 
-def _checked(means: Array) -> Array:
+def _log_means(logs: Array) -> Array:
+    with np.errstate(all="ignore"):
+        top = logs.max(axis=1, keepdims=True)
+        top[np.isneginf(top)] = 0
+        return top[:, 0] + np.log(row_means(np.exp(logs - top)))
+
+
+def _checked(means: Array, log: bool) -> Array:
     # Any NaN or infinity among the samples has reached their mean.
     if not np.abs(means).max(initial=0) <= LARGEST_LOSS:
+        if log and np.isneginf(means).any():
+            raise ValueError(
+                "loss returned −inf at all of a scenario's inner points, so their mean has no "
+                "logarithm; give a Method with a larger inner_size, or keep X above zero"
+            )
         _checks.all_finite("loss", means)
         raise ValueError(f"loss returned values past the limit of {LARGEST_LOSS:g}; rescale it")
     return means

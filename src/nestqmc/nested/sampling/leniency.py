@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.nested.quantities import Expectation
 
 
 def leniently(function: Callable[..., Array], *arrays: Array, shape: tuple[int, ...] = ()) -> Array:
@@ -17,3 +18,13 @@ def leniently(function: Callable[..., Array], *arrays: Array, shape: tuple[int, 
         raise
     except Exception:
         return np.full((len(arrays[0]), *shape), np.nan)
+
+
+def at_proxy(quantity: Expectation, h: Array) -> Array:
+    """Return f(h). A proxy may stray from f's domain, and any fixed value serves there."""
+    values = np.asarray(leniently(quantity.f, h.copy()), float)
+    return (
+        np.where(np.isfinite(values), values, 0)
+        if values.shape == h.shape[:1]
+        else np.zeros(len(h))
+    )

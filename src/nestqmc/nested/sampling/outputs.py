@@ -36,6 +36,8 @@ class Output:
     threshold: float | None = None
     step: Step = field(default_factory=Step)
     f: Callable[[Array], Array] = np.asarray
+    # Whether it reads all of a vector mean, and not its link.
+    vector: bool = False
 
     def fine(self, level: int, mean: Array) -> Array:
         """Return the value on a level."""
@@ -46,11 +48,11 @@ class Output:
 
         Antithetic coupling averages over all the parts, and plain coupling takes the first.
         """
-        used = parts.T if self.antithetic else parts.T[:1]
+        used = parts.swapaxes(0, 1)[: None if self.antithetic else 1]
         return np.mean([self.fine(level - 1, part) for part in used], axis=0)
 
     def undecided(self, level: int, mean: Array, parts: Array) -> Array:
         """Mark the scenarios whose side of the threshold is undecided."""
         if self.threshold is None:
-            return np.zeros_like(mean)
+            return np.zeros(len(mean))
         return self.step.undecided(level, mean - self.threshold, np.abs(parts[:, 0] - parts[:, 1]))

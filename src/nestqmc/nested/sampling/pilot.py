@@ -11,7 +11,7 @@ from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Sobol, streams
 
 # Scenarios made at a time: one can be far wider than its normals.
@@ -105,8 +105,11 @@ class Pilot:
 
 @contextlib.contextmanager
 def paid_pilot(session: Session, model: VettedProblem, budget: float) -> Iterator[Pilot]:
-    """Give a pilot that runs on the session's workers, and at its expense."""
-    pilot = Pilot(model, session.seed, budget)
-    with _checks.locating(_checks.IN_PILOT), session.piloting():
+    """Give a pilot that runs on the session's workers, and at its expense.
+
+    A pilot counts evaluations, of which each costs the session the steps of the model's grid.
+    """
+    pilot = Pilot(model, session.seed, budget / model.price)
+    with _checks.locating(_checks.IN_PILOT), session.piloting(price=model.price):
         yield pilot
-    session.spent += pilot.cost
+    session.spent += pilot.cost * model.price

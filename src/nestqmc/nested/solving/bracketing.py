@@ -70,7 +70,8 @@ class _Refined(NestedHierarchy):
     def sample(self, level: int, block: Block) -> Batch:
         """Return each threshold's indicator."""
         (s, weights), keys = self.outer.draw(block), sample_keys(block, "inner")
-        g, rows, m, cost = np.empty(block.size), np.arange(block.size), self.size, 0
+        g, rows, m = np.empty(block.size), np.arange(block.size), self.size
+        cost: float = 0
         # No error is believed to fall faster than 1/m.
         least = np.full(block.size, self.atoms.noise * self.atoms.size / m)
         while rows.size:

@@ -17,8 +17,8 @@ from nestqmc.nested.parts.proxy.scenarios import dimension, most_at_once
 from nestqmc.nested.parts.regression import basis
 from nestqmc.nested.plan import RegressionPlan
 from nestqmc.nested.problem import NestedProblem, evaluate, table_of
-from nestqmc.nested.quantities import Quantity, bounds_of
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.quantities import Aim, bounds_of
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.solving.rows import value_on_rows
 from nestqmc.samplers import streams
 from nestqmc.samplers.base import point_sets
@@ -36,7 +36,7 @@ _POOL_LIMITS = 2**16, 2**20
 def solve_regression(
     session: Session,
     model: VettedProblem,
-    quantities: Sequence[Quantity],
+    quantities: Sequence[Aim],
     plan: RegressionPlan,
     tolerance: Tolerance,
 ) -> list[Result]:

@@ -14,22 +14,22 @@ from nestqmc.multilevel.result import Level, Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
-from nestqmc.nested.parts.proxy.focus import at_proxy
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.plan import RowsPlan
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import (
+    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
-    Quantity,
     ValueAtRisk,
     bounds_of,
     outcomes,
 )
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
+from nestqmc.nested.sampling.leniency import at_proxy
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.unseen import Unseen
-from nestqmc.nested.sampling.vetted import VettedProblem
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import most_points
 
@@ -93,7 +93,7 @@ class _Rows:
 def solve_rows(
     session: Session,
     model: VettedProblem,
-    quantities: Sequence[Quantity],
+    quantities: Sequence[Aim],
     plan: RowsPlan,
     tolerance: Tolerance,
 ) -> list[Result]:
@@ -170,7 +170,7 @@ def solve_rows(
     ]
 
 
-def value_on_rows(quantity: Quantity, g: Array, weights: Array) -> float:
+def value_on_rows(quantity: Aim, g: Array, weights: Array) -> float:
     """Return a quantity of the law that puts these weights on these values of g."""
     if isinstance(quantity, Expectation):
         return float(weights @ at_proxy(quantity, g))
@@ -180,7 +180,7 @@ def value_on_rows(quantity: Quantity, g: Array, weights: Array) -> float:
     return c if isinstance(quantity, ValueAtRisk) else c + float(weights @ np.maximum(g - c, 0)) / p
 
 
-def _outcome(quantity: Quantity, g: Array, weights: Array) -> Callable[[Array], Array]:
+def _outcome(quantity: Aim, g: Array, weights: Array) -> Callable[[Array], Array]:
     """Return the function of g whose mean decides the quantity."""
     if isinstance(quantity, Expectation):
         return lambda x: at_proxy(quantity, x)
@@ -192,7 +192,7 @@ def _outcome(quantity: Quantity, g: Array, weights: Array) -> Callable[[Array], 
     return lambda x: np.sign(x - c)
 
 
-def _effects(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tuple[Array, Array]:
+def _effects(quantity: Aim, g: Array, errors: Array, weights: Array) -> tuple[Array, Array]:
     """Return about what each row's noise adds to the scatter of that mean, and to its bias."""
     f, rises, bends = _outcome(quantity, g, weights), np.zeros(len(g)), np.zeros(len(g))
     here = f(g)
@@ -203,7 +203,7 @@ def _effects(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tup
     return weights * rises, weights * bends
 
 
-def _gains(quantity: Quantity, g: Array, errors: Array, weights: Array) -> Array:
+def _gains(quantity: Aim, g: Array, errors: Array, weights: Array) -> Array:
     """Return each row's share in the quantity's squared error."""
     rises, bends = _effects(quantity, g, errors, weights)
     scale = max(rises.max(), 1e-300)
@@ -211,7 +211,7 @@ def _gains(quantity: Quantity, g: Array, errors: Array, weights: Array) -> Array
     return gains / (gains.sum() or 1)
 
 
-def _judged(quantity: Quantity, g: Array, errors: Array, weights: Array) -> tuple[float, ...]:
+def _judged(quantity: Aim, g: Array, errors: Array, weights: Array) -> tuple[float, ...]:
     """Return the value, and the scatter and shift that as much noise again would give it."""
     if isinstance(quantity, Expectation):
         with _checks.locating("on level 0"):

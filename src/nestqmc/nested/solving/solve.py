@@ -5,9 +5,18 @@ from dataclasses import replace
 
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.assembly import main_output
-from nestqmc.nested.quantities import ExpectedShortfall, Probability, ValueAtRisk
+from nestqmc.nested.assembly import stated_output
+from nestqmc.nested.quantities import (
+    ExpectedShortfall,
+    Quantity,
+    ShortfallContribution,
+    ValueAtRisk,
+    ValueOfInformation,
+    bounds_of,
+)
 from nestqmc.nested.solving.chains import run_chains
+from nestqmc.nested.solving.contribution import run_contribution
+from nestqmc.nested.solving.information import run_information
 from nestqmc.nested.solving.quantile import run_quantile
 from nestqmc.nested.solving.shortfall import run_shortfall
 from nestqmc.nested.solving.stages import Run
@@ -18,10 +27,14 @@ _UNGUARDED = (
 )
 
 
-def solve(run: Run, tolerance: Tolerance) -> Result:
-    """Run the stages that the quantity needs."""
-    plan, quantity = run.plan, run.quantity
-    if isinstance(quantity, ExpectedShortfall):
+def solve(run: Run, quantity: Quantity, tolerance: Tolerance) -> Result:
+    """Run the stages that a quantity needs. That of the run is its aim."""
+    plan = run.plan
+    if isinstance(quantity, ValueOfInformation):
+        result = run_information(run, tolerance)
+    elif isinstance(quantity, ShortfallContribution):
+        result = run_contribution(run, quantity, tolerance)
+    elif isinstance(quantity, ExpectedShortfall):
         result = run_shortfall(run, quantity.level, tolerance)
     elif isinstance(quantity, ValueAtRisk) and plan.method.search:
         result = run_chains(run, 1 - quantity.level, tolerance)
@@ -30,9 +43,9 @@ def solve(run: Run, tolerance: Tolerance) -> Result:
         wanted = (lambda value, _: planned.at(value)), (lambda value, _: tolerance.at(value))
         result, _ = run_quantile(run, 1 - quantity.level, *wanted)
     else:
-        result = run.stage("main", [main_output(plan, quantity)], tolerance)
+        result = run.stage("main", [stated_output(run.model, plan, quantity)], tolerance)
     if plan.unguarded:
         result = replace(result, bias=math.inf, converged=False, message=_UNGUARDED)
-    if isinstance(quantity, Probability):
-        result = replace(result, value=min(max(result.value, 0.0), 1.0), bounds=(0.0, 1.0))
+    low, high = bounds_of(quantity)
+    result = replace(result, value=min(max(result.value, low), high), bounds=(low, high))
     return replace(result, method="auto: " * plan.automatic + str(plan.method))

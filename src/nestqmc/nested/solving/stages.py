@@ -11,9 +11,9 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import assemble
 from nestqmc.nested.plan import Plan, Tail
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Aim
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outputs import Output
-from nestqmc.nested.sampling.vetted import VettedProblem
 
 # Maps a quantile and the tail's scale there to an RMSE.
 Wanted = Callable[[float, float], float]
@@ -25,7 +25,7 @@ class Run:
 
     session: Session
     model: VettedProblem
-    quantity: Quantity
+    quantity: Aim
     plan: Plan
 
     @property

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
 from nestqmc.nested.parts.proxy.surface import PRODUCTS_DIM
-from nestqmc.nested.problem import NestedProblem, table_of
+from nestqmc.nested.problem import table_of
+from nestqmc.nested.sampling.model import VettedProblem, is_scalar
 
 # The budget of a first try at a tolerance. It buys about 1% on an ordinary problem.
 _FIRST_TRY = 12_000
@@ -45,6 +46,8 @@ _COARSE, _PESSIMISM = 0.4, 8
 _USELESS = 1.5
 # A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
 _HOPELESS = 30
+# Where the standard error is under this share of the whole, the time grid gets so many refinements.
+_BIAS_RULES, _FURTHER_GRIDS = 0.75, 2
 
 
 @dataclass(frozen=True)
@@ -58,24 +61,32 @@ class Step:
     hand_on: tuple[int, ...] = ()
 
 
-def rival_costs(problem: NestedProblem) -> tuple[float, float]:
+def rival_is_rows(model: VettedProblem) -> bool:
+    """Say whether the rival simulates every row of a table."""
+    return bool(table_of(model.problem)) and is_scalar(model)
+
+
+def rival_costs(model: VettedProblem) -> tuple[float, float]:
     """Return about what the rival costs, and the budget on which it overtakes a proxy."""
-    if table := table_of(problem):
+    if rival_is_rows(model) and (table := table_of(model.problem)):
         return _ROW_COST * len(table.rows), _ROWS_OVERTAKE * len(table.rows)
-    return _LEVELS_COST, _LEVELS_OVERTAKE
+    return _LEVELS_COST * model.unit, _LEVELS_OVERTAKE * model.unit
 
 
-def starts_with_proxy(problem: NestedProblem, tolerance: Tolerance, budget: float) -> bool:
+def starts_with_proxy(model: VettedProblem, tolerance: Tolerance, budget: float) -> bool:
     """Say whether a proxy is worth a try."""
-    cost, overtakes = rival_costs(problem)
+    cost, overtakes = rival_costs(model)
+    if model.stepped and model.problem.log:
+        return False
     if tolerance.is_open:
         return budget <= overtakes
-    return budget >= LEAST_BUDGET and cost > min(_FIRST_TRY, budget)
+    return budget >= LEAST_BUDGET * model.unit and cost > min(_FIRST_TRY, budget)
 
 
-def first_budget(tolerance: Tolerance, left: float) -> float:
+def first_budget(model: VettedProblem, tolerance: Tolerance, left: float) -> float:
     """Return what the first proxy is fitted for."""
-    return left if tolerance.is_open or left <= _OUTGROWN * _FIRST_TRY else _FIRST_TRY
+    first = _FIRST_TRY * model.unit
+    return left if tolerance.is_open or left <= _OUTGROWN * first else first
 
 
 def first_round(plan: ProxyPlan, tolerance: Tolerance, left: float) -> float:
@@ -86,7 +97,7 @@ def first_round(plan: ProxyPlan, tolerance: Tolerance, left: float) -> float:
 
 
 def next_step(
-    problem: NestedProblem,
+    model: VettedProblem,
     plan: ProxyPlan,
     shortfalls: Sequence[Shortfall],
     spent: float,
@@ -95,12 +106,12 @@ def next_step(
     """Return the step after rounds that cost `spent`, given how far each quantity falls short."""
     rate = _RATE_ON_A_LINE if len(plan.surface.direction) == 1 else _RATE
     costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
-    rival, overtakes = rival_costs(problem)
+    rival, overtakes = rival_costs(model)
     if plan.automatic and left >= rival:
         doubted = any(x.doubtful for x in shortfalls)
-        if doubted and _deserves_another_try(plan, rival):
+        if doubted and _deserves_another_try(model, plan):
             return Step(refit=min(_OUTGROWN * plan.budget, left))
-        limit = _most_worth_spending(plan, rival) * len(costs)
+        limit = _most_worth_spending(model, plan) * len(costs)
         given_up = [
             k
             for k, (x, cost) in enumerate(zip(shortfalls, costs, strict=True))
@@ -140,18 +151,27 @@ def emphasis(before: Sequence[float], shortfalls: Sequence[Shortfall]) -> tuple[
     return tuple(round(max(x / max(wanted), _LEAST_EMPHASIS), 2) for x in wanted)
 
 
-def _deserves_another_try(plan: ProxyPlan, rival: float) -> bool:
+def least_grids(last: int, shortfalls: Sequence[Shortfall]) -> int:
+    """Return the last time grid that a round must reach, after one that reached `last`."""
+    biased = any(x.error > 1 and x.scatter < _BIAS_RULES * x.error for x in shortfalls)
+    return last + biased * _FURTHER_GRIDS
+
+
+def _deserves_another_try(model: VettedProblem, plan: ProxyPlan) -> bool:
     """Say whether a larger fit is cheap, and may show that the first one's own faults misled."""
-    cheap = plan.budget <= _FIRST_TRY and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
+    first, rival = plan.budget <= _FIRST_TRY * model.unit, rival_costs(model)[0]
+    cheap = first and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
     return cheap and not _is_useless(plan) and all(x.lump is None for x in plan.foci)
 
 
-def _most_worth_spending(plan: ProxyPlan, rival: float) -> float:
+def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:
     """Return the predicted cost beyond which a quantity is better off with the rival."""
     if _is_useless(plan):
         return 0
     coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
-    return rival * (_PESSIMISM if coarse and _deserves_another_try(plan, rival) else 1)
+    return rival_costs(model)[0] * (
+        _PESSIMISM if coarse and _deserves_another_try(model, plan) else 1
+    )
 
 
 def _is_useless(plan: ProxyPlan) -> bool:

@@ -20,6 +20,7 @@ from nestqmc.nested.parts.rotation import OUTER_GPCA, automatic_gpca
 from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, ValueAtRisk
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
+from nestqmc.nested.sampling.model import VettedProblem, is_scalar
 from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers import Sobol, streams
 
@@ -58,15 +59,16 @@ _LINES = Multilevel(initial_samples=64, replicates=16)
 _FIRST_LINES = 64 + 32 * 4 + 16 * 8
 
 
-def base(given: Method) -> Method:
+def base(given: Method, model: VettedProblem) -> Method:
     """Return what is safe on any problem, and needs no pilot."""
-    return Method(inner=given.inner, outer=given.outer, coupling="antithetic", inner_size=8)
+    size = max(model.inner(given.inner).least, 8)
+    return Method(inner=given.inner, outer=given.outer, coupling="antithetic", inner_size=size)
 
 
 def choose(fitter: Fitter, given: Method) -> Method:
     """Return the parts that promise the lowest cost."""
     quantity, outer_dim = fitter.quantity, fitter.pilot.model.problem.outer_dim
-    method = _rotate_inner(fitter, _weigh_inner(fitter, base(given)))
+    method = _rotate_inner(fitter, _weigh_inner(fitter, base(given, fitter.pilot.model)))
     other_ways = (outer := fitter.rare(method).outer) is not None and outer.law_pays()
     method = _weigh_inner(fitter, method)
     found = fitter.explore(method)
@@ -75,7 +77,7 @@ def choose(fitter: Fitter, given: Method) -> Method:
     rare = not isinstance(quantity, Expectation) and fitter.tail(method).probability < RARE
     if (rare or other_ways) and outer_dim < given.outer.max_dim:
         method = replace(method, importance=Importance())
-    if isinstance(quantity, ValueAtRisk) and fitter.atoms(method).seen:
+    if isinstance(quantity, ValueAtRisk) and fitter.may_bracket() and fitter.atoms(method).seen:
         # Bracketing sets each scenario's inner size for itself.
         return method
     if not isinstance(quantity, Expectation):
@@ -83,8 +85,9 @@ def choose(fitter: Fitter, given: Method) -> Method:
         if _only_noise_in_sight(fitter, method):
             # More inner points would only make it dearer to find that out for certain.
             return replace(method, inner_size=_NOISY_SIZE)
+    simple = is_scalar(fitter.pilot.model) and not (other_ways or method.inner_importance)
     try:
-        return _tuned(fitter, method, may_condition=not (other_ways or method.inner_importance))
+        return _tuned(fitter, method, may_condition=simple)
     except OverBudgetError:
         return method
 
@@ -170,7 +173,7 @@ def _first_size(fitter: Fitter, method: Method, cost: float) -> int:
     guard = _hierarchy(fitter, method).min_samples
     if (
         cost < _GUARDS_DOMINATE * guard * size
-        and size > _LEAST_HALVED
+        and size > max(_LEAST_HALVED, fitter.inner(method).least)
         and fitter.tail(method).probability > FAR_TAIL
     ):
         return size // 2
@@ -221,7 +224,10 @@ def _predict_lines(
 def _hierarchy(fitter: Fitter, method: Method) -> NestedHierarchy:
     quantity = fitter.quantity
     plan = fitter.plan(method, indicators=not isinstance(quantity, ExpectedShortfall))
-    return assemble(fitter.pilot.model, quantity, plan, [main_output(plan, quantity)])
+    # Inner sizes are compared on the first grid alone.
+    return assemble(
+        replace(fitter.pilot.model, stepped=None), quantity, plan, [main_output(plan, quantity)]
+    )
 
 
 def _trial(fitter: Fitter, method: Method, level: int, n: int) -> LevelSums:

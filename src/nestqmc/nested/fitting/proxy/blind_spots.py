@@ -14,9 +14,9 @@ from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import Misfit
 from nestqmc.nested.parts.proxy.focus import overlooked
 from nestqmc.nested.parts.proxy.scenarios import Scenarios, most_at_once, weights_at
-from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.proxy.surfaces import AnySurface
 from nestqmc.nested.problem import table_of
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Aim
 from nestqmc.nested.sampling.pilot import OverBudgetError
 from nestqmc.samplers.mixture import Mixture, round_law
 from nestqmc.samplers.survey import reach_of, survey
@@ -64,8 +64,8 @@ class Search:
     """A fitted proxy, and what its misses are judged by."""
 
     looks: Looks
-    surface: Surface
-    quantities: Sequence[Quantity]
+    surface: AnySurface
+    quantities: Sequence[Aim]
     misfit: Misfit
 
     def among(self, fitted: Scenarios, means: Array, budget: float, reach: float) -> BlindSpots:
@@ -125,7 +125,7 @@ class Search:
     def _in_tails(self, budget: float, fewest: int) -> BlindSpots:
         looks, pilot, direction = self.looks, self.looks.pilot, self.surface.direction
         loudest = max(x.noise / x.bend() for x in self.misfit.foci)
-        size, room = looks.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
+        size, room = looks.inner.least, min(_SURVEY * budget, (pilot.budget - pilot.cost) / 4)
         while (
             loudest * self._noise_factor(size) > _QUIET
             and 2 * size * max(fewest, 4 * _SURVEY_POINTS[0]) <= room

@@ -19,11 +19,10 @@ _FEWEST = 4
 
 @dataclass(frozen=True)
 class Looks:
-    """A pilot, its inner sampling, and the least inner size that this can bear."""
+    """A pilot and its inner sampling."""
 
     pilot: Pilot
     inner: Inner
-    least: int
 
     def key(self, name: str) -> int:
         """Return the address of a step's randomness."""
@@ -32,8 +31,9 @@ class Looks:
     def split(self, budget: float, most: int) -> tuple[int, int]:
         """Return the most scenarios up to `most`, and then the largest inner size, for a budget."""
         inner = self.inner
-        n = floor_power_of_two(min(max(budget / inner.cost(self.least), _FEWEST), most))
-        size = min(max(budget / n, self.least), most_points(inner.sampler, inner.dim + 1))
+        n = floor_power_of_two(min(max(budget / inner.cost(inner.least), _FEWEST), most))
+        search = inner.overhead * (inner.overhead > 1)
+        size = min(max(budget / n - search, inner.least), most_points(inner.sampler, inner.dim + 1))
         return n, floor_power_of_two(size)
 
     def twice(self, at: Scenarios, size: int, name: str, groups: int = 1) -> Array:

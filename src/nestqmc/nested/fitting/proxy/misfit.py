@@ -16,10 +16,11 @@ from nestqmc.nested.parts.proxy.focus import (
     focus_on,
     misfit_and_noise,
     sensitivity,
+    with_bend,
 )
 from nestqmc.nested.parts.proxy.scenarios import Candidates, Scenarios, candidates
-from nestqmc.nested.parts.proxy.surface import Surface
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.parts.proxy.surfaces import AnySurface
+from nestqmc.nested.quantities import Aim
 from nestqmc.samplers import Sobol
 
 # Shares of the budget: to measure the error, and to look for ties.
@@ -43,16 +44,23 @@ class Misfit:
     rate: float
 
 
-def measure(looks: Looks, fit: Fitted, quantities: Sequence[Quantity], budget: float) -> Misfit:
+def measure(looks: Looks, fit: Fitted, quantities: Sequence[Aim], budget: float) -> Misfit:
     """Look near the thresholds, and pool that with the fit's own samples."""
     surface, fitted = fit.surface, fit.scenarios
     found = candidates(looks.pilot.model.problem, surface, _POOL, looks.key("pool"), Sobol())
     aims = [(quantity, focus_on(quantity, found.pool)) for quantity in quantities]
+    if fit.bend is not None:
+        aims = [(quantity, with_bend(focus, found.pool, fit.bend)) for quantity, focus in aims]
     share = _CHECK * budget / 2
     n, size = looks.split(share, int(np.clip(math.sqrt(2 * share), *_CHECKED)))
     near = _near(found, aims, n, looks.key("check")).along(surface.direction)
     # A part of a set that cannot be extended says nothing of a smaller set.
-    groups = 2 if size > 1 and looks.inner.sampler.extensible else 1
+    groups = (
+        2
+        if size >= (2 * looks.inner.least if looks.inner.log else 2)
+        and looks.inner.sampler.extensible
+        else 1
+    )
     parts = looks.twice(near, size, "check", groups)
     means, foci = parts.mean(axis=2), []
     seen = [
@@ -79,11 +87,11 @@ def measure(looks: Looks, fit: Fitted, quantities: Sequence[Quantity], budget: f
     return Misfit(tuple(foci), size, rate)
 
 
-def _matters(quantity: Quantity, focus: Focus, h: Array) -> Array:
+def _matters(quantity: Aim, focus: Focus, h: Array) -> Array:
     return sensitivity(quantity, focus, h, focus.scale / 2)
 
 
-def _near(found: Candidates, aims: Sequence[tuple[Quantity, Focus]], n: int, key: int) -> Scenarios:
+def _near(found: Candidates, aims: Sequence[tuple[Aim, Focus]], n: int, key: int) -> Scenarios:
     wishes = [_matters(*aim, found.pool.h) for aim in aims]
     return found.choose(chances(found.pool, wishes, 0), n, key)
 
@@ -97,9 +105,9 @@ def _misfit(samples: Sequence[tuple[Array, Array]]) -> tuple[float, float]:
 
 def _ties(
     looks: Looks,
-    surface: Surface,
+    surface: AnySurface,
     found: Candidates,
-    aims: Sequence[tuple[Quantity, Focus]],
+    aims: Sequence[tuple[Aim, Focus]],
     share: float,
 ) -> tuple[Array, Array]:
     """Return h and g in scenarios near the thresholds if g has atoms there, and else none."""

@@ -7,13 +7,15 @@ from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
-from nestqmc.nested.fitting.proxy.regressing import regress
+from nestqmc.nested.fitting.proxy.regressing import Fitted, linked, regress
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
-from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, ProxyPlan
-from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT
+from nestqmc.nested.parts.proxy.plan import ProxyPlan
+from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT, far_and_near
+from nestqmc.nested.parts.proxy.surfaces import Linked
 from nestqmc.nested.problem import CompiledLoss
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.sampling.links import aim_of, is_of_sum, link_of
 from nestqmc.nested.sampling.pilot import Pilot
 
 # The share of the correction that ignores the proxy: if it has had no strays, and if it has.
@@ -22,6 +24,8 @@ _FLOOR, _WIDE_FLOOR = 0.15, 0.5
 _FAR_ENOUGH = 1e-6
 # A bias of this share of the scale is a tenth of the least error that a proxy reaches.
 _ROUNDING = 1e-5
+# The scenarios on which the proxy tells the best decision.
+_POOL = 2**12
 
 
 def fit_proxy(
@@ -48,11 +52,14 @@ def fit_proxy(
     inner = weighted(pilot.model.inner(method.inner), law)
     rotation = fit_rotation(pilot, inner, method, budget, searched, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)
-    looks = Looks(pilot, inner, LEAST_WEIGHTED if law else 1)
+    looks, problem = Looks(pilot, inner), pilot.model.problem
+    aims = [aim_of(problem, quantity) for quantity in quantities]
 
-    fitted, problem = regress(looks, quantities, budget), pilot.model.problem
-    misfit = measure(looks, fitted, quantities, budget)
-    search = Search(looks, fitted.surface, quantities, misfit)
+    fitted = regress(looks, aims, budget)
+    if not is_of_sum(problem, quantities[0]):
+        looks, fitted = _with_final_link(looks, fitted, quantities[0])
+    misfit = measure(looks, fitted, aims, budget)
+    search = Search(looks, fitted.surface, aims, misfit)
     if settled and not settled.strays.size:
         spots = search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
     else:
@@ -72,7 +79,7 @@ def fit_proxy(
         inner_rotation=rotation,
         inner_law=law,
         inner_outliers=outliers,
-        surface=fitted.surface,
+        surface=fitted.surface.surfaces if isinstance(fitted.surface, Linked) else fitted.surface,
         foci=misfit.foci,
         size=misfit.size,
         rate=misfit.rate,
@@ -84,4 +91,22 @@ def fit_proxy(
         + (earlier.pilot_scenarios if earlier else 0),
         tail_reach=max(spots.reach, reach),
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
+        form=pilot.model.form,
     )
+
+
+def _with_final_link(looks: Looks, fitted: Fitted, quantity: Quantity) -> tuple[Looks, Fitted]:
+    """Add what only the fit can show: how the user's f bends, or which decision is best."""
+    surface, drawn, model = fitted.surface, fitted.scenarios, looks.pilot.model
+    assert isinstance(surface, Linked)
+    assert fitted.outputs is not None
+    if isinstance(quantity, Expectation):
+        a, b = fitted.outputs[0]
+        return looks, replace(fitted, bend=surface.bend(drawn.y, drawn.weights, (a - b) / 2))
+    y = far_and_near(model.problem, surface.direction, _POOL, looks.key("best"))
+    scores = y.weights @ surface.surfaces.scores(y.y) / y.weights.sum()
+    best = int(surface.surfaces.outputs(scores).argmax())
+    link = link_of(model.problem, quantity, best)
+    looks.pilot.model = replace(model, link=link, form=replace(model.form, best=best))
+    relinked = linked(replace(surface, link=link), drawn, *fitted.outputs)
+    return replace(looks, inner=replace(looks.inner, link=link)), relinked

@@ -102,9 +102,10 @@ class ConditionedHierarchy(NestedHierarchy):
 
     def _masses(
         self, points: Array, keys: Keys, probes: Array, m: int, start: int
-    ) -> tuple[Array, int]:
+    ) -> tuple[Array, float]:
         """Return the probabilities from m inner points, (lines, thresholds), and their cost."""
-        cost, means = 0, self.inner.on_fixed_points(keys, m, start)
+        cost: float = 0
+        means = self.inner.on_fixed_points(keys, m, start)
 
         def mean(rows: Array, t: Array | float) -> Array:
             nonlocal cost

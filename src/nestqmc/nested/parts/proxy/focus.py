@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.pool import Pool
-from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, Quantity
-from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall, Probability
+from nestqmc.nested.sampling.leniency import at_proxy
 
 # No scale is believed to be below this share of the proxy's spread; at an atom it shows as none.
 _LEAST_SCALE = 0.05
@@ -61,7 +61,7 @@ class Focus:
         )
 
 
-def focus_on(quantity: Quantity, pool: Pool) -> Focus:
+def focus_on(quantity: Aim, pool: Pool) -> Focus:
     """Read a quantity's centre and scale off a pool."""
     spread = pool.spread() or abs(pool.h[0]) * 1e-9 or 1e-70
     if isinstance(quantity, Expectation):
@@ -81,10 +81,10 @@ def focus_on(quantity: Quantity, pool: Pool) -> Focus:
     return Focus(centre, max(abs(first - second), _LEAST_SCALE * spread), rare)
 
 
-def at_proxy(quantity: Expectation, h: Array) -> Array:
-    """Return f(h). A proxy may stray from f's domain, and any fixed value serves there."""
-    values = np.asarray(leniently(quantity.f, h.copy()), float)
-    return np.where(np.isfinite(values), values, 0) if values.shape == h.shape else 0 * h
+def with_bend(focus: Focus, pool: Pool, bend: float) -> Focus:
+    """Return the focus of a link's own mean, which bends where the link does."""
+    spread = pool.spread() or focus.scale
+    return replace(focus, scale=float(np.clip(bend, _LEAST_SCALE * spread, spread)))
 
 
 def _rise(quantity: Expectation, h: Array, step: float) -> Array:
@@ -93,7 +93,7 @@ def _rise(quantity: Expectation, h: Array, step: float) -> Array:
     return np.abs(f(h + step) - here) + np.abs(here - f(h - step))
 
 
-def sensitivity(quantity: Quantity, focus: Focus, h: Array, blur: float) -> Array:
+def sensitivity(quantity: Aim, focus: Focus, h: Array, blur: float) -> Array:
     """Return how much an error of about `blur` in each h matters, in any unit."""
     if isinstance(quantity, Expectation):
         return sum(_rise(quantity, h, k * blur) / k**_FALL for k in (1, 2, 4))  # type: ignore[return-value]
@@ -103,7 +103,7 @@ def sensitivity(quantity: Quantity, focus: Focus, h: Array, blur: float) -> Arra
     return (1 + np.minimum(u * u, 1e20) / 3) ** (-_FALL / 2)
 
 
-def overlooked(quantity: Quantity, focus: Focus, h: Array, g: Array) -> Array:
+def overlooked(quantity: Aim, focus: Focus, h: Array, g: Array) -> Array:
     """Return how much g changes the outcome where the proxy would seldom look, over its mass."""
     blur = math.hypot(focus.misfit, focus.scale / 2)
     if isinstance(quantity, Expectation):

@@ -9,7 +9,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array, Keys
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import Sampler, streams
 from nestqmc.samplers.base import most_points, point_sets
 
@@ -52,7 +52,8 @@ def halves(
     All the draws go to the workers together. A model may fail in scenarios that are far too rare to
     matter, which then take a neighbour's means.
     """
-    found = [np.full((2, len(at.y), groups), np.nan) for at, _ in draws]
+    each = () if inner.link else inner.each
+    found = [np.full((2, len(at.y), groups, *each), np.nan) for at, _ in draws]
 
     def fill(sampling: Inner, name: tuple[str, ...], chosen: list[Array]) -> None:
         todo = [k for k, rows in enumerate(chosen) if rows.size]
@@ -83,7 +84,7 @@ def _usable(model: VettedProblem, at: Scenarios, rows: Array) -> Array:
 
 def _patched(at: Scenarios, means: Array) -> Array:
     """Fill in the means that failed if they are negligible, and else return their rows."""
-    finite = (np.abs(means) <= LARGEST_LOSS).all(axis=(0, 2))
+    finite = (np.abs(means) <= LARGEST_LOSS).all(axis=(0, *range(2, means.ndim)))
     failed, sound = np.flatnonzero(~finite), np.flatnonzero(finite)
     if not sound.size or at.weights[failed].sum() > _NEGLIGIBLE * min(at.weights.sum(), 1):
         return failed

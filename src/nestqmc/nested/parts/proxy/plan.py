@@ -1,7 +1,7 @@
 """The part's settings, what its pilot found, and the sizes that follow from that."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,24 +9,26 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.parts.proxy.focus import Focus
+from nestqmc.nested.parts.proxy.ladder import Ladder
 from nestqmc.nested.parts.proxy.surface import Surface
-from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
+from nestqmc.nested.parts.proxy.surfaces import Surfaces
+from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.inner import MAX_INNER_SIZE, Inner
 from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.samplers.base import most_points
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import Outliers
 
 # The fewest evaluations that buy a fit, and a correction with an error bar.
 LEAST_BUDGET = 1000
-# A mean of weighted points takes one more evaluation, which this size makes bearable.
-LEAST_WEIGHTED = 8
 # Independent replicates of the correction, whose scatter gives its error.
 REPLICATES = 8
 # A round of B evaluations draws at least this many times √B scenarios, to meet what the proxy
 # missed, and at most the second number, to keep its samples small enough to store.
 _LEAST_SCENARIOS, _MOST_SCENARIOS = 0.7, 2**16
-# Nor do they hold more coordinates than this, 16 MB in a replicate.
-_COORDINATES = 2**24
+# Nor do they hold more coordinates than this, 16 MB in a replicate, or more means of outputs.
+_COORDINATES, _MOST_STORED = 2**24, 2**18
 # About this share of the inner noise's variance is left after neighbouring scenarios cancel it.
 _UNCANCELLED = 0.25
 
@@ -52,14 +54,14 @@ class ProxyPlan:
     # A `Method`, whose module imports this one.
     method: Any
     automatic: bool
-    # The evaluations that it was fitted for, and those of them that the pilot took.
+    # The cost that it was fitted for, and the part of that which the pilot took.
     budget: float
     pilot_cost: float
     single_precision: bool
     inner_rotation: Rotation | None
     inner_law: InnerLaw | None
     inner_outliers: Outliers | None
-    surface: Surface
+    surface: Surface | Surfaces
     # One for each quantity.
     foci: tuple[Focus, ...]
     # The inner size at which their noise was measured, and the rate η at which its variance falls.
@@ -78,6 +80,7 @@ class ProxyPlan:
     tail_reach: float
     # How much each quantity counts in the first round.
     emphasis: tuple[float, ...]
+    form: Form = field(default_factory=Form)
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""
@@ -96,22 +99,39 @@ class Shortfall:
     doubtful: bool = False
 
 
-def best_size(plan: ProxyPlan, budget: float, least: int, most: int) -> int:
+def dearest_mean(budget: float, unit: float) -> float:
+    """Return the most that one inner mean may cost, if a round is to have enough scenarios."""
+    return budget / (2 * max(_LEAST_SCENARIOS * math.sqrt(budget / unit), 4 * REPLICATES))
+
+
+def best_size(
+    plan: ProxyPlan, inner: Inner, ladder: Ladder | None, budget: float, dearest: float
+) -> int:
     """Return the inner size of each half that promises the least error for a budget."""
-    fewest = max(_LEAST_SCENARIOS * math.sqrt(budget), 4 * REPLICATES)
-    largest = max(min(budget / (2 * fewest), most, MAX_INNER_SIZE), least)
-    sizes = [least << k for k in range(int(math.log2(largest / least)) + 1)]
-    room = min(_MOST_SCENARIOS, _COORDINATES / len(plan.surface.direction))
-    sizes = [m for m in sizes if budget / (2 * m) <= room] or sizes[-1:]
+
+    def price(size: int) -> float:
+        # One evaluation more or less must not halve the size.
+        search = inner.overhead * (inner.overhead > 1)
+        return inner.price * (size + search) + (ladder.price(size) if ladder else 0)
+
+    least, most = inner.least, min(most_points(inner.sampler, inner.dim + 1), MAX_INNER_SIZE)
+    sizes = [least << k for k in range(int(math.log2(max(most / least, 1))) + 1)]
+    sizes = [m for m in sizes if price(m) <= dearest] or sizes[:1]
+    stored = math.prod(inner.each) * (1 + ladder.last if ladder else 1)
+    room = min(_MOST_SCENARIOS, _COORDINATES / len(plan.surface.direction), _MOST_STORED / stored)
+    sizes = [m for m in sizes if budget / (2 * price(m)) <= room] or sizes[-1:]
 
     outliers = Unseen(inner=plan.inner_outliers)
 
     def error(focus: Focus, size: int) -> float:
-        n, noise = budget / (2 * size), min(plan.noise(focus, size) / focus.bend(), 1e30)
-        width = focus.width(plan.noise(focus, size), max(int(n), 1)) / focus.bend()
+        loud = plan.noise(focus, size) * (ladder.loudness(size) if ladder else 1)
+        n, noise = budget / (2 * price(size)), min(loud / focus.bend(), 1e30)
+        width = focus.width(loud, max(int(n), 1)) / focus.bend()
         linear = min(focus.roughness / focus.bend(), 1e30) ** 2 + _UNCANCELLED * noise**2
         # The jackknife adds noise of the second order, and skew leaves a bias of the third.
         bias = noise**3 / 4 + outliers.inner_shift(2 * size, focus.bend()) / focus.bend()
+        # A logarithm bends over a distance of 1, and its jackknife is trusted less.
+        bias += inner.log * min(noise * loud / 16, 1e30)
         return (linear + (noise**2 / width) ** 2) / n + bias**2 + 1e-300
 
     # Ties go to the most scenarios.

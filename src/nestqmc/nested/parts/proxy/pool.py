@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,8 @@ class Pool:
 
     h: Array
     weights: Array
+    # For a vector g, the scores of the surfaces behind each value.
+    scores: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def of(cls, h: Array, weights: Array) -> tuple["Pool", Array]:

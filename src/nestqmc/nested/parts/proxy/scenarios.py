@@ -2,17 +2,18 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
+from nestqmc.nested.parts.proxy.plan import REPLICATES
 from nestqmc.nested.parts.proxy.pool import Pool, one_from_each_slice
-from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
 from nestqmc.nested.problem import NestedProblem, table_of
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Sampler, Sobol, streams
 from nestqmc.samplers.base import most_points, point_sets
 from nestqmc.samplers.mixture import Mixture, blend
@@ -100,7 +101,7 @@ def most_at_once(dim: float, wanted: float, sampler: Sampler | None = None) -> i
 
 def candidates(
     problem: NestedProblem,
-    surface: Surface,
+    surface: AnySurface,
     wanted: float,
     key: int,
     sampler: Sampler,
@@ -110,10 +111,16 @@ def candidates(
     if table := table_of(problem):
         drawn = Scenarios(table.features, table.weights, np.arange(len(table.rows)))
     else:
-        n = most_at_once(problem.outer_dim, wanted, sampler)
+        # Every replicate's pool keeps its scores, where its normals are dropped.
+        kept = REPLICATES * len(surface.surfaces.parts) / 2 if isinstance(surface, Linked) else 0
+        n = most_at_once(max(problem.outer_dim, kept), wanted, sampler)
         drawn = _normals(sampler, surface.direction, n, key, places)
-    pool, order = Pool.of(surface(drawn.y), drawn.weights)
-    return Candidates(pool, drawn, order)
+    if not isinstance(surface, Linked):
+        pool, order = Pool.of(surface(drawn.y), drawn.weights)
+        return Candidates(pool, drawn, order)
+    scores = surface.surfaces.scores(drawn.y)
+    pool, order = Pool.of(surface.of_scores(scores), drawn.weights)
+    return Candidates(replace(pool, scores=scores[order]), drawn, order)
 
 
 def far_and_near(problem: NestedProblem, direction: Array, n: int, key: int) -> Scenarios:

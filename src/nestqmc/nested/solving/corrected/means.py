@@ -12,19 +12,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.multilevel.rates import bias_beyond, bias_rate
 from nestqmc.multilevel.result import Level
 from nestqmc.nested.parts.proxy.focus import misfit_and_noise, sensitivity
 from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.smoothing import KernelStep
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Aim
 from nestqmc.nested.sampling.unseen import Unseen
-from nestqmc.nested.solving.corrected.rounds import Round
+from nestqmc.nested.solving.corrected.samples import Round
 
 # λ keeps one half's noise within this share of the scale.
 _BEARABLE = 0.6
 # The jackknife is taken to leave this share of the bias that it removes.
 _JACKKNIFE_LEFT = 0.25
+# For the logarithm of a mean that one point dominates, it leaves up to this multiple of it.
+_LOG_LEFT = 4
 # A round's variance is taken to fall as this power of its cost, between plain sampling's and QMC's.
 _RATE = 1.5
 # The standard deviation of Student's t, by which an error from few replicates is too low.
@@ -61,20 +64,6 @@ class View:
     blur: float
     misfit: float
 
-    def terms(self, f: _Function, at_h: _Function, shrink: float, jackknife: bool = True) -> Array:
-        """Return each scenario's weighted correction, shape (replicates, n)."""
-        h = self.round.h.ravel()
-        a, b = h + shrink * (self.round.means.reshape(2, -1) - h)
-        value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
-        return self.round.weights * ((value - at_h(h)) / shrink).reshape(self.round.h.shape)
-
-    def half_gaps(self, f: _Function) -> Array:
-        """Return half the difference between each replicate's two halves."""
-        h = self.round.h.ravel()
-        a, b = h + self.shrink * (self.round.means.reshape(2, -1) - h)
-        gaps = (f(a) - f(b)).reshape(self.round.h.shape) / (2 * self.shrink)
-        return (self.round.weights * gaps).sum(axis=1)
-
 
 @dataclass(frozen=True)
 class Mean:
@@ -86,13 +75,38 @@ class Mean:
     lenient: _Function | None = None
     # For a probability, its threshold.
     threshold: float | None = None
+    # Maps the width to the function of a vector g, and to that of its proxy. The fields above are
+    # then those of a function of the link that is as sensitive.
+    outputs: Callable[[float], tuple[_Function, _Function]] | None = None
 
     def terms(
         self, view: View, narrow: float = 1, less: float = 1, jackknife: bool = True
     ) -> Array:
-        """Return a view's terms, or those with a narrower kernel or a lesser λ."""
-        f = self.smoothed(narrow * view.width)
-        return view.terms(f, self.lenient or f, less * view.shrink, jackknife)
+        """Return each scenario's weighted correction, shape (replicates, n).
+
+        The kernel and λ are the view's, times `narrow` and `less`.
+        """
+        (f, at_h), shrink = self._functions(narrow * view.width), less * view.shrink
+        h, means = view.round.flat(bool(self.outputs))
+        a, b = h + shrink * (means - h)
+        value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
+        return view.round.weights * ((value - at_h(h)) / shrink).reshape(view.round.h.shape)
+
+    def half_gaps(self, view: View) -> Array:
+        """Return half the difference between each replicate's two halves."""
+        (f, _), (h, means) = self._functions(view.width), view.round.flat(bool(self.outputs))
+        a, b = h + view.shrink * (means - h)
+        gaps = (f(a) - f(b)).reshape(view.round.h.shape) / (2 * view.shrink)
+        return (view.round.weights * gaps).sum(axis=1)
+
+    def moves(self, view: View, other: Round) -> Array:
+        """Return what each replicate's correction would lose on other means of its scenarios."""
+        return (self.terms(view) - self.terms(replace(view, round=other))).sum(axis=1)
+
+    def _functions(self, width: float) -> tuple[_Function, _Function]:
+        if self.outputs:
+            return self.outputs(width)
+        return (f := self.smoothed(width)), self.lenient or f
 
     def pooled(self, view: View) -> Array:
         """Return each replicate's mean for the proxy."""
@@ -115,7 +129,7 @@ class Means:
     """The rounds, as they are read for one quantity, given its number in the plan."""
 
     def __init__(
-        self, plan: ProxyPlan, quantity: Quantity, number: int, rounds: Sequence[Round]
+        self, plan: ProxyPlan, quantity: Aim, number: int, rounds: Sequence[Round]
     ) -> None:
         self.plan, self.quantity, self.focus = plan, quantity, plan.foci[number]
         shares = np.array([x.cost * x.emphasis[number] / math.hypot(*x.emphasis) for x in rounds])
@@ -148,16 +162,56 @@ class Means:
         corrections = np.array([mean.terms(view).sum(axis=1) for view in views])
         scatter = math.hypot(*shares * [_std_error(x) for x in pooled + corrections])
         # The halves show the inner noise a second time, which guards against a scatter that is low.
-        gaps = [view.share * view.half_gaps(mean.smoothed(view.width)) for view in views]
+        gaps = [view.share * mean.half_gaps(view) for view in views]
         again = math.hypot(scatter, math.hypot(*np.ravel(gaps)) / REPLICATES) / math.sqrt(2)
         error = _CAUTION * max(scatter, again, self._pool_error(mean))
         hidden_error, hidden_bias = self._hidden(mean)
+        grid_bias, grids = self._grids(mean)
+        bias = math.hypot(self._bias(mean, corrections), self._log_bias(mean))
+        proxy, first = self._rows(mean, shares @ pooled, shares @ corrections)
+        # The rows add up to the estimate, and to its cost.
+        first = replace(
+            first,
+            mean=first.mean - sum(x.mean for x in grids),
+            cost=first.cost - sum(x.cost for x in grids),
+        )
         return Estimate(
             float(shares @ (pooled + corrections).mean(axis=1)),
             math.hypot(error, hidden_error),
-            self._bias(mean, corrections) + hidden_bias,
-            self._rows(mean, shares @ pooled, shares @ corrections),
+            bias + hidden_bias + grid_bias,
+            (proxy, first, *grids),
         )
+
+    def _grids(self, mean: Mean) -> tuple[float, list[Level]]:
+        """Return the bias that the last time grids leave, and a row for each grid's correction."""
+        if not (grids := self.plan.form.grids):
+            return 0.0, []
+        count, bias = max(len(view.round.coarser) for view in self.views), 0.0
+        moves, samples, costs = np.zeros((count, REPLICATES)), np.zeros(count, int), np.zeros(count)
+        for view in self.views:
+            own = np.array([mean.moves(view, other) for other, _ in view.round.coarser])
+            last, means, errors = len(own), own.mean(axis=1), np.array([_std_error(x) for x in own])
+            alpha = min(grids.alpha, bias_rate(means, errors))
+            left = bias_beyond(np.arange(last), means, errors, 2, alpha)
+            bias += view.share * max(left, grids.hidden_bias(last) * self._slope(mean))
+            moves[:last] += view.share * own
+            samples[:last] += view.round.h.size
+            costs[:last] += [cost for _, cost in view.round.coarser]
+        rows = enumerate(zip(samples.tolist(), moves, costs.tolist(), strict=True), start=1)
+        unknown = math.nan, math.nan
+        return bias, [
+            Level(j, n, float(x.mean()), _std_error(x), *unknown, cost) for j, (n, x, cost) in rows
+        ]
+
+    def _log_bias(self, mean: Mean) -> float:
+        """Return what the jackknife of a log mean leaves: ever more of it as the noise grows."""
+        bias = 0.0
+        for view in self.views:
+            if view.round.unmended:
+                other, variance = view.round.unmended
+                left = min(_JACKKNIFE_LEFT + variance, _LOG_LEFT)
+                bias += view.share * left * abs(float(mean.moves(view, other).mean()))
+        return bias
 
     def _bias(self, mean: Mean, corrections: Array) -> float:
         """Judge the bias by how the corrections move with the kernel, with λ and with the noise."""
@@ -226,7 +280,7 @@ class Means:
         outliers = unseen.inner_error(sum(view.round.cost for view in self.views))
         return error + outliers, unseen.inner_bias(2 * view.round.size)
 
-    def _rows(self, mean: Mean, pooled: Array, corrections: Array) -> tuple[Level, ...]:
+    def _rows(self, mean: Mean, pooled: Array, corrections: Array) -> tuple[Level, Level]:
         rounds, terms = [view.round for view in self.views], mean.terms(self.largest)
         terms = terms.shape[1] * (terms - terms.mean())
         variance = float(np.mean(terms**2))

@@ -8,9 +8,19 @@ import numpy as np
 from scipy.optimize import brentq
 
 from nestqmc._types import Array
-from nestqmc.nested.parts.proxy.focus import at_proxy, sensitivity
-from nestqmc.nested.quantities import Expectation, ExpectedShortfall, Probability, outcomes
+from nestqmc.nested.parts.proxy.focus import sensitivity
+from nestqmc.nested.quantities import (
+    Expectation,
+    ExpectedShortfall,
+    Probability,
+    Quantity,
+    ShortfallContribution,
+    ValueOfInformation,
+    outcomes,
+)
+from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.nested.solving.corrected import outputs
 from nestqmc.nested.solving.corrected.means import Estimate, Means, mean_above, mean_of
 from nestqmc.nested.solving.rows import value_on_rows
 
@@ -45,6 +55,8 @@ class Reader:
 
     means: Means
     on_table: bool
+    # What was asked. That of `means` is its aim.
+    asked: Quantity
 
     def estimate(self) -> Estimate:
         """Return the quantity."""
@@ -52,11 +64,17 @@ class Reader:
         quantity, focus = means.quantity, means.focus
         doubtful = focus.lump is not None or bool(means.plan.strays.size)
         doubtful |= means.plan.tail_reach == 1 and not self.on_table
+        if isinstance(self.asked, ValueOfInformation):
+            return replace(outputs.value_of_information(means), doubtful=doubtful)
+        if isinstance(self.asked, Expectation) and means.largest.round.outputs:
+            return replace(outputs.expectation(means, self.asked), doubtful=doubtful)
         if isinstance(quantity, Expectation):
             f, lenient = (functools.partial(x, quantity) for x in (outcomes, at_proxy))
             return replace(means.judged(mean_of(f, lenient)), doubtful=doubtful)
         if isinstance(quantity, Probability):
             found = self._probability(quantity.threshold)
+        elif isinstance(self.asked, ShortfallContribution):
+            found = self._contribution(self.asked)
         else:
             read = self._shortfall if isinstance(quantity, ExpectedShortfall) else self._quantile
             found = self._tempered(read(1 - quantity.level))
@@ -111,6 +129,12 @@ class Reader:
         share = max(off / (2 * self.means.focus.bend()), self._lumpiness(quantile.value))
         bias = mean.bias + off * min(share, 1)
         return replace(mean, value=quantile.value + max(mean.value, 0), bias=bias)
+
+    def _contribution(self, asked: ShortfallContribution) -> Estimate:
+        c = (quantile := self._quantile(1 - asked.level)).value
+        # Which part of an atom lies in the tail is no more than a guess.
+        grain = math.hypot(self._graininess(c), self._lumpiness(c) * (1 - asked.level) / 2)
+        return outputs.contribution(self.means, asked, quantile, grain)
 
     def _tempered(self, found: Estimate) -> Estimate:
         """Draw a value that is nearly all noise towards the proxy's own, as Bayes's rule would."""

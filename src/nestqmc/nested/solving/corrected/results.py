@@ -16,7 +16,8 @@ from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import bounds_of
 from nestqmc.nested.solving.corrected.means import Estimate, Means
 from nestqmc.nested.solving.corrected.reading import Reader
-from nestqmc.nested.solving.corrected.rounds import Correction, Round
+from nestqmc.nested.solving.corrected.rounds import Correction
+from nestqmc.nested.solving.corrected.samples import Round
 
 _STALLED = 'a proxy cannot meet this tolerance; use method="auto"'
 _FLAT = (
@@ -27,6 +28,8 @@ _ROUNDING = 1e-14
 _SWAMPED = "the inner noise is too large beside the spread of g for so few samples; raise max_cost"
 # Below this λ, the noise is fifty times the distance over which the quantity bends.
 _LEAST_SHRINK = 0.012
+# Logarithms of means whose variance is above this have not met the peak that makes up the mean.
+_LOUDEST_LOG = 2.0
 # A run stops at the first error that looks small enough, which is likely to be one that is too low.
 _STOPPING = 1.15
 
@@ -42,13 +45,13 @@ def read_rounds(
     g = np.concatenate([x.means.ravel() for x in rounds])
     flat = np.ptp(g) <= _ROUNDING * np.abs(g).max()
     for number, quantity in enumerate(run.quantities):
-        means = Means(run.plan, quantity, number, rounds)
+        means = Means(run.plan, run.aims[number], number, rounds)
         with _checks.locating("on level 0"):
-            found = Reader(means, on_table).estimate()
+            found = Reader(means, on_table, quantity).estimate()
         result = _result(run, found, bounds_of(quantity), tolerance)
         if flat and not on_table:
             result = replace(result, std_error=math.inf, converged=False, message=_FLAT)
-        elif means.largest.shrink < _LEAST_SHRINK:
+        elif means.largest.shrink < _LEAST_SHRINK or _logs_are_lost(means.largest.round):
             result = replace(result, bias=math.inf, converged=False, message=_SWAMPED)
         results.append(result)
         wanted = tolerance.at(result.value)
@@ -59,6 +62,10 @@ def read_rounds(
     return results, shortfalls
 
 
+def _logs_are_lost(drawn: Round) -> bool:
+    return drawn.unmended is not None and drawn.unmended[1] > _LOUDEST_LOG
+
+
 def _result(
     run: Correction, found: Estimate, bounds: tuple[float, float], tolerance: Tolerance
 ) -> Result:
@@ -67,7 +74,7 @@ def _result(
     error = found.std_error * (1 if tolerance.is_open else _STOPPING) or math.inf
     met = tolerance.is_open or math.hypot(error, found.bias) <= tolerance.at(found.value)
     failure = out_of_budget(session) if math.isfinite(session.max_cost) else _STALLED
-    seen = plan.pilot_scenarios + plan.floor * found.levels[-1].samples / LARGEST_WEIGHT
+    seen = plan.pilot_scenarios + plan.floor * found.levels[1].samples / LARGEST_WEIGHT
     return Result(
         value=min(max(found.value, bounds[0]), bounds[1]),
         std_error=error,

@@ -13,37 +13,26 @@ from nestqmc.multilevel.session import Session
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.parts.proxy.focus import chances, sensitivity
 from nestqmc.nested.parts.proxy.halves import halves
-from nestqmc.nested.parts.proxy.plan import LEAST_WEIGHTED, REPLICATES, ProxyPlan, best_size
+from nestqmc.nested.parts.proxy.ladder import choose_ladder
+from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan, best_size, dearest_mean
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios, candidates
+from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
 from nestqmc.nested.problem import table_of
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import Aim, Quantity
+from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.vetted import VettedProblem
+from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.model import VettedProblem
+from nestqmc.nested.solving.corrected.samples import Round, as_table, from_tables
 from nestqmc.samplers import streams
-from nestqmc.samplers.base import most_points
 
 # A replicate's pool has this many scenarios for each of the round's evaluations, within these
 # limits. The pools' own error is then a small part of the whole, up to some 10⁷ evaluations.
 _POOL_SHARE, _POOL_LIMITS = 0.5, (2**12, 2**18)
 # Replicates of at most so many scenarios could not keep many workers busy, and so go together.
 _FEW_SCENARIOS = 128
-
-
-@dataclass(frozen=True)
-class Round:
-    """Independent replicates, each a pool and some of its scenarios with two inner means."""
-
-    pools: list[Pool]
-    # Shapes (replicates, n), and (2, replicates, n).
-    weights: Array
-    h: Array
-    means: Array
-    # The inner points in each half.
-    size: int
-    cost: float
-    # How much each quantity counted in the choice of scenarios.
-    emphasis: Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -56,41 +45,59 @@ class Correction:
     plan: ProxyPlan
 
     @functools.cached_property
-    def inner(self) -> Inner:
-        """The plan's inner sampling."""
-        return inner_sampling(self.model, self.plan)
+    def surface(self) -> AnySurface:
+        """The proxy for the one number that scenarios are chosen by."""
+        surface, link = self.plan.surface, self.model.link
+        if isinstance(surface, Surface):
+            return surface
+        assert link is not None
+        return Linked(surface, link)
+
+    @functools.cached_property
+    def aims(self) -> list[Aim]:
+        """What the plan's foci are of."""
+        return [aim_of(self.model.problem, quantity) for quantity in self.quantities]
 
     def stored_rounds(self) -> list[Round]:
         """Return the rounds that a checkpoint has begun, finishing those that the budget allows."""
-        session, rounds = self.session, []
+        session, rounds, count = self.session, [], len(self.quantities)
         for number in itertools.count():
             if not (stored := session.stages.get(_name(number))):
                 break
-            n, size = map(int, stored.offsets[:2])
-            if self._cost(n, size) > max(session.left, stored.cost):
+            n, *sizes = map(int, stored.offsets[:2] + stored.offsets[2 + count :])
+            if n * sum(self._prices(sizes)) > max(session.left, stored.cost):
                 break
-            rounds.append(self._draw(number, n, size, stored.offsets[2:]))
+            rounds.append(self._draw(number, n, sizes, stored.offsets[2 : 2 + count]))
         return rounds
 
-    def new_round(self, number: int, budget: float, emphasis: Sequence[float]) -> Round | None:
+    def new_round(
+        self, number: int, budget: float, emphasis: Sequence[float], least_grids: int = 0
+    ) -> Round | None:
         """Spend up to `budget` on a round, if that buys any."""
-        inner, least = self.inner, LEAST_WEIGHTED if self.plan.inner_law else 1
-        size = best_size(self.plan, budget, least, most_points(inner.sampler, inner.dim + 1))
-        n = int(budget / (2 * REPLICATES * inner.cost(size)))
-        return self._draw(number, n, size, emphasis) if n else None
+        plan, stepped, ladder = self.plan, self.model.stepped, None
+        dearest = dearest_mean(budget, self.model.unit)
+        if stepped and (grids := plan.form.grids):
+            finest = finest_grid(stepped, grids.steps)
+            ladder = choose_ladder(grids, budget, dearest, least_grids, finest)
+        size = best_size(plan, self._inner(0), ladder, budget, dearest)
+        sizes = [size, *(ladder.sizes(size) if ladder else ())]
+        n = int(budget / sum(self._prices(sizes)))
+        return self._draw(number, n, sizes, emphasis) if n else None
 
-    def _cost(self, n: int, size: int) -> int:
-        return 2 * REPLICATES * n * self.inner.cost(size)
+    def _inner(self, grid: int) -> Inner:
+        return self.model.refined(inner_sampling(self.model, self.plan), grid)
 
-    def _draw(self, number: int, n: int, size: int, emphasis: Sequence[float]) -> Round:
+    def _prices(self, sizes: Sequence[int]) -> list[float]:
+        """Return what each grid costs for one more scenario in every replicate."""
+        return [2 * REPLICATES * self._inner(j).cost(size) for j, size in enumerate(sizes)]
+
+    def _draw(self, number: int, n: int, sizes: Sequence[int], emphasis: Sequence[float]) -> Round:
         """Sample n scenarios in each replicate, but for those that a checkpoint holds."""
         session, plan, problem, name = self.session, self.plan, self.model.problem, _name(number)
-        state, cost, inner = (
-            session.open(name, [n, size, *emphasis]),
-            self._cost(n, size),
-            self.inner,
-        )
-        wanted, surface = np.clip(_POOL_SHARE * cost, *_POOL_LIMITS), plan.surface
+        state, surface = session.open(name, [n, sizes[0], *emphasis, *sizes[1:]]), self.surface
+        costs = [n * price for price in self._prices(sizes)]
+        cost = sum(costs)
+        wanted = np.clip(_POOL_SHARE * cost / self.model.price, *_POOL_LIMITS)
         pools: list[Pool] = []
         draws: list[tuple[Scenarios, int]] = []
         for replicate in range(REPLICATES):
@@ -101,23 +108,31 @@ class Correction:
             pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            chances = self._chances(found.pool, n, size, emphasis)
+            chances = self._chances(found.pool, n, sizes[0], emphasis)
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
             chosen = found.choose(chances, n, streams.address(key, 0)).along(surface.direction)
             draws.append((chosen, streams.address(key, 1)))
             if n <= _FEW_SCENARIOS and replicate + 1 < REPLICATES:
                 continue
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                pairs = zip(draws, halves(self.model, inner, draws, size), strict=True)
-            tables = [np.vstack([at.weights, surface(at.y), x[..., 0]]) for (at, _), x in pairs]
+                grids = [self._halves(draws, grid, size) for grid, size in enumerate(sizes)]
+            tables = [as_table(surface, at, x) for (at, _), *x in zip(draws, *grids, strict=True)]
             session.keep(name, tables, len(tables) * cost // REPLICATES)
             draws = []
-        table = np.stack(state.tables, axis=1)
-        return Round(pools, table[0], table[1], table[2:], size, cost, emphasis)
+        blank = Round(pools, *np.empty((3, 0)), sizes[0], cost, emphasis)  # type: ignore[call-arg, arg-type]
+        return from_tables(blank, state.tables, surface, costs[1:], problem.log)
+
+    def _halves(self, draws: list[tuple[Scenarios, int]], grid: int, size: int) -> list[Array]:
+        """Return each draw's two means on the first grid, or of a finer grid's correction."""
+        if not grid:
+            return [x[:, :, 0] for x in halves(self.model, self._inner(0), draws, size)]
+        draws = [(at, streams.address(key, "grid", grid)) for at, key in draws]
+        pairs = halves(self.model, self._inner(grid), draws, size)
+        return [x[:, :, 0, 0] - x[:, :, 0, 1] for x in pairs]
 
     def _chances(self, pool: Pool, n: int, size: int, emphasis: Sequence[float]) -> Array:
         wishes = []
-        for quantity, focus in zip(self.quantities, self.plan.foci, strict=True):
+        for quantity, focus in zip(self.aims, self.plan.foci, strict=True):
             width = focus.width(self.plan.noise(focus, size), n * REPLICATES)
             wishes.append(sensitivity(quantity, focus, pool.h, np.hypot(width, focus.misfit)))
         return chances(pool, wishes, self.plan.floor, emphasis)

@@ -1,9 +1,8 @@
-"""A problem, with how its functions may be called."""
+"""Try a problem's functions, to learn how they may be called."""
 
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,10 @@ from nestqmc._types import Array
 from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
 from nestqmc.multilevel.session import Session
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, evaluate, scenarios
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, in_steps, losses, scenarios
 from nestqmc.nested.quantities import Expectation, outcomes
-from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.outer import Outer
-from nestqmc.samplers import IID, Sampler
+from nestqmc.nested.sampling.model import VettedProblem
+from nestqmc.samplers import IID
 
 # Inner points in each trial row: enough to time the loss, or fewer where the budget is tight.
 _POINTS = 4
@@ -33,26 +31,6 @@ _LEAST_SCENARIOS = 4
 _HEAVY_WORK, _HEAVY_CALLS = 500, CallSize(calls=32, least=2048)
 
 
-@dataclass(frozen=True)
-class VettedProblem:
-    """A problem, and the size of call that suits each of its functions."""
-
-    problem: NestedProblem
-    loss_calls: CallSize = field(default_factory=CallSize)
-    scenario_calls: CallSize = field(default_factory=CallSize)
-    # Whether its functions draw their own random numbers.
-    random: bool = False
-
-    def inner(self, sampler: Sampler, dtype: Any = np.float64) -> Inner:
-        """Return inner sampling on these points."""
-        problem = self.problem
-        return Inner(problem.loss, problem.inner_dim, sampler, dtype, calls=self.loss_calls)
-
-    def outer(self, axes: Array | None = None) -> Outer:
-        """Return the source of scenarios from the true law."""
-        return Outer(self.problem, self.scenario_calls, axes)
-
-
 def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> VettedProblem:
     """Try the user's functions on a worker, warn of their habits, and count the cost."""
     workers, loss = session.workers, problem.loss
@@ -60,14 +38,15 @@ def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> V
     workers.send_once(problem, loss, problem.scenario, problem.gradient, f)
     heavy = isinstance(loss, CompiledLoss) and loss.work >= _HEAVY_WORK
     loss_calls = _HEAVY_CALLS if heavy else CallSize()
-    if not any(map(vetting.is_users, (loss, problem.scenario, f))):
+    if not (_tries_loss(problem) or vetting.is_users(problem.scenario) or vetting.is_users(f)):
         return VettedProblem(problem, loss_calls)
-    points = int(min(_BUDGET_SHARE * session.max_cost / vetting.VETTED_ROWS, _POINTS))
+    price = problem.steps or 1
+    points = int(min(_BUDGET_SHARE * session.max_cost / (vetting.VETTED_ROWS * price), _POINTS))
     if not points:
         workers.keep_apart()
         return VettedProblem(problem, loss_calls)
-    if vetting.is_users(loss):
-        session.charge(vetting.VETTED_ROWS * points)
+    if _tries_loss(problem):
+        session.charge(vetting.VETTED_ROWS * points * price)
     trial = functools.partial(_habits, problem, quantity if f else None, points)
     with _checks.locating("on level 0"):
         found = workers.call(trial, workers.share_memory)
@@ -77,12 +56,17 @@ def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> V
         least = floor_power_of_two(np.clip(fitting, *_LEAST_EVALUATIONS))
         least = _LEAST_IF_FIXED if habits.rounds_by_batch else least
         loss_calls = vetting.call_size(habits, points, least, always=True)
-        workers.expect("cost", habits.row_seconds / points)
+        workers.expect("cost", habits.row_seconds / (points * price))
     scenario_calls = CallSize()
     if habits := found.get("scenario"):
         scenario_calls = vetting.call_size(habits, 1, _LEAST_SCENARIOS, always=False)
     random = any(habits.random for habits in found.values())
     return VettedProblem(problem, loss_calls, scenario_calls, random)
+
+
+def _tries_loss(problem: NestedProblem) -> bool:
+    # A built-in loss with time steps runs a process, whose functions may be the user's.
+    return vetting.is_users(problem.loss) or bool(problem.steps)
 
 
 def _habits(
@@ -92,7 +76,8 @@ def _habits(
     # The first samples of X, on which f is tried.
     samples: list[Array] = []
     y = IID().normal(2, n, problem.outer_dim, seed=0)
-    z = IID().normal(2 * n, points, problem.inner_dim, seed=1).reshape(2, n, points, -1)
+    dim = problem.inner_dim * (problem.steps or 1)
+    z = IID().normal(2 * n, points, dim, seed=1).reshape(2, n, points, -1)
 
     def vet(name: str, function: object, trial: Callable[[int, slice], Array]) -> None:
         if vetting.is_users(function):
@@ -104,19 +89,36 @@ def _habits(
     def loss(which: int, rows: slice) -> Array:
         # As in a run, the points are stored dimension-major.
         normals = z[which, rows].transpose(2, 0, 1).copy().transpose(1, 2, 0)
-        x = evaluate("loss", problem.loss, s[which][rows], normals).copy()
-        samples.append(x)
-        return x
+        x = losses(problem, s[which][rows], in_steps(problem, normals)).copy()
+        samples.append(np.nan_to_num(x, neginf=0))
+        return samples[-1]
 
     def f(which: int, rows: slice) -> Array:
-        return outcomes(quantity, np.roll(g, which)[rows])
+        return outcomes(quantity, np.roll(g, which, axis=0)[rows])
 
     s = [scenario(which, slice(None)) for which in (0, 1)]
     vet("scenario", problem.scenario, scenario)
-    vet("loss", problem.loss, loss)
+    if _tries_loss(problem):
+        found["loss"] = vetting.vet("loss", problem.loss, loss, threads)
     if quantity:
         # Means of so few points may stray outside the domain of f, which a run would never do.
         g = samples[0].mean(axis=1) if samples else y[0, :, 0]
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             vet("f", quantity.f, f)
+        if problem.outputs:
+            _check_shape(quantity, g)
     return found
+
+
+def _check_shape(quantity: Expectation, g: Array) -> None:
+    """Refuse an f that cannot take vectors, which a pilot would pass over in silence."""
+    # With as many rows as outputs, a sum along the wrong axis would have the right shape.
+    g = g[: len(g) - (len(g) == g.shape[1])]
+    try:
+        with np.errstate(all="ignore"):
+            values = quantity.f(g.copy())
+    except (ValueError, ArithmeticError) as error:
+        if "shape" in str(error) or "dimension" in str(error):
+            raise
+        return
+    _checks.returned("f", values, g.shape[:1])

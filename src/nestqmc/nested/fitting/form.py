@@ -1,0 +1,117 @@
+"""The first look at a problem that is not plain: its grids, its peaks, and its outputs' scales."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.multilevel.session import Session
+from nestqmc.nested.fitting.grids import fit_grids, grids_cost
+from nestqmc.nested.fitting.peaks import fit_peaks, look_at_logs
+from nestqmc.nested.method import Auto, Method
+from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
+from nestqmc.nested.problem import is_plain
+from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.sampling.form import GRIDS_PRICE, Form
+from nestqmc.nested.sampling.grids import Grids, on_grid
+from nestqmc.nested.sampling.links import Link, is_of_sum
+from nestqmc.nested.sampling.model import VettedProblem, narrowed
+from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
+from nestqmc.samplers import Sobol
+
+# Shares of a budget: for the grids, for the peaks, and for the outputs.
+_GRIDS, _PEAKS, _OUTPUTS = 1 / 8, 1 / 5, 1 / 32
+# A full trial of the search for peaks takes at most so many evaluations.
+_PEAKS_COST = 2**17
+# The outputs are looked at in at least and at most so many scenarios, of so many points each.
+_SCENARIOS, _POINTS = (4, 128), 8
+# No output counts for less than this share of the one that moves the link most.
+_LEAST_GAIN = 0.01
+
+
+def fit_form(
+    session: Session,
+    model: VettedProblem,
+    quantities: Sequence[Quantity],
+    method: Method,
+    refine: bool = True,
+) -> Form | None:
+    """Return what the other pilots need to know first, or None if the budget does not allow it.
+
+    Finer time grids are tried if the run is to `refine` them as it sees fit.
+    """
+    problem, form, budget = model.problem, Form(), session.left
+    if is_plain(problem):
+        return form
+    with paid_pilot(session, narrowed(model, quantities, form), budget) as pilot:
+        try:
+            stepped = pilot.model.problem
+            if problem.log and not problem.steps:
+                weighted = isinstance(method, Auto) or bool(method.inner_importance)
+                form = _with_logs(pilot, weighted and problem.inner_dim < method.inner.max_dim)
+                pilot.model = narrowed(model, quantities, form)
+            if not is_of_sum(problem, quantities[0]):
+                form = _with_outputs(pilot, form, isinstance(quantities[0], Expectation))
+            if problem.steps and refine:
+                spent = min(_GRIDS * budget, grids_cost(problem))
+                # A finer start makes every pilot dearer. A preset starts where it is told to.
+                most = (
+                    budget / (GRIDS_PRICE * LEAST_BUDGET)
+                    if isinstance(method, Auto) or method.proxy
+                    else 0
+                )
+                grids = fit_grids(pilot, stepped, spent, most, form.gains)
+                form = replace(form, grids=grids, hurried=spent < grids_cost(problem))
+        except OverBudgetError:
+            return None
+    return form
+
+
+def for_study(
+    session: Session, model: VettedProblem, quantity: Quantity, method: Method
+) -> VettedProblem:
+    """Return the model as a study samples it, from the grid that was stated."""
+    form = fit_form(session, model, [quantity], method, refine=False)
+    assert form is not None
+    if steps := model.problem.steps:
+        form = replace(form, grids=Grids(steps, np.ones(2), 0.0, 1.0, 0, 0.0))
+    return narrowed(model, [quantity], form)
+
+
+def _with_logs(pilot: Pilot, weighted: bool) -> Form:
+    noisy, least = look_at_logs(pilot)
+    if not (noisy and weighted):
+        return Form(least=least)
+    peaks, hurried = fit_peaks(pilot, min(_PEAKS * pilot.budget, _PEAKS_COST))
+    if peaks and peaks.evaluations * LEAST_BUDGET / _POINTS > 2 * pilot.budget:
+        # Too few scenarios would be left to give an error bar.
+        return Form(least=least, hurried=True)
+    return Form(peaks=peaks, least=least, hurried=hurried and pilot.budget < _PEAKS_COST / _PEAKS)
+
+
+def _with_outputs(pilot: Pilot, form: Form, scaled: bool) -> Form:
+    model, steps = pilot.model, pilot.model.problem.steps
+    assert model.link is not None
+    coarse = replace(model, problem=on_grid(model.problem, steps)) if steps else model
+    inner = replace(coarse.inner(Sobol()).unlinked(), price=steps or 1)
+    size = max(inner.least, _POINTS)
+    n = floor_power_of_two(np.clip(_OUTPUTS * pilot.budget / inner.cost(size), *_SCENARIOS))
+    g = pilot.means(inner, pilot.normals("outputs", n), size, "outputs")
+    if scaled:
+        return replace(form, gains=_gains(model.link, g))
+    return replace(form, best=int(g.mean(axis=0).argmax()))
+
+
+def _gains(link: Link, g: Array) -> Array:
+    """Return the link's mean slope in each output, whose units may have nothing in common."""
+    spreads = g.std(axis=0)
+    spreads = np.where(spreads > 0, spreads, np.abs(g[0]) + math.ulp(1))
+    moves = np.array([np.abs(link(g + x) - link(g - x)).mean() / 2 for x in np.diag(spreads)])
+    return (
+        np.maximum(moves, _LEAST_GAIN * moves.max()) / spreads
+        if moves.any()
+        else np.ones(len(moves))
+    )

@@ -1,0 +1,139 @@
+"""Decide whether a log mean's points are fitted to peaks, and how hard to search for those."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.parts.rotation import inner_gradients
+from nestqmc.nested.sampling.peak_search import Fits, stencil
+from nestqmc.nested.sampling.peaks import PeakInner, Peaks, log_weights
+from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers import GPCA, Sobol, streams
+from nestqmc.samplers.factors import principal_axes
+from nestqmc.samplers.gpca import MAX_DIM
+
+# The first look takes so many scenarios, of so many plain points each.
+_LOOK = 8, 32
+# Plain points will do if their weights' relative variance is below this in every scenario.
+_MILD = 3.0
+# A Hessian in more directions than this is too dear, as is a search for more outputs than this.
+_MOST_DIRECTIONS, _MOST_OUTPUTS = 24, 8
+# A direction along which log X has a mean square slope below this needs no fitting. Up to the
+# second number of dimensions, finding out is not worth its cost.
+_FLAT, _FEW_DIMENSIONS = 0.05, 3
+# The trial's fewest and most scenarios, and its fewest and most iterations in each.
+_SCENARIOS, _ITERATIONS = (8, 128), (6, 64)
+# Starts lie this much wider than the true law, to reach peaks in its tails.
+_STARTS_WIDTH = 1.3
+# A search is complete once its peaks lack less than this share of their final mass.
+_COMPLETE = 0.01
+# A run takes this many times the iterations that the hardest scenario of the trial needed: if each
+# had one peak, and if any had several, where a climb can end on the wrong one.
+_MARGIN, _RUGGED_MARGIN = 1.5, 2.5
+_MOST_PEAKS = 8
+# The shares of plain points that are tried, and the points on which they are.
+_PLAIN_SHARES, _TRIAL_POINTS = (1 / 8, 1 / 2), 64
+# A mean needs about this many points for each unit of its weights' relative variance.
+_POINTS_PER_VARIANCE = 30
+# A set of points may be all −inf with at most this probability.
+_ALL_ZERO = 1e-10
+
+
+def look_at_logs(pilot: Pilot) -> tuple[bool, int]:
+    """Say whether plain points are noisy, and how many it takes to be sure of one above −inf."""
+    (n, m), inner = _LOOK, pilot.model.inner(Sobol()).unlinked()
+    pilot.spend(n * m)
+    s = pilot.model.outer().scenarios(pilot.normals("logs", n))
+    keys = streams.keys(streams.address(pilot.seed, "logs"), n)
+    logs = replace(inner, lenient=True).means(s, keys, 1, m)
+    zero = min(float(np.isneginf(logs).mean(axis=1).max()) + 1 / m, 1 - 1 / m)
+    least = 2 * floor_power_of_two(math.log(_ALL_ZERO) / math.log(zero))
+    return not (_relative_variance(logs, logs) < _MILD).all(), least * bool(np.isneginf(logs).any())
+
+
+def fit_peaks(pilot: Pilot, budget: float) -> tuple[Peaks | None, bool]:
+    """Return how to search, unless plain points are cheaper; and whether the budget was short."""
+    problem, spent = pilot.model.problem, pilot.cost
+    outputs = problem.outputs or 1
+    if problem.inner_dim > MAX_DIM or outputs > _MOST_OUTPUTS:
+        return None, False
+    rotation, rank = _directions(pilot, budget / 4)
+    budget, each = budget - (pilot.cost - spent), outputs * len(stencil(rank))
+    iterations = int(min((budget / _SCENARIOS[0] - _TRIAL_POINTS) / each, _ITERATIONS[1]))
+    if iterations < _ITERATIONS[0]:
+        return None, True
+    price = iterations * each + _TRIAL_POINTS
+    n = floor_power_of_two(min(budget / price, _SCENARIOS[1]))
+    seed = streams.address(pilot.seed, "peaks")
+    starts = _STARTS_WIDTH * Sobol().normal(1, _ITERATIONS[1] * 4, rank, seed=seed)[0]
+    starts[0] = 0
+    trial = Peaks(rotation, starts[:iterations], _MOST_PEAKS, _PLAIN_SHARES[-1])
+    model = replace(pilot.model, form=replace(pilot.model.form, peaks=trial))
+    inner = replace(model.inner(Sobol()), lenient=True)
+    assert isinstance(inner, PeakInner)
+    pilot.spend(n * price)
+    fits, logs, ratio = inner.trial(
+        model.outer().scenarios(pilot.normals("peaks", n)), _TRIAL_POINTS, seed
+    )
+    needed, count = _effort(fits)
+    plain, variance, without = _best_share(logs, ratio, trial.plain)
+    peaks = Peaks(rotation, starts[:needed], count, plain)
+    saved = _POINTS_PER_VARIANCE * (without - variance)
+    return peaks if saved > outputs * peaks.evaluations else None, n < _SCENARIOS[1]
+
+
+def _directions(pilot: Pilot, budget: float) -> tuple[Array | None, int]:
+    """Return a rotation that puts first the directions along which X varies, and their number."""
+    dim = pilot.model.problem.inner_dim
+    n = floor_power_of_two(min(budget / (dim + 1), 8 * _MOST_DIRECTIONS))
+    if dim > _FEW_DIMENSIONS and n >= min(dim, _MOST_DIRECTIONS):
+        gradients = inner_gradients(pilot, GPCA(pilot=n))
+        if gradients is not None and gradients.any():
+            squares, axes = principal_axes(gradients.T @ gradients / n)
+            return axes, int(np.clip((squares > _FLAT).sum(), 1, _MOST_DIRECTIONS))
+    return None, min(dim, _MOST_DIRECTIONS)
+
+
+def _effort(fits: Fits) -> tuple[int, int]:
+    """Return the iterations and the peaks that a run needs, judging by a long search."""
+    iterations = fits.masses.shape[1]
+    # A row that reached no top has only the points on its way.
+    masses = np.where(fits.tops | ~fits.tops.any(axis=1, keepdims=True), fits.masses, -np.inf)
+
+    def found(first: int) -> Array:
+        early = np.where(np.arange(iterations) < first, masses, -np.inf)
+        return fits.heaviest(_MOST_PEAKS, early).masses
+
+    final = found(iterations)
+    enough = logsumexp(final, axis=1) - _COMPLETE
+    needed = next(
+        k for k in range(1, iterations + 1) if (logsumexp(found(k), axis=1) >= enough).all()
+    )
+    count = int((np.logaddexp.accumulate(final, axis=1) < enough[:, None]).sum(axis=1).max()) + 1
+    if np.isfinite(final[:, 1]).any():
+        return math.ceil(_RUGGED_MARGIN * needed), min(count + 1, _MOST_PEAKS)
+    return math.ceil(_MARGIN * needed), 1
+
+
+def _best_share(logs: Array, ratio: Array, drawn: float) -> tuple[float, float, float]:
+    """Return the best share of plain points, the weights' variance then, and that of plain ones."""
+    logs = logs.reshape(*ratio.shape, -1)
+    samples = logs + log_weights(ratio, drawn)[..., None]
+
+    def variance(weights: Array) -> float:
+        return float(_relative_variance(samples, logs + weights[..., None]).mean())
+
+    variances = {share: variance(log_weights(ratio, share)) for share in _PLAIN_SHARES}
+    best = min(variances, key=variances.__getitem__)
+    return best, variances[best], variance(0 * ratio)
+
+
+def _relative_variance(samples: Array, others: Array) -> Array:
+    """Return the relative variance of another law's samples, from both laws' at the same points."""
+    with np.errstate(all="ignore"):
+        square = logsumexp(samples + others, axis=1) - 2 * logsumexp(samples, axis=1)
+        return np.nan_to_num(np.exp(np.minimum(square, 50)) * samples.shape[1] - 1, nan=1e20)

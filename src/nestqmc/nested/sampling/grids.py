@@ -1,0 +1,124 @@
+"""A time-stepped loss on a given grid, and what a pilot saw of its grids."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array, Keys
+from nestqmc.nested.problem import NestedProblem, SteppedLoss, output_shape
+from nestqmc.samplers import IID, Sampler
+from nestqmc.samplers.base import check_size, most_points, point_sets
+from nestqmc.samplers.brownian import bridged
+
+# No path holds more normals than this, which is 8 MB.
+_MOST_NORMALS = 2**20
+# QMC gains nothing on the finer detail of a path, and is slow in sets of a few points.
+_LEADING_COORDINATES = 128
+# Any odd multiplier takes keys to other keys, one to one.
+_OTHER_KEYS = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Grids:
+    """The grid on which a run starts, and rough figures for those that halve its steps in turn.
+
+    Correction j is X on grid j less X on grid j − 1, along one Brownian path.
+    """
+
+    steps: int
+    # The variance of X within a scenario, and then that of each correction that was tried.
+    variances: Array
+    # About the size of the first correction's mean, at most, and the rate α at which it falls.
+    shift: float
+    alpha: float
+    # The corrections fall only from this one on, whose root mean square is given.
+    settled: int
+    surprise: float
+
+    def variance(self, grid: int) -> float:
+        """Return a correction's variance. Past those tried, it falls as Euler's does."""
+        last = min(grid, len(self.variances) - 1)
+        return float(self.variances[last]) / 2 ** (grid - last)
+
+    def hidden_bias(self, grid: int) -> float:
+        """Return the bias of a grid that is too coarse to show what finer ones do."""
+        return self.surprise if grid <= self.settled else 0.0
+
+
+@dataclass(frozen=True)
+class OnGrid(SteppedLoss):
+    """The loss of normals that build a path by the Brownian bridge, its coarsest features first.
+
+    With a `twin`, a sample is a pair: on this grid, and on the one with half as many steps.
+    """
+
+    problem: NestedProblem
+    steps: int
+    twin: bool = False
+
+    def __call__(self, s: Any, z: Array) -> Array:
+        """Return shape (n, m), then 2 with a twin, and then the outputs."""
+        fine = self.increments(z)
+        if not self.twin:
+            return self.problem.loss(s, fine)
+        # The loss may work in place on its arguments, and may return the same buffer twice.
+        coarse = (fine[:, :, ::2] + fine[:, :, 1::2]) * math.sqrt(0.5)
+        below = self._checked(copy.deepcopy(s), coarse).copy()
+        return np.stack([self._checked(s, fine), below], axis=2)
+
+    def increments(self, z: Array) -> Array:
+        """Return shape (n, m, steps, inner_dim), stored so that each step's normals are whole."""
+        by_step = z.transpose(2, 0, 1).reshape(self.steps, -1, *z.shape[:2])
+        return bridged(by_step).transpose(2, 3, 0, 1)
+
+    def _checked(self, s: Any, z: Array) -> Array:
+        shape = z.shape[:2] + output_shape(self.problem)
+        return _checks.returned("loss", self.problem.loss(s, z), shape)
+
+
+def on_grid(problem: NestedProblem, steps: int) -> NestedProblem:
+    """Return the problem that has no steps to refine, since they are fixed."""
+    loss = OnGrid(problem, steps)
+    return replace(problem, loss=loss, inner_dim=steps * problem.inner_dim, steps=None)
+
+
+def finest_grid(problem: NestedProblem, steps: int) -> int:
+    """Return how often a grid of so many steps can be refined."""
+    return (_MOST_NORMALS // (steps * problem.inner_dim)).bit_length() - 1
+
+
+@dataclass(frozen=True)
+class Padded(Sampler):
+    """Another sampler's points in the first coordinates, and independent ones in the rest."""
+
+    base: Sampler
+    leading: int
+
+    def __post_init__(self) -> None:
+        for name in ("independent", "extensible", "powers_of_two"):
+            object.__setattr__(self, name, getattr(self.base, name))
+
+    def _max_points(self, dim: int) -> int:
+        return most_points(self.base, min(dim, self.leading))
+
+    def _check(self, m: int, dim: int) -> None:
+        check_size(self.base, m, min(dim, self.leading))
+
+    def _fill(self, keys: Keys, start: int, out: Array) -> None:
+        for sampler, own, part in (
+            (self.base, keys, out[: self.leading]),
+            (IID(), keys * _OTHER_KEYS, out[self.leading :]),
+        ):
+            if len(part):
+                points = point_sets(sampler, own, start, out.shape[2], len(part), out.dtype)
+                part[:] = points.transpose(2, 0, 1)
+
+
+def for_paths(sampler: Sampler, first_dim: int) -> Sampler:
+    """Return the points for all grids, where the first takes `first_dim` normals."""
+    leading = min(max(first_dim + 1, _LEADING_COORDINATES), sampler.max_dim)
+    return sampler if sampler.independent else Padded(sampler, leading)

@@ -1,0 +1,95 @@
+"""The one number of a vector g that a quantity hangs on, and that pilots therefore look at."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nestqmc import _checks
+from nestqmc._types import Array
+from nestqmc.nested.problem import NestedProblem, output_shape
+from nestqmc.nested.quantities import (
+    Aim,
+    Expectation,
+    ExpectedShortfall,
+    Quantity,
+    ShortfallContribution,
+    ValueOfInformation,
+)
+from nestqmc.nested.sampling.leniency import at_proxy
+
+Link = Callable[[Array], Array]
+
+
+def is_of_sum(problem: NestedProblem, quantity: object) -> bool:
+    """Say whether a quantity's link is the sum of the outputs, as any scalar problem's is."""
+    return not (problem.outputs and isinstance(quantity, Expectation | ValueOfInformation))
+
+
+def reads_outputs(problem: NestedProblem, quantity: object) -> bool:
+    """Say whether a quantity needs more of g than its sum."""
+    return isinstance(quantity, ShortfallContribution) or not is_of_sum(problem, quantity)
+
+
+def link_of(problem: NestedProblem, quantity: Quantity, best: int) -> Link:
+    """Return the map from (n, outputs) to (n,). `best` is the decision that is best on average."""
+    if is_of_sum(problem, quantity):
+        return total
+    if isinstance(quantity, Expectation):
+        return functools.partial(at_proxy, quantity)
+    return functools.partial(advantage, best)
+
+
+def aim_of(problem: NestedProblem, quantity: Quantity) -> Aim:
+    """Return the quantity of the link that is sensitive where this quantity is."""
+    if isinstance(quantity, ShortfallContribution):
+        return ExpectedShortfall(quantity.level)
+    if isinstance(quantity, ValueOfInformation):
+        return Expectation(_positive_part)
+    return quantity if is_of_sum(problem, quantity) else Expectation(np.asarray)
+
+
+def total(g: Array) -> Array:
+    """Return the sum of the outputs, to the same bits in an array of any size and layout."""
+    return np.ascontiguousarray(g, float).sum(axis=-1)
+
+
+def advantage(decision: int, g: Array) -> Array:
+    """Return what the best of the other decisions gains over this one."""
+    return np.delete(g, decision, axis=1).max(axis=1) - g[:, decision]
+
+
+def regret(decision: int, g: Array) -> Array:
+    """Return what the best decision gains over this one."""
+    return g.max(axis=1) - g[:, decision]
+
+
+def _positive_part(g: Array) -> Array:
+    return np.maximum(g, 0)
+
+
+@dataclass(frozen=True)
+class _Combined:
+    problem: NestedProblem
+    combine: Link
+
+    def __call__(self, s: Any, z: Array) -> Array:
+        shape = z.shape[:2] + output_shape(self.problem)
+        with np.errstate(invalid="ignore"):
+            return self.combine(_checks.returned("loss", self.problem.loss(s, z), shape))
+
+
+def summed(problem: NestedProblem) -> NestedProblem:
+    """Return the scalar problem of the outputs' sum."""
+    return replace(problem, loss=_Combined(problem, total), outputs=None)
+
+
+def contrasted(problem: NestedProblem) -> NestedProblem:
+    """Return the problem without what all outputs share, which no choice among them depends on."""
+    return replace(problem, loss=_Combined(problem, _less_mean))
+
+
+def _less_mean(x: Array) -> Array:
+    return x - total(x)[..., None] / x.shape[-1]

@@ -1,0 +1,101 @@
+"""A problem as samples are drawn from it: the size of its calls, and its form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.execution.pieces import CallSize
+from nestqmc.nested.problem import NestedProblem, is_plain, output_shape
+from nestqmc.nested.quantities import Quantity, ValueOfInformation
+from nestqmc.nested.sampling import links
+from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.grids import OnGrid, for_paths, on_grid
+from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.outer import Outer
+from nestqmc.nested.sampling.peaks import PeakInner
+from nestqmc.samplers import Sampler
+
+
+@dataclass(frozen=True)
+class VettedProblem:
+    """A problem, and the size of call that suits each of its functions."""
+
+    problem: NestedProblem
+    loss_calls: CallSize = field(default_factory=CallSize)
+    scenario_calls: CallSize = field(default_factory=CallSize)
+    # Whether its functions draw their own random numbers.
+    random: bool = False
+    # The rest is set by `narrowed`.
+    form: Form = field(default_factory=Form)
+    link: links.Link | None = None
+    # The time-stepped problem, of which `problem` is then one grid.
+    stepped: NestedProblem | None = None
+
+    @property
+    def price(self) -> int:
+        """The cost of evaluating `problem` once."""
+        return self.form.grids.steps if self.form.grids else 1
+
+    @property
+    def unit(self) -> float:
+        """About what it costs to learn as much as one evaluation of a plain loss tells."""
+        return self.form.unit(self.problem)
+
+    def inner(self, sampler: Sampler, dtype: Any = np.float64) -> Inner:
+        """Return inner sampling on these points, whose cost is in evaluations."""
+        problem, peaks = self.problem, self.form.peaks
+        parts = problem.loss, problem.inner_dim, self._points(sampler), dtype
+        options: dict[str, Any] = {"calls": self.loss_calls, "each": output_shape(problem)}
+        options |= {"log": problem.log, "link": self.link, "fewest": self.form.least}
+        if peaks:
+            return PeakInner(*parts, peaks.rotation, peaks=peaks, **options)
+        return Inner(*parts, **options)
+
+    def refined(self, inner: Inner, grid: int) -> Inner:
+        """Return unlinked inner sampling on a grid, with its coarser twin past the first.
+
+        Its cost is in time steps, if there are any.
+        """
+        first, steps = inner.unlinked(), self.price << grid
+        if not grid:
+            return replace(first, price=steps)
+        assert self.stepped is not None
+        loss, each = OnGrid(self.stepped, steps, twin=True), (2, *first.each)
+        return replace(
+            first.extended(first.dim << grid), loss=loss, price=steps + steps // 2, each=each
+        )
+
+    def outer(self, axes: Array | None = None) -> Outer:
+        """Return the source of scenarios from the true law."""
+        return Outer(self.problem, self.scenario_calls, axes)
+
+    def _points(self, sampler: Sampler) -> Sampler:
+        return for_paths(sampler, self.problem.inner_dim) if self.stepped else sampler
+
+
+def is_scalar(model: VettedProblem) -> bool:
+    """Say whether a narrowed model's g is the plain mean of one number, which any method takes."""
+    return is_plain(model.stepped or model.problem)
+
+
+def narrowed(model: VettedProblem, quantities: Sequence[Quantity], form: Form) -> VettedProblem:
+    """Return the model as the quantities need it: on one grid, and with one number for g.
+
+    The quantities must share their link.
+    """
+    problem, link, stepped = model.problem, None, None
+    if is_plain(problem):
+        return model
+    problem = replace(problem, gradient=None)
+    if problem.log or any(links.reads_outputs(problem, x) for x in quantities):
+        link = links.link_of(problem, quantities[0], form.best) if problem.outputs else None
+        if isinstance(quantities[0], ValueOfInformation) and not problem.log:
+            problem = links.contrasted(problem)
+    elif problem.outputs:
+        problem = links.summed(problem)
+    if form.grids:
+        stepped, problem = problem, on_grid(problem, form.grids.steps)
+    return replace(model, problem=problem, form=form, link=link, stepped=stepped)

@@ -1,0 +1,131 @@
+"""Read the quantities that need each output of a vector g, and not only its link."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.parts.proxy.focus import sensitivity
+from nestqmc.nested.parts.proxy.pool import Pool
+from nestqmc.nested.parts.proxy.surfaces import Surfaces
+from nestqmc.nested.parts.smoothing import KernelStep
+from nestqmc.nested.quantities import Expectation, Probability, ShortfallContribution, outcomes
+from nestqmc.nested.sampling.leniency import at_proxy
+from nestqmc.nested.sampling.links import regret, total
+from nestqmc.nested.solving.corrected.means import Estimate, Mean, Means, mean_of
+
+# Decisions whose mean benefits are within this many standard errors may be in either order.
+_TIED = 2
+
+
+def expectation(means: Means, quantity: Expectation) -> Estimate:
+    """Return the mean of a function of all the outputs, which is the link."""
+    f, lenient = (functools.partial(x, quantity) for x in (outcomes, at_proxy))
+    return means.judged(replace(mean_of(np.asarray, np.asarray), outputs=lambda _: (f, lenient)))
+
+
+def value_of_information(means: Means) -> Estimate:
+    """Return the least mean regret of any one decision."""
+    assert isinstance(means.quantity, Expectation)
+    aim, planned = mean_of(means.quantity.f, means.quantity.f), means.plan.form.best
+    # Each decision's mean regret is the planned one's, less what it gains over that on average.
+    gains = np.array(
+        [_mean_outputs(means, replicate) for replicate in range(len(means.largest.round.pools))]
+    )
+    gains -= gains[:, [planned]]
+    best = int(gains.mean(axis=0).argmax())
+
+    def judged(decision: int) -> Estimate:
+        def exact(pool: Pool) -> float:
+            outputs = _pooled_outputs(means, pool)
+            return aim.exact(pool) + float(outputs[planned] - outputs[decision])
+
+        f = functools.partial(regret, decision)
+        return means.judged(replace(aim, exact=exact, outputs=lambda _: (f, f)))
+
+    behind = gains[:, [best]] - gains
+    errors = behind.std(axis=0, ddof=1) / math.sqrt(len(gains))
+    # A decision that may yet be the best would lower the value by as much as it may be ahead.
+    ahead = (_TIED * errors - behind.mean(axis=0)).max() / _TIED
+    found = judged(best)
+    return replace(found, std_error=math.hypot(found.std_error, ahead / _TIED))
+
+
+def contribution(
+    means: Means, quantity: ShortfallContribution, quantile: Estimate, grain: float
+) -> Estimate:
+    """Return an output's part of the shortfall. `grain` is the error that single rows add to P.
+
+    Near the quantile c the output is about b + β·(Σ g − c). That much of it contributes a share of
+    the shortfall itself, and only the rest needs an indicator, whose errors then hardly matter.
+    """
+    k, p, c = quantity.output, 1 - quantity.level, quantile.value
+    edge, slope, scatter = _at_quantile(means, k, c)
+
+    def share(output: Array, excess: Array, above: Array) -> Array:
+        return (slope * np.maximum(excess, 0) + (output - edge - slope * excess) * above) / p
+
+    def smoothed(width: float, g: Array) -> Array:
+        excess = total(g) - c
+        return share(g[:, k], excess, KernelStep(width)(0, excess))
+
+    def exact(pool: Pool) -> float:
+        return float(pool.weights @ share(_output(means, pool, k), pool.h - c, pool.h > c))
+
+    def excess(g: Array) -> Array:
+        # What a pilot met and the rounds may have missed could all be this output's.
+        return np.maximum(g - c, 0) / p
+
+    found = means.judged(
+        Mean(
+            exact, lambda _: excess, excess, outputs=lambda x: (functools.partial(smoothed, x),) * 2
+        )
+    )
+    off = min(math.hypot(quantile.std_error, quantile.bias) / means.focus.bend(), 1)
+    bias = found.bias + abs(found.value) * off**2 / 2
+    error = math.hypot(found.std_error, grain * scatter / p)
+    return replace(found, value=edge + found.value, std_error=error, bias=bias)
+
+
+def _at_quantile(means: Means, k: int, c: float) -> tuple[float, float, float]:
+    """Return output k's mean where the sum is c, its slope in the sum, and its scatter there."""
+    pool, view, focus = means.pool, means.largest, replace(means.focus, centre=c)
+    near = pool.weights * sensitivity(Probability(c), focus, pool.h, view.width)
+    near /= near.sum()
+    output, excess = _output(means, pool, k), pool.h - c
+    spread = excess - near @ excess
+    slope = float(near @ (spread * output) / (near @ spread**2)) if near @ spread**2 else 0.0
+    rest = output - slope * excess
+    # The samples add what the proxy lacks there.
+    (proxy, halves), h = view.round.flat(outputs=True), view.round.h.ravel()
+    weights = view.round.weights.ravel() * sensitivity(Probability(c), focus, h, view.width)
+    residuals = halves.mean(axis=0) - proxy
+    lacking = np.average(residuals[:, k] - slope * total(residuals), weights=weights + 1e-300)
+    return float(near @ rest + lacking), slope, math.sqrt(near @ (rest - near @ rest) ** 2)
+
+
+def _surfaces(means: Means) -> Surfaces:
+    assert isinstance(means.plan.surface, Surfaces)
+    return means.plan.surface
+
+
+def _output(means: Means, pool: Pool, k: int) -> Array:
+    surfaces = _surfaces(means)
+    return surfaces.centre[k] + pool.scores @ surfaces.loadings[:, k]
+
+
+def _pooled_outputs(means: Means, pool: Pool) -> Array:
+    return _surfaces(means).outputs(pool.weights @ pool.scores)
+
+
+def _mean_outputs(means: Means, replicate: int) -> Array:
+    """Return one replicate's estimate of E[g]."""
+    found = np.zeros(len(_surfaces(means).centre))
+    for view in means.views:
+        (proxy, halves), drawn = view.round.flat(outputs=True), view.round
+        rows = slice(replicate * drawn.h.shape[1], (replicate + 1) * drawn.h.shape[1])
+        correction = drawn.weights[replicate] @ (halves[:, rows].mean(axis=0) - proxy[rows])
+        found += view.share * (_pooled_outputs(means, drawn.pools[replicate]) + correction)
+    return found
