@@ -200,7 +200,7 @@ class NestedJob(Job):
             spent = sum(x.cost for x in rounds)
             step = choice.next_step(run.model, plan, shortfalls, spent, session.left)
             emphasis = choice.emphasis(emphasis, shortfalls)
-            grids = choice.least_grids(len(rounds[-1].coarser), shortfalls)
+            grids = choice.least_grids(len(rounds[-1].grids), shortfalls)
             if step.refit:
                 again = session, tolerance, step.refit, replace(plan, emphasis=emphasis)
                 return Outcome(results, functools.partial(self._refit, *again))

@@ -7,6 +7,9 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.error_bars import LevelEstimate
 
+# However precise a correction is, it follows its rate only to about this share.
+_ROUGH_RATE = 0.05
+
 
 def fit_slope(x: Array, values: Array, errors: Array) -> tuple[float, float]:
     """Fit log|values| against x by least squares, and return the slope with its standard error.
@@ -33,8 +36,15 @@ def remaining_bias(corrections: list[LevelEstimate], refinement: int, alpha: flo
 def bias_rate(means: Array, errors: Array) -> float:
     """Return α for a time step's corrections: Euler's 1, unless they clearly fall more slowly."""
     clear = np.flatnonzero(np.abs(means) > 3 * errors)
-    slope, error = fit_slope(math.log(2) * clear, means[clear], errors[clear])
-    return 1.0 if math.isnan(slope) else min(max(error - slope, 0.5), 1.0)
+    if len(clear) < 2:
+        return 1.0
+    # A mean that only just stands out may be large by luck, so each counts by its precision.
+    sizes = np.abs(means[clear])
+    weights = (sizes / np.maximum(errors[clear], _ROUGH_RATE * sizes)) ** 2
+    depth = math.log(2) * (clear - np.average(clear, weights=weights))
+    precision = float(weights @ depth**2)
+    slope = float(weights * depth @ np.log(sizes) / precision)
+    return min(max(precision**-0.5 - slope, 0.5), 1.0)
 
 
 def bias_beyond(levels: Array, means: Array, errors: Array, refinement: int, alpha: float) -> float:

@@ -23,6 +23,8 @@ _USELESS, _MISLEADING = 0.6, 0.2
 # A correction that is this many times as large in the mean square as all before it shows something
 # that they missed. So few paths can be off by a smaller factor.
 _SURPRISING = 4
+# The rate is fitted from so many grids before the first, whose corrections are the clearest.
+_RATE_GRIDS = 2
 # Corrections below this share of X are only rounding.
 _ROUNDING = 1e-12
 
@@ -37,13 +39,9 @@ def fit_grids(
     pilot: Pilot, problem: NestedProblem, budget: float, most_steps: float, gains: Array | None
 ) -> Grids:
     """Spend up to `budget` time steps, and start from a grid of at most `most_steps`."""
-    assert problem.steps is not None
     counts = _grids_to_try(problem, budget)
     pairs = [_pairs(pilot, problem, steps, budget / len(counts), gains) for steps in counts]
-    gaps = [x[:, :, 0] - x[:, :, 1] for x in pairs]
-    squares = np.array([_norm2(gap).mean() for gap in gaps])
-    shifts = np.array([math.sqrt(_norm2(gap.mean(axis=(0, 1)))) for gap in gaps])
-    errors = np.sqrt([gap.mean(axis=1).var(axis=0, ddof=1).sum() / len(gap) for gap in gaps])
+    squares, shifts, errors = np.array([_correction(x) for x in pairs]).T
     first, last = 0, max(len(pairs) - 2, 0)
     most_steps = min(most_steps, (Sobol.max_dim - 1) / problem.inner_dim)
     while first < last and counts[first] <= most_steps:
@@ -54,23 +52,37 @@ def fit_grids(
         if not (useless or shift**2 > _MISLEADING**2 * max(spread, whole / len(pairs[first]))):
             break
         first += 1
-    noise = _variances(pairs[first][:, :, 1])[0]
-    squares, shifts, errors = squares[first:], shifts[first:], errors[first:]
+    near = slice(max(first - _RATE_GRIDS, 0), None)
+    alpha, squares = bias_rate(shifts[near], errors[near]), squares[first:]
     before = np.maximum.accumulate(np.r_[squares[0], squares[:-1]])
     rounding = _ROUNDING**2 * _norm2(pairs[first][:, :, 0]).mean()
-    surprises = np.flatnonzero(squares > _SURPRISING * before + rounding)
-    settled, alpha = int(surprises.max(initial=-1)) + 1, bias_rate(shifts, errors)
+    settled = int(np.flatnonzero(squares > _SURPRISING * before + rounding).max(initial=-1)) + 1
+    growth = 2.0 ** np.arange(len(squares))
     # Each of the first two corrections bounds the first one's mean, if the rate holds.
-    shift = ((shifts + errors) * 2 ** (alpha * np.arange(len(shifts))))[max(settled - 1, 0) :][
-        :2
-    ].min()
+    bounds = ((shifts + errors)[first:] * growth**alpha)[max(settled - 1, 0) :]
     # A few paths miss what is rare, so no variance is believed to fall faster than Milstein's.
-    variances = np.maximum.accumulate(squares * 4.0 ** np.arange(len(squares))) / 4.0 ** np.arange(
-        len(squares)
-    )
-    surprise = math.sqrt(squares[settled - 1]) if settled else 0.0
+    variances = np.maximum.accumulate(squares * growth**2) / growth**2
     return Grids(
-        counts[first] // 2, np.r_[noise, variances], float(shift), alpha, settled, surprise
+        steps=counts[first] // 2,
+        variances=np.r_[_variances(pairs[first][:, :, 1])[0], variances],
+        shift=float(bounds[:2].min()),
+        alpha=alpha,
+        settled=settled,
+        surprise=math.sqrt(squares[settled - 1]) if settled else 0.0,
+    )
+
+
+def _correction(pairs: Array) -> tuple[float, float, float]:
+    """Return a correction's mean square, the size of its mean, and the error of that."""
+    gaps = pairs[:, :, 0] - pairs[:, :, 1]
+    # A few scenarios may agree by chance, so the paths' own scatter counts too.
+    variance = max(
+        gaps.mean(axis=1).var(axis=0, ddof=1).sum(), gaps.var(axis=(0, 1)).sum() / _PATHS
+    )
+    return (
+        _norm2(gaps).mean(),
+        math.sqrt(_norm2(gaps.mean(axis=(0, 1)))),
+        math.sqrt(variance / len(gaps)),
     )
 
 

@@ -12,7 +12,7 @@ from nestqmc.nested.problem import NestedProblem, is_plain, output_shape
 from nestqmc.nested.quantities import Quantity, ValueOfInformation
 from nestqmc.nested.sampling import links
 from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.grids import OnGrid, for_paths, on_grid
+from nestqmc.nested.sampling.grids import OnGrid, finest_grid, for_paths, on_grid
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.peaks import PeakInner
@@ -43,6 +43,11 @@ class VettedProblem:
     def unit(self) -> float:
         """About what it costs to learn as much as one evaluation of a plain loss tells."""
         return self.form.unit(self.problem)
+
+    @property
+    def finest_grid(self) -> int:
+        """How often its time steps can be halved."""
+        return finest_grid(self.stepped, self.price) if self.stepped else 0
 
     def inner(self, sampler: Sampler, dtype: Any = np.float64) -> Inner:
         """Return inner sampling on these points, whose cost is in evaluations."""

@@ -1,12 +1,14 @@
 """How the steps of the pilot look at g."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.nested.parts.proxy.halves import halves
+from nestqmc.nested.parts.proxy.halves import grid_halves, halves, visits
+from nestqmc.nested.parts.proxy.ladder import pilot_sizes
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import CHUNK, Pilot
@@ -37,9 +39,21 @@ class Looks:
         return n, floor_power_of_two(size)
 
     def twice(self, at: Scenarios, size: int, name: str, groups: int = 1) -> Array:
-        """Return two independent inner means in each scenario, shape (2, n, groups)."""
-        self.pilot.spend(2 * len(at.y) * self.inner.cost(size // groups, groups))
-        return halves(self.pilot.model, self.inner, [(at, self.key(name))], size, groups)[0]
+        """Return two independent inner means in each scenario, shape (2, n, groups).
+
+        With time steps they hold the next few grids' corrections, or the proxy would be shifted.
+        """
+        model, draws, n = self.pilot.model, [(at, self.key(name))], len(at.y)
+        self.pilot.spend(2 * n * self.inner.cost(size // groups, groups))
+        if not (model.stepped and (grids := model.form.grids)):
+            return halves(model, self.inner, draws, size, groups)[0]
+        means = halves(model, self.inner.unlinked(), draws, size, groups)[0]
+        for grid, points in enumerate(pilot_sizes(grids, size, model.finest_grid), start=1):
+            finer = model.refined(self.inner, grid)
+            finer = replace(finer, price=finer.price / model.price)
+            self.pilot.spend(2 * visits(n, points) * finer.cost(math.ceil(points)))
+            means += grid_halves(model, finer, draws, grid, points)[0][:, :, None]
+        return self.inner.linked(means)
 
     def alike(self, at: Scenarios, size: int, name: str) -> Array:
         """Return inner means that all share their points, whose noise is then a smooth shift."""

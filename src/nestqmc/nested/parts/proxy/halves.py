@@ -1,5 +1,6 @@
 """Two independent inner means in each scenario, on points that its neighbours complete."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -68,6 +69,33 @@ def halves(
     # Trying these again raises the model's own error.
     fill(inner, ("far",), [_patched(at, x) for (at, _), x in zip(draws, found, strict=True)])
     return found
+
+
+def visits(n: int, size: float) -> int:
+    """Return how many of n scenarios are sampled on a grid that has `size` points for each."""
+    return math.ceil(n * min(size, 1))
+
+
+def grid_halves(
+    model: VettedProblem,
+    inner: Inner,
+    draws: Sequence[tuple[Scenarios, int]],
+    grid: int,
+    size: float,
+) -> list[Array]:
+    """Return two estimates of a grid's correction in each scenario, as `halves` does of g.
+
+    Where only some scenarios are visited, theirs are scaled up and the others' are zero.
+    """
+    n, keys = len(draws[0][0].y), [streams.address(key, "grid", grid) for _, key in draws]
+    count = visits(n, size)
+    starts = [int(streams.keys(streams.address(key, "visits"), 1)[0]) % n for key in keys]
+    rows = [(start + n * np.arange(count)) // count for start in starts]
+    some = [(at.take(x), key) for (at, _), x, key in zip(draws, rows, keys, strict=True)]
+    found = np.zeros((len(draws), 2, n, *inner.each[1:]))
+    for k, pair in enumerate(halves(model, inner, some, math.ceil(size))):
+        found[k][:, rows[k]] = (pair[:, :, 0, 0] - pair[:, :, 0, 1]) * (n / count)
+    return list(found)
 
 
 def _usable(model: VettedProblem, at: Scenarios, rows: Array) -> Array:

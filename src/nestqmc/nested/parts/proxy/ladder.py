@@ -4,20 +4,27 @@ Most of a scenario's points are on the first grid. Each finer grid adds the mean
 differences from its coarse twin, so the sum estimates g on the last grid at little of its cost.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
-from nestqmc._powers import floor_power_of_two
+import numpy as np
+
 from nestqmc.nested.sampling.grids import Grids
 
 # The bias is extrapolated from the last three corrections.
 _FEWEST_GRIDS = 3
+# The proxy is fitted on so many, which leave a sixteenth of Euler's bias.
+_PILOT_GRIDS = 4
 # The last grid's bias is aimed at this share of the standard error.
 _BIAS_SHARE = 0.4
 # QMC is taken to divide the first grid's variance by this much more than the corrections'.
 _QMC_GAIN = 4
 # A difference takes the steps of a path and of its twin.
 _WITH_TWIN = 1.5
+# A grid is visited by at least this share of the scenarios, and the fewest visits to all grids take
+# at most the second share of a budget.
+_RAREST, _FEWEST_SHARE = 1 / 64, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -27,11 +34,11 @@ class Ladder:
     grids: Grids
     last: int
 
-    def sizes(self, size: int) -> list[int]:
-        """Return the points of each correction, beside `size` on the first grid."""
+    def sizes(self, size: int) -> list[float]:
+        """Return each correction's points in a scenario, beside `size` on the first grid."""
         first = self._variance(0) or math.inf
         shares = [math.sqrt(self._variance(j) / (first * self._work(j))) for j in self._finer]
-        return [floor_power_of_two(min(math.sqrt(2) * share, 1) * size) for share in shares]
+        return [2.0 ** round(math.log2(np.clip(x * size, _RAREST, size))) for x in shares]
 
     def price(self, size: int) -> float:
         """Return the time steps that the corrections add to an inner mean."""
@@ -63,14 +70,20 @@ class Ladder:
         return _WITH_TWIN * 2**grid if grid else 1
 
 
-def choose_ladder(grids: Grids, budget: float, dearest: float, least: int, most: int) -> Ladder:
+def pilot_sizes(grids: Grids, size: int, most: int) -> list[float]:
+    """Return `Ladder.sizes` for the first few grids, as far as they are cheap."""
+    sizes = Ladder(grids, min(_PILOT_GRIDS, most)).sizes(size)
+    return list(itertools.takewhile(lambda x: x > _RAREST, sizes))
+
+
+def choose_ladder(grids: Grids, budget: float, paths: int, least: int, most: int) -> Ladder:
     """Return the ladder for a budget, whose last grid is between `least` and `most`.
 
-    It stops short of the bias wanted where its fewest points would cost more than `dearest`.
+    It stops short of the bias wanted where the fewest `paths` on each grid would cost too much.
     """
     ladder = Ladder(grids, min(_FEWEST_GRIDS, most))
     while ladder.last < most and (ladder.last < least or not ladder.is_fine_enough(budget)):
-        if (finer := Ladder(grids, ladder.last + 1)).price(1) > dearest:
+        if paths * grids.steps * _WITH_TWIN * 2 ** (ladder.last + 2) > _FEWEST_SHARE * budget:
             break
-        ladder = finer
+        ladder = Ladder(grids, ladder.last + 1)
     return ladder

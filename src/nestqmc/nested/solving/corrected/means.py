@@ -1,12 +1,7 @@
-"""From rounds of the correction to the mean of a function of g, with its errors.
-
-With residuals r = ĝ − h, a mean of f is E[f(h)] + E[f(h + λr) − f(h)] / λ. Normally λ = 1. Where
-inner noise would swamp the bend of f, a smaller λ keeps the part that is linear in r, which noise
-cannot bias. A jackknife over the two halves removes the bias of the second order.
-"""
+"""From rounds of the correction to the mean of a function of g, with its errors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +12,11 @@ from nestqmc.multilevel.result import Level
 from nestqmc.nested.parts.proxy.focus import misfit_and_noise, sensitivity
 from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan
 from nestqmc.nested.parts.proxy.pool import Pool
-from nestqmc.nested.parts.smoothing import KernelStep
 from nestqmc.nested.quantities import Aim
 from nestqmc.nested.sampling.unseen import Unseen
+from nestqmc.nested.solving.corrected.grids import grid_moves, grid_rows, with_grids
 from nestqmc.nested.solving.corrected.samples import Round
+from nestqmc.nested.solving.corrected.terms import Mean, View, mean_above, std_error
 
 # λ keeps one half's noise within this share of the scale.
 _BEARABLE = 0.6
@@ -37,8 +33,6 @@ _CLEAR = 2
 # Thresholds so many scales away have other scenarios at their edge, but as large an error.
 _NEARBY = np.linspace(-0.2, 0.2, 9)
 
-_Function = Callable[[Array], Array]
-
 
 @dataclass(frozen=True)
 class Estimate:
@@ -50,79 +44,6 @@ class Estimate:
     levels: tuple[Level, ...] = ()
     # Whether g has atoms, or the proxy may have blind spots, which these errors may understate.
     doubtful: bool = False
-
-
-@dataclass(frozen=True)
-class View:
-    """A round, as one quantity reads it."""
-
-    round: Round
-    share: float
-    width: float
-    shrink: float
-    # How far the proxy's misfit and the inner noise blur g, and the misfit alone.
-    blur: float
-    misfit: float
-
-
-@dataclass(frozen=True)
-class Mean:
-    """The mean of one function of g, which may be smoothed over a width in the correction."""
-
-    exact: Callable[[Pool], float]
-    smoothed: Callable[[float], _Function]
-    # The same function for values of the proxy, if it differs.
-    lenient: _Function | None = None
-    # For a probability, its threshold.
-    threshold: float | None = None
-    # Maps the width to the function of a vector g, and to that of its proxy. The fields above are
-    # then those of a function of the link that is as sensitive.
-    outputs: Callable[[float], tuple[_Function, _Function]] | None = None
-
-    def terms(
-        self, view: View, narrow: float = 1, less: float = 1, jackknife: bool = True
-    ) -> Array:
-        """Return each scenario's weighted correction, shape (replicates, n).
-
-        The kernel and λ are the view's, times `narrow` and `less`.
-        """
-        (f, at_h), shrink = self._functions(narrow * view.width), less * view.shrink
-        h, means = view.round.flat(bool(self.outputs))
-        a, b = h + shrink * (means - h)
-        value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
-        return view.round.weights * ((value - at_h(h)) / shrink).reshape(view.round.h.shape)
-
-    def half_gaps(self, view: View) -> Array:
-        """Return half the difference between each replicate's two halves."""
-        (f, _), (h, means) = self._functions(view.width), view.round.flat(bool(self.outputs))
-        a, b = h + view.shrink * (means - h)
-        gaps = (f(a) - f(b)).reshape(view.round.h.shape) / (2 * view.shrink)
-        return (view.round.weights * gaps).sum(axis=1)
-
-    def moves(self, view: View, other: Round) -> Array:
-        """Return what each replicate's correction would lose on other means of its scenarios."""
-        return (self.terms(view) - self.terms(replace(view, round=other))).sum(axis=1)
-
-    def _functions(self, width: float) -> tuple[_Function, _Function]:
-        if self.outputs:
-            return self.outputs(width)
-        return (f := self.smoothed(width)), self.lenient or f
-
-    def pooled(self, view: View) -> Array:
-        """Return each replicate's mean for the proxy."""
-        return np.array([self.exact(pool) for pool in view.round.pools])
-
-
-def mean_above(c: float) -> Mean:
-    """Return the probability above a threshold."""
-    return Mean(
-        lambda pool: pool.above(c), lambda width: lambda g: KernelStep(width)(0, g - c), threshold=c
-    )
-
-
-def mean_of(f: _Function, lenient: _Function) -> Mean:
-    """Return the mean of f, which is replaced by `lenient` at values of the proxy."""
-    return Mean(lambda pool: float(pool.weights @ lenient(pool.h)), lambda _: f, lenient)
 
 
 class Means:
@@ -160,7 +81,7 @@ class Means:
         views, shares = self.views, np.array([view.share for view in self.views])
         pooled = np.array([mean.pooled(view) for view in views])
         corrections = np.array([mean.terms(view).sum(axis=1) for view in views])
-        scatter = math.hypot(*shares * [_std_error(x) for x in pooled + corrections])
+        scatter = math.hypot(*shares * [std_error(x) for x in pooled + corrections])
         # The halves show the inner noise a second time, which guards against a scatter that is low.
         gaps = [view.share * mean.half_gaps(view) for view in views]
         again = math.hypot(scatter, math.hypot(*np.ravel(gaps)) / REPLICATES) / math.sqrt(2)
@@ -183,25 +104,28 @@ class Means:
         )
 
     def _grids(self, mean: Mean) -> tuple[float, list[Level]]:
-        """Return the bias that the last time grids leave, and a row for each grid's correction."""
+        """Return the bias that the time grids leave, and a row for each grid's correction."""
         if not (grids := self.plan.form.grids):
             return 0.0, []
-        count, bias = max(len(view.round.coarser) for view in self.views), 0.0
-        moves, samples, costs = np.zeros((count, REPLICATES)), np.zeros(count, int), np.zeros(count)
-        for view in self.views:
-            own = np.array([mean.moves(view, other) for other, _ in view.round.coarser])
-            last, means, errors = len(own), own.mean(axis=1), np.array([_std_error(x) for x in own])
+        moves, bias = [grid_moves(mean, view) for view in self.views], 0.0
+        for view, own in zip(self.views, moves, strict=True):
+            means, errors = own.mean(axis=1), np.array([std_error(x) for x in own])
             alpha = min(grids.alpha, bias_rate(means, errors))
-            left = bias_beyond(np.arange(last), means, errors, 2, alpha)
-            bias += view.share * max(left, grids.hidden_bias(last) * self._slope(mean))
-            moves[:last] += view.share * own
-            samples[:last] += view.round.h.size
-            costs[:last] += [cost for _, cost in view.round.coarser]
-        rows = enumerate(zip(samples.tolist(), moves, costs.tolist(), strict=True), start=1)
-        unknown = math.nan, math.nan
-        return bias, [
-            Level(j, n, float(x.mean()), _std_error(x), *unknown, cost) for j, (n, x, cost) in rows
-        ]
+            left = bias_beyond(np.arange(len(own)), means, errors, 2, alpha)
+            left = max(left, grids.hidden_bias(len(own)) * self._slope(mean))
+            bias += view.share * (
+                left + self._unbent(mean, view.linear.shift if view.linear else 0)
+            )
+        return bias, grid_rows(self.views, moves)
+
+    def _unbent(self, mean: Mean, shift: float) -> float:
+        """Return the bias of the second order in a shift of g that was taken as linear."""
+        bias = self._slope(mean) * shift * min(shift / (2 * self.focus.bend()), 1)
+        if mean.outputs:
+            return bias
+        f, pool = mean.lenient or mean.smoothed(self.largest.width), self.pool
+        bends = np.abs(f(pool.h + shift) + f(pool.h - shift) - 2 * f(pool.h))
+        return min(bias, float(pool.weights @ bends) / 2)
 
     def _log_bias(self, mean: Mean) -> float:
         """Return what the jackknife of a log mean leaves: ever more of it as the noise grows."""
@@ -210,7 +134,11 @@ class Means:
             if view.round.unmended:
                 other, variance = view.round.unmended
                 left = min(_JACKKNIFE_LEFT + variance, _LOG_LEFT)
-                bias += view.share * left * abs(float(mean.moves(view, other).mean()))
+                bias += (
+                    view.share
+                    * left
+                    * abs(float(mean.moves(view, replace(view, round=other)).mean()))
+                )
         return bias
 
     def _bias(self, mean: Mean, corrections: Array) -> float:
@@ -227,7 +155,7 @@ class Means:
         # A move counts only as far as it stands out of its own noise.
         sizes, errors = (
             np.abs(moves.mean(axis=1)),
-            math.sqrt(_CLEAR) * np.array([_std_error(x) for x in moves]),
+            math.sqrt(_CLEAR) * np.array([std_error(x) for x in moves]),
         )
         kernel, linear, noise = np.sqrt((sizes - errors).clip(0)) * np.sqrt(sizes + errors)
         # The move with λ magnifies noise, so the misfit sets the limits of what it may show.
@@ -237,11 +165,13 @@ class Means:
     def _view(self, drawn: Round, share: float) -> View:
         h, focus = drawn.h.ravel(), self.focus
         near = drawn.weights.ravel() * sensitivity(self.quantity, focus, h, focus.bend() / 2)
+        drawn, linear = with_grids(drawn, near, focus.bend())
         square, error, noise = misfit_and_noise(near, drawn.means.reshape(2, -1) - h)
         focus = replace(focus, misfit=math.sqrt(max(square - error, 0)))
         shrink = min(_BEARABLE * focus.bend() / noise, 1) if noise else 1
         width = focus.width(shrink * noise, h.size)
-        return View(drawn, share, width, shrink, math.hypot(focus.misfit, noise), focus.misfit)
+        blur = math.hypot(focus.misfit, noise)
+        return View(drawn, share, width, shrink, blur, focus.misfit, linear)
 
     def _pool_error(self, mean: Mean) -> float:
         """Return the pools' error at nearby thresholds. At any one, all may be off the same way."""
@@ -249,7 +179,7 @@ class Means:
             return 0.0
         nearby = mean.threshold + self.focus.scale * _NEARBY
         means = (sum(x.share * mean_above(c).pooled(x) for x in self.views) for c in nearby)
-        return float(np.median([_std_error(np.asarray(x)) for x in means]))
+        return float(np.median([std_error(np.asarray(x)) for x in means]))
 
     def _slope(self, mean: Mean) -> float:
         """Return the change in a mean for a unit change in g."""
@@ -286,11 +216,6 @@ class Means:
         variance = float(np.mean(terms**2))
         kurtosis = float(np.mean((terms**2 / variance) ** 2)) if variance else math.nan
         count = sum(len(pool.h) for x in rounds for pool in x.pools)
-        proxy = Level(-1, count, float(pooled.mean()), _std_error(pooled), math.nan, math.nan, 0)
-        figures = float(corrections.mean()), _std_error(corrections), variance, kurtosis
+        proxy = Level(-1, count, float(pooled.mean()), std_error(pooled), math.nan, math.nan, 0)
+        figures = float(corrections.mean()), std_error(corrections), variance, kurtosis
         return proxy, Level(0, self.scenarios, *figures, sum(x.cost for x in rounds))
-
-
-def _std_error(replicates: Array) -> float:
-    n = len(replicates)
-    return math.hypot(*replicates - replicates.mean()) / math.sqrt(n * (n - 1))

@@ -14,7 +14,8 @@ from nestqmc.nested.parts.smoothing import KernelStep
 from nestqmc.nested.quantities import Expectation, Probability, ShortfallContribution, outcomes
 from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.nested.sampling.links import regret, total
-from nestqmc.nested.solving.corrected.means import Estimate, Mean, Means, mean_of
+from nestqmc.nested.solving.corrected.means import Estimate, Means
+from nestqmc.nested.solving.corrected.terms import Mean, mean_of
 
 # Decisions whose mean benefits are within this many standard errors may be in either order.
 _TIED = 2
@@ -126,6 +127,7 @@ def _mean_outputs(means: Means, replicate: int) -> Array:
     for view in means.views:
         (proxy, halves), drawn = view.round.flat(outputs=True), view.round
         rows = slice(replicate * drawn.h.shape[1], (replicate + 1) * drawn.h.shape[1])
-        correction = drawn.weights[replicate] @ (halves[:, rows].mean(axis=0) - proxy[rows])
+        g = halves[:, rows] + (view.linear.total[:, rows] if view.linear else 0)
+        correction = drawn.weights[replicate] @ (g.mean(axis=0) - proxy[rows])
         found += view.share * (_pooled_outputs(means, drawn.pools[replicate]) + correction)
     return found

@@ -21,7 +21,8 @@ from nestqmc.nested.quantities import (
 from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.nested.solving.corrected import outputs
-from nestqmc.nested.solving.corrected.means import Estimate, Means, mean_above, mean_of
+from nestqmc.nested.solving.corrected.means import Estimate, Means
+from nestqmc.nested.solving.corrected.terms import mean_above, mean_of
 from nestqmc.nested.solving.rows import value_on_rows
 
 # A quantile's error is read off the thresholds whose probabilities lie so many errors away.

@@ -1,9 +1,11 @@
 """Draw a round of the correction. Its samples are kept, so any threshold can be read from them."""
 
+import bisect
 import functools
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.parts.proxy.focus import chances, sensitivity
-from nestqmc.nested.parts.proxy.halves import halves
+from nestqmc.nested.parts.proxy.halves import grid_halves, halves, visits
 from nestqmc.nested.parts.proxy.ladder import choose_ladder
 from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan, best_size, dearest_mean
 from nestqmc.nested.parts.proxy.pool import Pool
@@ -21,7 +23,6 @@ from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import Aim, Quantity
-from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import aim_of
 from nestqmc.nested.sampling.model import VettedProblem
@@ -43,6 +44,7 @@ class Correction:
     model: VettedProblem
     quantities: Sequence[Quantity]
     plan: ProxyPlan
+    _inners: dict[int, Inner] = field(default_factory=dict)
 
     @functools.cached_property
     def surface(self) -> AnySurface:
@@ -64,8 +66,8 @@ class Correction:
         for number in itertools.count():
             if not (stored := session.stages.get(_name(number))):
                 break
-            n, *sizes = map(int, stored.offsets[:2] + stored.offsets[2 + count :])
-            if n * sum(self._prices(sizes)) > max(session.left, stored.cost):
+            n, sizes = int(stored.offsets[0]), stored.offsets[1:2] + stored.offsets[2 + count :]
+            if sum(self._costs(n, sizes)) > max(session.left, stored.cost):
                 break
             rounds.append(self._draw(number, n, sizes, stored.offsets[2 : 2 + count]))
         return rounds
@@ -74,29 +76,35 @@ class Correction:
         self, number: int, budget: float, emphasis: Sequence[float], least_grids: int = 0
     ) -> Round | None:
         """Spend up to `budget` on a round, if that buys any."""
-        plan, stepped, ladder = self.plan, self.model.stepped, None
+        plan, finest, ladder = self.plan, self.model.finest_grid, None
         dearest = dearest_mean(budget, self.model.unit)
-        if stepped and (grids := plan.form.grids):
-            finest = finest_grid(stepped, grids.steps)
-            ladder = choose_ladder(grids, budget, dearest, least_grids, finest)
+        if grids := plan.form.grids:
+            ladder = choose_ladder(grids, budget, 2 * REPLICATES, least_grids, finest)
         size = best_size(plan, self._inner(0), ladder, budget, dearest)
         sizes = [size, *(ladder.sizes(size) if ladder else ())]
-        n = int(budget / sum(self._prices(sizes)))
+        # A grid that few scenarios visit is visited a whole number of times.
+        n = bisect.bisect(range(1, int(budget)), budget, key=lambda n: sum(self._costs(n, sizes)))
         return self._draw(number, n, sizes, emphasis) if n else None
 
     def _inner(self, grid: int) -> Inner:
-        return self.model.refined(inner_sampling(self.model, self.plan), grid)
+        if grid not in self._inners:
+            self._inners[grid] = self.model.refined(inner_sampling(self.model, self.plan), grid)
+        return self._inners[grid]
 
-    def _prices(self, sizes: Sequence[int]) -> list[float]:
-        """Return what each grid costs for one more scenario in every replicate."""
-        return [2 * REPLICATES * self._inner(j).cost(size) for j, size in enumerate(sizes)]
+    def _costs(self, n: int, sizes: Sequence[float]) -> list[float]:
+        """Return what each grid costs, for n scenarios in every replicate."""
+        return [
+            2 * REPLICATES * visits(n, size) * self._inner(j).cost(math.ceil(size))
+            for j, size in enumerate(sizes)
+        ]
 
-    def _draw(self, number: int, n: int, sizes: Sequence[int], emphasis: Sequence[float]) -> Round:
+    def _draw(
+        self, number: int, n: int, sizes: Sequence[float], emphasis: Sequence[float]
+    ) -> Round:
         """Sample n scenarios in each replicate, but for those that a checkpoint holds."""
         session, plan, problem, name = self.session, self.plan, self.model.problem, _name(number)
         state, surface = session.open(name, [n, sizes[0], *emphasis, *sizes[1:]]), self.surface
-        costs = [n * price for price in self._prices(sizes)]
-        cost = sum(costs)
+        size, cost = int(sizes[0]), sum(costs := self._costs(n, sizes))
         wanted = np.clip(_POOL_SHARE * cost / self.model.price, *_POOL_LIMITS)
         pools: list[Pool] = []
         draws: list[tuple[Scenarios, int]] = []
@@ -108,27 +116,26 @@ class Correction:
             pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            chances = self._chances(found.pool, n, sizes[0], emphasis)
+            chances = self._chances(found.pool, n, size, emphasis)
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
             chosen = found.choose(chances, n, streams.address(key, 0)).along(surface.direction)
             draws.append((chosen, streams.address(key, 1)))
             if n <= _FEW_SCENARIOS and replicate + 1 < REPLICATES:
                 continue
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                grids = [self._halves(draws, grid, size) for grid, size in enumerate(sizes)]
+                grids = [self._halves(draws, grid, x) for grid, x in enumerate(sizes)]
             tables = [as_table(surface, at, x) for (at, _), *x in zip(draws, *grids, strict=True)]
             session.keep(name, tables, len(tables) * cost // REPLICATES)
             draws = []
-        blank = Round(pools, *np.empty((3, 0)), sizes[0], cost, emphasis)  # type: ignore[call-arg, arg-type]
-        return from_tables(blank, state.tables, surface, costs[1:], problem.log)
+        blank = Round(pools, *np.empty((3, 0)), size, cost, emphasis)  # type: ignore[call-arg, arg-type]
+        finer = [(REPLICATES * visits(n, x), c) for x, c in zip(sizes, costs, strict=True)][1:]
+        return from_tables(blank, state.tables, surface, finer, problem.log)
 
-    def _halves(self, draws: list[tuple[Scenarios, int]], grid: int, size: int) -> list[Array]:
+    def _halves(self, draws: list[tuple[Scenarios, int]], grid: int, size: float) -> list[Array]:
         """Return each draw's two means on the first grid, or of a finer grid's correction."""
         if not grid:
-            return [x[:, :, 0] for x in halves(self.model, self._inner(0), draws, size)]
-        draws = [(at, streams.address(key, "grid", grid)) for at, key in draws]
-        pairs = halves(self.model, self._inner(grid), draws, size)
-        return [x[:, :, 0, 0] - x[:, :, 0, 1] for x in pairs]
+            return [x[:, :, 0] for x in halves(self.model, self._inner(0), draws, int(size))]
+        return grid_halves(self.model, self._inner(grid), draws, grid, size)
 
     def _chances(self, pool: Pool, n: int, size: int, emphasis: Sequence[float]) -> Array:
         wishes = []

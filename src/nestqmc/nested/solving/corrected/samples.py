@@ -10,6 +10,16 @@ from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
+from nestqmc.nested.sampling.links import Link
+
+
+@dataclass(frozen=True)
+class GridCorrection:
+    """Two estimates in each scenario of what a finer time grid adds to g, (2, N, outputs)."""
+
+    means: Array
+    scenarios: int
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -28,8 +38,9 @@ class Round:
     emphasis: Sequence[float]
     # For a vector g, the outputs behind `h` and `means`, in rows: (N, outputs) and (2, N, outputs).
     outputs: tuple[Array, Array] | None = None
-    # With time steps: the round without each grid's correction in turn, and that one's own cost.
-    coarser: tuple[tuple["Round", float], ...] = ()
+    link: Link | None = None
+    # With time steps. They are not yet in the means.
+    grids: tuple[GridCorrection, ...] = ()
     # For a log mean: the round without the jackknife of its logarithms, and their variance.
     unmended: tuple["Round", float] | None = None
 
@@ -38,6 +49,24 @@ class Round:
         if outputs and self.outputs:
             return self.outputs
         return self.h.ravel(), self.means.reshape(2, -1)
+
+    def with_means(self, means: Array) -> "Round":
+        """Return the round with other means, (2, N, outputs)."""
+        if self.link is None or self.outputs is None:
+            return replace(self, means=means.reshape(2, *self.h.shape))
+        linked = np.array([self.link(half) for half in means]).reshape(2, *self.h.shape)
+        return replace(self, means=linked, outputs=(self.outputs[0], means))
+
+    def moved(self, by: Array) -> "Round":
+        """Return the round with something added to its means."""
+        return self.with_means(self.flat(True)[1].reshape(2, self.h.size, -1) + by)
+
+    def link_move(self, by: Array) -> Array:
+        """Return how far the link moves if the outputs do, (N, outputs)."""
+        if self.link is None or self.outputs is None:
+            return by[:, 0]
+        g = self.outputs[1].mean(axis=0)
+        return (self.link(g + by) - self.link(g - by)) / 2
 
 
 def as_table(surface: AnySurface, at: Scenarios, grids: Sequence[Array]) -> Array:
@@ -50,27 +79,25 @@ def as_table(surface: AnySurface, at: Scenarios, grids: Sequence[Array]) -> Arra
 
 
 def from_tables(
-    blank: Round, tables: Sequence[Array], surface: AnySurface, costs: Sequence[float], log: bool
+    blank: Round,
+    tables: Sequence[Array],
+    surface: AnySurface,
+    grids: Sequence[tuple[int, float]],
+    log: bool,
 ) -> Round:
-    """Fill in a round from its replicates' tables. `costs` are those of the grids' corrections."""
+    """Fill in a round from its replicates' tables, given each finer grid's scenarios and cost."""
     table = np.stack(tables, axis=1)
     first = 2 + (len(surface.surfaces.parts) if isinstance(surface, Linked) else 0)
-    drawn = replace(blank, weights=table[0], h=table[1])
-    grids = table[first:].reshape(1 + len(costs), 2, -1, table[0].size).swapaxes(2, 3)
+    means, *finer = table[first:].reshape(1 + len(grids), 2, -1, table[0].size).swapaxes(2, 3)
+    corrections = tuple(GridCorrection(x, *grid) for x, grid in zip(finer, grids, strict=True))
+    drawn = replace(blank, weights=table[0], h=table[1], grids=corrections)
     if isinstance(surface, Linked):
         proxy = surface.surfaces.outputs(table[2:first].reshape(first - 2, -1).T)
-
-    def with_means(means: Array) -> Round:
-        if not isinstance(surface, Linked):
-            return replace(drawn, means=means.reshape(2, *drawn.h.shape))
-        linked = np.array([surface.link(half) for half in means]).reshape(2, *drawn.h.shape)
-        return replace(drawn, means=linked, outputs=(proxy, means))
-
-    means = grids.sum(axis=0)
-    if log:
-        # The logarithm of a mean is too low by half its variance, and so by half as much for both.
-        rise = np.logaddexp(*means) - math.log(2) - means.mean(axis=0)
-        variance = float(np.mean((means[0] - means[1]) ** 2, axis=0).max() / 2)
-        return replace(with_means(means + 2 * rise), unmended=(with_means(means + rise), variance))
-    coarser = tuple((with_means(means - x), cost) for x, cost in zip(grids[1:], costs, strict=True))
-    return replace(with_means(means), coarser=coarser)
+        drawn = replace(drawn, outputs=(proxy, means), link=surface.link)
+    drawn = drawn.with_means(means)
+    if not log:
+        return drawn
+    # The logarithm of a mean is too low by half its variance, and so by half as much for both.
+    rise = np.logaddexp(*means) - math.log(2) - means.mean(axis=0)
+    variance = float(np.mean((means[0] - means[1]) ** 2, axis=0).max() / 2)
+    return replace(drawn.moved(2 * rise), unmended=(drawn.moved(rise), variance))

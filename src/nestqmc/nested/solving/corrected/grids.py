@@ -1,0 +1,73 @@
+"""Read the corrections of a round's finer time grids.
+
+A correction rests on few paths, and one of them may have crossed a barrier that its twin did not.
+That can throw a mean past the bend of f, where the rest of it would be lost. So a correction joins
+the inner means only if it is small in every scenario that matters, and else counts linearly.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.multilevel.result import Level
+from nestqmc.nested.parts.proxy.focus import misfit_and_noise
+from nestqmc.nested.parts.proxy.plan import REPLICATES
+from nestqmc.nested.solving.corrected.samples import Round
+from nestqmc.nested.solving.corrected.terms import Linear, Mean, View, std_error
+
+# Over this share of the scale, f departs from a parabola by about 4% of its rise.
+_REACH = 0.5
+# A scenario matters if it has this share of the mean weight.
+_MATTERS = 0.1
+
+
+def with_grids(drawn: Round, near: Array, scale: float) -> tuple[Round, Linear | None]:
+    """Return the round with its small corrections, and the others. `near` weighs the scenarios."""
+    matters = near >= _MATTERS * near.mean()
+
+    def largest(correction: Array) -> float:
+        return max(float(np.abs(drawn.link_move(half)[matters]).max()) for half in correction)
+
+    loud = frozenset(j for j, x in enumerate(drawn.grids) if largest(x.means) > _REACH * scale)
+    if quiet := [x.means for j, x in enumerate(drawn.grids) if j not in loud]:
+        drawn = drawn.moved(np.sum(quiet, axis=0))
+    if not loud:
+        return drawn, None
+    total = np.sum([drawn.grids[j].means for j in sorted(loud)], axis=0)
+    step = _REACH * scale / max(largest(total), _REACH * scale)
+    moves = np.array([drawn.link_move(step * half) for half in total]) / step
+    square, error, _ = misfit_and_noise(near, moves)
+    shift = max(
+        abs(np.average(moves.mean(axis=0), weights=near + 1e-300)),
+        math.sqrt(max(square - error, 0)),
+    )
+    return drawn, Linear(loud, total, step, float(shift))
+
+
+def grid_moves(mean: Mean, view: View) -> Array:
+    """Return what each grid's correction adds to each replicate's mean."""
+
+    def without(j: int, means: Array) -> View:
+        if view.linear and j in view.linear.grids:
+            return replace(view, linear=replace(view.linear, total=view.linear.total - means))
+        return replace(view, round=view.round.moved(-means))
+
+    return np.array([mean.moves(view, without(j, x.means)) for j, x in enumerate(view.round.grids)])
+
+
+def grid_rows(views: Sequence[View], moves: Sequence[Array]) -> list[Level]:
+    """Return a row of the table for each grid, given each view's `grid_moves`."""
+    count = max(map(len, moves))
+    added, samples, costs = np.zeros((count, REPLICATES)), np.zeros(count, int), np.zeros(count)
+    for view, own in zip(views, moves, strict=True):
+        added[: len(own)] += view.share * own
+        samples[: len(own)] += [x.scenarios for x in view.round.grids]
+        costs[: len(own)] += [x.cost for x in view.round.grids]
+    rows = enumerate(zip(samples.tolist(), added, costs.tolist(), strict=True), start=1)
+    return [
+        Level(j, n, float(x.mean()), std_error(x), math.nan, math.nan, cost)
+        for j, (n, x, cost) in rows
+    ]

@@ -1,0 +1,124 @@
+"""What each scenario of a round adds to the mean of a function of g.
+
+With residuals r = ĝ − h, a mean of f is E[f(h)] + E[f(h + λr) − f(h)] / λ. Normally λ = 1. Where
+inner noise would swamp the bend of f, a smaller λ keeps the part that is linear in r, which noise
+cannot bias. A jackknife over the two halves removes the bias of the second order.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.parts.proxy.pool import Pool
+from nestqmc.nested.parts.smoothing import KernelStep
+from nestqmc.nested.solving.corrected.samples import Round
+
+_Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The corrections of time grids that count only through the slope of f."""
+
+    grids: frozenset[int]
+    # Their sum in each half, and the multiple of it over which the slope is taken.
+    total: Array
+    step: float
+    # About how far they move g.
+    shift: float
+
+
+@dataclass(frozen=True)
+class View:
+    """A round, as one quantity reads it."""
+
+    round: Round
+    share: float
+    width: float
+    shrink: float
+    # How far the proxy's misfit and the inner noise blur g, and the misfit alone.
+    blur: float
+    misfit: float
+    linear: Linear | None = None
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of one function of g, which may be smoothed over a width in the correction."""
+
+    exact: Callable[[Pool], float]
+    smoothed: Callable[[float], _Function]
+    # The same function for values of the proxy, if it differs.
+    lenient: _Function | None = None
+    # For a probability, its threshold.
+    threshold: float | None = None
+    # Maps the width to the function of a vector g, and to that of its proxy. The fields above are
+    # then those of a function of the link that is as sensitive.
+    outputs: Callable[[float], tuple[_Function, _Function]] | None = None
+
+    def terms(
+        self, view: View, narrow: float = 1, less: float = 1, jackknife: bool = True
+    ) -> Array:
+        """Return each scenario's weighted correction, shape (replicates, n).
+
+        The kernel and λ are the view's, times `narrow` and `less`.
+        """
+        (f, at_h), shrink = self._functions(narrow * view.width), less * view.shrink
+        h, means = view.round.flat(bool(self.outputs))
+        a, b = h + shrink * (means - h)
+        value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
+        value = (value - at_h(h)) / shrink
+        if view.linear:
+            value += self._rise(f, view, (a + b) / 2, view.linear.total.mean(axis=0))
+        return view.round.weights * value.reshape(view.round.h.shape)
+
+    def half_gaps(self, view: View) -> Array:
+        """Return half the difference between each replicate's two halves."""
+        (f, _), (h, means) = self._functions(view.width), view.round.flat(bool(self.outputs))
+        a, b = h + view.shrink * (means - h)
+        gaps = (f(a) - f(b)) / (2 * view.shrink)
+        if view.linear:
+            gaps += self._rise(f, view, (a + b) / 2, np.subtract(*view.linear.total) / 2)
+        return (view.round.weights * gaps.reshape(view.round.h.shape)).sum(axis=1)
+
+    def moves(self, view: View, other: View) -> Array:
+        """Return what each replicate's correction would lose on other means of its scenarios."""
+        return (self.terms(view) - self.terms(other)).sum(axis=1)
+
+    def _rise(self, f: _Function, view: View, g: Array, direction: Array) -> Array:
+        """Return the slope of f in a direction of the outputs, (n, outputs)."""
+        assert view.linear is not None
+        move = view.linear.step * direction
+        if not self.outputs:
+            move = view.round.link_move(move)
+        return (f(g + move) - f(g - move)) / (2 * view.linear.step)
+
+    def _functions(self, width: float) -> tuple[_Function, _Function]:
+        if self.outputs:
+            return self.outputs(width)
+        return (f := self.smoothed(width)), self.lenient or f
+
+    def pooled(self, view: View) -> Array:
+        """Return each replicate's mean for the proxy."""
+        return np.array([self.exact(pool) for pool in view.round.pools])
+
+
+def mean_above(c: float) -> Mean:
+    """Return the probability above a threshold."""
+    return Mean(
+        lambda pool: pool.above(c), lambda width: lambda g: KernelStep(width)(0, g - c), threshold=c
+    )
+
+
+def mean_of(f: _Function, lenient: _Function) -> Mean:
+    """Return the mean of f, which is replaced by `lenient` at values of the proxy."""
+    return Mean(lambda pool: float(pool.weights @ lenient(pool.h)), lambda _: f, lenient)
+
+
+def std_error(replicates: Array) -> float:
+    """Return the standard error of the replicates' mean."""
+    n = len(replicates)
+    return math.hypot(*replicates - replicates.mean()) / math.sqrt(n * (n - 1))
