@@ -112,16 +112,16 @@ class DiffusionHierarchy(StepHierarchy):
     def coupled(self, level: int, block: Block, dw: Array, uniforms: Array | None) -> Batch:
         """Return the payoffs of the fine and the coarse path on the same increments."""
         h = self.h(level)
-        fine = self._path(h, dw)
+        fine = self.path(h, dw)
         if not level:
             return Batch(value(self.payoff, fine, uniforms))
-        coarse = self._path(2 * h, pair_sums(dw), dw[::2] - dw[1::2])
+        coarse = self.path(2 * h, pair_sums(dw), dw[::2] - dw[1::2])
         values = (value(self.payoff, path, uniforms) for path in (fine, coarse))
         return Batch(*values, strong_error=fine.final - coarse.final)  # type: ignore[misc, arg-type]
 
-    def _path(self, h: float, dw: Array, tilts: Array | None = None) -> Path:
-        """Simulate a path. `tilts`, the differences within the fine pairs, give its midpoints."""
-        states = self.advance(h, dw)
+    def path(self, h: float, dw: Array, tilts: Array | None = None, x: Array | None = None) -> Path:
+        """Simulate a path from x. `tilts`, the differences in the fine pairs, give midpoints."""
+        states = self.advance(h, dw, x)
         values, durations = self.observe(states), self.dynamics.durations
         if not needs_bridge(self.payoff):
             return Path.on_grid(values, durations(h, len(dw)), states[-1])

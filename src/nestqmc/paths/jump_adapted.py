@@ -1,5 +1,7 @@
 """Diffusions with jumps, on a grid that holds each path's own jump times (Xia and Giles)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -18,29 +20,45 @@ from nestqmc.paths.valuation import Path, needs_bridge, value
 _OPEN_INTERVAL = 1e-300, 1 - 1e-15
 
 
-class _Grid:
-    """A block's steps, (steps, n). Paths with fewer jumps end in steps of length zero."""
+@dataclass(frozen=True)
+class JumpGrid:
+    """Each path's steps, (steps, n). Paths with fewer jumps end in steps of length zero."""
 
-    def __init__(self, owner: "JumpHierarchy", level: int, block: Block) -> None:
-        from scipy.stats import poisson
+    ends: Array
+    h: Array
+    # Whether the path may jump at the end of the step.
+    candidate: Array
+    # The points that the coarse grid lacks. No two of them are neighbours.
+    fine_only: Array
+    # Brownian increments (steps, noises, n), a jump's normals (steps, n, dim), and coins to thin.
+    dw: Array
+    sizes: Array
+    heads: Array
 
-        dynamics, n, steps = owner.dynamics, block.size, owner.steps(level)
-        self.rng = side_block(block, "jumps").rng()
-        leading = block.normals(1 + dynamics.noises).T
-        counts = poisson.ppf(np.clip(ndtr(leading[0]), *_OPEN_INTERVAL), owner.expected_jumps)
-        real = np.arange(int(counts.max()))[:, None] < counts
-        regular = np.broadcast_to(np.arange(1, steps + 1)[:, None] / steps, (steps, n))
-        times = np.vstack([regular, np.where(real, self.rng.random(real.shape), 1)])
-        order = np.argsort(times, axis=0, kind="stable")
-        self.ends = np.take_along_axis(times, order, axis=0) * owner.process.maturity
-        self.h = np.diff(self.ends, axis=0, prepend=0)
-        self.candidate = np.take_along_axis(np.vstack([regular < 0, real]), order, axis=0)
-        # The points that the coarse grid lacks. No two of them are neighbours.
-        self.fine_only = (order < steps) & (order % 2 == 0)
-        normals = self.rng.standard_normal((len(order), dynamics.noises, n))
-        self.dw = with_total(normals, self.h[:, None], leading[1:])
-        self.sizes = self.rng.standard_normal((len(order), n, len(dynamics.start)))
-        self.heads = self.rng.random(order.shape) < 0.5
+
+def _draw_grid(owner: "JumpHierarchy", level: int, block: Block) -> JumpGrid:
+    from scipy.stats import poisson
+
+    dynamics, n, steps = owner.dynamics, block.size, owner.steps(level)
+    rng = side_block(block, "jumps").rng()
+    leading = block.normals(1 + dynamics.noises).T
+    counts = poisson.ppf(np.clip(ndtr(leading[0]), *_OPEN_INTERVAL), owner.expected_jumps)
+    real = np.arange(int(counts.max()))[:, None] < counts
+    regular = np.broadcast_to(np.arange(1, steps + 1)[:, None] / steps, (steps, n))
+    times = np.vstack([regular, np.where(real, rng.random(real.shape), 1)])
+    order = np.argsort(times, axis=0, kind="stable")
+    ends = np.take_along_axis(times, order, axis=0) * owner.process.maturity
+    h = np.diff(ends, axis=0, prepend=0)
+    normals = rng.standard_normal((len(order), dynamics.noises, n))
+    return JumpGrid(
+        ends=ends,
+        h=h,
+        candidate=np.take_along_axis(np.vstack([regular < 0, real]), order, axis=0),
+        fine_only=(order < steps) & (order % 2 == 0),
+        dw=with_total(normals, h[:, None], leading[1:]),
+        sizes=rng.standard_normal((len(order), n, len(dynamics.start))),
+        heads=rng.random(order.shape) < 0.5,
+    )
 
 
 class JumpHierarchy(DiffusionHierarchy):
@@ -63,18 +81,20 @@ class JumpHierarchy(DiffusionHierarchy):
 
     def payoffs(self, level: int, block: Block) -> Batch:
         """Return the payoffs, weighted for any thinning."""
-        grid = _Grid(self, level, block)
+        grid = _draw_grid(self, level, block)
         uniforms = self.uniforms(block, len(grid.h))
-        fine, weight = self._walk(grid, np.zeros_like(grid.fine_only))
+        fine, weight = self.walk(grid, np.zeros_like(grid.fine_only))
         paid = weight * value(self.payoff, fine, uniforms)
         if not level:
             return Batch(paid)
-        coarse, weight = self._walk(grid, grid.fine_only)
+        coarse, weight = self.walk(grid, grid.fine_only)
         return Batch(
             paid, weight * value(self.payoff, coarse, uniforms), None, fine.final - coarse.final
         )
 
-    def _walk(self, grid: _Grid, skipped: Array) -> tuple[Path, Array]:
+    def walk(
+        self, grid: JumpGrid, skipped: Array, first: Array | None = None
+    ) -> tuple[Path, Array]:
         """Step along the grid without the skipped points, and return the path and its weight."""
         dynamics, n = self.dynamics, grid.h.shape[1]
         # A skipped step is carried into the next one, and a step of length zero changes nothing.
@@ -83,7 +103,8 @@ class JumpHierarchy(DiffusionHierarchy):
         dw = (grid.dw + carried[:, None] * np.roll(grid.dw, 1, axis=0)) * ~skipped[:, None]
         t = grid.ends - np.where(skipped, grid.h, h)
         states = np.empty((len(h) + 1, len(dynamics.start), n))
-        states[0], end, weight = dynamics.start[:, None], np.empty_like(h), np.ones(n)
+        states[0] = dynamics.start[:, None] if first is None else first
+        end, weight = np.empty_like(h), np.ones(n)
         for k in range(len(h)):
             check_interrupt()
             x = dynamics.step(t[k], states[k], h[k], dw[k], self.milstein)
@@ -105,7 +126,7 @@ class JumpHierarchy(DiffusionHierarchy):
         variance = (loadings**2).sum(axis=1) * grid.h
         return Path(start, end, grid.h, state, self.observe(state), variance), weight
 
-    def _jump(self, grid: _Grid, k: int, rows: Array, x: Array, weight: Array) -> None:
+    def _jump(self, grid: JumpGrid, k: int, rows: Array, x: Array, weight: Array) -> None:
         jumps = self.jumps
         if callable(jumps.rate):
             rate = call("rate", jumps.rate, grid.ends[k, rows], x[:, rows], rows.shape)

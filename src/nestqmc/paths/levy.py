@@ -21,7 +21,8 @@ from nestqmc.paths.valuation import Path, value
 class Levy(Process):
     """One risk-neutral asset whose log is θ·G + σ·W(G) plus a drift, on a random clock G.
 
-    A subclass owes a case of `log_growth` and one of `clock_steps`.
+    A subclass owes a case of `log_growth` and one of `clock_steps`, and one of each function in
+    `models.stepped.clocks`.
     """
 
     volatility: float
@@ -89,10 +90,22 @@ def _nig_growth(model: NIG, u: float) -> float:
 
 @clock_steps.register
 def _nig_steps(model: NIG, h: float, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    return inverse_gaussian(model, h, rng.standard_normal(shape), rng.random(shape))
+
+
+def inverse_gaussian(model: NIG, h: float, normals: Array, uniforms: Array) -> Array:
+    """Return increments of G over steps of length h."""
     # Michael, Schucany and Haas's method, in a form that does not cancel for short steps.
-    t = model.clock_variance * rng.standard_normal(shape) ** 2 / (2 * h)
+    t = model.clock_variance * normals**2 / (2 * h)
     ratio = 1 + t + np.sqrt(t * (t + 2))
-    return h * np.where(rng.random(shape) * (1 + ratio) < ratio, 1 / ratio, ratio)
+    return h * np.where(uniforms * (1 + ratio) < ratio, 1 / ratio, ratio)
+
+
+def growth(model: Levy, h: float, clock: Array, dw: Array) -> Array:
+    """Return S over its start, (steps + 1, n), from the increments of G and of W(G)."""
+    drift = model.rate - log_growth(model, model.skew + model.volatility**2 / 2)
+    logs = np.cumsum(drift * h + model.skew * clock + model.volatility * dw, axis=0)
+    return np.exp(np.pad(logs, ((1, 0), (0, 0))))
 
 
 class LevyHierarchy(StepHierarchy):
@@ -109,9 +122,7 @@ class LevyHierarchy(StepHierarchy):
         model, h, rng = self.process, self.h(level), block.rng()
         clock = clock_steps(model, h, (self.steps(level), block.size), rng)
         dw = with_total(rng.standard_normal(clock.shape), clock, block.normals(1)[:, 0])
-        drift = model.rate - log_growth(model, model.skew + model.volatility**2 / 2)
-        logs = np.cumsum(drift * h + model.skew * clock + model.volatility * dw, axis=0)
-        states = checked(self.start * np.exp(np.pad(logs, ((1, 0), (0, 0))))[:, None])
+        states = checked(self.start * growth(model, h, clock, dw)[:, None])
         values = self.observe(states)
 
         def paid(stride: int) -> Array:

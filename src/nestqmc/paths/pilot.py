@@ -74,7 +74,7 @@ def fit_for_run(
     fitted, payoff = underlying(process, quantity)
     with _checks.locating(_checks.IN_PILOT):
         with leniently():
-            single = _is_single(fitted, quantity, allowance, streams.address(key, "precision"))
+            single = is_single(fitted, quantity, allowance, streams.address(key, "precision"))
             plan = choose_parts(fitted, payoff, method, single)
             plan, errors = _fit_grid(fitted, payoff, method, plan, allowance, key)
             plan = _fit_tails(process, quantity, method, plan, errors, tolerance, allowance, key)
@@ -88,7 +88,7 @@ def _users_function(payoff: Payoff) -> Callable[[Array], Array] | None:
     return strike if callable(strike) else None
 
 
-def _is_single(process: Process, quantity: Payoff | Greek, allowance: Allowance, key: int) -> bool:
+def is_single(process: Process, quantity: Payoff | Greek, allowance: Allowance, key: int) -> bool:
     """Say whether any function of which a difference will be taken rounds to single precision."""
     start, rng = initial_state(process), streams.generator(key)
     x = np.where(start, start, _SCATTER) * np.exp(

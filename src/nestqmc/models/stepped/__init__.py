@@ -1,0 +1,1 @@
+"""A process and a payoff of `nestqmc.paths`, as the inner model of a time-stepped problem."""
