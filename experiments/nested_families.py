@@ -37,6 +37,16 @@ class Noise(NamedTuple):
     of: Callable
 
 
+class Solved(NamedTuple):
+    """A `Case` that also gives g as a function of the scenarios, for checks by brute force."""
+
+    problem: nq.NestedProblem
+    quantity: object
+    exact: float
+    rmse: float
+    g: Callable
+
+
 def between(rng, low, high):
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
@@ -53,6 +63,10 @@ def along(rng, shape):
     """Return the loss that is a function of one normal, in a random direction."""
     (u,) = directions(rng, 1, 40)
     return Loss(len(u), lambda y: shape(y @ u), shape(T), MASS)
+
+
+def one_of(rng, *options):
+    return options[rng.integers(len(options))]
 
 
 def smooth(rng):
@@ -207,26 +221,36 @@ def ask(rng, loss, lightest, heaviest):
             return kind, 1 - p, c + (kind == "ES") * excess(c) / p, 2 * share * scale
 
 
+def units(rng):
+    """Return a unit of money, and an offset."""
+    unit = between(rng, 1e-4, 1e6)
+    return unit, unit * rng.choice([0, 1]) * rng.uniform(-20, 20)
+
+
+def restated(question, unit, offset):
+    """Return the quantity, exact value and tolerance of what `ask` drew, for offset + unit·g."""
+    kind, argument, exact, rmse = question
+    c = offset + unit * argument
+    if kind == "P":
+        return nq.Probability(c), exact, rmse
+    if kind == "E":
+        return nq.Expectation(lambda g: np.maximum(g - c, 0)), unit * exact, unit * rmse
+    quantity = nq.ValueAtRisk if kind == "VaR" else nq.ExpectedShortfall
+    return quantity(argument), offset + unit * exact, unit * rmse
+
+
 def family(draw, lightest=2e-3, heaviest=0.2):
     def case(rng):
         loss, noise = draw(rng)
-        kind, argument, exact, rmse = ask(rng, loss, lightest, heaviest)
-        unit = between(rng, 1e-4, 1e6)
-        offset = unit * rng.choice([0, 1]) * rng.uniform(-20, 20)
+        question = ask(rng, loss, lightest, heaviest)
+        unit, offset = units(rng)
         problem = nq.NestedProblem(
             outer_dim=int(loss.dim),
             inner_dim=int(noise.dim),
             scenario=lambda y: loss.of(y)[:, None],
             loss=lambda g, z: offset + unit * noise.of(g, z),
         )
-        c = offset + unit * argument
-        if kind == "P":
-            return Case(problem, nq.Probability(c), exact, rmse)
-        if kind == "E":
-            stop_loss = nq.Expectation(lambda g: np.maximum(g - c, 0))
-            return Case(problem, stop_loss, unit * exact, unit * rmse)
-        quantity = nq.ValueAtRisk if kind == "VaR" else nq.ExpectedShortfall
-        return Case(problem, quantity(argument), offset + unit * exact, unit * rmse)
+        return Case(problem, *restated(question, unit, offset))
 
     return case
 

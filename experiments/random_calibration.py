@@ -12,12 +12,13 @@ from concurrent.futures import ProcessPoolExecutor
 import nested_families
 import numpy as np
 import path_families
+import wider_families
 
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
 
-FAMILIES = nested_families.FAMILIES | path_families.FAMILIES
+FAMILIES = nested_families.FAMILIES | path_families.FAMILIES | wider_families.FAMILIES
 # A converged run that is more than this many stated errors out is confidently wrong.
 WRONG = 3.5
 COLUMNS = {
