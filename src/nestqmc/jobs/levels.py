@@ -15,12 +15,15 @@ from nestqmc.execution.vetting import is_users
 from nestqmc.jobs.base import Job
 from nestqmc.multilevel import loop
 from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy, vet_hierarchy
+from nestqmc.multilevel.custom_indexed import CustomIndexedLevels, Diagonal, IndexedHierarchy, Mixed
+from nestqmc.multilevel.drivers.multi_index import ONE_INDEX, MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.multilevel.trial import IndexedPlan, choose_driver, stage_of
 from nestqmc.paths.assets import asset_labels
 from nestqmc.paths.fitting import check_paths, fit_paths
 from nestqmc.paths.payoffs import in_order_of
@@ -52,12 +55,17 @@ class LevelsJob(Job):
 
     def is_gradual(self) -> bool:
         """Say whether the driver builds on any samples that it finds."""
-        return isinstance(self.method.driver, Multilevel)
+        return isinstance(self.method.driver, Multilevel | MultiIndex)
 
     def solve(self, session: Session, plan: Any, tolerance: Tolerance) -> Result:
         """Run the loop."""
-        method = self.method
-        source = loop.source_for(self.levels(session, plan), method.outer, method.driver)
+        return self._solve_by(self.method, session, plan, tolerance)
+
+    def _solve_by(
+        self, method: paths.Method, session: Session, plan: Any, tolerance: Tolerance
+    ) -> Result:
+        levels = self.levels(session, plan)
+        source = loop.source_for(levels, method.outer, method.driver, stage_of(method.driver))
         session.open(source.stage)
         return replace(loop.run(session, source, method.driver, tolerance), method=repr(method))
 
@@ -69,6 +77,7 @@ class HierarchyJob(LevelsJob):
         self.problem, self.quantity = problem, quantity
         self.method = method_used(as_path_method(method), PathPlan())
         check_hierarchy(problem, quantity)
+        _check_one_index(self.method)
 
     def prepare(self, session: Session) -> None:
         """Vet the hierarchy."""
@@ -88,12 +97,49 @@ class HierarchyJob(LevelsJob):
         return CustomLevels(self.problem, self.habits)
 
 
+class IndexedJob(LevelsJob):
+    """A user's own hierarchy with several indices."""
+
+    def __init__(self, problem: IndexedHierarchy, quantity: object, method: Any) -> None:
+        self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
+        self.diagonal, self.mixed = Diagonal(problem), Mixed(problem)
+        check_hierarchy(self.diagonal, quantity)
+
+    def prepare(self, session: Session) -> None:
+        """Vet the hierarchy."""
+        session.workers.send_once(self.problem)
+        self.habits = vet_hierarchy(session, self.diagonal)
+
+    def identify(self, session: Session, stored: dict[str, Any] | None) -> dict[str, Fingerprint]:
+        """Probe its first indices, on the diagonal and off it."""
+        problem = probes.indexed(session.workers, self.diagonal, self.mixed, self.habits.random)
+        return {"problem": problem, "quantity": Fingerprint()}
+
+    def fit(self, session: Session, tolerance: Tolerance | None) -> IndexedPlan:
+        """For a run with "auto", try both drivers."""
+        if tolerance is None or self.method != as_path_method("auto"):
+            return IndexedPlan(isinstance(self.method.driver, MultiIndex))
+        return choose_driver(session, self.levels(session, None), self.method.outer, tolerance)
+
+    def solve(self, session: Session, plan: IndexedPlan, tolerance: Tolerance) -> Result:
+        """Run the loop with the plan's driver."""
+        method = method_used(self.method, PathPlan())
+        if plan.multi_index and not isinstance(method.driver, MultiIndex):
+            method = replace(method, driver=MultiIndex())
+        return self._solve_by(method, session, plan, tolerance)
+
+    def levels(self, session: Session, plan: IndexedPlan | None) -> CustomIndexedLevels:
+        """Return the hierarchy, in calls of the size that suits it."""
+        return CustomIndexedLevels(self.diagonal, self.mixed, self.habits)
+
+
 class PathJob(LevelsJob):
     """A process and a payoff."""
 
     def __init__(self, problem: Any, quantity: Any, method: Any) -> None:
         quantity = in_order_of(asset_labels(problem), quantity)
         self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
+        _check_one_index(self.method)
         check_paths(problem, quantity, self.method)
         if isinstance(quantity, paths.Bermudan):
             # Its paths are exact, and its dates are given.
@@ -141,6 +187,11 @@ class PathJob(LevelsJob):
         if not (_has_users_code(self.problem) or _has_users_code(self.quantity)):
             return levels
         return CustomLevels(levels, vet_hierarchy(session, levels, charged=False))
+
+
+def _check_one_index(method: paths.Method) -> None:
+    if isinstance(method.driver, MultiIndex):
+        raise ValueError(ONE_INDEX)
 
 
 def _has_users_code(thing: Any) -> bool:

@@ -1,8 +1,9 @@
 """The bias of a set of indices: the sizes of the mixed differences that lie outside it.
 
-Sizes are carried outwards from the sampled indices, by the rate of each axis and of each diagonal.
-An index takes the largest size that any step brings it. So no product form is assumed: differences
-that fall slowly along a ridge, or show on one axis only once another is fine, are followed.
+Sizes are carried outwards by each axis's rate, and an index takes the largest that any parent
+brings it. So the neighbours of a large difference count until they are sampled, even if the axes
+have not yet been seen to interact. Without mixed decay, differences form a ridge that falls only
+as fast as one axis does, and that is allowed for apart.
 """
 
 import itertools
@@ -35,6 +36,15 @@ class Size(NamedTuple):
         """What the size is at the least."""
         return max(self.value - 2 * self.error, 0.0)
 
+    @property
+    def counted(self) -> float:
+        """With half a standard error, since a run stops at the first estimate that looks small."""
+        return self.value + self.error / 2
+
+    def times(self, factor: float) -> "Size":
+        """Return a multiple of it."""
+        return Size(factor * self.value, factor * self.error)
+
 
 @dataclass(frozen=True)
 class Margin:
@@ -53,53 +63,33 @@ def margin_of(
 
     `hidden` is the least that lies beyond the last level of each axis.
     """
-    axes = range(len(alphas))
+    axes, origin = range(len(alphas)), (0,) * len(alphas)
     top = [max(index[axis] for index in sizes) for axis in axes]
-    ratios = [_axis_ratio(sizes, axis, alphas[axis], refinement) for axis in axes]
-    steps = _steps(sizes, ratios)
-    known: dict[Index, Size] = {}
-    gates: dict[Index, Index] = {}
-    shares: dict[Index, float] = defaultdict(float)
-    beyond, sure = [0.0 for _ in axes], 0.0
+    ratios = [_axis_ratio(sizes, moved(origin, a, 1), alphas[a], refinement) for a in axes]
+    # The origin is no difference, and says nothing of their sizes.
+    known, gates = {origin: Size(0.0, 0.0)}, dict[Index, Index]()
+    parts: list[tuple[Index, Size]] = []
+    beyond = [0.0 for _ in axes]
     # The box reaches one layer past the set, and that layer stands for all that lies beyond it.
     for index in itertools.islice(itertools.product(*(range(n + 2) for n in top)), 1, None):
-        carried, source = max(_carried(known, index, steps), default=(Size(0, 0), index))
+        carried, source = max((known[x].times(ratios[axis]), x) for axis, x in parents(index))
         if index in sizes:
             known[index] = _updated(sizes, index, carried, ratios)
             continue
         known[index], gates[index] = carried, gates.get(source, index)
         outermost = [axis for axis in axes if index[axis] > top[axis]]
-        weight = math.prod(1 / (1 - ratios[axis]) for axis in outermost)
-        # Half a standard error makes up for stopping at the first estimate that looks small.
-        share = weight * (carried.value + carried.error / 2)
-        shares[gates[index]] += share
-        sure += weight * max(carried.value - carried.error, 0)
+        part = carried.times(math.prod(1 / (1 - ratios[axis]) for axis in outermost))
+        parts.append((gates[index], part))
         for axis in outermost:
-            beyond[axis] += share
+            beyond[axis] += part.counted
     for axis in axes:
         if (excess := hidden[axis] - beyond[axis]) > 0:
-            shares[moved((0,) * len(top), axis, top[axis] + 1)] += excess
-            sure += excess
-    return Margin(dict(shares), sure)
-
-
-def _back(index: Index, step: Index) -> Index:
-    return tuple(map(operator.sub, index, step))
-
-
-def _carried(
-    known: Mapping[Index, Size], index: Index, steps: Mapping[Index, float]
-) -> Iterator[tuple[Size, Index]]:
-    """Yield the size that each step brings to an index, and where it comes from."""
-    for step, ratio in steps.items():
-        source = _back(index, step)
-        if source in known and (sum(step) == 1 or _is_difference(source, step)):
-            yield Size(ratio * known[source].value, ratio * known[source].error), source
-
-
-def _is_difference(index: Index, step: Index) -> bool:
-    """Say whether an index is a difference along every axis of a step."""
-    return all(map(operator.ge, index, step))
+            parts.append((moved(origin, axis, top[axis] + 1), Size(excess, 0.0)))
+    parts += sorted(_ridges(sizes, known, ratios), key=lambda ridge: ridge[1].counted)[-1:]
+    shares: dict[Index, float] = defaultdict(float)
+    for gate, part in parts:
+        shares[gate] += part.counted
+    return Margin(dict(shares), sum(max(part.value - part.error, 0) for _, part in parts))
 
 
 def _updated(
@@ -117,35 +107,58 @@ def _updated(
         return Size(own.least, min(own.error, own.least))
     # A mean may be small only because it is changing sign.
     before = (ratios[a] * sizes[parent].least for a, parent in parents(index) if parent[a])
-    return Size(max(value, _DRIFT * max(before)), math.sqrt(gain) * own.error)
+    return Size(max(value, *before), math.sqrt(gain) * own.error)
 
 
-def _steps(sizes: Mapping[Index, Size], ratios: Sequence[float]) -> dict[Index, float]:
-    """Return the ratio of sizes over a step along each axis, and along each diagonal."""
-    steps = {}
-    for step in itertools.islice(itertools.product((0, 1), repeat=len(ratios)), 1, None):
-        own = list(itertools.compress(ratios, step))
+def _ridges(
+    sizes: Mapping[Index, Size], known: Mapping[Index, Size], ratios: Sequence[float]
+) -> Iterator[tuple[Index, Size]]:
+    """Yield where each diagonal leaves the set, and what a ridge along it would add there."""
+    for step in itertools.product((0, 1), repeat=len(ratios)):
+        if len(own := list(itertools.compress(ratios, step))) < 2:
+            continue
         # Mixed differences gain nothing on the slowest of their axes, until the data show it.
-        steps[step] = max(min(max(own), _measured(sizes, step)[1]), math.prod(own))
-    return steps
+        regular = math.prod(own)
+        ratio = max(min(max(own), _measured(_last_steps(sizes, step))[1]), regular)
+        for index in sizes:
+            if _is_difference(index, step) and (gate := _ahead(index, step)) not in sizes:
+                yield gate, known[index].times(1 / (1 - ratio) - 1 / (1 - regular))
 
 
-def _axis_ratio(sizes: Mapping[Index, Size], axis: int, alpha: float, refinement: int) -> float:
-    """Return the assumed ratio, which gives way only as far as the data demand."""
-    low, high = _measured(sizes, moved((0,) * len(next(iter(sizes))), axis, 1))
-    ratio = min(max(refinement**-alpha, low), high)
-    return min(max(ratio, refinement ** -max(alpha, _FASTEST)), refinement ** -min(alpha, _SLOWEST))
+def _axis_ratio(sizes: Mapping[Index, Size], step: Index, alpha: float, refinement: int) -> float:
+    """Return the assumed ratio of sizes over a step, which gives way only as the data demand."""
+    fastest, slowest = refinement ** -max(alpha, _FASTEST), refinement ** -min(alpha, _SLOWEST)
+    # A fall of a whole order more is a change of sign, or another axis's error hiding this one's.
+    pairs = _last_steps(sizes, step)
+    low, high = _measured(
+        [(a, b) for a, b in pairs if b.value + 2 * b.error > a.value * fastest / refinement]
+    )
+    return min(max(min(max(refinement**-alpha, low), high), fastest), slowest)
 
 
-def _measured(sizes: Mapping[Index, Size], step: Index) -> tuple[float, float]:
-    """Return bounds on the ratio over a step, from the last two such steps of every line."""
-    pairs = [
-        (sizes[source], size)
+def _ahead(index: Index, step: Index) -> Index:
+    return tuple(map(operator.add, index, step))
+
+
+def _is_difference(index: Index, step: Index) -> bool:
+    """Say whether an index is a difference along every axis of a step."""
+    return all(map(operator.ge, index, step))
+
+
+def _last_steps(sizes: Mapping[Index, Size], step: Index) -> list[tuple[Size, Size]]:
+    """Return the sizes before and after the last two steps of every line, where they tell."""
+    return [
+        (size, sizes[after])
         for index, size in sizes.items()
-        if _is_difference(source := _back(index, step), step)
-        and tuple(i + 2 * s for i, s in zip(index, step, strict=True)) not in sizes
-        and sizes[source].value > _CLEAR * sizes[source].error
+        if size.value > _CLEAR * size.error
+        and _is_difference(index, step)
+        and (after := _ahead(index, step)) in sizes
+        and _ahead(_ahead(after, step), step) not in sizes
     ]
+
+
+def _measured(pairs: Sequence[tuple[Size, Size]]) -> tuple[float, float]:
+    """Return the ratio of the sizes after to those before, less and plus its standard error."""
     if not pairs:
         return 0.0, math.inf
     before = sum(a.value for a, _ in pairs)

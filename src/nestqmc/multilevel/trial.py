@@ -1,0 +1,110 @@
+"""Choose between multilevel and multi-index sampling, by running both to looser tolerances.
+
+Rates that are fitted to a few coarse indices predict the costs poorly, and with QMC points hardly
+at all. A real run shows them, and the winner keeps its samples.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from nestqmc.multilevel import loop
+from nestqmc.multilevel.drivers.base import BIAS_SHARE, Driver, rule_of
+from nestqmc.multilevel.drivers.multi_index import MultiIndex
+from nestqmc.multilevel.drivers.standard import Multilevel
+from nestqmc.multilevel.index_codes import CodedLevels
+from nestqmc.multilevel.indexed import IndexedLevels
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.stage import Source, Stage
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.samplers import Sampler
+
+# The trial ends at this many times the tolerance, where a run has a small part of its final cost.
+_LOOSER = 4
+# Each driver may spend this share of a budget, and this many times multilevel's first round.
+_BUDGET_SHARE, _MOST_ROUNDS = 1 / 8, 2**10
+# Multi-index gains as the tolerance falls, so a lead by this factor ends the trial.
+_CLEAR_LEAD = 2
+# Any first samples meet this tolerance.
+_ANY = 1e100
+
+
+@dataclass(frozen=True)
+class IndexedPlan:
+    """The driver for approximations with several indices."""
+
+    multi_index: bool = False
+
+
+def stage_of(driver: Driver) -> str:
+    """Return the name of a driver's stage. The two number their levels differently."""
+    return "indices" if isinstance(driver, MultiIndex) else "main"
+
+
+def choose_driver(
+    session: Session, levels: IndexedLevels, outer: Sampler, tolerance: Tolerance
+) -> IndexedPlan:
+    """Run the trial. The loser's cost is counted, and the winner's once its stage is opened."""
+    rivals = [
+        _Rival(session, loop.source_for(levels, outer, driver, stage_of(driver)), driver)
+        for driver in (Multilevel(), MultiIndex())
+    ]
+    multi_index = _race(rivals[0], rivals[1], levels, tolerance)
+    del session.stages[rivals[not multi_index].source.stage]
+    session.close(rivals[multi_index].source.stage)
+    return IndexedPlan(multi_index)
+
+
+class _Rival:
+    """One driver, with a stage of its own."""
+
+    def __init__(self, session: Session, source: Source, driver: Driver) -> None:
+        self.session, self.source, self.driver = session, source, driver
+        self.state = session.open(source.stage)
+        levels = source.hierarchy
+        if isinstance(driver, MultiIndex):
+            assert isinstance(levels, IndexedLevels)
+            levels = CodedLevels(levels)
+        first = rule_of(driver).start(levels)
+        self.first_cost = replace(source, hierarchy=levels).price(Stage(), first)
+
+    def run(self, rmse: float, allowance: float) -> Result | None:
+        """Return the result at a tolerance, if it can be had for `allowance` in all."""
+        if allowance < self.first_cost:
+            return None
+        session, budget = self.session, self.session.max_cost
+        session.max_cost = min(session.spent + allowance - self.state.cost, budget)
+        try:
+            result = loop.run(session, self.source, self.driver, Tolerance(rmse))
+            return None if result.message == loop.out_of_budget(session) else result
+        finally:
+            session.max_cost = budget
+
+
+def _race(diagonal: _Rival, mixed: _Rival, levels: IndexedLevels, tolerance: Tolerance) -> bool:
+    """Halve the error in steps, and say whether multi-index was the cheaper at the last one."""
+    allowance = min(_BUDGET_SHARE * diagonal.session.left, _MOST_ROUNDS * diagonal.first_cost)
+    rmse, ahead = _ANY, False
+    while result := diagonal.run(rmse, allowance):
+        wanted = tolerance.at(abs(result.value) + result.rmse)
+        if _ends_too_soon(result, levels, wanted):
+            return True
+        if not (result.converged and math.isfinite(result.rmse)):
+            break
+        if rmse < _ANY:
+            # It loses as soon as it has cost as much, which bounds what the trial can waste.
+            rival = mixed.run(rmse, diagonal.state.cost)
+            ahead = rival is not None and rival.converged
+            if ahead and _CLEAR_LEAD * mixed.state.cost <= diagonal.state.cost:
+                break
+        if min(rmse, result.rmse) <= _LOOSER * wanted:
+            break
+        rmse = max(min(rmse, result.rmse) / 2, _LOOSER * wanted)
+    return ahead
+
+
+def _ends_too_soon(result: Result, levels: IndexedLevels, wanted: float) -> bool:
+    """Say whether the shortest axis would stop the diagonal while its bias is too large."""
+    further = levels.max_level - result.levels[-1].level
+    left = result.bias / levels.refinement ** (levels.alpha * further)
+    return max(levels.max_index) > levels.max_level and left > BIAS_SHARE * wanted > 0
