@@ -37,14 +37,13 @@ def with_grids(drawn: Round, near: Array, scale: float) -> tuple[Round, Linear |
     if not loud:
         return drawn, None
     total = np.sum([drawn.grids[j].means for j in sorted(loud)], axis=0)
+    # Their mean is quiet enough to join, so that only its variation is taken as linear.
+    shift = np.average(total.mean(axis=0), axis=0, weights=near + 1e-300)
+    drawn, total = drawn.moved(shift), total - shift
     step = _REACH * scale / max(largest(total), _REACH * scale)
     moves = np.array([drawn.link_move(step * half) for half in total]) / step
     square, error, _ = misfit_and_noise(near, moves)
-    shift = max(
-        abs(np.average(moves.mean(axis=0), weights=near + 1e-300)),
-        math.sqrt(max(square - error, 0)),
-    )
-    return drawn, Linear(loud, total, step, float(shift))
+    return drawn, Linear(loud, total, step, math.sqrt(max(square - error, 0)))
 
 
 def grid_moves(mean: Mean, view: View) -> Array:
