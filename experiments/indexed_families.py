@@ -45,8 +45,9 @@ class Perturbed(nq.IndexedHierarchy):
         self.max_index, self.join, self.jump = (20,) * axes, join, float(indicator)
         self.weak = rng.uniform(0.8, 2.2, axes)
         self.strong = self.weak * rng.uniform(0.6, 1, axes)
-        # Work grows no faster than the bias falls, so that most runs are affordable.
-        self.work = np.minimum(rng.uniform(0.7, 1.5, axes), self.weak)
+        self.work = rng.uniform(0.7, 1.5, axes)
+        # The diagonal's last level costs no more than error ** -2.5, so that runs are affordable.
+        self.work *= min(2.5 * self.weak.min() / self.work.sum(), 1)
         self.bias = _log_uniform(rng, 0.03, 0.5, axes) * rng.choice([-1, 1], axes)
         self.noise = _log_uniform(rng, 0.03, 0.5, axes)
         self.threshold, self.slope = rng.uniform(-1, 2), rng.uniform(0.2, 0.7)

@@ -21,6 +21,8 @@ from nestqmc.samplers import Sampler
 
 # The trial ends at this many times the tolerance, where a run has a small part of its final cost.
 _LOOSER = 4
+# A run whose error is within this factor of the tolerance is nearly done.
+_NEARLY = 1.5
 # Each driver may spend this share of a budget, and this many times multilevel's first round.
 _BUDGET_SHARE, _MOST_ROUNDS = 1 / 8, 2**10
 # Multi-index gains as the tolerance falls, so a lead by this factor ends the trial.
@@ -86,11 +88,16 @@ def _race(diagonal: _Rival, mixed: _Rival, levels: IndexedLevels, tolerance: Tol
     allowance = min(_BUDGET_SHARE * diagonal.session.left, _MOST_ROUNDS * diagonal.first_cost)
     rmse, ahead = _ANY, False
     while result := diagonal.run(rmse, allowance):
+        if not math.isfinite(result.rmse):
+            break
         wanted = tolerance.at(abs(result.value) + result.rmse)
         if _ends_too_soon(result, levels, wanted):
             return True
-        if not (result.converged and math.isfinite(result.rmse)):
+        if not result.converged:
             break
+        if result.rmse <= _NEARLY * wanted:
+            # One more level has taken it so far that a further trial could not pay for itself.
+            return ahead and result.rmse > wanted
         if rmse < _ANY:
             # It loses as soon as it has cost as much, which bounds what the trial can waste.
             rival = mixed.run(rmse, diagonal.state.cost)
@@ -107,4 +114,5 @@ def _ends_too_soon(result: Result, levels: IndexedLevels, wanted: float) -> bool
     """Say whether the shortest axis would stop the diagonal while its bias is too large."""
     further = levels.max_level - result.levels[-1].level
     left = result.bias / levels.refinement ** (levels.alpha * further)
-    return max(levels.max_index) > levels.max_level and left > BIAS_SHARE * wanted > 0
+    too_large = not result.converged or left > BIAS_SHARE * wanted > 0
+    return too_large and max(levels.max_index) > levels.max_level
