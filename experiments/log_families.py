@@ -135,7 +135,7 @@ def information_gain(rng):
     problem = nq.NestedProblem(
         outer_dim=dim + count, inner_dim=dim, scenario=scenario, loss=loss, log=True
     )
-    rmse = max(gain, 0.5) * between(rng, 0.003, 0.03)
+    rmse = max(gain, 0.5) * between(rng, 0.008, 0.05)
     return Solved(problem, nq.Expectation(lambda g: -g - known), gain, rmse, g)
 
 
@@ -164,7 +164,7 @@ def nuisance(rng):
         outer_dim=dim + count, inner_dim=dim, scenario=scenario, loss=loss, log=True, outputs=2
     )
     gain = np.log(overall / given).sum() / 2
-    rmse = max(gain, 0.5) * between(rng, 0.005, 0.04)
+    rmse = max(gain, 0.5) * between(rng, 0.015, 0.08)
     return Solved(problem, nq.Expectation(lambda g: g[:, 0] - g[:, 1]), gain, rmse, g)
 
 

@@ -9,6 +9,7 @@ import warnings
 import zlib
 from concurrent.futures import ProcessPoolExecutor
 
+import indexed_families
 import nested_families
 import numpy as np
 import path_families
@@ -18,7 +19,12 @@ import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
 
-FAMILIES = nested_families.FAMILIES | path_families.FAMILIES | wider_families.FAMILIES
+FAMILIES = (
+    nested_families.FAMILIES
+    | path_families.FAMILIES
+    | wider_families.FAMILIES
+    | indexed_families.FAMILIES
+)
 # A converged run that is more than this many stated errors out is confidently wrong.
 WRONG = 3.5
 COLUMNS = {

@@ -155,7 +155,7 @@ def mixed_units(rng):
         spread, prices = np.linalg.norm(loads @ weights), weights / unit
         hurdle = prices @ offset + z * spread
         quantity = nq.Expectation(lambda g: np.maximum(g @ prices - hurdle, 0))
-        exact = spread * (stats.norm.pdf(z) - z * ndtr(-z))
+        exact, loosen = spread * (stats.norm.pdf(z) - z * ndtr(-z)), 1
     else:
         # A correlation near −1 would leave the event no probability.
         loads[:, 1] *= np.sign(loads[:, 0] @ loads[:, 1])
@@ -163,8 +163,10 @@ def mixed_units(rng):
         limits = offset[:2] + unit[:2] * [a, b]
         quantity = nq.Expectation(lambda g: (g[:, :2] > limits).all(axis=1).astype(float))
         exact = MASS @ ((a < T) * ndtr((rho * T - b) / math.sqrt(1 - rho**2)))
+        # An indicator costs more than a hinge.
+        loosen = 2.5
     noise = _vector_noise(rng, between(rng, 0.2, 2) * np.exp(rng.uniform(-1, 0.5, count)), 0)
-    rmse = exact * between(rng, 0.008, 0.05)
+    rmse = loosen * exact * between(rng, 0.008, 0.05)
     return _solved(dim, lambda y: y @ loads, noise, unit, offset, quantity, exact, rmse)
 
 

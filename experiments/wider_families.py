@@ -31,7 +31,7 @@ from vector_families import contributions, decisions
 import nestqmc as nq
 
 
-def _solved(rng, law, noise, lightest, loosen=1, value=lambda s: s):
+def _solved(rng, law, noise, lightest, value=lambda s: s):
     """Ask about g = value(s), where s has the given law and `noise` draws X from it."""
     question = ask(rng, law._replace(values=value(law.values)), lightest, 0.2)
     unit, offset = units(rng)
@@ -42,7 +42,7 @@ def _solved(rng, law, noise, lightest, loosen=1, value=lambda s: s):
         scenario=lambda y: law.of(y)[:, None],
         loss=lambda s, z: offset + unit * noise.of(s, z),
     )
-    return Solved(problem, quantity, exact, loosen * rmse, lambda s: offset + unit * value(s[:, 0]))
+    return Solved(problem, quantity, exact, rmse, lambda s: offset + unit * value(s[:, 0]))
 
 
 def _distribution(rng):
@@ -145,8 +145,7 @@ def long_inner_paths(rng):
         one_of(rng, daily_option, few_directions, tracking_error),
     )
     paid, value = draw(rng, dim)
-    # An evaluation is slow, so the tolerance is loose.
-    return _solved(rng, along(rng, lambda t: t), Noise(dim, paid), 0.01, 2, value)
+    return _solved(rng, along(rng, lambda t: t), Noise(dim, paid), 5e-3, value)
 
 
 FAMILIES = {

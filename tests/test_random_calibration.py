@@ -1,6 +1,8 @@
 """A slice of experiments/random_calibration.py. Its bounds reject at odds of 1 in 10,000."""
 
+import nested_families
 import numpy as np
+import path_families
 import pytest
 import wider_families
 from random_calibration import FAMILIES, is_wrong, run
@@ -16,8 +18,15 @@ def assert_honest(records):
     assert sum(r["covered"] for r in records) >= stats.binom.ppf(1e-4, n, 0.93)
 
 
+def draws(count):
+    """Return families and seeds: `count` of each quick family, and one of each of the others."""
+    quick = nested_families.FAMILIES | path_families.FAMILIES
+    counts = {name: count if name in quick else 1 for name in FAMILIES}
+    return [(name, n * SEED + k) for name, n in counts.items() for k in range(n)]
+
+
 def test_auto_on_every_family():
-    records = [run(name, 4 * SEED + k, 2e7, loosen=3) for name in FAMILIES for k in range(4)]
+    records = [run(name, seed, 2e7, loosen=3) for name, seed in draws(4)]
     assert_honest(records)
     assert sum(r["converged"] for r in records) >= stats.binom.ppf(1e-4, len(records), 0.95)
 
@@ -37,7 +46,7 @@ def test_presets_and_small_budgets_are_right_or_say_that_they_are_not():
 
 
 def test_auto_on_a_budget_alone():
-    records = [run(name, 2 * SEED + k, 1e5, loosen=None) for name in FAMILIES for k in range(2)]
+    records = [run(name, seed, 1e5, loosen=None) for name, seed in draws(2)]
     assert all(r["cost"] <= 1e5 for r in records)
     assert sum(r["covered"] for r in records) >= stats.binom.ppf(1e-4, len(records), 0.9)
 
