@@ -114,6 +114,32 @@ LATER_RUNS = {
     "rows": (TABLE, nq.ValueAtRisk(0.9), {"rtol": 1e-4}),
 }
 
+
+def desks(s, z):
+    return np.maximum(100 - s[:, None] * np.exp(0.1 * z[..., :1] + 0.05 * z[..., 1:]), 0)
+
+
+def likelihood(s, z):
+    return -(((z[..., 0] + z[..., 1] / 2 - s) / 0.05) ** 2) / 2
+
+
+def euler(s, z):
+    h = 1 / z.shape[2]
+    return np.exp(0.2 * s) * (1 + 0.2 * h + 0.2 * h**0.5 * z[..., 0]).prod(axis=2)
+
+
+DESKS = nq.NestedProblem(outer_dim=3, inner_dim=3, scenario=scenario, loss=desks, outputs=2)
+PEAK = nq.NestedProblem(outer_dim=1, inner_dim=2, loss=likelihood, log=True)
+STEPS = nq.NestedProblem(outer_dim=1, inner_dim=1, loss=euler, steps=2)
+INDICES = nq.Method(driver=nq.MultiIndex(), rotation=GPCA(pilot=16), inner_size=4)
+WIDER_RUNS = {
+    "decisions": (DESKS, nq.ValueOfInformation(), {"max_cost": 8000}),
+    "contribution": (DESKS, nq.ShortfallContribution(0.9, 1), {"rmse": 0.2, "method": "amlqmc"}),
+    "peaks": (PEAK, nq.Expectation(np.negative), {"max_cost": 5e4}),
+    "steps": (STEPS, nq.ValueAtRisk(0.9), {"max_cost": 5e4}),
+    "step_indices": (STEPS, EXCESS, {"rmse": 5e-3, "method": INDICES}),
+}
+
 CALLS = nq.models.call_portfolio(8)
 PRESETS = ("mlmc", "mlqmc", "amlqmc", "adaptive", "multistep", "ml2r")
 # The problems, quantities and methods of level_statistics_v1.json.

@@ -33,18 +33,25 @@ def remaining_bias(corrections: list[LevelEstimate], refinement: int, alpha: flo
     return bias_beyond(columns[0], columns[1], columns[2], refinement, alpha)
 
 
+def halving_rate(sizes: Array, errors: Array) -> tuple[float, float]:
+    """Return the power of 2 by which sizes fall from each to the next, and its error.
+
+    Each counts by its precision, since one that only just stands out may be large by luck. Zeros
+    are skipped.
+    """
+    if len(seen := np.flatnonzero(sizes)) < 2:
+        return 0.0, math.inf
+    sizes = sizes[seen]
+    weights = (sizes / np.maximum(errors[seen], _ROUGH_RATE * sizes)) ** 2
+    depth = math.log(2) * (seen - np.average(seen, weights=weights))
+    precision = float(weights @ depth**2)
+    return -float(weights * depth @ np.log(sizes)) / precision, precision**-0.5
+
+
 def bias_rate(means: Array, errors: Array) -> float:
     """Return α for a time step's corrections: Euler's 1, unless they clearly fall more slowly."""
-    clear = np.flatnonzero(np.abs(means) > 3 * errors)
-    if len(clear) < 2:
-        return 1.0
-    # A mean that only just stands out may be large by luck, so each counts by its precision.
-    sizes = np.abs(means[clear])
-    weights = (sizes / np.maximum(errors[clear], _ROUGH_RATE * sizes)) ** 2
-    depth = math.log(2) * (clear - np.average(clear, weights=weights))
-    precision = float(weights @ depth**2)
-    slope = float(weights * depth @ np.log(sizes) / precision)
-    return min(max(precision**-0.5 - slope, 0.5), 1.0)
+    rate, error = halving_rate(np.abs(means) * (np.abs(means) > 3 * errors), errors)
+    return min(max(rate + error, 0.5), 1.0)
 
 
 def bias_beyond(levels: Array, means: Array, errors: Array, refinement: int, alpha: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.multilevel.rates import bias_rate
+from nestqmc.multilevel.rates import bias_rate, halving_rate
 from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.sampling.grids import Grids, OnGrid, finest_grid, for_paths
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
@@ -25,6 +25,9 @@ _USELESS, _MISLEADING = 0.6, 0.2
 _SURPRISING = 4
 # The rate is fitted from so many grids before the first, whose corrections are the clearest.
 _RATE_GRIDS = 2
+# The corrections' mean square falls at the rate 1 for a continuous payoff, and ½ for a jump, whose
+# bias may fall as slowly. A payoff is taken to be smooth only if its rate is clearly above this.
+_SMOOTH = 0.7
 # Corrections below this share of X are only rounding.
 _ROUNDING = 1e-12
 
@@ -53,20 +56,24 @@ def fit_grids(
             break
         first += 1
     near = slice(max(first - _RATE_GRIDS, 0), None)
-    alpha, squares = bias_rate(shifts[near], errors[near]), squares[first:]
+    beta, doubt = halving_rate(squares[near], np.array([_square_error(x) for x in pairs[near]]))
+    smooth = beta - doubt > _SMOOTH
+    alpha, squares = bias_rate(shifts[near], errors[near]) if smooth else 0.5, squares[first:]
     before = np.maximum.accumulate(np.r_[squares[0], squares[:-1]])
     rounding = _ROUNDING**2 * _norm2(pairs[first][:, :, 0]).mean()
     settled = int(np.flatnonzero(squares > _SURPRISING * before + rounding).max(initial=-1)) + 1
     growth = 2.0 ** np.arange(len(squares))
     # Each of the first two corrections bounds the first one's mean, if the rate holds.
     bounds = ((shifts + errors)[first:] * growth**alpha)[max(settled - 1, 0) :]
-    # A few paths miss what is rare, so no variance is believed to fall faster than Milstein's.
-    variances = np.maximum.accumulate(squares * growth**2) / growth**2
+    # A few paths miss what is rare, so no variance is believed to fall faster than it can.
+    fastest = 2.0 if smooth else _SMOOTH
+    variances = np.maximum.accumulate(squares * growth**fastest) / growth**fastest
     return Grids(
         steps=counts[first] // 2,
         variances=np.r_[_variances(pairs[first][:, :, 1])[0], variances],
         shift=float(bounds[:2].min()),
         alpha=alpha,
+        beta=1.0 if smooth else 0.5,
         settled=settled,
         surprise=math.sqrt(squares[settled - 1]) if settled else 0.0,
     )
@@ -84,6 +91,11 @@ def _correction(pairs: Array) -> tuple[float, float, float]:
         math.sqrt(_norm2(gaps.mean(axis=(0, 1)))),
         math.sqrt(variance / len(gaps)),
     )
+
+
+def _square_error(pairs: Array) -> float:
+    squares = _norm2(pairs[:, :, 0] - pairs[:, :, 1])
+    return float(squares.std()) / math.sqrt(squares.size)
 
 
 def _grids_to_try(problem: NestedProblem, budget: float) -> list[int]:

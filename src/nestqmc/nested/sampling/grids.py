@@ -32,6 +32,8 @@ class Grids:
     steps: int
     # The variance of X within a scenario, and then that of each correction that was tried.
     variances: Array
+    # The rate at which that falls on later grids.
+    beta: float
     # About the size of the first correction's mean, at most, and the rate α at which it falls.
     shift: float
     alpha: float
@@ -40,9 +42,9 @@ class Grids:
     surprise: float
 
     def variance(self, grid: int) -> float:
-        """Return a correction's variance. Past those tried, it falls as Euler's does."""
+        """Return a correction's variance."""
         last = min(grid, len(self.variances) - 1)
-        return float(self.variances[last]) / 2 ** (grid - last)
+        return float(self.variances[last]) / 2 ** (self.beta * (grid - last))
 
     def hidden_bias(self, grid: int) -> float:
         """Return the bias of a grid that is too coarse to show what finer ones do."""

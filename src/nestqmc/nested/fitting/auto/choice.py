@@ -35,6 +35,8 @@ _LEAST_SHARE = 1 / 32
 # and seldom many more at a tolerance that a proxy can meet. On the second, it has overtaken a proxy
 # that was given the same budget, whose pools then limit it.
 _LEVELS_COST, _LEVELS_OVERTAKE = 2**20, 2**24
+# Where each level doubles the time steps too, it needs about this many times as much.
+_STEPPED_LEVELS = 8
 # The same two figures for each row of a table.
 _ROW_COST, _ROWS_OVERTAKE = 32, 128
 # A doubtful first try is repeated if that costs under this share of the rival.
@@ -70,7 +72,8 @@ def rival_costs(model: VettedProblem) -> tuple[float, float]:
     """Return about what the rival costs, and the budget on which it overtakes a proxy."""
     if rival_is_rows(model) and (table := table_of(model.problem)):
         return _ROW_COST * len(table.rows), _ROWS_OVERTAKE * len(table.rows)
-    return _LEVELS_COST * model.unit, _LEVELS_OVERTAKE * model.unit
+    unit = model.unit * (_STEPPED_LEVELS if model.stepped else 1)
+    return _LEVELS_COST * unit, _LEVELS_OVERTAKE * unit
 
 
 def starts_with_proxy(model: VettedProblem, tolerance: Tolerance, budget: float) -> bool:
@@ -159,9 +162,10 @@ def least_grids(last: int, shortfalls: Sequence[Shortfall]) -> int:
 
 def _deserves_another_try(model: VettedProblem, plan: ProxyPlan) -> bool:
     """Say whether a larger fit is cheap, and may show that the first one's own faults misled."""
-    first, rival = plan.budget <= _FIRST_TRY * model.unit, rival_costs(model)[0]
-    cheap = first and _OUTGROWN * plan.budget < _RETRY_SHARE * rival
-    return cheap and not _is_useless(plan) and all(x.lump is None for x in plan.foci)
+    cheap = _OUTGROWN * plan.budget < _RETRY_SHARE * rival_costs(model)[0]
+    # With time steps the rival is far dearer, and no better at atoms.
+    first = plan.budget <= _FIRST_TRY * model.unit and all(x.lump is None for x in plan.foci)
+    return cheap and not _is_useless(plan) and (first or bool(model.stepped))
 
 
 def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:

@@ -16,8 +16,9 @@ from nestqmc.nested.sampling.grids import Grids
 _FEWEST_GRIDS = 3
 # The proxy is fitted on so many, which leave a sixteenth of Euler's bias.
 _PILOT_GRIDS = 4
-# The last grid's bias is aimed at this share of the standard error.
-_BIAS_SHARE = 0.4
+# The last grid's bias, times its rate, is aimed at this share of the least possible standard error.
+# A round's own is about twice as large.
+_BIAS_SHARE = 0.8
 # QMC is taken to divide the first grid's variance by this much more than the corrections'.
 _QMC_GAIN = 4
 # A difference takes the steps of a path and of its twin.
@@ -57,7 +58,7 @@ class Ladder:
         grids, levels = self.grids, range(self.last + 1)
         effort = sum(math.sqrt(self._variance(j) * self._work(j) * grids.steps) for j in levels)
         bias = grids.shift * 2 ** (-grids.alpha * (self.last - 1)) / (2**grids.alpha - 1)
-        return self.last > grids.settled + 1 and bias <= _BIAS_SHARE * effort / math.sqrt(budget)
+        return self.last > grids.settled + 1 and grids.alpha * bias <= _BIAS_SHARE * effort / math.sqrt(budget)
 
     @property
     def _finer(self) -> range:

@@ -22,6 +22,8 @@ from nestqmc.nested.solving.corrected.terms import Linear, Mean, View, std_error
 _REACH = 0.5
 # A scenario matters if it has this share of the mean weight.
 _MATTERS = 0.1
+# No correction's variance is believed to fall at more than this many times the usual rate.
+_FASTER = 2
 
 
 def with_grids(drawn: Round, near: Array, scale: float) -> tuple[Round, Linear | None]:
@@ -55,6 +57,14 @@ def grid_moves(mean: Mean, view: View) -> Array:
         return replace(view, round=view.round.moved(-means))
 
     return np.array([mean.moves(view, without(j, x.means)) for j, x in enumerate(view.round.grids)])
+
+
+def believed_errors(view: View, errors: Array, beta: float) -> Array:
+    """Raise the corrections' errors where few paths may have missed what coarser grids showed."""
+    # A path costs twice as much on each grid.
+    paths = np.array([x.cost / 2**j for j, x in enumerate(view.round.grids)])
+    growth = 2 ** (_FASTER * beta * np.arange(len(paths)))
+    return np.sqrt(np.maximum.accumulate(errors**2 * paths * growth) / (paths * growth))
 
 
 def grid_rows(views: Sequence[View], moves: Sequence[Array]) -> list[Level]:

@@ -14,7 +14,12 @@ from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.quantities import Aim
 from nestqmc.nested.sampling.unseen import Unseen
-from nestqmc.nested.solving.corrected.grids import grid_moves, grid_rows, with_grids
+from nestqmc.nested.solving.corrected.grids import (
+    believed_errors,
+    grid_moves,
+    grid_rows,
+    with_grids,
+)
 from nestqmc.nested.solving.corrected.samples import Round
 from nestqmc.nested.solving.corrected.terms import Mean, View, mean_above, std_error
 
@@ -87,7 +92,7 @@ class Means:
         again = math.hypot(scatter, math.hypot(*np.ravel(gaps)) / REPLICATES) / math.sqrt(2)
         error = _CAUTION * max(scatter, again, self._pool_error(mean))
         hidden_error, hidden_bias = self._hidden(mean)
-        grid_bias, grids = self._grids(mean)
+        grid_error, grid_bias, grids = self._grids(mean)
         bias = math.hypot(self._bias(mean, corrections), self._log_bias(mean))
         proxy, first = self._rows(mean, shares @ pooled, shares @ corrections)
         # The rows add up to the estimate, and to its cost.
@@ -98,25 +103,27 @@ class Means:
         )
         return Estimate(
             float(shares @ (pooled + corrections).mean(axis=1)),
-            math.hypot(error, hidden_error),
+            math.hypot(error, hidden_error, grid_error),
             bias + hidden_bias + grid_bias,
             (proxy, first, *grids),
         )
 
-    def _grids(self, mean: Mean) -> tuple[float, list[Level]]:
-        """Return the bias that the time grids leave, and a row for each grid's correction."""
+    def _grids(self, mean: Mean) -> tuple[float, float, list[Level]]:
+        """Return the time grids' unseen error and their bias, and a row for each correction."""
         if not (grids := self.plan.form.grids):
-            return 0.0, []
-        moves, bias = [grid_moves(mean, view) for view in self.views], 0.0
+            return 0.0, 0.0, []
+        moves, unseen, bias = [grid_moves(mean, view) for view in self.views], 0.0, 0.0
         for view, own in zip(self.views, moves, strict=True):
-            means, errors = own.mean(axis=1), np.array([std_error(x) for x in own])
+            means, seen = own.mean(axis=1), np.array([std_error(x) for x in own])
+            errors = believed_errors(view, seen, grids.beta)
+            unseen += view.share**2 * max(errors @ errors - seen @ seen, 0)
             alpha = min(grids.alpha, bias_rate(means, errors))
             left = bias_beyond(np.arange(len(own)), means, errors, 2, alpha)
             left = max(left, grids.hidden_bias(len(own)) * self._slope(mean))
             bias += view.share * (
                 left + self._unbent(mean, view.linear.shift if view.linear else 0)
             )
-        return bias, grid_rows(self.views, moves)
+        return math.sqrt(unseen), bias, grid_rows(self.views, moves)
 
     def _unbent(self, mean: Mean, shift: float) -> float:
         """Return the bias of the second order in a shift of g that was taken as linear."""
@@ -171,6 +178,10 @@ class Means:
         shrink = min(_BEARABLE * focus.bend() / noise, 1) if noise else 1
         width = focus.width(shrink * noise, h.size)
         blur = math.hypot(focus.misfit, noise)
+        if linear:
+            # Noise in where the slope is taken would only waste scenarios.
+            trust = (focus.misfit / math.hypot(focus.misfit, noise / 2)) ** 2 if noise else 1.0
+            linear = replace(linear, width=focus.width(math.inf, h.size), trust=trust)
         return View(drawn, share, width, shrink, blur, focus.misfit, linear)
 
     def _pool_error(self, mean: Mean) -> float:

@@ -29,6 +29,9 @@ class Linear:
     step: float
     # About how far they move g.
     shift: float
+    # The slope is that of this kernel, at the proxy plus this share of the residual.
+    width: float = 0.0
+    trust: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Mean:
         value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
         value = (value - at_h(h)) / shrink
         if view.linear:
-            value += self._rise(f, view, (a + b) / 2, view.linear.total.mean(axis=0))
+            value += self._rise(view, view.linear.total.mean(axis=0))
         return view.round.weights * value.reshape(view.round.h.shape)
 
     def half_gaps(self, view: View) -> Array:
@@ -81,17 +84,18 @@ class Mean:
         a, b = h + view.shrink * (means - h)
         gaps = (f(a) - f(b)) / (2 * view.shrink)
         if view.linear:
-            gaps += self._rise(f, view, (a + b) / 2, np.subtract(*view.linear.total) / 2)
+            gaps += self._rise(view, np.subtract(*view.linear.total) / 2)
         return (view.round.weights * gaps.reshape(view.round.h.shape)).sum(axis=1)
 
     def moves(self, view: View, other: View) -> Array:
         """Return what each replicate's correction would lose on other means of its scenarios."""
         return (self.terms(view) - self.terms(other)).sum(axis=1)
 
-    def _rise(self, f: _Function, view: View, g: Array, direction: Array) -> Array:
+    def _rise(self, view: View, direction: Array) -> Array:
         """Return the slope of f in a direction of the outputs, (n, outputs)."""
         assert view.linear is not None
-        move = view.linear.step * direction
+        f, (h, means) = self._functions(view.linear.width)[1], view.round.flat(bool(self.outputs))
+        g, move = h + view.linear.trust * (means.mean(axis=0) - h), view.linear.step * direction
         if not self.outputs:
             move = view.round.link_move(move)
         return (f(g + move) - f(g - move)) / (2 * view.linear.step)

@@ -1,0 +1,74 @@
+"""Log means, and the laws that are fitted to their peaks."""
+
+import math
+
+import numpy as np
+import pytest
+import wider_problems
+from scipy import stats
+from support import SEED, assert_agrees, never_sampled, problem
+
+import nestqmc as nq
+
+MEAN, GAIN = nq.Expectation(np.asarray), nq.Expectation(np.negative)
+WEIGHTED = nq.Method.preset("amlqmc", inner_importance=nq.InnerImportance())
+
+
+@pytest.mark.parametrize(("noise", "published"), [(1, 4.4574), (0.1, 6.6642)])
+def test_an_information_gain_needs_no_proposal(noise, published):
+    design, exact = wider_problems.linear_experiment(noise)
+    assert exact == pytest.approx(published, abs=1e-4)
+    assert_agrees(nq.estimate(design, GAIN, rmse=0.01, max_cost=5e6, seed=SEED), exact)
+
+
+def test_a_preset_fits_peaks_only_if_asked_and_is_far_noisier_without():
+    design, _ = wider_problems.linear_experiment()
+    fitted, plain = (
+        nq.inner_variance(design, method=method, levels=[0], n=200, seed=SEED).variance[0]
+        for method in (WEIGHTED, "mlqmc")
+    )
+    assert 100 * fitted < plain
+
+
+@pytest.mark.parametrize("method", ["auto", "mlqmc"])
+@pytest.mark.parametrize("offset", [-5000.0, 5000.0])
+def test_a_mean_that_would_underflow_or_overflow_keeps_its_logarithm(method, offset):
+    certainty = problem(lambda s, z: offset + s + 0.8 * z[..., 0], log=True)
+    result = nq.estimate(certainty, nq.ValueAtRisk(0.9), rmse=0.03, method=method, seed=SEED)
+    assert_agrees(result, offset + stats.norm.ppf(0.9) + 0.8**2 / 2)
+
+
+def test_both_of_two_narrow_peaks_are_found():
+    def loss(s, z):
+        centre = 1.2 + 0.3 * np.tanh(s)
+        return stats.norm.logpdf(np.abs(z[..., 0]), centre, 0.01)
+
+    y = stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000)
+    exact = math.log(2) + stats.norm.logpdf(1.2 + 0.3 * np.tanh(y), 0, math.hypot(1, 0.01)).mean()
+    assert_agrees(nq.estimate(problem(loss, log=True), MEAN, rmse=0.01, seed=SEED), exact)
+
+
+def test_samples_of_zero_are_allowed():
+    def loss(s, z):
+        return np.where(z[..., 0] > 0.5, s, -np.inf)
+
+    result = nq.estimate(problem(loss, log=True), MEAN, rmse=0.01, seed=SEED)
+    assert_agrees(result, stats.norm.logsf(0.5))
+
+
+def test_each_output_is_a_log_mean_of_its_own():
+    pair = problem(lambda s, z: s[:, None] + z * [0.5, 1.0], inner_dim=2, log=True, outputs=2)
+    gap = nq.Expectation(lambda g: g[:, 1] - g[:, 0])
+    assert_agrees(nq.estimate(pair, gap, rmse=0.005, seed=SEED), (1 - 0.5**2) / 2)
+
+
+def test_a_mean_of_zero_is_named():
+    nothing = problem(lambda s, z: np.where(s > 1, -np.inf, z[..., 0]), log=True)
+    with pytest.raises(ValueError, match="−inf at all of a scenario's inner points"):
+        nq.estimate(nothing, MEAN, rmse=0.01, seed=SEED)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "multistep", "ml2r", "regression"])
+def test_methods_for_plain_means_refuse_it(method):
+    with pytest.raises(ValueError, match="cannot take a log mean"):
+        nq.estimate(never_sampled(log=True), nq.Probability(0), rmse=1, max_cost=1e6, method=method)
