@@ -64,7 +64,8 @@ COLUMNS = {
     "grid": "{grid}",
     "achieved": "{achieved:.2g}",
     "reported": "{reported:.2g}",
-    "time steps": "{cost:.2e}",
+    "mean steps": "{cost:.2e}",
+    "median steps": "{median_cost:.2e}",
     "seconds": "{seconds:.1f}",
     "converged": "{converged:.0%}",
 }
@@ -134,7 +135,8 @@ def run(name, tolerance, max_cost, **options):
 def summary(runs):
     means = {key: np.mean([run[key] for run in runs]) for key in runs[0] if key != "grid"}
     achieved = math.sqrt(np.mean([run["error"] ** 2 for run in runs]))
-    return means | {"grid": runs[0]["grid"], "achieved": achieved}
+    median = np.median([run["cost"] for run in runs])
+    return means | {"grid": runs[0]["grid"], "achieved": achieved, "median_cost": median}
 
 
 def main(args):
@@ -159,8 +161,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--methods", nargs="+", default=list(METHODS))
-    add("--tolerances", nargs="+", type=float, default=(0.1, 0.05), help="in loss units")
+    add("--tolerances", nargs="+", type=float, default=(0.2, 0.1), help="in loss units")
     add("--runs", type=int, default=4, help="seeds for each row (default: 4)")
-    add("--max-cost", type=float, default=1e10, help="time steps for one run (default: 1e10)")
+    add("--max-cost", type=float, default=2e9, help="time steps for one run (default: 2e9)")
     common.add_run_options(parser)
     sys.exit(common.execute(parser, main))

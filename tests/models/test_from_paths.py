@@ -79,7 +79,7 @@ def test_a_fine_grid_gives_the_known_price(name):
     process, payoff, price, *_ = CASES[name]
     # The scenario must take the place of the process's own start.
     moved = replace(process, initial=np.multiply(process.initial, 0.5))
-    assert_mean(samples(moved, payoff, process.initial, 32), price)
+    assert_mean(samples(moved, payoff, process.initial, 64), price)
 
 
 def test_heston_starts_from_the_scenarios_spot_and_variance():
@@ -107,7 +107,7 @@ def test_many_jumps_give_mertons_price():
     k = np.arange(40)
     spots = 110 * np.exp(k * -0.045 - 5 * math.expm1(-0.045))
     exact = stats.poisson.pmf(k, 5) @ call_price(spots, 100, np.sqrt(0.15**2 + k * 0.01), 0.05)
-    assert_mean(samples(BUSY, paths.European(100), 110, 16), exact)
+    assert_mean(samples(BUSY, paths.European(100), 110, 128, m=2**13), exact)
 
 
 def test_thinned_jumps_come_at_the_right_times():
