@@ -48,12 +48,13 @@ def test_both_of_two_narrow_peaks_are_found():
     assert_agrees(nq.estimate(problem(loss, log=True), MEAN, rmse=0.01, seed=SEED), exact)
 
 
-def test_samples_of_zero_are_allowed():
+@pytest.mark.parametrize("method", ["auto", "amlqmc"])
+def test_samples_may_be_zero_even_throughout_a_small_set(method):
     def loss(s, z):
-        return np.where(z[..., 0] > 0.5, s, -np.inf)
+        return np.where(z[..., 0] > 0.5 + 0.7 * s, 0, -np.inf)
 
-    result = nq.estimate(problem(loss, log=True), MEAN, rmse=0.01, seed=SEED)
-    assert_agrees(result, stats.norm.logsf(0.5))
+    result = nq.estimate(problem(loss, log=True), MEAN, rmse=0.01, method=method, seed=SEED)
+    assert_agrees(result, stats.norm.expect(lambda s: stats.norm.logsf(0.5 + 0.7 * s)))
 
 
 def test_each_output_is_a_log_mean_of_its_own():
@@ -64,7 +65,7 @@ def test_each_output_is_a_log_mean_of_its_own():
 
 def test_a_mean_of_zero_is_named():
     nothing = problem(lambda s, z: np.where(s > 1, -np.inf, z[..., 0]), log=True)
-    with pytest.raises(ValueError, match="−inf at all of a scenario's inner points"):
+    with pytest.raises(ValueError, match=r"−inf at all \d+ inner points of a scenario"):
         nq.estimate(nothing, MEAN, rmse=0.01, seed=SEED)
 
 

@@ -17,6 +17,7 @@ from nestqmc.nested.problem import is_plain
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.nested.sampling.form import GRIDS_PRICE, Form
 from nestqmc.nested.sampling.grids import Grids, on_grid
+from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import Link, is_of_sum
 from nestqmc.nested.sampling.model import VettedProblem, narrowed
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
@@ -49,8 +50,11 @@ def fit_form(
     with paid_pilot(session, narrowed(model, quantities, form), budget) as pilot:
         try:
             stepped = pilot.model.problem
-            if problem.log and not problem.steps:
-                weighted = isinstance(method, Auto) or bool(method.inner_importance)
+            if problem.log:
+                # A peak lies elsewhere on every grid.
+                weighted = not problem.steps and (
+                    isinstance(method, Auto) or bool(method.inner_importance)
+                )
                 form = _with_logs(pilot, weighted and problem.inner_dim < method.inner.max_dim)
                 pilot.model = narrowed(model, quantities, form)
             if not is_of_sum(problem, quantities[0]):
@@ -81,22 +85,28 @@ def for_study(
     return narrowed(model, [quantity], form)
 
 
+def _first_inner(model: VettedProblem) -> Inner:
+    """Return unlinked inner sampling, on the grid that was stated."""
+    steps = model.problem.steps
+    coarse = replace(model, problem=on_grid(model.problem, steps)) if steps else model
+    return replace(coarse.inner(Sobol()).unlinked(), price=steps or 1)
+
+
 def _with_logs(pilot: Pilot, weighted: bool) -> Form:
-    noisy, least = look_at_logs(pilot)
+    noisy, least, height = look_at_logs(pilot, _first_inner(pilot.model))
+    form = Form(least=least, height=height)
     if not (noisy and weighted):
-        return Form(least=least)
+        return form
     peaks, hurried = fit_peaks(pilot, min(_PEAKS * pilot.budget, _PEAKS_COST))
     if peaks and peaks.evaluations * LEAST_BUDGET / _POINTS > 2 * pilot.budget:
         # Too few scenarios would be left to give an error bar.
-        return Form(least=least, hurried=True)
-    return Form(peaks=peaks, least=least, hurried=hurried and pilot.budget < _PEAKS_COST / _PEAKS)
+        return replace(form, hurried=True)
+    return replace(form, peaks=peaks, hurried=hurried and pilot.budget < _PEAKS_COST / _PEAKS)
 
 
 def _with_outputs(pilot: Pilot, form: Form, scaled: bool) -> Form:
-    model, steps = pilot.model, pilot.model.problem.steps
+    model, inner = pilot.model, _first_inner(pilot.model)
     assert model.link is not None
-    coarse = replace(model, problem=on_grid(model.problem, steps)) if steps else model
-    inner = replace(coarse.inner(Sobol()).unlinked(), price=steps or 1)
     size = max(inner.least, _POINTS)
     n = floor_power_of_two(np.clip(_OUTPUTS * pilot.budget / inner.cost(size), *_SCENARIOS))
     g = pilot.means(inner, pilot.normals("outputs", n), size, "outputs")

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.parts.rotation import inner_gradients
+from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.peak_search import Fits, stencil
 from nestqmc.nested.sampling.peaks import PeakInner, Peaks, log_weights
 from nestqmc.nested.sampling.pilot import Pilot
@@ -39,20 +40,27 @@ _MOST_PEAKS = 8
 _PLAIN_SHARES, _TRIAL_POINTS = (1 / 8, 1 / 2), 64
 # A mean needs about this many points for each unit of its weights' relative variance.
 _POINTS_PER_VARIANCE = 30
-# A set of points may be all −inf with at most this probability.
-_ALL_ZERO = 1e-10
+# Where X is often zero, a usual scenario's mean has about so many samples that are not. The look
+# for them ends at the second number of points.
+_HITS, _LONGEST_LOOK = 8, 2**14
 
 
-def look_at_logs(pilot: Pilot) -> tuple[bool, int]:
-    """Say whether plain points are noisy, and how many it takes to be sure of one above −inf."""
-    (n, m), inner = _LOOK, pilot.model.inner(Sobol()).unlinked()
-    pilot.spend(n * m)
+def look_at_logs(pilot: Pilot, inner: Inner) -> tuple[bool, int, Array | None]:
+    """Say whether plain points are noisy, and return a form's `least` and `height`."""
+    (n, m), inner = _LOOK, replace(inner, lenient=True)
     s = pilot.model.outer().scenarios(pilot.normals("logs", n))
-    keys = streams.keys(streams.address(pilot.seed, "logs"), n)
-    logs = replace(inner, lenient=True).means(s, keys, 1, m)
-    zero = min(float(np.isneginf(logs).mean(axis=1).max()) + 1 / m, 1 - 1 / m)
-    least = 2 * floor_power_of_two(math.log(_ALL_ZERO) / math.log(zero))
-    return not (_relative_variance(logs, logs) < _MILD).all(), least * bool(np.isneginf(logs).any())
+    while True:
+        pilot.spend(n * inner.cost(m))
+        logs = inner.means(s, streams.keys(streams.address(pilot.seed, "logs", m), n), 1, m)
+        logs = logs.reshape(n, m, -1)
+        hits = (logs > -np.inf).sum(axis=1)
+        if (usual := np.median(hits, axis=0).min()) or m >= _LONGEST_LOOK:
+            break
+        m *= 8
+    seen = np.where(hits, logsumexp(logs, axis=1) - np.log(np.maximum(hits, 1)), np.nan)
+    height = np.nanmedian(seen, axis=0) if np.isfinite(seen).any(axis=0).all() else None
+    least = floor_power_of_two(2 * _HITS * m / max(usual, 1)) if usual < m else 0
+    return not (_relative_variance(logs, logs) < _MILD).all(), least, height
 
 
 def fit_peaks(pilot: Pilot, budget: float) -> tuple[Peaks | None, bool]:

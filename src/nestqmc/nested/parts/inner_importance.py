@@ -31,6 +31,8 @@ _NEGLIGIBLE = 1e-5
 _LEAST_SIZE = 8
 # A ratio of two values of X is cut off here, in its logarithm, so that its powers stay finite.
 _LARGEST_LOG = 100
+# A search for peaks follows slopes to any depth, but claims to meet nothing that lies off them.
+_CLIMBED = 0.5
 
 
 @dataclass(frozen=True)
@@ -142,9 +144,10 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     base = round_law(np.zeros(problem.inner_dim))
     if pilot.model.form.peaks:
         # Each scenario has laws of its own, so there is none to find for them all.
-        return InnerFindings(Survey(base.means, *np.zeros((3, 1)), base, None, 1.0), None)  # type: ignore[call-arg, arg-type]
+        return InnerFindings(Survey(base.means, *np.zeros((3, 1)), base, None, _CLIMBED), None)  # type: ignore[call-arg, arg-type]
     s, gains = pilot.model.outer().scenarios(y), pilot.model.form.gains
-    if far:
+    # A likelihood is a narrow peak in any far scenario, which is no rare outcome.
+    if far and not problem.log:
         with contextlib.suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
             s = np.concatenate([s, pilot.model.outer().scenarios(STRETCH * y)])
 
@@ -165,9 +168,11 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)), lenient=True)
     # The points are in an order that is far from random, and must not line up with the scenarios.
     order = streams.keys(key, n) % np.uint64(len(s))
+    owners: list[Array] = []
 
     def departures(z: Array) -> Array:
         rows = order[: len(z)].astype(int)
+        owners.append(rows)
         gaps = at(rows, np.clip(z, -_FARTHEST, _FARTHEST), lenient=True) - usual[rows]
         # Rounding is no outcome.
         gaps *= np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows]))
@@ -180,9 +185,18 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     found = survey(
         departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords, True
     )
+    if problem.log:
+        found = _over_own_means(found, np.concatenate(owners), len(s))
     return InnerFindings(
         found, InnerLaw(found.law, anchor) if found.law and found.law_pays() else None
     )
+
+
+def _over_own_means(found: Survey, owners: Array, scenarios: int) -> Survey:
+    """Rescale departures from the anchor's X to the mean of each one's scenario."""
+    means = 1 + scenarios * np.bincount(owners, found.weights * np.nan_to_num(found.values))
+    scales = np.maximum(means, 1)[owners]
+    return replace(found, values=found.values / scales, sizes=found.sizes / scales)
 
 
 def _at_one_point(

@@ -26,6 +26,8 @@ class Form:
     best: int = 0
     # The fewest points in a mean of logarithms, where many samples are −inf.
     least: int = 0
+    # A usual value of each output's log X, where that is not −inf.
+    height: Array | None = None
     # Whether the budget cut the look short.
     hurried: bool = False
 

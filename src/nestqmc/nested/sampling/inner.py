@@ -31,6 +31,12 @@ _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
 _STEPPED_TILE, _STEPPED_TILE_BYTES = 2**12, 2**23
 # The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
 LEAST_LOGGED = 16
+# A mean of so many points that is still zero is taken to be truly so.
+_HOPELESS_SIZE = 2**17
+_ALL_ZERO = (
+    "loss returned −inf at all {} inner points of a scenario, so its g has no finite value; keep X "
+    "above zero somewhere in every scenario"
+)
 # Fixed points that take more memory than this are made again for each use.
 _HELD_BYTES = 2**24
 
@@ -56,6 +62,8 @@ class Inner:
     log: bool = False
     # A pilot may have found that a mean of logarithms needs more points than usual.
     fewest: int = 0
+    # A usual value of each output's log X, where X is not zero.
+    height: Array | None = None
     # What one evaluation adds to the cost.
     price: float = 1
     # Maps vector means to the one number that is returned in their place.
@@ -87,8 +95,19 @@ class Inner:
 
     def means(self, s: Array, keys: Keys, size: int, groups: int = 1, start: int = 0) -> Array:
         """Average the loss over consecutive groups of `size` points, to shape (n, groups)."""
+        return self.read(self._means(s, keys, size, groups, start), size)
+
+    def _means(self, s: Array, keys: Keys, size: int, groups: int, start: int = 0) -> Array:
         means = functools.partial(self._call_means, size, groups, start)
-        return self.linked(self._spread(means, (s, keys), size * groups, f"{groups} {start}"))
+        return self._spread(means, (s, keys), size * groups, f"{groups} {start}")
+
+    def read(self, means: Array, size: int) -> Array:
+        """Return means of `size` points as they are used: linked, and with logarithms finite."""
+        if self.log and not self.lenient and (empty := np.isneginf(means)).any():
+            if self.height is None or size >= _HOPELESS_SIZE:
+                raise ValueError(_ALL_ZERO.format(size))
+            means = np.where(empty, empty_mean(self.height, size), means)
+        return self.linked(means)
 
     def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> "FixedPoints":
         """Return the inner mean on point sets that serve many scenarios, and so are made once."""
@@ -96,13 +115,10 @@ class Inner:
 
     def coupled(self, s: Array, keys: Keys, m: int, groups: int) -> tuple[Array, Array]:
         """Return the mean of m points, (n,), and `groups` means of m / groups points each."""
-        if self.link:
-            fine, coarse = self.unlinked().coupled(s, keys, m, groups)
-            return self.linked(fine), self.linked(coarse)
-        if groups == 1 or self.sampler.extensible:
-            coarse = self.means(s, keys, m // groups, groups)
-            return self.average(coarse), coarse
         size = m // groups
+        if groups == 1 or self.sampler.extensible:
+            coarse = self._means(s, keys, size, groups)
+            return self.read(self.average(coarse), m), self.read(coarse, size)
         coarse = np.hstack(
             [self.means(s, self.part(keys, j, size)[0], size) for j in range(groups)]
         )
@@ -259,7 +275,7 @@ class FixedPoints:
         inner, keys, size = self.inner, self.keys, self.size
         if not self._fits:
             return inner.means(s, keys[sets], size, start=self.start)[:, 0]
-        return inner.linked(inner._spread(self._call_means, (s, sets), size, self._label))
+        return inner.read(inner._spread(self._call_means, (s, sets), size, self._label), size)
 
     def _call_means(self, call: int, rows: tuple[Array, ...]) -> Array:
         s, sets = rows
@@ -286,6 +302,14 @@ def _rotated(rotation: Rotation, z: Array) -> Array:
     return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(-1, n, m).copy()
 
 
+def empty_mean(height: Array, size: int) -> Array:
+    """Return what stands in for the logarithm of a mean of zeros: that of half a usual sample.
+
+    Such means grow rare as the size grows, so the levels remove this bias with the rest.
+    """
+    return height - math.log(2 * size)
+
+
 def _log_means(logs: Array) -> Array:
     with np.errstate(all="ignore"):
         top = logs.max(axis=1, keepdims=True)
@@ -294,13 +318,9 @@ def _log_means(logs: Array) -> Array:
 
 
 def _checked(means: Array, log: bool) -> Array:
+    tested = np.where(np.isneginf(means), 0, means) if log else means
     # Any NaN or infinity among the samples has reached their mean.
-    if not np.abs(means).max(initial=0) <= LARGEST_LOSS:
-        if log and np.isneginf(means).any():
-            raise ValueError(
-                "loss returned −inf at all of a scenario's inner points, so their mean has no "
-                "logarithm; give a Method with a larger inner_size, or keep X above zero"
-            )
-        _checks.all_finite("loss", means)
+    if not np.abs(tested).max(initial=0) <= LARGEST_LOSS:
+        _checks.all_finite("loss", tested)
         raise ValueError(f"loss returned values past the limit of {LARGEST_LOSS:g}; rescale it")
     return means

@@ -54,7 +54,8 @@ class VettedProblem:
         problem, peaks = self.problem, self.form.peaks
         parts = problem.loss, problem.inner_dim, self._points(sampler), dtype
         options: dict[str, Any] = {"calls": self.loss_calls, "each": output_shape(problem)}
-        options |= {"log": problem.log, "link": self.link, "fewest": self.form.least}
+        options |= {"log": problem.log, "link": self.link}
+        options |= {"fewest": self.form.least, "height": self.form.height}
         if peaks:
             return PeakInner(*parts, peaks.rotation, peaks=peaks, **options)
         return Inner(*parts, **options)

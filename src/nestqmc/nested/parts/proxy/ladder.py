@@ -58,7 +58,10 @@ class Ladder:
         grids, levels = self.grids, range(self.last + 1)
         effort = sum(math.sqrt(self._variance(j) * self._work(j) * grids.steps) for j in levels)
         bias = grids.shift * 2 ** (-grids.alpha * (self.last - 1)) / (2**grids.alpha - 1)
-        return self.last > grids.settled + 1 and grids.alpha * bias <= _BIAS_SHARE * effort / math.sqrt(budget)
+        return (
+            self.last > grids.settled + 1
+            and grids.alpha * bias <= _BIAS_SHARE * effort / math.sqrt(budget)
+        )
 
     @property
     def _finer(self) -> range:

@@ -129,7 +129,7 @@ class Correction:
             draws = []
         blank = Round(pools, *np.empty((3, 0)), size, cost, emphasis)  # type: ignore[call-arg, arg-type]
         finer = [(REPLICATES * visits(n, x), c) for x, c in zip(sizes, costs, strict=True)][1:]
-        return from_tables(blank, state.tables, surface, finer, problem.log)
+        return from_tables(blank, state.tables, surface, finer, plan.form.height)
 
     def _halves(self, draws: list[tuple[Scenarios, int]], grid: int, size: float) -> list[Array]:
         """Return each draw's two means on the first grid, or of a finer grid's correction."""

@@ -10,7 +10,12 @@ from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
+from nestqmc.nested.sampling.inner import empty_mean
 from nestqmc.nested.sampling.links import Link
+
+# A scenario whose samples are all zero counts as having this variance, and as moved this far by the
+# jackknife. Its bias is then taken to be about 1, and a quarter of such scenarios is too many.
+_EMPTY_VARIANCE, _EMPTY_MOVE = 8, 4
 
 
 @dataclass(frozen=True)
@@ -83,9 +88,12 @@ def from_tables(
     tables: Sequence[Array],
     surface: AnySurface,
     grids: Sequence[tuple[int, float]],
-    log: bool,
+    height: Array | None,
 ) -> Round:
-    """Fill in a round from its replicates' tables, given each finer grid's scenarios and cost."""
+    """Fill in a round from its replicates' tables, given each finer grid's scenarios and cost.
+
+    A log mean has the `height` of its form.
+    """
     table = np.stack(tables, axis=1)
     first = 2 + (len(surface.surfaces.parts) if isinstance(surface, Linked) else 0)
     means, *finer = table[first:].reshape(1 + len(grids), 2, -1, table[0].size).swapaxes(2, 3)
@@ -95,9 +103,12 @@ def from_tables(
         proxy = surface.surfaces.outputs(table[2:first].reshape(first - 2, -1).T)
         drawn = replace(drawn, outputs=(proxy, means), link=surface.link)
     drawn = drawn.with_means(means)
-    if not log:
+    if height is None:
         return drawn
     # The logarithm of a mean is too low by half its variance, and so by half as much for both.
     rise = np.logaddexp(*means) - math.log(2) - means.mean(axis=0)
-    variance = float(np.mean((means[0] - means[1]) ** 2, axis=0).max() / 2)
-    return replace(drawn.moved(2 * rise), unmended=(drawn.moved(rise), variance))
+    # Two means of zeros agree, and yet say only that g is low.
+    empty = np.isclose(means, empty_mean(height, blank.size), rtol=1e-14, atol=0).all(axis=0)
+    squares = (means[0] - means[1]) ** 2 / 2 + _EMPTY_VARIANCE * empty
+    rough = drawn.moved(rise - _EMPTY_MOVE * empty)
+    return replace(drawn.moved(2 * rise), unmended=(rough, float(squares.mean(axis=0).max())))
