@@ -11,7 +11,7 @@ from nestqmc.multilevel import loop
 from nestqmc.multilevel.drivers.base import BIAS_SHARE, Driver, rule_of
 from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel
-from nestqmc.multilevel.index_codes import CodedLevels
+from nestqmc.multilevel.index_codes import CodedLevels, parents
 from nestqmc.multilevel.indexed import IndexedLevels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
@@ -25,8 +25,11 @@ _LOOSER = 4
 _NEARLY = 1.5
 # Each driver may spend this share of a budget, and this many times multilevel's first round.
 _BUDGET_SHARE, _MOST_ROUNDS = 1 / 8, 2**10
-# Multi-index gains as the tolerance falls, so a lead by this factor ends the trial.
+# With mixed decay multi-index gains as the tolerance falls, so a lead by this factor ends the
+# trial. Without, it loses ground, and needs this lead at the end.
 _CLEAR_LEAD = 2
+# A difference below this share of the value is rounding.
+_ROUNDING = 1e-12
 # Any first samples meet this tolerance.
 _ANY = 1e100
 
@@ -101,13 +104,27 @@ def _race(diagonal: _Rival, mixed: _Rival, levels: IndexedLevels, tolerance: Tol
         if rmse < _ANY:
             # It loses as soon as it has cost as much, which bounds what the trial can waste.
             rival = mixed.run(rmse, diagonal.state.cost)
-            ahead = rival is not None and rival.converged
-            if ahead and _CLEAR_LEAD * mixed.state.cost <= diagonal.state.cost:
+            done = rival is not None and rival.converged
+            regular = rival is not None and _has_mixed_decay(rival)
+            clear = _CLEAR_LEAD * mixed.state.cost <= diagonal.state.cost
+            ahead = done and (regular or clear)
+            if done and regular and clear:
                 break
         if min(rmse, result.rmse) <= _LOOSER * wanted:
             break
         rmse = max(min(rmse, result.rmse) / 2, _LOOSER * wanted)
     return ahead
+
+
+def _has_mixed_decay(result: Result) -> bool:
+    """Say whether every mixed difference is smaller, in mean square, than all of its parents."""
+    sizes = {row.index: math.sqrt(row.variance + row.mean**2) for row in result.levels}
+    return all(
+        size <= sizes[parent] + _ROUNDING * max(sizes.values())
+        for index, size in sizes.items()
+        for _, parent in parents(index)
+        if max(index) < sum(index)
+    )
 
 
 def _ends_too_soon(result: Result, levels: IndexedLevels, wanted: float) -> bool:
