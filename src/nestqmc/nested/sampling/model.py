@@ -60,8 +60,8 @@ class VettedProblem:
             return PeakInner(*parts, peaks.rotation, peaks=peaks, **options)
         return Inner(*parts, **options)
 
-    def refined(self, inner: Inner, grid: int) -> Inner:
-        """Return unlinked inner sampling on a grid, with its coarser twin past the first.
+    def refined(self, inner: Inner, grid: int, twin: bool = True) -> Inner:
+        """Return unlinked inner sampling on a grid, and past the first on any coarser `twin` too.
 
         Its cost is in time steps, if there are any.
         """
@@ -69,10 +69,10 @@ class VettedProblem:
         if not grid:
             return replace(first, price=steps)
         assert self.stepped is not None
-        loss, each = OnGrid(self.stepped, steps, twin=True), (2, *first.each)
-        return replace(
-            first.extended(first.dim << grid), loss=loss, price=steps + steps // 2, each=each
-        )
+        finer = replace(first.extended(first.dim << grid), loss=OnGrid(self.stepped, steps, twin))
+        if not twin:
+            return replace(finer, price=steps)
+        return replace(finer, price=steps + steps // 2, each=(2, *first.each))
 
     def outer(self, axes: Array | None = None) -> Outer:
         """Return the source of scenarios from the true law."""

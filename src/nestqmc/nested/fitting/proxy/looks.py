@@ -49,11 +49,16 @@ class Looks:
             return halves(model, self.inner, draws, size, groups)[0]
         means = halves(model, self.inner.unlinked(), draws, size, groups)[0]
         for grid, points in enumerate(pilot_sizes(grids, size, model.finest_grid), start=1):
-            finer = model.refined(self.inner, grid)
-            finer = replace(finer, price=finer.price / model.price)
-            self.pilot.spend(2 * visits(n, points) * finer.cost(math.ceil(points)))
-            means += grid_halves(model, finer, draws, grid, points)[0][:, :, None]
+            means += self.correction(at, grid, points, name)[:, :, None]
         return self.inner.linked(means)
+
+    def correction(self, at: Scenarios, grid: int, points: float, name: str) -> Array:
+        """Return two estimates of what a time grid adds to each scenario's outputs."""
+        model = self.pilot.model
+        finer = model.refined(self.inner, grid)
+        finer = replace(finer, price=finer.price / model.price)
+        self.pilot.spend(2 * visits(len(at.y), points) * finer.cost(math.ceil(points)))
+        return grid_halves(model, finer, [(at, self.key(name))], grid, points)[0]
 
     def alike(self, at: Scenarios, size: int, name: str) -> Array:
         """Return inner means that all share their points, whose noise is then a smooth shift."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.fitting.atoms import are_tied
+from nestqmc.nested.fitting.proxy.grid_shift import with_shift
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.regressing import Fitted
 from nestqmc.nested.parts.proxy.focus import (
@@ -21,6 +22,7 @@ from nestqmc.nested.parts.proxy.focus import (
 from nestqmc.nested.parts.proxy.scenarios import Candidates, Scenarios, candidates
 from nestqmc.nested.parts.proxy.surfaces import AnySurface
 from nestqmc.nested.quantities import Aim
+from nestqmc.nested.sampling.grids import Grids
 from nestqmc.samplers import Sobol
 
 # Shares of the budget: to measure the error, and to look for ties.
@@ -42,6 +44,8 @@ class Misfit:
     foci: tuple[Focus, ...]
     size: int
     rate: float
+    # With time steps, how their bias and their noise look from there.
+    grids: Grids | None = None
 
 
 def measure(looks: Looks, fit: Fitted, quantities: Sequence[Aim], budget: float) -> Misfit:
@@ -84,7 +88,10 @@ def measure(looks: Looks, fit: Fitted, quantities: Sequence[Aim], budget: float)
         foci.append(_with_lump(focus, *tied))
     whole, half = np.var(means[0] - means[1]), np.mean((parts[0] - parts[1]) ** 2)
     rate = float(np.clip(math.log2(half / whole), 1, 2)) if whole and half else 1.0
-    return Misfit(tuple(foci), size, rate)
+    if not looks.pilot.model.stepped:
+        return Misfit(tuple(foci), size, rate)
+    weights = [near.weights * _matters(*aim, surface(near.y)) for aim in aims]
+    return Misfit(tuple(foci), size, rate, with_shift(looks, near, weights, budget))
 
 
 def _matters(quantity: Aim, focus: Focus, h: Array) -> Array:

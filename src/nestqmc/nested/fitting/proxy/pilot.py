@@ -91,7 +91,7 @@ def fit_proxy(
         + (earlier.pilot_scenarios if earlier else 0),
         tail_reach=max(spots.reach, reach),
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
-        form=pilot.model.form,
+        form=replace(pilot.model.form, grids=misfit.grids),
     )
 
 

@@ -1,7 +1,9 @@
 """Time steps in a proxy's correction: each inner mean is itself a multilevel sum over grids.
 
-Most of a scenario's points are on the first grid. Each finer grid adds the mean of a few
-differences from its coarse twin, so the sum estimates g on the last grid at little of its cost.
+Most of a scenario's points are on a base grid. Each finer grid adds the mean of a few differences
+from its coarse twin, so the sum estimates g on the last grid at little of its cost. QMC gains
+little on those differences, so where they are noisy the base is a fine grid, or the last. Those
+up to the base are then only witnesses of how the bias falls, and add no noise to the estimate.
 """
 
 import itertools
@@ -12,14 +14,17 @@ import numpy as np
 
 from nestqmc.nested.sampling.grids import Grids
 
-# The bias is extrapolated from the last three corrections.
-_FEWEST_GRIDS = 3
+# The bias is extrapolated from at least two corrections.
+_FEWEST_GRIDS = 2
 # The proxy is fitted on so many, which leave a sixteenth of Euler's bias.
 _PILOT_GRIDS = 4
 # The last grid's bias, times its rate, is aimed at this share of the least possible standard error.
 # A round's own is about twice as large.
 _BIAS_SHARE = 0.8
-# QMC is taken to divide the first grid's variance by this much more than the corrections'.
+# A witness tells that bias to this share of the standard error, if the second share of the base
+# grid's cost is enough.
+_WITNESS_ERROR, _WITNESS_COST = 0.5, 0.25
+# QMC is taken to divide the base grid's variance by this much more than the corrections'.
 _QMC_GAIN = 4
 # A difference takes the steps of a path and of its twin.
 _WITH_TWIN = 1.5
@@ -30,64 +35,84 @@ _RAREST, _FEWEST_SHARE = 1 / 64, 1 / 3
 
 @dataclass(frozen=True)
 class Ladder:
-    """The grids from the first to number `last`."""
+    """The grids from the first to number `last`, of which number `base` has most of the points."""
 
     grids: Grids
+    base: int
     last: int
 
     def sizes(self, size: int) -> list[float]:
-        """Return each correction's points in a scenario, beside `size` on the first grid."""
-        first = self._variance(0) or math.inf
-        shares = [math.sqrt(self._variance(j) / (first * self._work(j))) for j in self._finer]
+        """Return each correction's points in a scenario, beside `size` on the base grid."""
+        shares = (self._share(j) for j in range(1, self.last + 1))
         return [2.0 ** round(math.log2(np.clip(x * size, _RAREST, size))) for x in shares]
 
     def price(self, size: int) -> float:
         """Return the time steps that the corrections add to an inner mean."""
-        pairs = zip(self._finer, self.sizes(size), strict=True)
-        return self.grids.steps * sum(m * self._work(j) for j, m in pairs)
+        return self.grids.steps * sum(m * _work(j) for j, m in enumerate(self.sizes(size), 1))
 
     def loudness(self, size: int) -> float:
         """Return the factor by which they raise its noise."""
-        added = sum(
-            self._variance(j) / m for j, m in zip(self._finer, self.sizes(size), strict=True)
-        )
-        return math.sqrt(1 + size * added / self._variance(0)) if self._variance(0) else 1.0
+        sizes = list(enumerate(self.sizes(size), 1))[self.base :]
+        added = sum(self.grids.variance(j) / m for j, m in sizes)
+        return math.sqrt(1 + size * added / self._noise) if self._noise else 1.0
+
+    def effort(self) -> float:
+        """Return the least standard error, times the root of the cost."""
+        finer = range(self.base + 1, self.last + 1)
+        parts = [self._noise * 2**self.base, *(self.grids.variance(j) * _work(j) for j in finer)]
+        return sum(math.sqrt(x * self.grids.steps) for x in parts)
 
     def is_fine_enough(self, budget: float) -> bool:
         """Say whether the bias is small beside the standard error that a budget buys."""
-        grids, levels = self.grids, range(self.last + 1)
-        effort = sum(math.sqrt(self._variance(j) * self._work(j) * grids.steps) for j in levels)
-        bias = grids.shift * 2 ** (-grids.alpha * (self.last - 1)) / (2**grids.alpha - 1)
-        return (
-            self.last > grids.settled + 1
-            and grids.alpha * bias <= _BIAS_SHARE * effort / math.sqrt(budget)
-        )
+        bias = self.grids.alpha * self.grids.shift * self._bias_left(1)
+        small = bias <= _BIAS_SHARE * self.effort() / math.sqrt(budget)
+        return small and self.last > self.grids.settled + 1
 
     @property
-    def _finer(self) -> range:
-        return range(1, self.last + 1)
+    def _noise(self) -> float:
+        return self.grids.variance(0) / _QMC_GAIN
 
-    def _variance(self, grid: int) -> float:
-        return self.grids.variance(grid) / (1 if grid else _QMC_GAIN)
+    def _bias_left(self, grid: int) -> float:
+        """Return the last grid's bias, as a multiple of a correction."""
+        return 2 ** (-self.grids.alpha * (self.last - grid)) / (2**self.grids.alpha - 1)
 
-    def _work(self, grid: int) -> float:
-        return _WITH_TWIN * 2**grid if grid else 1
+    def _share(self, grid: int) -> float:
+        ratio = self.grids.variance(grid) / (self._noise or math.inf)
+        even = 2**self.base / _work(grid)
+        if grid > self.base:
+            return math.sqrt(ratio * even)
+        # The coarsest of the last three tells the bias most cheaply. The others check the rate.
+        if grid > max(self.last - 2, 1):
+            return self._share(grid - 1) / 4
+        return min(ratio * (self._bias_left(grid) / _WITNESS_ERROR) ** 2, _WITNESS_COST * even)
 
 
 def pilot_sizes(grids: Grids, size: int, most: int) -> list[float]:
     """Return `Ladder.sizes` for the first few grids, as far as they are cheap."""
-    sizes = Ladder(grids, min(_PILOT_GRIDS, most)).sizes(size)
+    sizes = Ladder(grids, 0, min(_PILOT_GRIDS, most)).sizes(size)
     return list(itertools.takewhile(lambda x: x > _RAREST, sizes))
 
 
-def choose_ladder(grids: Grids, budget: float, paths: int, least: int, most: int) -> Ladder:
+def choose_ladder(
+    grids: Grids, budget: float, paths: int, dearest: float, least: int, most: int
+) -> Ladder:
     """Return the ladder for a budget, whose last grid is between `least` and `most`.
 
-    It stops short of the bias wanted where the fewest `paths` on each grid would cost too much.
+    It stops short of the bias wanted where the fewest `paths` on each grid would cost too much. A
+    path on the base grid takes at most `dearest` steps.
     """
-    ladder = Ladder(grids, min(_FEWEST_GRIDS, most))
+
+    def ending(last: int) -> Ladder:
+        bases = [j for j in range(last + 1) if not j or grids.steps << j <= dearest]
+        return min((Ladder(grids, base, last) for base in bases), key=Ladder.effort)
+
+    ladder = ending(min(_FEWEST_GRIDS, most))
     while ladder.last < most and (ladder.last < least or not ladder.is_fine_enough(budget)):
-        if paths * grids.steps * _WITH_TWIN * 2 ** (ladder.last + 2) > _FEWEST_SHARE * budget:
+        if paths * grids.steps * _work(ladder.last + 2) > _FEWEST_SHARE * budget:
             break
-        ladder = Ladder(grids, ladder.last + 1)
+        ladder = ending(ladder.last + 1)
     return ladder
+
+
+def _work(grid: int) -> float:
+    return _WITH_TWIN * 2**grid

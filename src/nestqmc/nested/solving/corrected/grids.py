@@ -7,7 +7,6 @@ the inner means only if it is small in every scenario that matters, and else cou
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -28,35 +27,34 @@ _FASTER = 2
 
 def with_grids(drawn: Round, near: Array, scale: float) -> tuple[Round, Linear | None]:
     """Return the round with its small corrections, and the others. `near` weighs the scenarios."""
-    matters = near >= _MATTERS * near.mean()
-
-    def largest(correction: Array) -> float:
-        return max(float(np.abs(drawn.link_move(half)[matters]).max()) for half in correction)
-
-    loud = frozenset(j for j, x in enumerate(drawn.grids) if largest(x.means) > _REACH * scale)
-    if quiet := [x.means for j, x in enumerate(drawn.grids) if j not in loud]:
-        drawn = drawn.moved(np.sum(quiet, axis=0))
-    if not loud:
+    if not drawn.grids:
         return drawn, None
-    total = np.sum([drawn.grids[j].means for j in sorted(loud)], axis=0)
+    matters, reach = near >= _MATTERS * near.mean(), _REACH * scale
+
+    def step_for(correction: Array) -> float:
+        moves = (np.abs(drawn.link_move(half)[matters]).max() for half in correction)
+        return reach / max(*moves, reach)
+
+    steps, total = tuple(step_for(x.means) for x in drawn.grids), 0 * drawn.grids[0].means
+    for grid, step in zip(drawn.grids, steps, strict=True):
+        if grid.added and step == 1:
+            drawn = drawn.moved(grid.means)
+        elif grid.added:
+            total = total + grid.means
     # Their mean is quiet enough to join, so that only its variation is taken as linear.
     shift = np.average(total.mean(axis=0), axis=0, weights=near + 1e-300)
     drawn, total = drawn.moved(shift), total - shift
-    step = _REACH * scale / max(largest(total), _REACH * scale)
+    step = step_for(total)
     moves = np.array([drawn.link_move(step * half) for half in total]) / step
     square, error, _ = misfit_and_noise(near, moves)
-    return drawn, Linear(loud, total, step, math.sqrt(max(square - error, 0)))
+    return drawn, Linear(total, step, math.sqrt(max(square - error, 0)), steps)
 
 
 def grid_moves(mean: Mean, view: View) -> Array:
-    """Return what each grid's correction adds to each replicate's mean."""
-
-    def without(j: int, means: Array) -> View:
-        if view.linear and j in view.linear.grids:
-            return replace(view, linear=replace(view.linear, total=view.linear.total - means))
-        return replace(view, round=view.round.moved(-means))
-
-    return np.array([mean.moves(view, without(j, x.means)) for j, x in enumerate(view.round.grids)])
+    """Return what each grid's correction adds to each replicate's mean, to the first order."""
+    assert view.linear is not None
+    pairs = zip(view.round.grids, view.linear.grid_steps, strict=True)
+    return np.array([mean.rises(view, x.means.mean(axis=0), step).sum(axis=1) for x, step in pairs])
 
 
 def believed_errors(view: View, errors: Array, beta: float) -> Array:

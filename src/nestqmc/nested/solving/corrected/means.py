@@ -116,7 +116,8 @@ class Means:
         for view, own in zip(self.views, moves, strict=True):
             means, seen = own.mean(axis=1), np.array([std_error(x) for x in own])
             errors = believed_errors(view, seen, grids.beta)
-            unseen += view.share**2 * max(errors @ errors - seen @ seen, 0)
+            added = [x.added for x in view.round.grids]
+            unseen += view.share**2 * max(added @ (errors**2 - seen**2), 0)
             alpha = min(grids.alpha, bias_rate(means, errors))
             left = bias_beyond(np.arange(len(own)), means, errors, 2, alpha)
             left = max(left, grids.hidden_bias(len(own)) * self._slope(mean))

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from nestqmc.nested.quantities import Aim, Quantity
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import aim_of
 from nestqmc.nested.sampling.model import VettedProblem
-from nestqmc.nested.solving.corrected.samples import Round, as_table, from_tables
+from nestqmc.nested.solving.corrected.samples import GridCorrection, Round, as_table, from_tables
 from nestqmc.samplers import streams
 
 # A replicate's pool has this many scenarios for each of the round's evaluations, within these
@@ -34,6 +34,18 @@ from nestqmc.samplers import streams
 _POOL_SHARE, _POOL_LIMITS = 0.5, (2**12, 2**18)
 # Replicates of at most so many scenarios could not keep many workers busy, and so go together.
 _FEW_SCENARIOS = 128
+# The base grid of a time-stepped loss must leave an inner mean room for so many paths.
+_FEWEST_PATHS = 8
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """A replicate's scenarios and the points in each half, and with time steps its `Ladder`."""
+
+    n: int
+    size: int
+    base: int
+    finer: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,7 @@ class Correction:
     model: VettedProblem
     quantities: Sequence[Quantity]
     plan: ProxyPlan
-    _inners: dict[int, Inner] = field(default_factory=dict)
+    _inners: dict[tuple[int, bool], Inner] = field(default_factory=dict)
 
     @functools.cached_property
     def surface(self) -> AnySurface:
@@ -66,46 +78,51 @@ class Correction:
         for number in itertools.count():
             if not (stored := session.stages.get(_name(number))):
                 break
-            n, sizes = int(stored.offsets[0]), stored.offsets[1:2] + stored.offsets[2 + count :]
-            if sum(self._costs(n, sizes)) > max(session.left, stored.cost):
+            (n, size), (base, *finer) = stored.offsets[:2], stored.offsets[2 + count :] or [0]
+            sizes = _Sizes(int(n), int(size), int(base), tuple(finer))
+            if sum(self._costs(sizes)) > max(session.left, stored.cost):
                 break
-            rounds.append(self._draw(number, n, sizes, stored.offsets[2 : 2 + count]))
+            rounds.append(self._draw(number, sizes, stored.offsets[2 : 2 + count]))
         return rounds
 
     def new_round(
         self, number: int, budget: float, emphasis: Sequence[float], least_grids: int = 0
     ) -> Round | None:
         """Spend up to `budget` on a round, if that buys any."""
-        plan, finest, ladder = self.plan, self.model.finest_grid, None
-        dearest = dearest_mean(budget, self.model.unit)
+        plan, model, ladder = self.plan, self.model, None
+        dearest = dearest_mean(budget, model.unit)
         if grids := plan.form.grids:
-            ladder = choose_ladder(grids, budget, 2 * REPLICATES, least_grids, finest)
-        size = best_size(plan, self._inner(0), ladder, budget, dearest)
-        sizes = [size, *(ladder.sizes(size) if ladder else ())]
+            limits = 2 * REPLICATES, dearest / _FEWEST_PATHS, least_grids, model.finest_grid
+            ladder = choose_ladder(grids, budget, *limits)
+        base = ladder.base if ladder else 0
+        size = best_size(plan, self._inner(base, twin=False), ladder, budget, dearest)
+        sizes = _Sizes(0, size, base, tuple(ladder.sizes(size) if ladder else ()))
         # A grid that few scenarios visit is visited a whole number of times.
-        n = bisect.bisect(range(1, int(budget)), budget, key=lambda n: sum(self._costs(n, sizes)))
-        return self._draw(number, n, sizes, emphasis) if n else None
+        n = bisect.bisect(
+            range(1, int(budget)), budget, key=lambda n: sum(self._costs(replace(sizes, n=n)))
+        )
+        return self._draw(number, replace(sizes, n=n), emphasis) if n else None
 
-    def _inner(self, grid: int) -> Inner:
-        if grid not in self._inners:
-            self._inners[grid] = self.model.refined(inner_sampling(self.model, self.plan), grid)
-        return self._inners[grid]
+    def _inner(self, grid: int, twin: bool = True) -> Inner:
+        if (grid, twin) not in self._inners:
+            first = inner_sampling(self.model, self.plan)
+            self._inners[grid, twin] = self.model.refined(first, grid, twin)
+        return self._inners[grid, twin]
 
-    def _costs(self, n: int, sizes: Sequence[float]) -> list[float]:
-        """Return what each grid costs, for n scenarios in every replicate."""
-        return [
-            2 * REPLICATES * visits(n, size) * self._inner(j).cost(math.ceil(size))
-            for j, size in enumerate(sizes)
-        ]
+    def _costs(self, sizes: _Sizes) -> list[float]:
+        """Return what the inner means cost, and then each grid's correction."""
+        costs = [sizes.n * self._inner(sizes.base, twin=False).cost(sizes.size)]
+        for grid, points in enumerate(sizes.finer, start=1):
+            costs.append(visits(sizes.n, points) * self._inner(grid).cost(math.ceil(points)))
+        return [2 * REPLICATES * cost for cost in costs]
 
-    def _draw(
-        self, number: int, n: int, sizes: Sequence[float], emphasis: Sequence[float]
-    ) -> Round:
-        """Sample n scenarios in each replicate, but for those that a checkpoint holds."""
+    def _draw(self, number: int, sizes: _Sizes, emphasis: Sequence[float]) -> Round:
+        """Sample each replicate's scenarios, but for those that a checkpoint holds."""
         session, plan, problem, name = self.session, self.plan, self.model.problem, _name(number)
-        state, surface = session.open(name, [n, sizes[0], *emphasis, *sizes[1:]]), self.surface
-        size, cost = int(sizes[0]), sum(costs := self._costs(n, sizes))
-        wanted = np.clip(_POOL_SHARE * cost / self.model.price, *_POOL_LIMITS)
+        n, ladder = sizes.n, (sizes.base, *sizes.finer) if sizes.finer else ()
+        state, surface = session.open(name, [n, sizes.size, *emphasis, *ladder]), self.surface
+        cost = sum(costs := self._costs(sizes))
+        wanted = np.clip(_POOL_SHARE * cost / (self.model.price << sizes.base), *_POOL_LIMITS)
         pools: list[Pool] = []
         draws: list[tuple[Scenarios, int]] = []
         for replicate in range(REPLICATES):
@@ -116,26 +133,34 @@ class Correction:
             pools.append(found.pool)
             if replicate < len(state.tables):
                 continue
-            chances = self._chances(found.pool, n, size, emphasis)
+            chances = self._chances(found.pool, n, sizes.size, emphasis)
             # Scenarios at one height of the proxy may lie at opposite ends, with opposite errors.
             chosen = found.choose(chances, n, streams.address(key, 0)).along(surface.direction)
             draws.append((chosen, streams.address(key, 1)))
             if n <= _FEW_SCENARIOS and replicate + 1 < REPLICATES:
                 continue
             with _checks.locating("on level 0"), session.sharing(name, cost - state.cost):
-                grids = [self._halves(draws, grid, x) for grid, x in enumerate(sizes)]
+                grids = self._halves(draws, sizes)
             tables = [as_table(surface, at, x) for (at, _), *x in zip(draws, *grids, strict=True)]
             session.keep(name, tables, len(tables) * cost // REPLICATES)
             draws = []
-        blank = Round(pools, *np.empty((3, 0)), size, cost, emphasis)  # type: ignore[call-arg, arg-type]
-        finer = [(REPLICATES * visits(n, x), c) for x, c in zip(sizes, costs, strict=True)][1:]
-        return from_tables(blank, state.tables, surface, finer, plan.form.height)
+        finer = tuple(
+            GridCorrection(
+                np.empty(0), REPLICATES * visits(n, points), costs[grid], grid > sizes.base
+            )
+            for grid, points in enumerate(sizes.finer, start=1)
+        )
+        blank = Round(pools, *np.empty((3, 0)), sizes.size, cost, emphasis, grids=finer)  # type: ignore[call-arg, arg-type, misc]
+        return from_tables(blank, state.tables, surface, plan.form.height)
 
-    def _halves(self, draws: list[tuple[Scenarios, int]], grid: int, size: float) -> list[Array]:
-        """Return each draw's two means on the first grid, or of a finer grid's correction."""
-        if not grid:
-            return [x[:, :, 0] for x in halves(self.model, self._inner(0), draws, int(size))]
-        return grid_halves(self.model, self._inner(grid), draws, grid, size)
+    def _halves(self, draws: list[tuple[Scenarios, int]], sizes: _Sizes) -> list[list[Array]]:
+        """Return each draw's two means on the base grid, and then those of each correction."""
+        means = halves(self.model, self._inner(sizes.base, twin=False), draws, sizes.size)
+        finer = enumerate(sizes.finer, start=1)
+        return [
+            [x[:, :, 0] for x in means],
+            *(grid_halves(self.model, self._inner(j), draws, j, points) for j, points in finer),
+        ]
 
     def _chances(self, pool: Pool, n: int, size: int, emphasis: Sequence[float]) -> Array:
         wishes = []

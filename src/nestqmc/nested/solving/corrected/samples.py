@@ -25,6 +25,8 @@ class GridCorrection:
     means: Array
     scenarios: int
     cost: float
+    # If not, the means already hold it, and it only shows how the bias falls.
+    added: bool
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Round:
     # For a vector g, the outputs behind `h` and `means`, in rows: (N, outputs) and (2, N, outputs).
     outputs: tuple[Array, Array] | None = None
     link: Link | None = None
-    # With time steps. They are not yet in the means.
+    # With time steps, each grid's correction.
     grids: tuple[GridCorrection, ...] = ()
     # For a log mean: the round without the jackknife of its logarithms, and their variance.
     unmended: tuple["Round", float] | None = None
@@ -87,17 +89,13 @@ def from_tables(
     blank: Round,
     tables: Sequence[Array],
     surface: AnySurface,
-    grids: Sequence[tuple[int, float]],
     height: Array | None,
 ) -> Round:
-    """Fill in a round from its replicates' tables, given each finer grid's scenarios and cost.
-
-    A log mean has the `height` of its form.
-    """
+    """Fill in a round from its replicates' tables, and a log mean's from its `height`."""
     table = np.stack(tables, axis=1)
     first = 2 + (len(surface.surfaces.parts) if isinstance(surface, Linked) else 0)
-    means, *finer = table[first:].reshape(1 + len(grids), 2, -1, table[0].size).swapaxes(2, 3)
-    corrections = tuple(GridCorrection(x, *grid) for x, grid in zip(finer, grids, strict=True))
+    means, *finer = table[first:].reshape(1 + len(blank.grids), 2, -1, table[0].size).swapaxes(2, 3)
+    corrections = tuple(replace(grid, means=x) for x, grid in zip(finer, blank.grids, strict=True))
     drawn = replace(blank, weights=table[0], h=table[1], grids=corrections)
     if isinstance(surface, Linked):
         proxy = surface.surfaces.outputs(table[2:first].reshape(first - 2, -1).T)

@@ -23,12 +23,13 @@ _Function = Callable[[Array], Array]
 class Linear:
     """The corrections of time grids that count only through the slope of f."""
 
-    grids: frozenset[int]
     # Their sum in each half, and the multiple of it over which the slope is taken.
     total: Array
     step: float
     # About how far they move g.
     shift: float
+    # The step for each grid's own correction.
+    grid_steps: tuple[float, ...]
     # The slope is that of this kernel, at the proxy plus this share of the residual.
     width: float = 0.0
     trust: float = 1.0
@@ -73,32 +74,35 @@ class Mean:
         h, means = view.round.flat(bool(self.outputs))
         a, b = h + shrink * (means - h)
         value = 2 * f((a + b) / 2) - (f(a) + f(b)) / 2 if jackknife else f((a + b) / 2)
-        value = (value - at_h(h)) / shrink
-        if view.linear:
-            value += self._rise(view, view.linear.total.mean(axis=0))
-        return view.round.weights * value.reshape(view.round.h.shape)
+        terms = view.round.weights * ((value - at_h(h)) / shrink).reshape(view.round.h.shape)
+        if (linear := view.linear) and linear.total.any():
+            terms += self.rises(view, linear.total.mean(axis=0), linear.step)
+        return terms
 
     def half_gaps(self, view: View) -> Array:
         """Return half the difference between each replicate's two halves."""
         (f, _), (h, means) = self._functions(view.width), view.round.flat(bool(self.outputs))
         a, b = h + view.shrink * (means - h)
-        gaps = (f(a) - f(b)) / (2 * view.shrink)
-        if view.linear:
-            gaps += self._rise(view, np.subtract(*view.linear.total) / 2)
-        return (view.round.weights * gaps.reshape(view.round.h.shape)).sum(axis=1)
+        gaps = view.round.weights * ((f(a) - f(b)).reshape(view.round.h.shape) / (2 * view.shrink))
+        if linear := view.linear:
+            gaps += self.rises(view, np.subtract(*linear.total) / 2, linear.step)
+        return gaps.sum(axis=1)
 
     def moves(self, view: View, other: View) -> Array:
         """Return what each replicate's correction would lose on other means of its scenarios."""
         return (self.terms(view) - self.terms(other)).sum(axis=1)
 
-    def _rise(self, view: View, direction: Array) -> Array:
-        """Return the slope of f in a direction of the outputs, (n, outputs)."""
+    def rises(self, view: View, direction: Array, step: float) -> Array:
+        """Return each scenario's weighted slope of f, along a direction (N, outputs)."""
         assert view.linear is not None
         f, (h, means) = self._functions(view.linear.width)[1], view.round.flat(bool(self.outputs))
-        g, move = h + view.linear.trust * (means.mean(axis=0) - h), view.linear.step * direction
-        if not self.outputs:
-            move = view.round.link_move(move)
-        return (f(g + move) - f(g - move)) / (2 * view.linear.step)
+        g, move = h + view.linear.trust * (means.mean(axis=0) - h), step * direction
+        move = move if self.outputs else view.round.link_move(move)
+        return (
+            view.round.weights
+            * (f(g + move) - f(g - move)).reshape(view.round.h.shape)
+            / (2 * step)
+        )
 
     def _functions(self, width: float) -> tuple[_Function, _Function]:
         if self.outputs:
