@@ -184,11 +184,11 @@ class NestedJob(Job):
     ) -> Outcome:
         """Draw rounds for as long as `choice` asks for them."""
         run = Correction(session, self._narrowed(plan.form), self.quantities, plan)
-        rounds, grids = run.stored_rounds(), 0
+        rounds, grid = run.stored_rounds(), plan.least_grid
         wanted = 0 if rounds else choice.first_round(plan, tolerance, session.left)
         emphasis = tuple(rounds[-1].emphasis) if rounds else plan.emphasis
         while True:
-            if drawn := wanted and run.new_round(len(rounds), wanted, emphasis, grids):
+            if drawn := wanted and run.new_round(len(rounds), wanted, emphasis, grid):
                 rounds.append(drawn)
             results, shortfalls = read_rounds(run, rounds, tolerance)
             if handed_on:
@@ -200,9 +200,15 @@ class NestedJob(Job):
             spent = sum(x.cost for x in rounds)
             step = choice.next_step(run.model, plan, shortfalls, spent, session.left)
             emphasis = choice.emphasis(emphasis, shortfalls)
-            grids = choice.least_grids(len(rounds[-1].grids), shortfalls)
+            growth = (step.refit or step.round) / spent
+            grid = choice.least_grid(plan, len(rounds[-1].grids), shortfalls, growth)
             if step.refit:
-                again = session, tolerance, step.refit, replace(plan, emphasis=emphasis)
+                again = (
+                    session,
+                    tolerance,
+                    step.refit,
+                    replace(plan, emphasis=emphasis, least_grid=grid),
+                )
                 return Outcome(results, functools.partial(self._refit, *again))
             if not (wanted := step.round):
                 return Outcome(results, rivals=self._rivals(step.hand_on))

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nestqmc.multilevel.drivers.base import BIAS_SHARE
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
 from nestqmc.nested.parts.proxy.surface import PRODUCTS_DIM
@@ -48,8 +49,8 @@ _COARSE, _PESSIMISM = 0.4, 8
 _USELESS = 1.5
 # A tolerance is out of reach for any method if a proxy's scatter alone needs so many budgets.
 _HOPELESS = 30
-# Where the standard error is under this share of the whole, the time grid gets so many refinements.
-_BIAS_RULES, _FURTHER_GRIDS = 0.75, 2
+# With time steps, a budget's first round takes this share, to show which grid the rest needs.
+_SCOUTING = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,15 @@ def first_budget(model: VettedProblem, tolerance: Tolerance, left: float) -> flo
 
 def first_round(plan: ProxyPlan, tolerance: Tolerance, left: float) -> float:
     """Return what to spend on a new proxy's first round."""
-    if tolerance.is_open:
-        return left
-    return min(max(plan.budget - plan.pilot_cost, plan.budget / 2), left)
+    wanted = (
+        left
+        if tolerance.is_open
+        else min(max(plan.budget - plan.pilot_cost, plan.budget / 2), left)
+    )
+    if (grids := plan.form.grids) and wanted == left:
+        share = _SCOUTING * left
+        return share if share >= _FIRST_TRY * grids.steps else left
+    return wanted
 
 
 def next_step(
@@ -108,7 +115,9 @@ def next_step(
 ) -> Step:
     """Return the step after rounds that cost `spent`, given how far each quantity falls short."""
     rate = _RATE_ON_A_LINE if len(plan.surface.direction) == 1 else _RATE
-    costs = [_cost(x.error, spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls]
+    costs = [
+        _cost(_reducible(x), spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls
+    ]
     rival, overtakes = rival_costs(model)
     if plan.automatic and left >= rival:
         doubted = any(x.doubtful for x in shortfalls)
@@ -154,10 +163,21 @@ def emphasis(before: Sequence[float], shortfalls: Sequence[Shortfall]) -> tuple[
     return tuple(round(max(x / max(wanted), _LEAST_EMPHASIS), 2) for x in wanted)
 
 
-def least_grids(last: int, shortfalls: Sequence[Shortfall]) -> int:
-    """Return the last time grid that a round must reach, after one that reached `last`."""
-    biased = any(x.error > 1 and x.scatter < _BIAS_RULES * x.error for x in shortfalls)
-    return last + biased * _FURTHER_GRIDS
+def least_grid(plan: ProxyPlan, last: int, shortfalls: Sequence[Shortfall], growth: float) -> int:
+    """Return the time grid for a round that costs `growth` times those that reached `last`."""
+    if not (plan.form.grids and any(x.coarse for x in shortfalls)):
+        return last
+    # A bias need not fall below the tolerance's share, however small the standard error is.
+    excess = max(x.coarse * min(growth**_RATE, x.scatter) for x in shortfalls) / BIAS_SHARE
+    return last + math.ceil(math.log2(max(excess, 1)) / plan.form.grids.alpha)
+
+
+def _reducible(x: Shortfall) -> float:
+    """Return the error that more samples have to reduce, once the time grids are fine enough."""
+    if not x.coarse or not 1 < x.error < math.inf:
+        return x.error
+    bias = math.sqrt(max(x.error**2 - x.scatter**2, 0)) - x.coarse * x.scatter
+    return max(math.hypot(x.scatter, max(bias, 0), BIAS_SHARE), 1)
 
 
 def _deserves_another_try(model: VettedProblem, plan: ProxyPlan) -> bool:
@@ -172,6 +192,9 @@ def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:
     """Return the predicted cost beyond which a quantity is better off with the rival."""
     if _is_useless(plan):
         return 0
+    if model.stepped:
+        # Levels that double both the paths and their steps stay dearer for far longer.
+        return rival_costs(model)[1]
     coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
     return rival_costs(model)[0] * (
         _PESSIMISM if coarse and _deserves_another_try(model, plan) else 1

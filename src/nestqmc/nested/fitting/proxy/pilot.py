@@ -92,6 +92,7 @@ def fit_proxy(
         tail_reach=max(spots.reach, reach),
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
         form=replace(pilot.model.form, grids=misfit.grids),
+        least_grid=earlier.least_grid if earlier else 0,
     )
 
 

@@ -81,6 +81,8 @@ class ProxyPlan:
     # How much each quantity counts in the first round.
     emphasis: tuple[float, ...]
     form: Form = field(default_factory=Form)
+    # The time grid that an earlier plan's rounds have shown to be needed.
+    least_grid: int = 0
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""
@@ -97,6 +99,8 @@ class Shortfall:
     scatter: float
     # Whether the problem has features that the proxy's error bar may understate.
     doubtful: bool = False
+    # The bias that finer time grids would surely remove, in standard errors.
+    coarse: float = 0.0
 
 
 def dearest_mean(budget: float, unit: float) -> float:

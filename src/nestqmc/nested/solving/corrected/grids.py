@@ -1,8 +1,8 @@
 """Read the corrections of a round's finer time grids.
 
 A correction rests on few paths, and one of them may have crossed a barrier that its twin did not.
-That can throw a mean past the bend of f, where the rest of it would be lost. So a correction joins
-the inner means only if it is small in every scenario that matters, and else counts linearly.
+That can throw a mean past the bend of f, where the rest of it would be lost. So the corrections
+join an inner mean only up to a share of that bend, and what is left counts through the slope of f.
 """
 
 import math
@@ -19,35 +19,32 @@ from nestqmc.nested.solving.corrected.terms import Linear, Mean, View, std_error
 
 # Over this share of the scale, f departs from a parabola by about 4% of its rise.
 _REACH = 0.5
-# A scenario matters if it has this share of the mean weight.
-_MATTERS = 0.1
 # No correction's variance is believed to fall at more than this many times the usual rate.
 _FASTER = 2
 
 
 def with_grids(drawn: Round, near: Array, scale: float) -> tuple[Round, Linear | None]:
-    """Return the round with its small corrections, and the others. `near` weighs the scenarios."""
+    """Return the round with its corrections, and what is left of them. `near` weighs scenarios."""
     if not drawn.grids:
         return drawn, None
-    matters, reach = near >= _MATTERS * near.mean(), _REACH * scale
+    reach = _REACH * scale
+
+    def moves(correction: Array) -> Array:
+        return np.array([drawn.link_move(half) for half in correction])
 
     def step_for(correction: Array) -> float:
-        moves = (np.abs(drawn.link_move(half)[matters]).max() for half in correction)
-        return reach / max(*moves, reach)
+        return reach / max(np.abs(moves(correction)).max(), reach)
 
-    steps, total = tuple(step_for(x.means) for x in drawn.grids), 0 * drawn.grids[0].means
-    for grid, step in zip(drawn.grids, steps, strict=True):
-        if grid.added and step == 1:
-            drawn = drawn.moved(grid.means)
-        elif grid.added:
-            total = total + grid.means
-    # Their mean is quiet enough to join, so that only its variation is taken as linear.
-    shift = np.average(total.mean(axis=0), axis=0, weights=near + 1e-300)
-    drawn, total = drawn.moved(shift), total - shift
-    step = step_for(total)
-    moves = np.array([drawn.link_move(step * half) for half in total]) / step
-    square, error, _ = misfit_and_noise(near, moves)
-    return drawn, Linear(total, step, math.sqrt(max(square - error, 0)), steps)
+    total = np.sum([x.added * x.means for x in drawn.grids], axis=0)
+    usual = np.average(total.mean(axis=0), axis=0, weights=near + 1e-300)
+    sizes = moves(total := total - usual)
+    # What both halves show is no accident, however large.
+    allowed = reach + np.abs(sizes).min(axis=0) * (sizes[0] * sizes[1] > 0)
+    joined = total * (allowed / np.maximum(np.abs(sizes), allowed))[..., None]
+    drawn, rest = drawn.moved(usual + joined), total - joined
+    step, steps = step_for(rest), tuple(step_for(x.means) for x in drawn.grids)
+    square, error, _ = misfit_and_noise(near, moves(step * rest) / step)
+    return drawn, Linear(rest, step, math.sqrt(max(square - error, 0)), steps)
 
 
 def grid_moves(mean: Mean, view: View) -> Array:
@@ -55,6 +52,12 @@ def grid_moves(mean: Mean, view: View) -> Array:
     assert view.linear is not None
     pairs = zip(view.round.grids, view.linear.grid_steps, strict=True)
     return np.array([mean.rises(view, x.means.mean(axis=0), step).sum(axis=1) for x, step in pairs])
+
+
+def sure_bias(means: Array, errors: Array, alpha: float) -> float:
+    """Return the bias that the last corrections show beyond doubt."""
+    sizes = (np.abs(means) - 2 * errors)[::-1][:3].clip(0)
+    return float((sizes * 2 ** (-alpha * np.arange(len(sizes)))).max()) / (2**alpha - 1)
 
 
 def believed_errors(view: View, errors: Array, beta: float) -> Array:

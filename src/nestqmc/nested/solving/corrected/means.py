@@ -18,6 +18,7 @@ from nestqmc.nested.solving.corrected.grids import (
     believed_errors,
     grid_moves,
     grid_rows,
+    sure_bias,
     with_grids,
 )
 from nestqmc.nested.solving.corrected.samples import Round
@@ -49,6 +50,8 @@ class Estimate:
     levels: tuple[Level, ...] = ()
     # Whether g has atoms, or the proxy may have blind spots, which these errors may understate.
     doubtful: bool = False
+    # The share of the bias that finer time grids would surely remove.
+    coarseness: float = 0.0
 
 
 class Means:
@@ -60,6 +63,9 @@ class Means:
         self.plan, self.quantity, self.focus = plan, quantity, plan.foci[number]
         shares = np.array([x.cost * x.emphasis[number] / math.hypot(*x.emphasis) for x in rounds])
         shares **= _RATE
+        if grids := plan.form.grids:
+            # A round that ended on a coarser grid has more bias.
+            shares *= 4.0 ** (grids.alpha * np.array([len(x.grids) for x in rounds]))
         self.views = [self._view(*x) for x in zip(rounds, shares / shares.sum(), strict=True)]
         self.scenarios = sum(x.h.size for x in rounds)
         self.largest = max(self.views, key=lambda view: view.share)
@@ -92,7 +98,7 @@ class Means:
         again = math.hypot(scatter, math.hypot(*np.ravel(gaps)) / REPLICATES) / math.sqrt(2)
         error = _CAUTION * max(scatter, again, self._pool_error(mean))
         hidden_error, hidden_bias = self._hidden(mean)
-        grid_error, grid_bias, grids = self._grids(mean)
+        grid_error, grid_bias, sure, grids = self._grids(mean)
         bias = math.hypot(self._bias(mean, corrections), self._log_bias(mean))
         proxy, first = self._rows(mean, shares @ pooled, shares @ corrections)
         # The rows add up to the estimate, and to its cost.
@@ -104,15 +110,17 @@ class Means:
         return Estimate(
             float(shares @ (pooled + corrections).mean(axis=1)),
             math.hypot(error, hidden_error, grid_error),
-            bias + hidden_bias + grid_bias,
+            (bias := bias + hidden_bias + grid_bias),
             (proxy, first, *grids),
+            coarseness=min(sure / bias, 1) if bias else 0.0,
         )
 
-    def _grids(self, mean: Mean) -> tuple[float, float, list[Level]]:
-        """Return the time grids' unseen error and their bias, and a row for each correction."""
+    def _grids(self, mean: Mean) -> tuple[float, float, float, list[Level]]:
+        """Return the time grids' unseen error, bias and sure bias, and a row for each one."""
         if not (grids := self.plan.form.grids):
-            return 0.0, 0.0, []
-        moves, unseen, bias = [grid_moves(mean, view) for view in self.views], 0.0, 0.0
+            return 0.0, 0.0, 0.0, []
+        moves = [grid_moves(mean, view) for view in self.views]
+        unseen = bias = sure = 0.0
         for view, own in zip(self.views, moves, strict=True):
             means, seen = own.mean(axis=1), np.array([std_error(x) for x in own])
             errors = believed_errors(view, seen, grids.beta)
@@ -120,11 +128,12 @@ class Means:
             unseen += view.share**2 * max(added @ (errors**2 - seen**2), 0)
             alpha = min(grids.alpha, bias_rate(means, errors))
             left = bias_beyond(np.arange(len(own)), means, errors, 2, alpha)
+            sure += view.share * sure_bias(means, errors, alpha)
             left = max(left, grids.hidden_bias(len(own)) * self._slope(mean))
             bias += view.share * (
                 left + self._unbent(mean, view.linear.shift if view.linear else 0)
             )
-        return math.sqrt(unseen), bias, grid_rows(self.views, moves)
+        return math.sqrt(unseen), bias, sure, grid_rows(self.views, moves)
 
     def _unbent(self, mean: Mean, shift: float) -> float:
         """Return the bias of the second order in a shift of g that was taken as linear."""

@@ -115,7 +115,9 @@ class Reader:
         outliers = Unseen(inner=means.plan.inner_outliers)
         moved += outliers.inner_shift(2 * view.round.size, focus.bend() / view.shrink)
         astray = abs(c - focus.centre) > _ASTRAY * math.hypot(view.width, focus.misfit)
-        return Estimate(c, error, max(reach * above.bias, moved), above.levels, astray)
+        return Estimate(
+            c, error, max(reach * above.bias, moved), above.levels, astray, above.coarseness
+        )
 
     def _shortfall(self, p: float) -> Estimate:
         quantile = self._quantile(p)

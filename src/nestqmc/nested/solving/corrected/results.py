@@ -58,7 +58,8 @@ def read_rounds(
         error, scatter = (
             x / wanted if wanted else math.inf for x in (result.rmse, result.std_error)
         )
-        shortfalls.append(Shortfall(error, scatter, found.doubtful))
+        coarse = found.coarseness * found.bias / result.std_error if found.coarseness else 0.0
+        shortfalls.append(Shortfall(error, scatter, found.doubtful, coarse))
     return results, shortfalls
 
 

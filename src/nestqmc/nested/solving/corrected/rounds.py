@@ -86,13 +86,13 @@ class Correction:
         return rounds
 
     def new_round(
-        self, number: int, budget: float, emphasis: Sequence[float], least_grids: int = 0
+        self, number: int, budget: float, emphasis: Sequence[float], least_grid: int
     ) -> Round | None:
         """Spend up to `budget` on a round, if that buys any."""
         plan, model, ladder = self.plan, self.model, None
         dearest = dearest_mean(budget, model.unit)
         if grids := plan.form.grids:
-            limits = 2 * REPLICATES, dearest / _FEWEST_PATHS, least_grids, model.finest_grid
+            limits = 2 * REPLICATES, dearest / _FEWEST_PATHS, least_grid, model.finest_grid
             ladder = choose_ladder(grids, budget, *limits)
         base = ladder.base if ladder else 0
         size = best_size(plan, self._inner(base, twin=False), ladder, budget, dearest)

@@ -21,12 +21,12 @@ _Function = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Linear:
-    """The corrections of time grids that count only through the slope of f."""
+    """The part of the time grids' corrections that counts only through the slope of f."""
 
-    # Their sum in each half, and the multiple of it over which the slope is taken.
+    # Its value in each half, and the multiple of it over which the slope is taken.
     total: Array
     step: float
-    # About how far they move g.
+    # About how far it moves g.
     shift: float
     # The step for each grid's own correction.
     grid_steps: tuple[float, ...]
