@@ -6,6 +6,7 @@ import itertools
 import math
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 from path_families import heston_call
@@ -47,14 +48,21 @@ def loss(s, z):
     return TODAY - np.maximum(np.exp(log_spot) - STRIKE, 0)
 
 
-PROBLEM = nq.NestedProblem(outer_dim=2, inner_dim=2, scenario=scenario, loss=loss, steps=2)
+PROBLEM = nq.NestedProblem(outer_dim=2, inner_dim=2, scenario=scenario, loss=loss, steps=8)
 RISK = nq.ValueAtRisk(0.99)
 
 # The rest compares methods. A fixed one runs on one grid, and its cost is counted in steps too.
+LEVELS = nq.Method.preset(
+    "amlqmc",
+    outer=nq.samplers.Sobol(),
+    smoothing=nq.Kernel(),
+    importance=nq.Importance(),
+    inner_size=64,
+)
 METHODS = {
     "auto": "auto",
-    "diagonal": "amlqmc",
-    "multi-index": nq.Method.preset("amlqmc", driver=nq.MultiIndex()),
+    "multilevel": LEVELS,
+    "multi-index": replace(LEVELS, driver=nq.MultiIndex()),
     "fixed-auto": "auto",
     "fixed-qmc": "qmc",
 }
@@ -161,8 +169,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--methods", nargs="+", default=list(METHODS))
-    add("--tolerances", nargs="+", type=float, default=(0.2, 0.1), help="in loss units")
-    add("--runs", type=int, default=4, help="seeds for each row (default: 4)")
+    add("--tolerances", nargs="+", type=float, default=[0.1], help="in loss units")
+    add("--runs", type=int, default=6, help="seeds for each row (default: 6)")
     add("--max-cost", type=float, default=2e9, help="time steps for one run (default: 2e9)")
     common.add_run_options(parser)
     sys.exit(common.execute(parser, main))

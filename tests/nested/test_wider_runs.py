@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from stored_runs import WIDER_RUNS
-from support import SEED, assert_agrees, stop_at
+from support import SEED, Recorded, assert_agrees, stop_at
 
 import nestqmc as nq
 
@@ -46,6 +46,17 @@ def test_a_checkpoint_grows_to_a_tighter_tolerance(tmp_path, name):
     second = nq.estimate(problem, quantity, rmse=first.rmse / 3, **kept)
     assert second.converged
     assert_agrees(first, second.value, slack=2 * second.rmse)
+
+
+def test_a_slow_model_keeps_its_first_look_while_the_pilot_goes_on(tmp_path):
+    problem, quantity, options = WIDER_RUNS["peaks"]
+    options = options | {"seed": SEED, "checkpoint": tmp_path / "run.json"}
+    slow, again = Recorded(problem.loss, 2e-5), Recorded(problem.loss)
+    with pytest.raises(KeyboardInterrupt):
+        nq.estimate(replace(problem, loss=slow), quantity, progress=stop_at(1.3e4), **options)
+    resumed = nq.estimate(replace(problem, loss=again), quantity, **options)
+    # Recognising the problem takes up to 2,048.
+    assert again.evaluations <= resumed.cost - 1.3e4 + 2048
 
 
 def test_an_edit_that_shows_only_on_fine_grids_is_another_problem(tmp_path):

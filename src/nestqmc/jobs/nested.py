@@ -199,7 +199,7 @@ class NestedJob(Job):
                 return Outcome(results)
             spent = sum(x.cost for x in rounds)
             step = choice.next_step(run.model, plan, shortfalls, spent, session.left)
-            emphasis = choice.emphasis(emphasis, shortfalls)
+            emphasis = choice.emphasis(emphasis, shortfalls, run.aims)
             growth = (step.refit or step.round) / spent
             grid = choice.least_grid(plan, len(rounds[-1].grids), shortfalls, growth)
             if step.refit:

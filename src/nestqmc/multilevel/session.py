@@ -123,17 +123,21 @@ class Session:
         self.report()
 
     @contextlib.contextmanager
-    def piloting(self, repeated: bool = False, price: float = 1) -> Iterator[None]:
+    def piloting(
+        self, repeated: bool = False, price: float = 1, last: bool = True
+    ) -> Iterator[None]:
         """Send a pilot's evaluations to the workers. The caller adds their cost to `spent`.
 
         A `repeated` pilot is no progress, and is told only if it is slow. `price` is the cost of
-        one evaluation.
+        one evaluation. Its work is kept for a checkpoint until the `last` pilot of a plan ends.
         """
         self._expected = None
         lead = replace(self._lead(_PILOT), price=price)
         with leading(replace(lead, on_progress=self._report_if_quiet) if repeated else lead):
             yield
-        del self.journals[_PILOT]
+        self.journals[_PILOT].cost = 0
+        if last:
+            del self.journals[_PILOT]
 
     def fill(self, source: Source, beyond: float = 0.0) -> None:
         """Sample each level of the stage up to its target. `beyond` is the cost expected after."""

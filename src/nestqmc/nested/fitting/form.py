@@ -47,7 +47,7 @@ def fit_form(
     problem, form, budget = model.problem, Form(), session.left
     if is_plain(problem):
         return form
-    with paid_pilot(session, narrowed(model, quantities, form), budget) as pilot:
+    with paid_pilot(session, narrowed(model, quantities, form), budget, last=False) as pilot:
         try:
             stepped = pilot.model.problem
             if problem.log:

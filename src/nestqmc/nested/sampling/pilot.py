@@ -104,12 +104,14 @@ class Pilot:
 
 
 @contextlib.contextmanager
-def paid_pilot(session: Session, model: VettedProblem, budget: float) -> Iterator[Pilot]:
+def paid_pilot(
+    session: Session, model: VettedProblem, budget: float, last: bool = True
+) -> Iterator[Pilot]:
     """Give a pilot that runs on the session's workers, and at its expense.
 
     A pilot counts evaluations, of which each costs the session the steps of the model's grid.
     """
     pilot = Pilot(model, session.seed, budget / model.price)
-    with _checks.locating(_checks.IN_PILOT), session.piloting(price=model.price):
+    with _checks.locating(_checks.IN_PILOT), session.piloting(price=model.price, last=last):
         yield pilot
     session.spent += pilot.cost * model.price

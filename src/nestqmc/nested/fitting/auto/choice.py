@@ -14,6 +14,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
 from nestqmc.nested.parts.proxy.surface import PRODUCTS_DIM
 from nestqmc.nested.problem import table_of
+from nestqmc.nested.quantities import Aim
 from nestqmc.nested.sampling.model import VettedProblem, is_scalar
 
 # The budget of a first try at a tolerance. It buys about 1% on an ordinary problem.
@@ -150,9 +151,14 @@ def next_step(
     return Step(round=wanted if max(wanted, cost - spent) < left / 2 else left)
 
 
-def emphasis(before: Sequence[float], shortfalls: Sequence[Shortfall]) -> tuple[float, ...]:
+def emphasis(
+    before: Sequence[float], shortfalls: Sequence[Shortfall], aims: Sequence[Aim]
+) -> tuple[float, ...]:
     """Return how much each quantity should count, so that all meet the tolerance together."""
-    errors = [x.error for x in shortfalls]
+    # Contributions add up to their shortfall only if all weigh the rounds alike.
+    errors = [
+        max(x.error for x, own in zip(shortfalls, aims, strict=True) if own == aim) for aim in aims
+    ]
     if not all(0 < error < math.inf for error in errors):
         return tuple(before)
     wanted = [
@@ -195,7 +201,8 @@ def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:
     if model.stepped:
         # Levels that double both the paths and their steps stay dearer for far longer.
         return rival_costs(model)[1]
-    coarse = any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
+    # Several outputs share one fit's samples, which leaves each of them coarse.
+    coarse = bool(model.link) or any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
     return rival_costs(model)[0] * (
         _PESSIMISM if coarse and _deserves_another_try(model, plan) else 1
     )
