@@ -7,7 +7,7 @@ from nestqmc.jobs.levels import HierarchyJob, IndexedJob, LevelsJob, PathJob
 from nestqmc.jobs.nested import NestedJob
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.nested.method import shares_samples
+from nestqmc.nested.method import shares_samples, takes_proxy
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.sampling.links import is_of_sum
 from nestqmc.problems import check_problem
@@ -18,13 +18,10 @@ def jobs_for(problem: object, quantities: Sequence[object], method: object) -> l
     check_problem(problem)
     if not isinstance(problem, NestedProblem):
         return [levels_job(problem, quantity, method) for quantity in quantities]
+    sharing = shares_samples(method) and takes_proxy(problem)
     groups: list[list[object]] = []
     for quantity in quantities:
-        if (
-            groups
-            and shares_samples(method)
-            and all(is_of_sum(problem, x) for x in (groups[-1][0], quantity))
-        ):
+        if sharing and groups and all(is_of_sum(problem, x) for x in (groups[-1][0], quantity)):
             groups[-1].append(quantity)
         else:
             groups.append([quantity])

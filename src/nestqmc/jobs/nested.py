@@ -21,7 +21,15 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.fitting import fit
 from nestqmc.nested.fitting.auto import choice
 from nestqmc.nested.fitting.form import fit_form
-from nestqmc.nested.method import AUTO, Auto, as_method, check_quantity, check_sizes, shares_samples
+from nestqmc.nested.method import (
+    AUTO,
+    Auto,
+    as_method,
+    check_quantity,
+    check_sizes,
+    shares_samples,
+    takes_proxy,
+)
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import dimension
 from nestqmc.nested.parts.regression import Regression, degree_for
@@ -67,7 +75,7 @@ class NestedJob(Job):
     def least_budget(self) -> int:
         """Return a proxy's least budget, or about what a multilevel method's first stage takes."""
         unit = Form().unit(self.problem)
-        if shares_samples(self.parts):
+        if shares_samples(self.parts) and takes_proxy(self.problem):
             return math.ceil(LEAST_BUDGET * unit)
         aim = aim_of(self.problem, self.quantities[0])
         searches = not isinstance(aim, Probability | Expectation)

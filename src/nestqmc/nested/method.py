@@ -220,6 +220,11 @@ def as_method(method: object) -> Method:
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
 
 
+def takes_proxy(problem: NestedProblem) -> bool:
+    """Say whether a proxy can serve. It adds up its grids' corrections, which logarithms forbid."""
+    return not (problem.log and problem.steps)
+
+
 def shares_samples(method: object) -> bool:
     """Say whether a method reads several quantities off the same samples."""
     return isinstance(composed := as_method(method), Auto) or composed.proxy is not None
@@ -269,7 +274,7 @@ def check_quantity(problem: NestedProblem, method: Method, quantity: Quantity) -
 def _check_form(problem: NestedProblem, method: Method, quantity: Quantity) -> None:
     if isinstance(method.driver, MultiIndex) and not problem.steps:
         raise ValueError("MultiIndex needs a second axis to refine; state the problem with steps=")
-    if method.proxy and problem.log and problem.steps:
+    if method.proxy and not takes_proxy(problem):
         raise ValueError(
             "a proxy adds up its grids' corrections, which a log mean does not allow; "
             'use method="auto"'

@@ -342,5 +342,6 @@ def pilot_fitter(
     automatic: bool = False,
 ) -> Iterator[Fitter]:
     """Give a fitter whose pilot runs on the session's workers, and at its expense."""
-    with paid_pilot(session, model, _PILOT_SHARE * session.max_cost) as pilot:
+    budget = min(_PILOT_SHARE * session.max_cost, session.left)
+    with paid_pilot(session, model, budget) as pilot:
         yield Fitter(pilot, quantity, tolerance, automatic)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from nestqmc._types import Array
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.sampling.grids import Grids
-from nestqmc.nested.sampling.inner import LEAST_LOGGED
+from nestqmc.nested.sampling.logs import LEAST_LOGGED
 from nestqmc.nested.sampling.peaks import Peaks
 
 # With its corrections on finer grids, a path costs about this many times the first grid's steps.

@@ -18,6 +18,7 @@ from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.nested.problem import CompiledLoss, SteppedLoss, evaluate
 from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.sampling.logs import LEAST_LOGGED, finite_logs, log_means
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import point_sets
 from nestqmc.samplers.reflections import Reflections, Rotation
@@ -29,14 +30,6 @@ LARGEST_LOSS = 1e70
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
 # A loop over time steps in Python needs long calls: so many points, as far as so many bytes allow.
 _STEPPED_TILE, _STEPPED_TILE_BYTES = 2**12, 2**23
-# The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
-LEAST_LOGGED = 16
-# A mean of so many points that is still zero is taken to be truly so.
-_HOPELESS_SIZE = 2**17
-_ALL_ZERO = (
-    "loss returned −inf at all {} inner points of a scenario, so its g has no finite value; keep X "
-    "above zero somewhere in every scenario"
-)
 # Fixed points that take more memory than this are made again for each use.
 _HELD_BYTES = 2**24
 
@@ -103,11 +96,8 @@ class Inner:
 
     def read(self, means: Array, size: int) -> Array:
         """Return means of `size` points as they are used: linked, and with logarithms finite."""
-        if self.log and not self.lenient and (empty := np.isneginf(means)).any():
-            if self.height is None or size >= _HOPELESS_SIZE:
-                raise ValueError(_ALL_ZERO.format(size))
-            means = np.where(empty, empty_mean(self.height, size), means)
-        return self.linked(means)
+        lifted = self.log and not self.lenient
+        return self.linked(finite_logs(means, self.height, size) if lifted else means)
 
     def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> "FixedPoints":
         """Return the inner mean on point sets that serve many scenarios, and so are made once."""
@@ -148,7 +138,7 @@ class Inner:
         if not (self.each or self.log):
             return row_means(x)
         rows = np.ascontiguousarray(np.moveaxis(x, 1, -1), float).reshape(-1, x.shape[1])
-        return (_log_means if self.log else row_means)(rows).reshape(len(x), *self.each)
+        return (log_means if self.log else row_means)(rows).reshape(len(x), *self.each)
 
     def linked(self, means: Array) -> Array:
         """Return the link of vector means, if there is one."""
@@ -300,21 +290,6 @@ def _rotated(rotation: Rotation, z: Array) -> Array:
     padded = np.zeros((dim, n * m + spare))
     padded[:, : n * m] = z.reshape(-1, dim).T
     return transform(rotation, padded.T[None])[:, 0, : n * m].reshape(-1, n, m).copy()
-
-
-def empty_mean(height: Array, size: int) -> Array:
-    """Return what stands in for the logarithm of a mean of zeros: that of half a usual sample.
-
-    Such means grow rare as the size grows, so the levels remove this bias with the rest.
-    """
-    return height - math.log(2 * size)
-
-
-def _log_means(logs: Array) -> Array:
-    with np.errstate(all="ignore"):
-        top = logs.max(axis=1, keepdims=True)
-        top[np.isneginf(top)] = 0
-        return top[:, 0] + np.log(row_means(np.exp(logs - top)))
 
 
 def _checked(means: Array, log: bool) -> Array:

@@ -61,8 +61,8 @@ def run_contribution(run: Run, asked: ShortfallContribution, tolerance: Toleranc
 
     planned = functools.partial(accuracy, plan.tolerance or tolerance)
     quantile, scale = run_quantile(run, p, planned, functools.partial(accuracy, tolerance), 1)
-    if not math.isfinite(c := quantile.value):
-        return quantile
+    if not math.isfinite((c := quantile.value) + quantile.rmse):
+        return replace(quantile, value=guess if math.isfinite(c) else c, std_error=math.inf)
     off, why = quantile.rmse / (scale or math.inf), "the value at risk was too rough"
     error, offset = moved * unsure * off, moved * abs(edge.slope) * quantile.rmse * off / 2
     if plan.atoms and plan.atoms.seen:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from nestqmc.multilevel.drivers.base import BIAS_SHARE
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.method import takes_proxy
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET, ProxyPlan, Shortfall
 from nestqmc.nested.parts.proxy.surface import PRODUCTS_DIM
 from nestqmc.nested.problem import table_of
@@ -81,7 +82,7 @@ def rival_costs(model: VettedProblem) -> tuple[float, float]:
 def starts_with_proxy(model: VettedProblem, tolerance: Tolerance, budget: float) -> bool:
     """Say whether a proxy is worth a try."""
     cost, overtakes = rival_costs(model)
-    if model.stepped and model.problem.log:
+    if not takes_proxy(model.stepped or model.problem):
         return False
     if tolerance.is_open:
         return budget <= overtakes

@@ -10,8 +10,8 @@ from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
-from nestqmc.nested.sampling.inner import empty_mean
 from nestqmc.nested.sampling.links import Link
+from nestqmc.nested.sampling.logs import empty_mean
 
 # A scenario whose samples are all zero counts as having this variance, and as moved this far by the
 # jackknife. Its bias is then taken to be about 1, and a quarter of such scenarios is too many.
