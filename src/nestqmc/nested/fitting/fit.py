@@ -56,15 +56,16 @@ def fit_rows(session: Session, model: VettedProblem, given: Method) -> RowsPlan:
     """Return the plan for simulating every row of a table."""
     method, budget = _inner_parts(given, model), min(session.left, _ROWS_PILOT)
     with paid_pilot(session, model, session.left) as pilot:
-        law, outliers, reach = survey_inner(pilot, method, budget)
+        found = survey_inner(pilot, method, budget)
+        law = found.law if found else None
         inner = weighted(model.inner(method.inner), law)
         return RowsPlan(
             method=method,
             automatic=True,
             inner_rotation=fit_rotation(pilot, inner, method, budget, budget, automatic=True),
             inner_law=law,
-            inner_outliers=outliers,
-            tail_reach=reach,
+            inner_outliers=found.outliers(law) if found else None,
+            tail_reach=found.survey.reach if found else 1.0,
             form=model.form,
         )
 

@@ -8,7 +8,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.rates import bias_rate, halving_rate
 from nestqmc.nested.problem import NestedProblem, output_shape
-from nestqmc.nested.sampling.grids import Grids, OnGrid, finest_grid, for_paths
+from nestqmc.nested.sampling.grids import SMOOTH_RATE, Grids, OnGrid, finest_grid, for_paths
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import Sobol, streams
@@ -25,9 +25,6 @@ _USELESS, _MISLEADING = 0.6, 0.2
 _SURPRISING = 4
 # The rate is fitted from so many grids before the first, whose corrections are the clearest.
 _RATE_GRIDS = 2
-# The corrections' mean square falls at the rate 1 for a continuous payoff, and ½ for a jump, whose
-# bias may fall as slowly. A payoff is taken to be smooth only if its rate is clearly above this.
-_SMOOTH = 0.7
 # Corrections below this share of X are only rounding.
 _ROUNDING = 1e-12
 
@@ -57,23 +54,23 @@ def fit_grids(
         first += 1
     near = slice(max(first - _RATE_GRIDS, 0), None)
     beta, doubt = halving_rate(squares[near], np.array([_square_error(x) for x in pairs[near]]))
-    smooth = beta - doubt > _SMOOTH
-    alpha, squares = bias_rate(shifts[near], errors[near]) if smooth else 0.5, squares[first:]
+    smooth = beta - doubt > SMOOTH_RATE
+    rate, squares = bias_rate(shifts[near], errors[near]), squares[first:]
     before = np.maximum.accumulate(np.r_[squares[0], squares[:-1]])
     rounding = _ROUNDING**2 * _norm2(pairs[first][:, :, 0]).mean()
     settled = int(np.flatnonzero(squares > _SURPRISING * before + rounding).max(initial=-1)) + 1
     growth = 2.0 ** np.arange(len(squares))
     # Each of the first two corrections bounds the first one's mean, if the rate holds.
-    bounds = ((shifts + errors)[first:] * growth**alpha)[max(settled - 1, 0) :]
+    bounds = ((shifts + errors)[first:] * growth**rate)[max(settled - 1, 0) :]
     # A few paths miss what is rare, so no variance is believed to fall faster than it can.
-    fastest = 2.0 if smooth else _SMOOTH
+    fastest = 2.0 if smooth else SMOOTH_RATE
     variances = np.maximum.accumulate(squares * growth**fastest) / growth**fastest
     return Grids(
         steps=counts[first] // 2,
         variances=np.r_[_variances(pairs[first][:, :, 1])[0], variances],
         shift=float(bounds[:2].min()),
-        alpha=alpha,
-        beta=1.0 if smooth else 0.5,
+        rate=rate,
+        smooth=bool(smooth),
         settled=settled,
         surprise=math.sqrt(squares[settled - 1]) if settled else 0.0,
     )

@@ -18,6 +18,9 @@ from nestqmc.samplers.brownian import bridged
 _MOST_NORMALS = 2**20
 # QMC gains nothing on the finer detail of a path, and is slow in sets of a few points.
 _LEADING_COORDINATES = 128
+# The corrections' mean square falls at the rate 1 for a continuous payoff, and ½ for a jump. A
+# payoff is taken to be smooth only if its rate is clearly above this.
+SMOOTH_RATE = 0.65
 # Any odd multiplier takes keys to other keys, one to one.
 _OTHER_KEYS = np.uint64(0x9E3779B97F4A7C15)
 
@@ -32,14 +35,24 @@ class Grids:
     steps: int
     # The variance of X within a scenario, and then that of each correction that was tried.
     variances: Array
-    # The rate at which that falls on later grids.
-    beta: float
-    # About the size of the first correction's mean, at most, and the rate α at which it falls.
+    # Whether they were seen to fall faster than those of a payoff that jumps.
+    smooth: bool
+    # About the size of the first correction's mean, at most, and the rate at which it falls.
     shift: float
-    alpha: float
+    rate: float
     # The corrections fall only from this one on, whose root mean square is given.
     settled: int
     surprise: float
+
+    @property
+    def alpha(self) -> float:
+        """The rate at which the bias is taken to fall. That of a jump may be as low as ½."""
+        return self.rate if self.smooth else 0.5
+
+    @property
+    def beta(self) -> float:
+        """The rate at which the variance falls on later grids."""
+        return 1.0 if self.smooth else 0.5
 
     def variance(self, grid: int) -> float:
         """Return a correction's variance."""

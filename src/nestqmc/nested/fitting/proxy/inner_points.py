@@ -8,12 +8,11 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc.nested.fitting.rare_outcomes import survey_bulk
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.inner_importance import InnerLaw
+from nestqmc.nested.parts.inner_importance import InnerFindings
 from nestqmc.nested.parts.rotation import DENSE_DIM, FEW_GRADIENTS, inner_gradients, inner_rotation
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.samplers.reflections import Rotation
-from nestqmc.samplers.survey import Outliers
 
 # Shares of the budget: for the survey's first points, for the whole survey with what it follows
 # up, and for the gradients.
@@ -29,19 +28,13 @@ _LEAST_GRADIENTS = 2
 _TRIAL, _HARMFUL = (32, 16), 1.2
 
 
-def survey_inner(
-    pilot: Pilot, method: Method, budget: float
-) -> tuple[InnerLaw | None, Outliers | None, float]:
-    """Search the inner tails, if the method and a share of the budget allow.
-
-    Return the law to sample them by, the outliers that it leaves, and the search's reach.
-    """
+def survey_inner(pilot: Pilot, method: Method, budget: float) -> InnerFindings | None:
+    """Search the inner tails, if the method and a share of the budget allow."""
     n = np.clip(_SURVEY * budget, *_SURVEY_POINTS)
     if method.inner_importance:
         with contextlib.suppress(OverBudgetError), pilot.limited(_WHOLE_SURVEY * budget):
-            found = survey_bulk(pilot, floor_power_of_two(n))
-            return found.law, found.outliers(found.law), found.survey.reach
-    return None, None, 1.0
+            return survey_bulk(pilot, floor_power_of_two(n))
+    return None
 
 
 def fit_rotation(

@@ -1,8 +1,12 @@
 """The steps in turn. Together they take a third of the budget, or a half if noise is high."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from nestqmc._types import Array
 from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
@@ -10,11 +14,12 @@ from nestqmc.nested.fitting.proxy.misfit import measure
 from nestqmc.nested.fitting.proxy.regressing import Fitted, linked, regress
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
+from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.plan import ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT, far_and_near
-from nestqmc.nested.parts.proxy.surfaces import Linked
-from nestqmc.nested.problem import CompiledLoss
-from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
+from nestqmc.nested.problem import CompiledLoss, table_of
+from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall, Quantity
 from nestqmc.nested.sampling.links import aim_of, is_of_sum, link_of
 from nestqmc.nested.sampling.pilot import Pilot
 
@@ -24,6 +29,8 @@ _FLOOR, _WIDE_FLOOR = 0.15, 0.5
 _FAR_ENOUGH = 1e-6
 # A bias of this share of the scale is a tenth of the least error that a proxy reaches.
 _ROUNDING = 1e-5
+# A scenario is clear of a threshold if it lies so many scales away.
+_CLEAR = 4
 # The scenarios on which the proxy tells the best decision.
 _POOL = 2**12
 
@@ -46,9 +53,10 @@ def fit_proxy(
     searched = min(budget * (THOROUGH if thorough else 1), pilot.budget)
     settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
     if settled and not settled.inner_outliers:
-        law, outliers, reach = settled.inner_law, None, settled.tail_reach
+        found, law, reach = None, settled.inner_law, settled.tail_reach
     else:
-        law, outliers, reach = survey_inner(pilot, method, searched)
+        found = survey_inner(pilot, method, searched)
+        law, reach = (found.law, found.survey.reach) if found else (None, 1.0)
     inner = weighted(pilot.model.inner(method.inner), law)
     rotation = fit_rotation(pilot, inner, method, budget, searched, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)
@@ -64,6 +72,10 @@ def fit_proxy(
         spots = search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
     else:
         spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
+    if found and not (len(spots.strays) or table_of(problem)):
+        found = found.without_far(
+            functools.partial(_are_harmless, fitted.surface, aims, misfit.foci)
+        )
     return ProxyPlan(
         method=replace(
             method,
@@ -78,7 +90,7 @@ def fit_proxy(
         and problem.loss.single_precision_bias < _ROUNDING * min(x.scale for x in misfit.foci),
         inner_rotation=rotation,
         inner_law=law,
-        inner_outliers=outliers,
+        inner_outliers=found.outliers(law) if found else None,
         surface=fitted.surface.surfaces if isinstance(fitted.surface, Linked) else fitted.surface,
         foci=misfit.foci,
         size=misfit.size,
@@ -94,6 +106,23 @@ def fit_proxy(
         form=replace(pilot.model.form, grids=misfit.grids),
         least_grid=earlier.least_grid if earlier else 0,
     )
+
+
+def _are_harmless(
+    surface: AnySurface, aims: Sequence[Aim], foci: Sequence[Focus], y: Array
+) -> Array:
+    """Mark the far scenarios that lie on the other side of the bulk from every threshold.
+
+    Inner noise may be wild there, as an option's is at a huge volatility, and yet change nothing.
+    """
+    h, usual = surface(y), float(surface(0 * y[:1])[0])
+    harmless = np.ones(len(y), bool)
+    for aim, focus in zip(aims, foci, strict=True):
+        side = focus.centre - usual
+        if isinstance(aim, Expectation) or (isinstance(aim, ExpectedShortfall) and side < 0):
+            return np.zeros(len(y), bool)
+        harmless &= (side * (h - usual) < 0) & (np.abs(h - focus.centre) > _CLEAR * focus.bend())
+    return harmless
 
 
 def _with_final_link(looks: Looks, fitted: Fitted, quantity: Quantity) -> tuple[Looks, Fitted]:
