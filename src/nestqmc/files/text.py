@@ -1,41 +1,16 @@
 """Read text as editors and spreadsheets save it."""
 
-import codecs
-import unicodedata
 from pathlib import Path
 
-MAX_BYTES = 64 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from nestqmc import _text
 
 
 def read_text(path: Path) -> str:
     """Decode a file as UTF-8, UTF-16 or Windows-1252, and unify its line ends."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MB")
+    data = _text.read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook, not text; save the sheet as CSV")
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and data[:200].count(0) > len(data[:200]) // 8:
-        little = data[1:200:2].count(0) > data[:200:2].count(0)
-        encodings = ["utf-16-le" if little else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        return unicodedata.normalize("NFC", text)
-    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+    return _text.decode(data, path)
 
 
 def tidy(cell: str) -> str:
