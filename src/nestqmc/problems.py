@@ -8,6 +8,7 @@ from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Quantity
 from nestqmc.paths.plan import PathQuantity
 from nestqmc.paths.sde import Process
+from nestqmc.samplers.base import check_size
 
 AnyProblem = NestedProblem | Process | Hierarchy | IndexedHierarchy
 AnyQuantity = Quantity | PathQuantity | None
@@ -28,4 +29,7 @@ def as_path_method(method: AnyMethod) -> paths.Method:
     if isinstance(method, Method):
         raise TypeError("paths and hierarchies take a nestqmc.paths.Method, not a nestqmc.Method")
     _checks.instance("method", method, str, paths.Method)
-    return paths.Method.preset(method) if isinstance(method, str) else method
+    composed = paths.Method.preset(method) if isinstance(method, str) else method
+    # Only sampling will tell the dimension, but two are enough to show points that are not uniform.
+    check_size(composed.outer, 1, min(composed.outer.max_dim, 2))
+    return composed

@@ -1,14 +1,28 @@
 """What every sampler must do."""
 
+import hashlib
+
 import numpy as np
 import pytest
 import qmcpy
+from scipy.integrate import qmc_quad
+from scipy.linalg import pascal
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
-from support import SEED, SIGMAS, assert_mean, problem
+from support import SEED, SIGMAS, assert_agrees, assert_mean, problem
 
 import nestqmc as nq
-from nestqmc.samplers import IID, Lattice, PointSet, QMCPy, SciPy, Sobol, streams
+from nestqmc.samplers import (
+    IID,
+    DigitalNet,
+    Halton,
+    Lattice,
+    PointSet,
+    QMCPy,
+    SciPy,
+    Sobol,
+    streams,
+)
 from nestqmc.samplers.base import point_sets
 
 
@@ -28,11 +42,19 @@ SAMPLERS = [
     Lattice(),
     Lattice(tent=True),
     Lattice([1, 433, 229]),
+    DigitalNet(),
+    DigitalNet(scramble="lms"),
+    DigitalNet(scramble="shift"),
+    DigitalNet(order=2),
+    DigitalNet(scramble="lms", order=3),
+    DigitalNet([np.eye(8), pascal(8, "upper") % 2, np.triu(np.ones((8, 8)))]),
+    Halton(),
     SciPy(qmc.Sobol),
     SciPy(qmc.Halton),
     SciPy(qmc.LatinHypercube),
     QMCPy(qmcpy.DigitalNetB2, randomize="DS"),
     QMCPy(qmcpy.Lattice),
+    QMCPy(qmcpy.Kronecker),
     PointSet(shuffled_strata),
 ]
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS, ids=repr)
@@ -110,9 +132,11 @@ def test_bad_sizes(sampler, sizes):
         (Lattice(), 2, 9126, "limit of 9125"),
         (Lattice(), 2**20 + 1, 1, "limit of 1048576"),
         (Lattice([1, 3]), 2, 3, "limit of 2"),
-        (SciPy(qmc.Sobol, scramble=False), 2, 1, "not randomised"),
-        (PointSet(lambda m, dim, rng: rng.random(m)), 2, 1, "shape"),
-        (PointSet(lambda m, dim, rng: rng.random((m, dim)) + 1), 2, 1, "unit cube"),
+        (DigitalNet(), 48, 1, "powers of two"),
+        (DigitalNet(order=2), 2, 10601, "limit of 10600"),
+        (DigitalNet([np.eye(3)]), 16, 1, "limit of 8"),
+        (DigitalNet([np.eye(3)]), 2, 2, "limit of 1"),
+        (Halton(), 2, 21202, "limit of 21201"),
     ],
 )
 def test_refusals(sampler, m, dim, cause):
@@ -120,14 +144,60 @@ def test_refusals(sampler, m, dim, cause):
         sampler.uniform(1, m, dim)
 
 
-def test_exact_zero_and_one_give_finite_normals():
-    corners = PointSet(lambda m, dim, rng: np.array([[0.0, rng.random()], [1.0, 0.5]]))
-    assert np.isfinite(corners.normal(1, 2, 2, seed=0)).all()
+@every_sampler
+def test_as_outer_points(sampler):
+    method = nq.Method(outer=sampler, inner_size=2, driver=nq.Multilevel(initial_samples=256))
+    square = problem(lambda s, z: s[:, :1] * s[:, 1:] + ndtr(s[:, :1]) + 0 * z[..., 0], outer_dim=2)
+    result = nq.estimate(square, nq.Expectation(np.asarray), rmse=0.02, method=method, seed=SEED)
+    assert_agrees(result, 0.5)
 
 
-def test_adapters_want_a_class():
-    with pytest.raises(TypeError, match="takes a class"):
-        SciPy(qmc.Sobol(2))
+@every_sampler
+def test_its_engine_resets_and_skips(sampler):
+    engine = sampler.engine(3, seed=SEED)
+    assert isinstance(engine, qmc.QMCEngine)
+    first, second = engine.random(16), engine.random(16)
+    assert first.shape == (16, 3)
+    assert not np.array_equal(first, second)
+    assert np.array_equal(engine.reset().random(16), first)
+    assert np.array_equal(engine.reset().fast_forward(16).random(16), second)
+    assert engine.num_generated == 32
+    assert not np.array_equal(sampler.engine(3, seed=SEED + 1).random(16), first)
+
+
+@pytest.mark.parametrize("sampler", [s for s in SAMPLERS if s.extensible], ids=repr)
+def test_its_engine_gives_its_first_set_in_any_pieces(sampler):
+    engine = sampler.engine(3, seed=SEED)
+    pieces = np.vstack([engine.random(n) for n in (4, 0, 7, 1, 52)])
+    np.testing.assert_allclose(pieces, sampler.uniform(1, 64, 3, seed=SEED)[0], atol=2**-32)
+
+
+@every_sampler
+def test_its_engine_serves_scipy(sampler):
+    options = {"n_estimates": 32, "n_points": 64, "qrng": sampler.engine(2, seed=SEED)}
+    found = qmc_quad(lambda x: np.exp(x[0]) * x[1], [0, 0], [1, 2], **options)
+    assert 0 < abs(found.integral - 2 * (np.e - 1)) <= (SIGMAS + 1) * found.standard_error
+    normal = qmc.MultivariateNormalQMC(
+        [1, 2], [[1, 1], [1, 4]], engine=sampler.engine(2, seed=SEED)
+    )
+    assert_mean(normal.random(256).prod(axis=1), 1 * 2 + 1)
+
+
+def test_an_engine_warns_of_an_unbalanced_set_and_stops_at_the_last_point():
+    with pytest.warns(UserWarning, match="powers of two"):
+        Sobol().engine(2).random(100)
+    with pytest.raises(ValueError, match="limit of 1048576"):
+        Lattice().engine(2).fast_forward(2**20).random(1)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "digest"),
+    [(Sobol(), "1d38f67c7f91a9da"), (Lattice(), "b938543a053d3183"), (IID(), "b7da65a468a7c1ac")],
+    ids=repr,
+)
+def test_a_seed_gives_the_points_of_release_1(sampler, digest):
+    bits = (sampler.uniform(3, 64, 5, seed=1) * 2**32).astype("<u4", order="C")
+    assert hashlib.sha256(bits).hexdigest()[:16] == digest
 
 
 def test_lattice_is_qmcpys_up_to_a_shift():

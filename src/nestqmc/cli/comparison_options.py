@@ -5,13 +5,19 @@ import argparse
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
-from nestqmc.samplers import IID, Lattice, Sobol
+from nestqmc.samplers import IID, Halton, Lattice, Sobol
 
 # An inner variance is not a rare event, so it needs far fewer scenarios than a level's variance.
 ETA_SCENARIOS = 1000
 
 _METHODS = ("mlmc", "mlqmc", "smlqmc", "gmlqmc", "amlqmc", "auto")
-_SAMPLERS = {"sobol": Sobol(), "lattice": Lattice(), "tent": Lattice(tent=True), "iid": IID()}
+_SAMPLERS = {
+    "sobol": Sobol(),
+    "lattice": Lattice(),
+    "tent": Lattice(tent=True),
+    "iid": IID(),
+    "halton": Halton(),
+}
 
 
 def add_options(parser: argparse.ArgumentParser, outer: int, rmse: float) -> None:

@@ -7,10 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.samplers.digital_net import COLUMNS, DIGITS
 from nestqmc.samplers.rows import MAX_DIM, Row
-
-# As much of a matrix as `DigitalNet` uses.
-DIGITS, COLUMNS = 32, 30
 
 
 def with_polynomials(rows: list[Row]) -> Array:

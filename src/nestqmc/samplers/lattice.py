@@ -59,6 +59,7 @@ class Lattice(Sampler):
         return self.max_points
 
     def _fill(self, keys: Keys, start: int, out: Array) -> None:
+        self._check_reach(1, len(out))
         points.lattice(keys, start, _as_array(self.vector), self.tent, out)
 
 

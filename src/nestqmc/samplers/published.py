@@ -10,8 +10,7 @@ import numpy as np
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.samplers import directions
-from nestqmc.samplers.digital_net import DigitalNet
-from nestqmc.samplers.directions import COLUMNS, DIGITS
+from nestqmc.samplers.digital_net import COLUMNS, DIGITS, DigitalNet
 from nestqmc.samplers.lattice import Lattice
 from nestqmc.samplers.rows import MAX_DIM, Row, quoted, read_rows
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array, Keys
-from nestqmc.kernels import points
+from nestqmc.kernels import nets
 from nestqmc.samplers.base import Sampler
 
 
@@ -35,11 +35,11 @@ class Sobol(Sampler):
 
     def _fill(self, keys: Keys, start: int, out: Array) -> None:
         dim, _, m = out.shape
-        points.sobol(keys, start, _directions(dim, (start + m - 1).bit_length()), out)
+        nets.owen(keys, start, direction_numbers(dim, (start + m - 1).bit_length()), out)
 
 
 @functools.lru_cache(maxsize=64)
-def _directions(dim: int, count: int) -> Array:
+def direction_numbers(dim: int, count: int) -> Array:
     """Read the first `count` direction numbers of each dimension off SciPy's plain sequence."""
     from scipy.stats import qmc
 

@@ -11,7 +11,7 @@ from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.nested.problem import NestedProblem, SteppedLoss, output_shape
 from nestqmc.samplers import IID, Sampler
-from nestqmc.samplers.base import check_size, most_points, point_sets
+from nestqmc.samplers.base import check_size, most_points, other_keys, point_sets
 from nestqmc.samplers.brownian import bridged
 
 # No path holds more normals than this, which is 8 MB.
@@ -122,6 +122,9 @@ class Padded(Sampler):
 
     def _check(self, m: int, dim: int) -> None:
         check_size(self.base, m, min(dim, self.leading))
+
+    def _other_keys(self, keys: Keys, number: int) -> Keys:
+        return other_keys(self.base, keys, number)
 
     def _fill(self, keys: Keys, start: int, out: Array) -> None:
         for sampler, own, part in (

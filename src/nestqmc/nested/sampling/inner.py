@@ -20,7 +20,7 @@ from nestqmc.nested.problem import CompiledLoss, SteppedLoss, evaluate
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.logs import LEAST_LOGGED, finite_logs, log_means
 from nestqmc.samplers import Sampler
-from nestqmc.samplers.base import point_sets
+from nestqmc.samplers.base import other_keys, point_sets
 from nestqmc.samplers.reflections import Reflections, Rotation
 
 MAX_INNER_SIZE = 2**24
@@ -119,7 +119,7 @@ class Inner:
         if self.sampler.extensible:
             return keys, index * size
         # Part of such a set is not distributed like a smaller set, so the sum would not telescope.
-        return keys + np.uint64(1 + index), 0
+        return other_keys(self.sampler, keys, 1 + index), 0
 
     def coupled_cost(self, m: int, groups: int) -> float:
         """Return what `coupled` costs for one scenario."""

@@ -31,7 +31,7 @@ from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.samplers import IID, streams
-from nestqmc.samplers.base import most_points
+from nestqmc.samplers.base import most_points, other_keys
 
 _STAGE = "rows"
 # Independent point sets in each row, whose scatter gives its error.
@@ -116,7 +116,7 @@ def solve_rows(
                 at = chosen[sizes == size]
                 own = keys.reshape(_REPLICATES, -1)[:, at].ravel()
                 own, start = inner.part(own, 1, size) if rows.sizes[at[0]] else (own, 0)
-                own = own if inner.sampler.extensible else own + np.uint64(size)
+                own = own if inner.sampler.extensible else other_keys(inner.sampler, own, size)
                 found = inner.means(table.rows[np.tile(at, _REPLICATES)], own, size, start=start)
                 means[:, sizes == size] = found.reshape(_REPLICATES, -1)
         session.keep(_STAGE, [np.vstack([chosen, sizes, means])], cost)
