@@ -9,7 +9,7 @@ from scipy.integrate import qmc_quad
 from scipy.linalg import pascal
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
-from support import SEED, SIGMAS, assert_agrees, assert_mean, problem
+from support import SEED, SIGMAS, assert_agrees, assert_mean, problem, script_json
 
 import nestqmc as nq
 from nestqmc.samplers import (
@@ -204,3 +204,24 @@ def test_lattice_is_qmcpys_up_to_a_shift():
     u = Lattice().uniform(1, 64, 5, seed=0)[0]
     plain = qmcpy.Lattice(5, randomize="FALSE").gen_samples(64, warn=False)
     np.testing.assert_allclose((u - u[0]) % 1, plain, atol=1e-9)
+
+
+def test_the_comparison_script_tells_qmc_from_monte_carlo(tmp_path):
+    options = (
+        "--samplers",
+        "iid",
+        "halton",
+        "--d",
+        2,
+        "--outer",
+        2000,
+        "--levels",
+        3,
+        "--seed",
+        SEED,
+    )
+    rows = script_json("experiments/samplers.py", *options, "--out", tmp_path)["rows"]
+    iid, halton = (row for row in rows if row["rotation"] == "GPCA")
+    assert abs(iid["eta"] - 1) <= SIGMAS * iid["eta_error"]
+    assert halton["eta"] - 1 > SIGMAS * halton["eta_error"]
+    assert {x.name for x in tmp_path.glob("*.png")} == {"samplers.png", "projections.png"}
