@@ -13,12 +13,14 @@ from nestqmc import _checks, _labels
 from nestqmc._types import Array
 
 MAX_FIXINGS = 2048
+# Options that are about to expire are quoted at volatilities that no asset has.
+MAX_IMPLIED = 10
+LINEAR = ("stock", "forward")
 _SIDES = ("call", "put")
 BARRIERS = ("down_and_in", "down_and_out", "up_and_in", "up_and_out")
 MULTI_ASSET = ("basket", "best_of", "worst_of")
 INSTRUMENTS = (
-    "stock",
-    "forward",
+    *LINEAR,
     *_SIDES,
     *(
         f"{kind}_{side}"
@@ -65,7 +67,7 @@ class Asset:
     name : str
     spot, volatility : float
     drift : float
-        The price's expected growth up to the horizon, in the real world.
+        The price's expected growth up to the horizon, in the real world. By default, none.
     dividend : float
         The yield used in valuation.
     """
@@ -73,7 +75,7 @@ class Asset:
     name: str
     spot: float
     volatility: float
-    drift: float
+    drift: float = 0.0
     dividend: float = 0.0
 
     def __post_init__(self) -> None:
@@ -111,6 +113,11 @@ class Position:
     weights : sequence of float, dict or Series, optional
         Multiply each underlying's price. By default a basket takes the mean, and the others 1.
         Labels are matched to the underlyings' names.
+    volatility : float, optional
+        The implied volatility at which an option on one asset is valued, today and at the horizon.
+        The asset's own still drives the scenarios.
+    price : float, optional
+        Today's market price of one call or put, from which its `volatility` follows.
     """
 
     instrument: str
@@ -122,6 +129,8 @@ class Position:
     barrier: float | None = None
     fixings: int | Sequence[float] | None = None
     weights: Sequence[float] | None = None
+    volatility: float | None = None
+    price: float | None = None
 
     def __post_init__(self) -> None:
         _normalise(self)
@@ -157,6 +166,19 @@ class Position:
                     raise ValueError("weights need a multi-asset option, and one per underlying")
                 for weight in self.weights:
                     _checks.finite("a weight", weight)
+        self._check_quote()
+
+    def _check_quote(self) -> None:
+        if self.volatility is not None:
+            if self.instrument in LINEAR or kind_of(self) in MULTI_ASSET:
+                raise FieldError(f"a {self.instrument} takes no volatility", "volatility")
+            annual_rate("volatility", self.volatility, 0, MAX_IMPLIED)
+        if self.price is not None:
+            with _field("price"):
+                if self.instrument not in _SIDES or self.volatility is not None:
+                    raise ValueError("a price needs a call or a put that has no volatility")
+                if _checks.finite("price", self.price) < 0:
+                    raise ValueError(f"price must not be negative, not {self.price:g}")
 
     def _match_weights(self) -> None:
         if isinstance(self.underlying, set | frozenset):
@@ -222,7 +244,10 @@ def fixing_times(position: Position) -> Array:
 def as_given(item: Asset | Position) -> str:
     """Return the repr with any NumPy values as they came. Version-1 checkpoints hold its digest."""
     values = vars(item) | vars(item).get("_given", {})
-    shown = ", ".join(f"{field.name}={values[field.name]!r}" for field in dataclasses.fields(item))
+    names = [field.name for field in dataclasses.fields(item)]
+    # Release 1.0 had neither of these in a position.
+    names = [x for x in names if x not in ("volatility", "price") or values[x] is not None]
+    shown = ", ".join(f"{name}={values[name]!r}" for name in names)
     return f"{type(item).__qualname__}({shown})"
 
 
