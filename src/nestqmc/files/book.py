@@ -1,8 +1,11 @@
 """Read a portfolio from a TOML file and the tables that it names."""
 
+import datetime
 import os
 import tomllib
+import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,47 @@ _POSITION_COLUMNS = (
 )
 
 
+@dataclass(frozen=True)
+class Book:
+    """What a portfolio's files hold, and what was assumed in reading them.
+
+    `notices` lists all that was assumed or skipped. `warnings` repeats those of them that could
+    change the result, and a summary of `left_out`. Only `read_portfolio` issues them, so a caller
+    of `read_book` prints each once, as it likes. All three are safe to print.
+    """
+
+    path: Path
+    assets: list[Asset]
+    positions: list[Position]
+    correlation: Array
+    horizon: float
+    rate: float
+    construction: Any = "bridge"
+    date: datetime.date | None = None
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    columns: Mapping[str, list[str]] = field(default_factory=dict, repr=False)
+
+    def model(self) -> Model:
+        """Return the book's loss as a nested problem."""
+        try:
+            return portfolio(
+                self.assets,
+                self.positions,
+                correlation=self.correlation,
+                horizon=self.horizon,
+                rate=self.rate,
+                construction=self.construction,
+            )
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{self.path}: {error}") from None
+
+    def labels(self, column: str) -> list[str]:
+        """Return each position's cell in a column of the positions file."""
+        return self.columns[_checks.choice("column", column.strip().casefold(), self.columns)]
+
+
 def read_portfolio(path: str | os.PathLike[str]) -> Model:
     """Return `nestqmc.models.portfolio` for the book that a TOML file describes.
 
@@ -33,22 +77,30 @@ def read_portfolio(path: str | os.PathLike[str]) -> Model:
     ValueError
         Naming the file, row, column and cause of whatever is wrong or ambiguous.
     """
+    book = read_book(path)
+    for message in book.warnings:
+        warnings.warn(message, stacklevel=2)
+    return book.model()
+
+
+def read_book(path: str | os.PathLike[str]) -> Book:
+    """Read a TOML file and the tables that it names. No warning is issued."""
     path = Path(path)
     settings = _settings(path)
 
     def beside(key: str) -> Path:
         return path.parent / settings[key].strip().replace("\\", "/")
 
-    assets = _assets(beside("assets"))
-    names = {asset.name.casefold(): asset.name for asset in assets}
-    positions = _positions(beside("positions"), names)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assets = _assets(beside("assets"))
+        names = {asset.name.casefold(): asset.name for asset in assets}
+        positions, columns = _positions(beside("positions"), names)
     if isinstance(settings["correlation"], str):
         settings["correlation"] = _correlation(beside("correlation"), names)
-    settings.update(assets=assets, positions=positions)
-    try:
-        return portfolio(**settings)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path}: {error}") from None
+    settings.update(assets=assets, positions=positions, columns=columns)
+    notices = [str(warning.message) for warning in caught]
+    return Book(path, notices=notices, warnings=notices, **settings)
 
 
 def _settings(path: Path) -> dict[str, Any]:
@@ -113,7 +165,7 @@ def _assets(path: Path) -> list[Asset]:
     return assets
 
 
-def _positions(path: Path, names: Mapping[str, str]) -> list[Position]:
+def _positions(path: Path, names: Mapping[str, str]) -> tuple[list[Position], dict[str, list[str]]]:
     table, records, marks = _records(path, _POSITION_COLUMNS, MAX_POSITIONS)
 
     def convert(column: str, cell: str) -> Any:
@@ -139,7 +191,8 @@ def _positions(path: Path, names: Mapping[str, str]) -> list[Position]:
                 values[column] = convert(column, cell)
         with table.at(row):
             positions.append(Position(**values))
-    return positions
+    rows = table.rows.values()
+    return positions, {x.casefold(): [r[i] for r in rows] for i, x in enumerate(table.header) if x}
 
 
 def _correlation(path: Path, names: Mapping[str, str]) -> Array:
