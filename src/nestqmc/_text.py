@@ -1,6 +1,7 @@
-"""Decode text files as editors and spreadsheets save them."""
+"""Decode text files as editors and spreadsheets save them, and make their text safe to print."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -12,6 +13,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What a terminal obeys: C0 and C1 controls, line separators, and changes of writing direction.
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Return the text with its control characters spelled out as escapes."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def read_bytes(path: Path) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nestqmc import _checks
+from nestqmc import _checks, _text
 from nestqmc._types import Array
 from nestqmc.samplers import rounding
 
@@ -14,10 +14,19 @@ from nestqmc.samplers import rounding
 def correlation_matrix(correlation: Any, names: Sequence[str]) -> Array:
     """Return a checked matrix, from a number, a matrix in the assets' order, or a labelled one.
 
-    One that is valid but for its rounding gives way to the nearest that is valid.
+    One that is valid but for its rounding gives way to the nearest that is valid, with a warning.
     """
+    matrix, repair = checked_correlation(correlation, names)
+    if repair:
+        _checks.warn(repair)
+    return matrix
+
+
+def checked_correlation(correlation: Any, names: Sequence[str]) -> tuple[Array, str]:
+    """Return the matrix, and a sentence on its repair if it needed one."""
     correlation, d = _checks.plain(correlation), len(names)
     matrix = _as_matrix(correlation, names)
+    names = [_text.printable(str(name)) for name in names]
     if matrix.shape != (d, d):
         raise ValueError(f"the correlation matrix must have shape ({d}, {d}), not {matrix.shape}")
     excess, diagonal = np.abs(matrix) - 1, np.diag(np.abs(np.diag(matrix) - 1))
@@ -36,7 +45,7 @@ def correlation_matrix(correlation: Any, names: Sequence[str]) -> Array:
         exact = exact and flaw.max() <= harmless
     smallest = np.linalg.eigvalsh(matrix)[0]
     if exact and smallest >= -1e-10 * d:
-        return matrix
+        return matrix, ""
     # One number for all pairs was chosen, not measured, so its few decimals excuse nothing.
     unit = 0 if isinstance(correlation, Real) else rounding.last_place(matrix)
     if (
@@ -46,7 +55,12 @@ def correlation_matrix(correlation: Any, names: Sequence[str]) -> Array:
             f"the correlation matrix is not positive semidefinite: "
             f"it has the eigenvalue {smallest:.3g}, which is more than rounding explains"
         )
-    return nearest
+    i, j = divmod(int(np.abs(nearest - matrix).argmax()), d)
+    return nearest, (
+        "the correlation matrix was valid but for its rounding, and gave way to the nearest valid "
+        f"one; the largest change is {abs(nearest - matrix)[i, j]:.2g}, "
+        f"for {names[i]} with {names[j]}"
+    )
 
 
 def _as_matrix(correlation: Any, names: Sequence[str]) -> Array:
