@@ -41,6 +41,7 @@ from nestqmc.nested.sampling.form import Form
 from nestqmc.nested.sampling.links import aim_of
 from nestqmc.nested.sampling.model import VettedProblem, narrowed
 from nestqmc.nested.sampling.vetting import vet_problem
+from nestqmc.nested.shortcut import shortcut_of
 from nestqmc.nested.solving.corrected.results import read_rounds
 from nestqmc.nested.solving.corrected.rounds import Correction
 from nestqmc.nested.solving.regression import solve_regression
@@ -103,6 +104,8 @@ class NestedJob(Job):
         if not self._is_rival:
             means = [x for x in self.quantities if isinstance(x, Expectation)]
             self.model = vet_problem(session, self.problem, (means or self.quantities)[0])
+            if isinstance(self.parts, Auto) and (quick := shortcut_of(self.problem)):
+                session.workers.send_once(quick.problem, quick.problem.loss, quick.problem.scenario)
 
     def identify(self, session: Session, stored: dict[str, Any] | None) -> dict[str, Fingerprint]:
         """Probe the loss, and any function of it."""

@@ -22,12 +22,11 @@ def lognormal(logs: Array, levels: Array) -> None:
 
 
 @kernel
-def black_scholes(prices: Array, logs: Array, legs: Array) -> Array:
-    """Return the legs' total value in each scenario, from prices and their logs, (prices, n)."""
+def black_scholes(prices: Array, logs: Array, legs: Array, totals: Array) -> None:
+    """Add each leg's value to its group's row of `totals`, from prices and logs, (prices, n)."""
     n = prices.shape[1]
-    out = np.zeros(n)
     for leg in legs:
-        price, log = prices[leg.column], logs[leg.column]
+        price, log, out = prices[leg.column], logs[leg.column], totals[leg.group]
         sign, growth, strike, amount = leg.sign, leg.growth, leg.strike, leg.amount
         if leg.linear:
             for i in range(n):
@@ -48,7 +47,6 @@ def black_scholes(prices: Array, logs: Array, legs: Array) -> Array:
                     x = slope * log[i] + offset
                     v = growth * price[i] * normal_cdf(x + spread) - strike * normal_cdf(x)
                     out[i] += amount * sign * v
-    return out
 
 
 @kernel
@@ -91,15 +89,16 @@ def exotics(
 
     A price is its level times the exponential of a sparse combination of the rows of `base`, whose
     shape is (rows, points). A leg's aggregate starts from a column of `s`, if it has a past. With a
-    barrier, the aggregate is what is monitored, and the last price is what is paid on.
+    barrier, the aggregate is what is monitored, and the last price is what is paid on. `out` has a
+    row for each group of legs.
     """
     real, points = base.dtype.type, base.shape[1]
     owner = np.arange(points) // (points // len(s))
     x, total = np.empty(_CHUNK, base.dtype), np.empty(_CHUNK, base.dtype)
     for start in range(0, points, _CHUNK):
         size = min(_CHUNK, points - start)
-        paid = out[start : start + size]
         for leg in legs:
+            paid = out[leg.group, start : start + size]
             if leg.state >= 0:
                 for j in range(size):
                     total[j] = s[owner[start + j], leg.state]

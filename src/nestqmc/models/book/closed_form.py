@@ -1,19 +1,16 @@
 """Positions on one asset at one date, valued by the Black–Scholes formulas."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.kernels.payoffs import black_scholes
-from nestqmc.models.book.instruments import Position, fixing_times, kind_of, sign_of, underlyings
+from nestqmc.models.book.instruments import LINEAR, Holding, kind_of, sign_of, underlyings
 from nestqmc.models.book.market import Market
 
-# Scenarios that are valued at once.
-_TILE = 512
 _LEG = np.dtype(
-    [(name, "i8") for name in ("column", "linear", "digital")]
+    [(name, "i8") for name in ("column", "group", "linear", "digital")]
     + [(name, "f8") for name in ("sign", "growth", "spread", "strike", "amount")]
 )
 
@@ -21,37 +18,59 @@ _LEG = np.dtype(
 class ClosedForm:
     """Stock, forwards, calls, puts and digitals, held as the kernel's table."""
 
-    def __init__(self, positions: Sequence[Position], market: Market) -> None:
-        today, self._legs = (
-            np.array([_leg(p, market, time) for p in positions], _LEG)
-            for time in (0.0, market.horizon)
-        )
-        self.today = float(_value(market.spot[None], today)[0])
+    def __init__(self, holdings: Sequence[Holding], market: Market, groups: int) -> None:
+        self._groups, economy = groups, market.economy
+        today, self._legs = _legs(holdings, market)
+        # Each group's value.
+        self.today = _values(economy.spot[:, None], today, groups)[:, 0]
+        sizes = today["growth"] * economy.spot[today["column"]] + today["strike"]
+        # The size of the terms that are summed, which sets the rounding.
+        self.gross = float(np.abs(today["amount"]) @ np.where(today["digital"], 1, sizes))
 
-    def loss(self, table: Array) -> Array:
-        """Return V₀ − V_τ from the market's table of prices."""
-        tiles = (table[i : i + _TILE] for i in range(0, len(table), _TILE))
-        return self.today - np.concatenate([_value(tile, self._legs) for tile in tiles])
+    def loss(self, prices: Array) -> Array:
+        """Return V₀ − V_τ, (groups, n), from the market's table transposed."""
+        return self.today[:, None] - _values(prices, self._legs, self._groups)
 
-
-def _leg(p: Position, market: Market, time: float) -> tuple[float, ...]:
-    """Return a position's terms today, or at the horizon. A past payoff has earned interest."""
-    name, stock = underlyings(p)[0], p.instrument == "stock"
-    asset, maturity = market.index[name], time if stock else fixing_times(p)[-1]
-    left = max(maturity - time, 0)
-    return (
-        market.column(name, maturity) if time else asset,
-        stock or p.instrument == "forward",
-        kind_of(p) == "digital",
-        sign_of(p),
-        math.exp((market.rate - market.dividend[asset]) * left),
-        market.volatility[asset] * math.sqrt(left),
-        0 if stock else p.strike or 0,
-        p.quantity * math.exp(-market.rate * (maturity - time)),
-    )
+    def by_column(self, prices: Array) -> Array:
+        """Return the value of all that reads each of the table's columns, shaped like `prices`."""
+        legs = self._legs.copy()
+        legs["group"] = legs["column"]
+        return _values(prices, legs, len(prices))
 
 
-def _value(table: Array, legs: Array) -> Array:
-    prices = np.ascontiguousarray(table.T, float)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return black_scholes(prices, np.log(prices), legs)
+def _legs(holdings: Sequence[Holding], market: Market) -> list[Array]:
+    """Return the terms today, and at the horizon. A past payoff has earned interest."""
+    economy, common = market.economy, np.zeros(len(holdings), _LEG)
+    positions = [position for position, _ in holdings]
+    names = [underlyings(p)[0] for p in positions]
+    stock = np.array([p.instrument == "stock" for p in positions], bool)
+    maturity = np.where(stock, economy.horizon, np.round([p.maturity or 0 for p in positions], 12))
+    asset = np.array([economy.index[name] for name in names], int)
+    own = np.array([p.volatility for p in positions], float)
+    volatility = np.where(np.isnan(own), economy.volatility[asset], own)
+    quantity = np.array([p.quantity for p in positions], float)
+    common["group"] = [group for _, group in holdings]
+    common["linear"] = [p.instrument in LINEAR for p in positions]
+    common["digital"] = [kind_of(p) == "digital" for p in positions]
+    common["sign"] = [sign_of(p) for p in positions]
+    common["strike"] = np.where(stock, 0, [p.strike or 0 for p in positions])
+    columns = [market.column(*pair) for pair in zip(names, maturity.tolist(), strict=True)]
+
+    def at(time: float, column: Sequence[int] | Array) -> Array:
+        legs, ahead = common.copy(), np.where(stock, 0, maturity - time)
+        left = np.maximum(ahead, 0)
+        legs["column"], legs["spread"] = column, volatility * np.sqrt(left)
+        legs["growth"] = np.exp((economy.rate - economy.dividend[asset]) * left)
+        legs["amount"] = quantity * np.exp(-economy.rate * ahead)
+        return legs
+
+    return [at(0, asset), at(economy.horizon, columns)]
+
+
+def _values(prices: Array, legs: Array, groups: int) -> Array:
+    out = np.zeros((groups, prices.shape[1]))
+    if len(legs):
+        prices = np.ascontiguousarray(prices, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            black_scholes(prices, np.log(prices), legs, out)
+    return out

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from nestqmc import _checks
 from nestqmc._types import Array
@@ -25,6 +26,7 @@ from nestqmc.kernels.payoffs import MAX, MIN, SUM
 from nestqmc.models.book.instruments import (
     BARRIERS,
     MULTI_ASSET,
+    Holding,
     Position,
     fixing_times,
     kind_of,
@@ -35,7 +37,10 @@ from nestqmc.models.book.market import Market
 
 MAX_LOADINGS = 3 * 10**7
 _LEG = np.dtype(
-    [(name, "i8") for name in ("first", "end", "how", "state", "knock_in")]
+    [
+        (name, "i8")
+        for name in ("first", "end", "how", "state", "knock_in", "group", "today", "several")
+    ]
     + [(name, "f8") for name in ("sign", "strike", "barrier", "amount")]
 )
 _PRICE = np.dtype([("first", "i8"), ("end", "i8"), ("level", "f8")])
@@ -47,13 +52,14 @@ class _Contract:
     """A position as the weighted prices that it reads, and how it combines them."""
 
     position: Position
+    group: int
     names: tuple[str, ...]
     times: Array
     weights: Array
     how: int
 
     @classmethod
-    def of(cls, position: Position) -> "_Contract":
+    def of(cls, position: Position, group: int) -> "_Contract":
         kind, names, times = kind_of(position), underlyings(position), fixing_times(position)
         if kind in MULTI_ASSET:
             times = np.repeat(times, len(names))
@@ -62,7 +68,7 @@ class _Contract:
         how = SUM if kind in ("basket", "asian") else MAX if kind[:2] in ("be", "up") else MIN
         default = np.full(len(times), 1 / len(times) if how == SUM else 1.0)
         weights = default if position.weights is None else np.array(position.weights, float)
-        return cls(position, names, times, weights, how)
+        return cls(position, group, names, times, weights, how)
 
     @property
     def knock_in(self) -> bool:
@@ -97,15 +103,22 @@ class Exotics:
     """The kernel's tables, and the part of a scenario that records what has been fixed.
 
     The kernel's base rows are the assets' correlated normals, `path_dim` further normals, and the
-    logs of the scenario's spots over today's. A scenario is the spots, one known loss, and states.
+    logs of the scenario's spots over today's. A scenario is the spots, each group's known loss, and
+    states.
     """
 
     def __init__(
-        self, positions: Sequence[Position], market: Market, build: Callable[[Array], Array]
+        self,
+        holdings: Sequence[Holding],
+        market: Market,
+        build: Callable[[Array], Array],
+        groups: int,
     ) -> None:
-        self._market = market
-        contracts = [_Contract.of(position) for position in positions]
+        self._market, self._economy, self._groups = market, market.economy, groups
+        contracts = [_Contract.of(*holding) for holding in holdings]
         self.path_dim = max((len(set(c.times)) - 1 for c in contracts), default=0)
+        # Contracts with the same past share its state.
+        self._states: dict[tuple[int, bytes, bytes], int] = {}
         self._pasts: list[tuple[_Contract, Array]] = []
         self._expired: list[tuple[_Contract, Array]] = []
         legs, counts, sources, loadings = [], [], [], []
@@ -132,15 +145,18 @@ class Exotics:
         )
 
     def known(self, table: Array) -> tuple[Array, Array]:
-        """Return the loss from payoffs made by the horizon, and the live contracts' states."""
+        """Return each group's loss from payoffs made by the horizon, and the live states."""
         live, expired = self._readers
-        aggregates, loss = expired(table), np.zeros(len(table))
+        aggregates, loss = expired(table), np.zeros((len(table), self._groups))
         if self._expired:
-            sign, strike, barrier, side, knock_in, amount, last = self._settlements
+            sign, strike, barrier, side, knock_in, amount, last, group = self._settlements
             # Without a barrier, the NaN compares as not hit.
             due = (side * (aggregates - barrier) >= 0) == knock_in
             paid_on = np.where(np.isnan(barrier), aggregates, table[:, last.astype(int)])
-            loss -= (np.maximum(sign * (paid_on - strike), 0) * due) @ amount
+            owners = sparse.csr_array(
+                (amount, (np.arange(len(amount)), group.astype(int))), (len(amount), self._groups)
+            )
+            loss -= (np.maximum(sign * (paid_on - strike), 0) * due) @ owners
         return loss, live(table)
 
     @functools.cached_property
@@ -154,29 +170,29 @@ class Exotics:
         for contract, columns in self._expired:
             p, side = contract.position, 1 if contract.how == MAX else -1
             terms = sign_of(p), p.strike, p.barrier or math.nan, side, contract.knock_in
-            rows.append((*terms, self._amount(contract, self._market.horizon), columns[-1]))
+            amount = self._amount(contract, self._economy.horizon)
+            rows.append((*terms, amount, columns[-1], contract.group))
         return np.array(rows, float).T
 
     def _starts(self, contract: _Contract) -> list[tuple[float | None, int]]:
         """Record a contract's past, and return its legs' starts (None for today) and states."""
-        market = self._market
-        fixed = zip(contract.names, contract.times, strict=True)
-        columns = np.array(
-            [market.column(name, t) for name, t in fixed if t <= market.horizon], int
-        )
+        market, horizon = self._market, self._economy.horizon
+        fixed = zip(contract.names, contract.times.tolist(), strict=True)
+        columns = np.array([market.column(name, t) for name, t in fixed if t <= horizon], int)
         if len(columns) == len(contract.times):
             self._expired.append((contract, columns))
             return [(None, -1)]
-        if len(columns):
+        if not len(columns):
+            return [(None, -1), (horizon, -1)]
+        past = contract.how, columns.tobytes(), contract.weights[: len(columns)].tobytes()
+        if past not in self._states:
+            self._states[past] = self._economy.size + self._groups + len(self._pasts)
             self._pasts.append((contract, columns))
-        return [
-            (None, -1),
-            (market.horizon, market.size + len(self._pasts) if len(columns) else -1),
-        ]
+        return [(None, -1), (horizon, self._states[past])]
 
     def _amount(self, contract: _Contract, time: float) -> float:
         position = contract.position
-        return position.quantity * math.exp(-self._market.rate * ((position.maturity or 0) - time))
+        return position.quantity * math.exp(-self._economy.rate * ((position.maturity or 0) - time))
 
     def _leg(
         self, contract: _Contract, start: float | None, state: int, first: int, count: int
@@ -184,23 +200,30 @@ class Exotics:
         p = contract.position
         amount = self._amount(contract, 0) if start is None else -self._amount(contract, start)
         terms = sign_of(p), p.strike or 0, p.barrier or math.nan, amount
-        return first, first + count, contract.how, state, contract.knock_in, *terms
+        kind = contract.how, state, contract.knock_in, contract.group, start is None
+        several = kind_of(p) in MULTI_ASSET
+        return first, first + count, *kind, several, *terms
 
     def _prices(
         self, contract: _Contract, start: float | None, paths: Callable[[tuple[float, ...]], Array]
     ) -> tuple[Array, Array, Array]:
         """Return the levels of a leg's prices, their loadings, and those loadings' base rows."""
-        market = self._market
+        economy, position = self._economy, contract.position
         live = contract.times > (-1 if start is None else start)
         time = contract.times[live] - (start or 0)
-        asset = np.array([market.index[name] for name in contract.names])[live]
-        level = contract.weights[live] * market.spot[asset] * market.growth(asset, time)
+        asset = np.array([economy.index[name] for name in contract.names])[live]
+        level = contract.weights[live] * economy.spot[asset] * economy.growth(position, asset, time)
         if time[0] == time[-1]:
             path = np.sqrt(time)[:, None]
         else:
             # A fixing today is not random.
             path = np.pad(paths(tuple(time[time > 0])), ((int(time[0] == 0), 0), (0, 0)))
-        scaled = path[:, 1:] * market.volatility[asset, None]
-        matrix = np.column_stack([path[:, 0], scaled, np.full(len(time), float(start is not None))])
-        further = np.tile(market.size + np.arange(scaled.shape[1]), (len(time), 1))
-        return level, matrix, np.column_stack([asset, further, market.size + self.path_dim + asset])
+        scaled = path[:, 1:] * economy.implied(position, asset)[:, None]
+        leading = path[:, 0] * economy.stretch(position, asset)
+        matrix = np.column_stack([leading, scaled, np.full(len(time), float(start is not None))])
+        further = np.tile(economy.size + np.arange(scaled.shape[1]), (len(time), 1))
+        return (
+            level,
+            matrix,
+            np.column_stack([asset, further, economy.size + self.path_dim + asset]),
+        )

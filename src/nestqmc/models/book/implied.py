@@ -6,10 +6,34 @@ import numpy as np
 from scipy.special import ndtr
 
 from nestqmc._types import Array
-from nestqmc.models.book.instruments import MAX_IMPLIED, Asset, Position, sign_of, underlyings
+from nestqmc.models.book.instruments import (
+    MAX_IMPLIED,
+    Asset,
+    Position,
+    altered,
+    sign_of,
+    underlyings,
+)
 
 # Each halves the bracket, and these leave 10⁻¹⁴.
 _BISECTIONS = 50
+
+
+def with_volatilities(
+    positions: Sequence[Position], assets: Sequence[Asset], rate: float
+) -> list[Position]:
+    """Return the positions with each market price turned into its volatility."""
+    found, priced = list(positions), [k for k, p in enumerate(positions) if p.price is not None]
+    volatilities = implied_volatilities([found[k] for k in priced], assets, rate).tolist()
+    for k, volatility in zip(priced, volatilities, strict=True):
+        if np.isnan(volatility):
+            p = found[k]
+            raise ValueError(
+                f"no volatility gives the {p.instrument} on {underlyings(p)[0]!r} that is struck "
+                f"at {p.strike:g} its price of {p.price:g}"
+            )
+        found[k] = altered(found[k], volatility=volatility, price=None)
+    return found
 
 
 def implied_volatilities(

@@ -1,6 +1,7 @@
 """Assets and positions, and the rules that each must obey."""
 
 import contextlib
+import copy
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
@@ -217,6 +218,17 @@ class Position:
             raise ValueError("a barrier option's last fixing must be at its maturity")
 
 
+# A position, and the number of the group that its loss counts in.
+Holding = tuple[Position, int]
+
+
+def altered(position: Position, **changes: object) -> Position:
+    """Return a copy with changes that are known to be valid, and so are not checked again."""
+    other = copy.copy(position)
+    vars(other).update(changes)
+    return other
+
+
 def kind_of(position: Position) -> str:
     """Return the instrument without its side: empty for stock, forwards, calls and puts."""
     return position.instrument.rpartition("_")[0]
@@ -238,7 +250,7 @@ def fixing_times(position: Position) -> Array:
     maturity, fixings = position.maturity or 0.0, position.fixings
     if isinstance(fixings, Integral):
         return np.round(maturity * np.arange(1, int(fixings) + 1) / int(fixings), 12)
-    return np.round(np.array([maturity] if fixings is None else fixings, float), 12)
+    return np.array([maturity] if fixings is None else fixings, float).round(12)
 
 
 def as_given(item: Asset | Position) -> str:

@@ -2,29 +2,27 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.models.base import Model
-from nestqmc.models.book.closed_form import ClosedForm
-from nestqmc.models.book.exotics import Exotics
+from nestqmc.models.book.holdings import as_stated
+from nestqmc.models.book.implied import with_volatilities
 from nestqmc.models.book.instruments import (
     Asset,
     Position,
     annual_rate,
     as_given,
     fixing_times,
-    kind_of,
     underlyings,
 )
-from nestqmc.models.book.loss import BookLoss, vanilla_legs
-from nestqmc.models.book.market import Market
+from nestqmc.models.book.market import Economy
+from nestqmc.models.book.model import BookModel, Contents
+from nestqmc.models.book.valuation import Valuation
 from nestqmc.samplers import pca_factor
 from nestqmc.samplers.brownian import bridge_matrix, pca_matrix
 from nestqmc.samplers.correlation import correlation_matrix
@@ -37,7 +35,7 @@ def portfolio(
     assets: Iterable[Asset],
     positions: Iterable[Position],
     *,
-    correlation: ArrayLike | Mapping[str, Mapping[str, float]],
+    correlation: ArrayLike | Mapping[str, Mapping[str, float]] | None = None,
     horizon: float,
     rate: float,
     construction: Literal["bridge", "pca"] = "bridge",
@@ -57,7 +55,8 @@ def portfolio(
         At most 100,000, with at most a million fixings in all.
     correlation : float, array_like, mapping or DataFrame
         One number for all pairs, a matrix in the order of `assets`, or a matrix labelled by name.
-        One that is valid but for its rounding gives way to the nearest valid one.
+        One that is valid but for its rounding gives way to the nearest valid one, with a warning.
+        A book on one asset needs none.
     horizon : float
         The time τ at which the loss is measured, in years.
     rate : float
@@ -66,6 +65,7 @@ def portfolio(
         How the paths of Asian and barrier options are built.
     closed_forms : bool
         Value calls, puts and digitals by formula. Otherwise they are simulated like the rest.
+        With them, "auto" also values barrier options by quadrature.
     factor : callable
         Gives the square root of the covariance that maps normals to returns.
 
@@ -87,78 +87,29 @@ def portfolio(
     build = CONSTRUCTIONS[_checks.choice("construction", construction, CONSTRUCTIONS)]
     _checks.function("factor", factor)
     _checks.flag("closed_forms", closed_forms := _checks.plain(closed_forms))
-    matrix = correlation_matrix(correlation, names)
+    held = {name for position in positions for name in underlyings(position)}
+    if correlation is None and len(held) > 1:
+        raise ValueError(f"a book on {len(held)} assets needs their correlation")
+    matrix = correlation_matrix(0 if correlation is None else correlation, names)
     lists = "], [".join(", ".join(map(as_given, items)) for items in (assets, positions))
     summary = f"([{lists}], {horizon!r}, {rate!r}, {construction!r}, {closed_forms!r})".encode()
     exact_digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
     digest = _digest(assets, positions, matrix, (horizon, rate, construction, closed_forms))
 
-    spots = {asset.name: asset.spot for asset in assets}
-    positions = [_after_todays_barrier(position, spots) for position in positions]
-    held = {name for position in positions for name in underlyings(position)}
+    positions = with_volatilities(positions, assets, rate)
     used = [i for i, name in enumerate(names) if name in held]
-    dated = [p for p in positions if p.instrument != "stock"]
-    readings = (reading for p in dated for reading in _early_readings(p, horizon))
-    market = Market(
-        [assets[i] for i in used], matrix[np.ix_(used, used)], horizon, rate, factor, readings
-    )
-
-    by_formula, simulated, exotic = [], [], []
-    for p in positions:
-        if kind_of(p) not in ("", "digital"):
-            exotic.append(p)
-        elif closed_forms or p.instrument in ("stock", "forward") or fixing_times(p)[-1] <= horizon:
-            by_formula.append(p)
-        else:
-            simulated.append(p)
-    exotics, europeans = Exotics(exotic, market, build), ClosedForm(simulated, market)
-    parts = _Scenario(
-        market, ClosedForm(by_formula, market), exotics, europeans, bool(by_formula or exotic)
-    )
-    sampled = simulated + exotic
-    notional = sum(abs(p.quantity) * max(spots[name] for name in underlyings(p)) for p in sampled)
-    loss = BookLoss(
-        matrix=block_diag(market.factor, np.eye(exotics.path_dim)) if sampled else np.zeros((1, 1)),
-        spot=market.spot,
-        today=europeans.today,
-        vanillas=vanilla_legs(simulated, market),
-        exotics=exotics.tables,
-        single_precision_bias=3e-8 * notional,
-        work=len(exotics.tables[1]) + len(by_formula) / 4 + max(len(simulated) - market.size, 0),
-        digest=digest,
-        exact_digest=exact_digest,
-    )
-    return Model(
-        outer_dim=market.outer_dim,
+    economy = Economy([assets[i] for i in used], matrix[np.ix_(used, used)], horizon, rate, factor)
+    valuation = Valuation(as_stated(positions, economy, closed_forms), economy, build)
+    loss, exotic = valuation.loss((digest, exact_digest)), bool(valuation.held.exotics)
+    return BookModel(
+        outer_dim=valuation.market.outer_dim,
         inner_dim=len(loss.matrix),
-        scenario=parts,
+        scenario=valuation,
         loss=loss,
         gradient=None if exotic else loss.gradient,
-        exact_loss=None if exotic else parts.exact_loss,
+        exact_loss=None if exotic else valuation.exact_loss,
+        _contents=Contents(positions, economy, build, closed_forms, (valuation, loss)),
     )
-
-
-@dataclass(frozen=True)
-class _Scenario:
-    """Maps outer normals to the spots at the horizon, the loss known by then, and path states."""
-
-    market: Market
-    formulas: ClosedForm
-    exotics: Exotics
-    europeans: ClosedForm
-    has_known_loss: bool
-
-    def __call__(self, y: Array) -> Array:
-        table = self.market.prices(y)
-        if not self.has_known_loss:
-            return table
-        paid, states = self.exotics.known(table)
-        return np.column_stack(
-            [table[:, : self.market.size], self.formulas.loss(table) + paid, states]
-        )
-
-    def exact_loss(self, s: Array) -> Array:
-        return self.europeans.loss(s) + (s[:, self.market.size] if self.has_known_loss else 0)
 
 
 def _digest(
@@ -192,20 +143,3 @@ def _check_book(assets: Sequence[Asset], positions: Sequence[Position]) -> list[
         fixings += 0 if position.fixings is None else len(fixing_times(position))
     _checks.integer("the total number of fixings", fixings, 0, MAX_TOTAL_FIXINGS)
     return list(names)
-
-
-def _early_readings(position: Position, horizon: float) -> list[tuple[str, float]]:
-    """Return the assets and times of the prices that a position reads before the horizon."""
-    times = fixing_times(position)
-    return [(name, t) for t in times[times < horizon] for name in underlyings(position)]
-
-
-def _after_todays_barrier(position: Position, spots: Mapping[str, float]) -> Position:
-    """Replace an option whose barrier is already hit by the plain option, or by none of it."""
-    if position.barrier is None:
-        return position
-    spot, kind = spots[underlyings(position)[0]], kind_of(position)
-    if spot < position.barrier if kind.startswith("up") else spot > position.barrier:
-        return position
-    side, quantity = position.instrument.rpartition("_")[2], position.quantity * kind.endswith("in")
-    return replace(position, instrument=side, quantity=quantity, barrier=None, fixings=None)

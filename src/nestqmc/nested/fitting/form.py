@@ -21,6 +21,7 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import Link, is_of_sum
 from nestqmc.nested.sampling.model import VettedProblem, narrowed
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
+from nestqmc.nested.shortcut import shortcut_of
 from nestqmc.samplers import Sobol
 
 # Shares of a budget: for the grids, for the peaks, and for the outputs.
@@ -46,7 +47,7 @@ def fit_form(
     """
     problem, form, budget = model.problem, Form(), session.left
     if is_plain(problem):
-        return form
+        return Form(shortcut=isinstance(method, Auto) and bool(shortcut_of(problem)))
     with paid_pilot(session, narrowed(model, quantities, form), budget, last=False) as pilot:
         try:
             stepped = pilot.model.problem

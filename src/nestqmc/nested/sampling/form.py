@@ -1,4 +1,4 @@
-"""What a first look found of a problem that is not plain, as data that a plan holds."""
+"""The form in which a problem is sampled, and what a first look found of it, as plain data."""
 
 from dataclasses import dataclass
 
@@ -30,6 +30,8 @@ class Form:
     height: Array | None = None
     # Whether the budget cut the look short.
     hurried: bool = False
+    # Whether the problem's shortcut is sampled in its place.
+    shortcut: bool = False
 
     def unit(self, problem: NestedProblem) -> float:
         """Return about what it costs to learn as much as one evaluation of a plain loss tells."""

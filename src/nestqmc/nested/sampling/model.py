@@ -16,6 +16,7 @@ from nestqmc.nested.sampling.grids import OnGrid, finest_grid, for_paths, on_gri
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.peaks import PeakInner
+from nestqmc.nested.shortcut import Sketch, shortcut_of
 from nestqmc.samplers import Sampler
 
 
@@ -33,6 +34,7 @@ class VettedProblem:
     link: links.Link | None = None
     # The time-stepped problem, of which `problem` is then one grid.
     stepped: NestedProblem | None = None
+    sketch: Sketch | None = None
 
     @property
     def price(self) -> int:
@@ -43,6 +45,11 @@ class VettedProblem:
     def unit(self) -> float:
         """About what it costs to learn as much as one evaluation of a plain loss tells."""
         return self.form.unit(self.problem)
+
+    @property
+    def is_sketched(self) -> bool:
+        """Whether it has a sketch of all of g."""
+        return bool(self.sketch and self.sketch.whole)
 
     @property
     def finest_grid(self) -> int:
@@ -93,6 +100,8 @@ def narrowed(model: VettedProblem, quantities: Sequence[Quantity], form: Form) -
     The quantities must share their link.
     """
     problem, link, stepped = model.problem, None, None
+    if form.shortcut and (quick := shortcut_of(problem)):
+        return replace(model, problem=quick.problem, form=form, sketch=quick.sketch)
     if is_plain(problem):
         return model
     problem = replace(problem, gradient=None)

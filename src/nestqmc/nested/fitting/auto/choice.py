@@ -20,6 +20,8 @@ from nestqmc.nested.sampling.model import VettedProblem, is_scalar
 
 # The budget of a first try at a tolerance. It buys about 1% on an ordinary problem.
 _FIRST_TRY = 12_000
+# The same where a model's own sketch leaves next to nothing to correct.
+_SKETCHED_TRY = 1500
 # A proxy is fitted again once its rounds would cost this many times the budget it was fitted for,
 # but for at most the second number times as much: a prediction reaches no further.
 _OUTGROWN, _LONGEST_STRIDE = 4, 32
@@ -91,7 +93,7 @@ def starts_with_proxy(model: VettedProblem, tolerance: Tolerance, budget: float)
 
 def first_budget(model: VettedProblem, tolerance: Tolerance, left: float) -> float:
     """Return what the first proxy is fitted for."""
-    first = _FIRST_TRY * model.unit
+    first = _SKETCHED_TRY if model.is_sketched else _FIRST_TRY * model.unit
     return left if tolerance.is_open or left <= _OUTGROWN * first else first
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
+from nestqmc.nested.fitting.proxy.far_places import SKETCH_REACH, with_far_places
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
@@ -17,7 +18,9 @@ from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.plan import ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT, far_and_near
-from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
+from nestqmc.nested.parts.proxy.sketched import Sketched
+from nestqmc.nested.parts.proxy.surface import Surface
+from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked, Surfaces
 from nestqmc.nested.problem import CompiledLoss, table_of
 from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall, Quantity
 from nestqmc.nested.sampling.links import aim_of, is_of_sum, link_of
@@ -33,6 +36,9 @@ _ROUNDING = 1e-5
 _CLEAR = 4
 # The scenarios on which the proxy tells the best decision.
 _POOL = 2**12
+# Where a sketch leaves next to nothing to correct, a tolerance is met by pools of so many scenarios
+# for each evaluation.
+_SKETCHED_POOLS = 4
 
 
 def fit_proxy(
@@ -52,7 +58,9 @@ def fit_proxy(
     """
     searched = min(budget * (THOROUGH if thorough else 1), pilot.budget)
     settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
-    if settled and not settled.inner_outliers:
+    if sketched := pilot.model.is_sketched:
+        found, law, reach = None, None, SKETCH_REACH
+    elif settled and not settled.inner_outliers:
         found, law, reach = None, settled.inner_law, settled.tail_reach
     else:
         found = survey_inner(pilot, method, searched)
@@ -68,10 +76,16 @@ def fit_proxy(
         looks, fitted = _with_final_link(looks, fitted, quantities[0])
     misfit = measure(looks, fitted, aims, budget)
     search = Search(looks, fitted.surface, aims, misfit)
-    if settled and not settled.strays.size:
+    if sketched:
+        spots = search.among(fitted.scenarios, fitted.means, budget, reach)
+    elif settled and not settled.strays.size:
         spots = search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
     else:
         spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
+    if isinstance(fitted.surface, Sketched):
+        spots = replace(
+            spots, places=with_far_places(spots.places, fitted.surface, aims, misfit.foci)
+        )
     if found and not (len(spots.strays) or table_of(problem)):
         found = found.without_far(
             functools.partial(_are_harmless, fitted.surface, aims, misfit.foci)
@@ -91,7 +105,8 @@ def fit_proxy(
         inner_rotation=rotation,
         inner_law=law,
         inner_outliers=found.outliers(law) if found else None,
-        surface=fitted.surface.surfaces if isinstance(fitted.surface, Linked) else fitted.surface,
+        surface=_stored(fitted.surface),
+        direction=fitted.surface.direction if isinstance(fitted.surface, Sketched) else None,
         foci=misfit.foci,
         size=misfit.size,
         rate=misfit.rate,
@@ -105,7 +120,15 @@ def fit_proxy(
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
         form=replace(pilot.model.form, grids=misfit.grids),
         least_grid=earlier.least_grid if earlier else 0,
+        pool_share=_SKETCHED_POOLS if sketched and thorough else ProxyPlan.pool_share,
     )
+
+
+def _stored(surface: AnySurface) -> Surface | Surfaces:
+    """Return the part of a proxy that is data."""
+    if isinstance(surface, Linked):
+        return surface.surfaces
+    return surface.rest if isinstance(surface, Sketched) else surface
 
 
 def _are_harmless(

@@ -18,6 +18,7 @@ from nestqmc.nested.parts.proxy.scenarios import (
     far_and_near,
     most_at_once,
 )
+from nestqmc.nested.parts.proxy.sketched import Sketched, leading_direction
 from nestqmc.nested.parts.proxy.surface import Surface, find_direction, fit_surface
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked, Surfaces, fit_surfaces
 from nestqmc.nested.quantities import Aim
@@ -60,6 +61,8 @@ def regress(looks: Looks, quantities: Sequence[Aim], budget: float) -> Fitted:
     widest, most = (most_at_once(k * dimension(problem), _FIT_SCENARIOS) for k in (0.5, 2))
     prior = _first_surface(looks, _DIRECTION * budget, widest)
     direction = prior.direction if prior else np.ones(1)
+    if sketch := looks.pilot.model.sketch:
+        direction = leading_direction(sketch, prior if isinstance(prior, Surface) else None)
     n, size = looks.split(_FIT * budget / 2, most)
     drawn = far_and_near(problem, direction, n, looks.key("fit"))
     fitted = _fit(looks, drawn, means := looks.twice(drawn, size, "fit")[:, :, 0], prior)
@@ -78,8 +81,14 @@ def _fit(looks: Looks, drawn: Scenarios, means: Array, prior: Any) -> Fitted:
             drawn.y, drawn.weights, means, prior, link, model.form.gains
         )
         return linked(Linked(surfaces, link), drawn, means, wobble)
-    surface, wobble = fit_surface(drawn.y, means, prior.direction if prior else np.ones(1), prior)
-    return Fitted(surface, drawn, means, wobble)
+    if not (sketch := model.sketch):
+        surface, wobble = fit_surface(
+            drawn.y, means, prior.direction if prior else np.ones(1), prior
+        )
+        return Fitted(surface, drawn, means, wobble)
+    along = prior.direction if prior else leading_direction(sketch, None)
+    rest, wobble = fit_surface(drawn.y, means - sketch(drawn.y), along, prior)
+    return Fitted(Sketched(sketch, rest, leading_direction(sketch, rest)), drawn, means, wobble)
 
 
 def _is_shaky(fitted: Fitted, quantities: Sequence[Aim]) -> bool:
@@ -96,7 +105,7 @@ def _is_shaky(fitted: Fitted, quantities: Sequence[Aim]) -> bool:
 def _first_surface(looks: Looks, share: float, most: int) -> Surface | Surfaces | None:
     """Fit scenarios that all share their inner points, which shows a direction through noise."""
     problem = looks.pilot.model.problem
-    if (dim := dimension(problem)) == 1:
+    if (dim := dimension(problem)) == 1 or looks.pilot.model.is_sketched:
         return None
     # Past the fewest, a further budget goes to scenarios and to inner points alike.
     wanted = max(_PER_DIMENSION * dim, _LEAST_SCENARIOS, 2 * math.sqrt(share))
@@ -105,4 +114,5 @@ def _first_surface(looks: Looks, share: float, most: int) -> Surface | Surfaces 
     g = looks.alike(drawn, size, "direction points")
     if link := (model := looks.pilot.model).link:
         return fit_surfaces(drawn.y, drawn.weights, g[None], None, link, model.form.gains)[0]
+    g = g - model.sketch(drawn.y) if model.sketch else g
     return fit_surface(drawn.y, g, find_direction(drawn.y, g))[0]

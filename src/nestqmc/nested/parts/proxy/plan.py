@@ -83,6 +83,11 @@ class ProxyPlan:
     form: Form = field(default_factory=Form)
     # The time grid that an earlier plan's rounds have shown to be needed.
     least_grid: int = 0
+    # Where the surface is added to a model's sketch, the direction of their sum.
+    direction: Array | None = None
+    # A replicate's pool has this many scenarios for each of a round's evaluations. By default, the
+    # pools' error is then a small part of the whole, up to some 10⁷ evaluations.
+    pool_share: float = 0.5
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""

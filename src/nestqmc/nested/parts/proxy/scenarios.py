@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import blas
 from scipy.special import chdtri, ndtr
 
 from nestqmc._powers import floor_power_of_two
@@ -123,6 +124,24 @@ def candidates(
     return Candidates(replace(pool, scores=scores[order]), drawn, order)
 
 
+def enlarged(
+    found: Candidates,
+    surface: AnySurface,
+    wanted: float,
+    key: int,
+    sampler: Sampler,
+    places: Mixture | None,
+) -> Pool:
+    """Return the pool of some `candidates`, grown past what memory allows of their normals."""
+    n, h, weights = len(found.order), [found.pool.h], [found.scenarios.weights[found.order]]
+    room = most_points(sampler, min(len(surface.direction) + 1, sampler.max_dim))
+    for start in range(n, floor_power_of_two(min(wanted, room)) * sampler.extensible, n):
+        more = _normals(sampler, surface.direction, n, key, places, start)
+        h.append(surface(more.y))
+        weights.append(more.weights)
+    return Pool.of(np.concatenate(h), np.concatenate(weights))[0] if len(h) > 1 else found.pool
+
+
 def far_and_near(problem: NestedProblem, direction: Array, n: int, key: int) -> Scenarios:
     """Return n scenarios that reach into both tails along a direction, in order."""
     if not (table := table_of(problem)):
@@ -153,11 +172,16 @@ def weights_at(y: Array, direction: Array, places: Mixture | None) -> Array:
 
 
 def _normals(
-    sampler: Sampler, direction: Array, n: int, key: int, places: Mixture | None = None
+    sampler: Sampler,
+    direction: Array,
+    n: int,
+    key: int,
+    places: Mixture | None = None,
+    start: int = 0,
 ) -> Scenarios:
     dim = len(direction)
     sampler = sampler if dim < sampler.max_dim else IID()
-    normals = point_sets(sampler, streams.keys(key, 1), 0, n, dim + 1)[0]
+    normals = point_sets(sampler, streams.keys(key, 1), start, n, dim + 1)[0]
     x, weights = _law(direction, places).draw(normals)
     return Scenarios(_reflected(x, direction), weights / n, direction=direction)
 
@@ -175,7 +199,9 @@ def _law(direction: Array, places: Mixture | None) -> Mixture:
 
 
 def _reflected(x: Array, direction: Array) -> Array:
-    """Swap the first coordinate, where QMC is best, with the direction; in place."""
+    """Swap the first coordinate, where QMC is best, with the direction; x is spent."""
     mirror = direction + math.copysign(1, direction[0]) * np.eye(1, len(direction))[0]
-    x -= np.outer(2 / (mirror @ mirror) * mirror, x @ mirror).T
-    return x
+    along = x @ mirror
+    if not (x.flags.f_contiguous and x.size):
+        return x - np.outer(along, 2 / (mirror @ mirror) * mirror)
+    return blas.dger(-2 / (mirror @ mirror), along, mirror, a=x, overwrite_a=True)

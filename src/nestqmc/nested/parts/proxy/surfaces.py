@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.nested.parts.proxy.sketched import Sketched
 from nestqmc.nested.parts.proxy.surface import Surface, find_direction, fit_surface
 from nestqmc.nested.sampling.links import Link, total
 
@@ -74,7 +75,7 @@ class Linked:
         return bend
 
 
-AnySurface = Surface | Linked
+AnySurface = Surface | Linked | Sketched
 
 
 def fit_surfaces(

@@ -22,7 +22,7 @@ from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.nested.solving.corrected import outputs
 from nestqmc.nested.solving.corrected.means import Estimate, Means
-from nestqmc.nested.solving.corrected.terms import mean_above, mean_of
+from nestqmc.nested.solving.corrected.terms import mean_above, mean_of, std_error
 from nestqmc.nested.solving.rows import value_on_rows
 
 # A quantile's error is read off the thresholds whose probabilities lie so many errors away.
@@ -44,6 +44,8 @@ _WIDEST_CELL, _EMPTY = 0.15, 0.02
 # The second difference of its log is that of a smooth density below the first number, and of a
 # lump above the second.
 _LUMPS = 0.3, 0.8
+# The first of those is passed by chance unless so many of the pools' errors are allowed for.
+_BY_CHANCE = 2.5
 # Counts of a table's rows below this differ too much by chance to show a lump.
 _FEW_ROWS = 50
 # A row within the misfit of a threshold is on its other side with about this variance.
@@ -184,10 +186,13 @@ class Reader:
             return 1.0
         cell = max(view.width / 2, min(view.misfit, _WIDEST_CELL * pool.spread()))
         edges = c + cell * np.arange(-2.5, 3)
-        masses = -np.diff([np.mean([x.above(edge) for x in view.round.pools]) for edge in edges])
-        masses += self.on_table * _FEW_ROWS / len(pool.h)
-        bends = np.diff(np.log(masses + _EMPTY * masses.max() + 1e-300), 2)
-        return float(np.interp(np.abs(bends).max(), _LUMPS, (0, 1)))
+        each = -np.diff([[x.above(edge) for edge in edges] for x in view.round.pools])
+        masses = each.mean(axis=0) + self.on_table * _FEW_ROWS / len(pool.h)
+        masses += _EMPTY * masses.max() + 1e-300
+        # In many dimensions, a pool's narrow cells differ by chance.
+        errors = np.array([std_error(x) for x in np.diff(each / masses, 2).T])
+        bends = np.abs(np.diff(np.log(masses), 2)) - _BY_CHANCE * errors
+        return float(np.interp(bends.max(), _LUMPS, (0, 1)))
 
     def _graininess(self, c: float) -> float:
         """Return the error in a table's probability from single rows, which a kernel cannot see."""

@@ -18,7 +18,8 @@ from nestqmc.nested.parts.proxy.halves import grid_halves, halves, visits
 from nestqmc.nested.parts.proxy.ladder import choose_ladder
 from nestqmc.nested.parts.proxy.plan import REPLICATES, ProxyPlan, best_size, dearest_mean
 from nestqmc.nested.parts.proxy.pool import Pool
-from nestqmc.nested.parts.proxy.scenarios import Scenarios, candidates
+from nestqmc.nested.parts.proxy.scenarios import Scenarios, candidates, enlarged
+from nestqmc.nested.parts.proxy.sketched import Sketched
 from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked
 from nestqmc.nested.problem import table_of
@@ -29,9 +30,8 @@ from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.solving.corrected.samples import GridCorrection, Round, as_table, from_tables
 from nestqmc.samplers import streams
 
-# A replicate's pool has this many scenarios for each of the round's evaluations, within these
-# limits. The pools' own error is then a small part of the whole, up to some 10⁷ evaluations.
-_POOL_SHARE, _POOL_LIMITS = 0.5, (2**12, 2**18)
+# The fewest and the most scenarios in a replicate's pool.
+_POOL_LIMITS = 2**12, 2**18
 # Replicates of at most so many scenarios could not keep many workers busy, and so go together.
 _FEW_SCENARIOS = 128
 # The base grid of a time-stepped loss must leave an inner mean room for so many paths.
@@ -63,7 +63,9 @@ class Correction:
         """The proxy for the one number that scenarios are chosen by."""
         surface, link = self.plan.surface, self.model.link
         if isinstance(surface, Surface):
-            return surface
+            if self.model.sketch is None or self.plan.direction is None:
+                return surface
+            return Sketched(self.model.sketch, surface, self.plan.direction)
         assert link is not None
         return Linked(surface, link)
 
@@ -122,7 +124,7 @@ class Correction:
         n, ladder = sizes.n, (sizes.base, *sizes.finer) if sizes.finer else ()
         state, surface = session.open(name, [n, sizes.size, *emphasis, *ladder]), self.surface
         cost = sum(costs := self._costs(sizes))
-        wanted = np.clip(_POOL_SHARE * cost / (self.model.price << sizes.base), *_POOL_LIMITS)
+        wanted = np.clip(plan.pool_share * cost / (self.model.price << sizes.base), *_POOL_LIMITS)
         pools: list[Pool] = []
         draws: list[tuple[Scenarios, int]] = []
         for replicate in range(REPLICATES):
@@ -130,7 +132,10 @@ class Correction:
             key = streams.address(session.seed, name, int(plan.budget), replicate)
             if not (pools and table_of(problem)):
                 found = candidates(problem, surface, wanted, key, plan.method.outer, plan.places)
-            pools.append(found.pool)
+                pool = found.pool
+                if isinstance(surface, Sketched):
+                    pool = enlarged(found, surface, wanted, key, plan.method.outer, plan.places)
+            pools.append(pool)
             if replicate < len(state.tables):
                 continue
             chances = self._chances(found.pool, n, sizes.size, emphasis)

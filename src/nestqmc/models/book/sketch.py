@@ -1,0 +1,108 @@
+"""The book's own proxy: one curve for each price, whose sum is close to the loss."""
+
+import math
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.kernels import curves
+from nestqmc.models.book.loss import BookLoss
+from nestqmc.models.book.valuation import Valuation
+from nestqmc.nested.shortcut import Sketch
+from nestqmc.samplers import Sobol
+
+# A curve spans so many deviations on each side, in a number of cells between the limits that
+# keeps all of them within so many entries: 16 MB.
+_REACH, _CELLS, _ENTRIES = 8.0, (32, 256), 2**21
+# Exotics are simulated at these moves, on a number of points between the limits that keeps the
+# prices to about so many.
+_SWEEP = np.array([-8, -5, -3.5, -2.25, -1, 0, 1, 2.25, 3.5, 5, 8])
+_POINTS, _PRICES = (32, 256), 2**22
+# Each underlying of an option takes a sweep. A regression is left to find those past so many.
+_MOST_UNDERLYINGS = 16
+# Moves within so many deviations are common.
+_BULK = 2.5
+# So many assets' far moves are offered as rays. Any more would together be common enough to meet.
+_RAYS = 32
+
+
+class Curves(Sketch):
+    """The loss that each of the market's prices would cause alone, summed.
+
+    That is all of the loss for positions that read one price.
+    """
+
+    def __init__(self, valuation: Valuation, loss: BookLoss) -> None:
+        self._market = market = valuation.market
+        self.whole = not (valuation.held.exotics or valuation.knock_outs.have_pasts)
+        self._today = valuation.known_today()
+        cells = int(np.clip(_ENTRIES // len(market.times), *_CELLS))
+        self._z = z = np.linspace(-_REACH, _REACH, cells + 1)
+        spread = market.economy.volatility[market.assets] * np.sqrt(market.times)
+        # A price that cannot move is read at the middle of its curve.
+        inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        self._scales = cells / (2 * _REACH) * inverse
+        self._curves = -valuation.by_column(market.levels[:, None] * np.exp(np.outer(spread, z)))
+        if valuation.held.exotics:
+            swept = PchipInterpolator(_SWEEP, _exotic_losses(valuation, loss), axis=1)
+            self._curves[: market.economy.size] += swept(z)
+        # By Stein's identity, in each asset's yearly log-return.
+        density = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+        reach = market.times / math.sqrt(market.economy.horizon) * inverse
+        centred = self._curves - self._curves[:, [cells // 2]]
+        self._slopes, self._bends = (
+            np.bincount(market.assets, centred @ (density * hermite) * reach**power)
+            for power, hermite in ((1, z), (2, z * z - 1))
+        )
+
+    def __call__(self, y: Array) -> Array:
+        """Return the loss, roughly."""
+        parts = (self._market.moves(tile, np.float32) for tile in self._market.tiles(y))
+        return self._today + np.concatenate(
+            [curves.summed(moves, self._scales, self._curves) for moves in parts]
+        )
+
+    def slope(self) -> Array:
+        """Return the mean gradient."""
+        return self._padded(self._slopes @ self._market.economy.factor)
+
+    def bend(self, direction: Array) -> Array:
+        """Return the mean Hessian times a vector."""
+        factor = self._market.economy.factor
+        return self._padded((self._bends * (factor @ direction[: len(factor)])) @ factor)
+
+    def rays(self) -> Array:
+        """Return the moves of those assets whose curves depart most from lines, far out."""
+        z, assets, factor = self._z, self._market.assets, self._market.economy.factor
+        bulk = np.abs(z) <= _BULK
+        height, slope = np.polynomial.polynomial.polyfit(z[bulk], self._curves[:, bulk].T, 1)
+        # What each point adds to the standard deviation.
+        sizes = np.abs(self._curves - height[:, None] - np.outer(slope, z)) * np.exp(-z * z / 4)
+        sides = (sizes[:, sign * z > _BULK].max(axis=1) for sign in (1, -1))
+        scores = np.concatenate([np.bincount(assets, side) for side in sides])
+        rays = np.vstack([factor, -factor])[np.argsort(-scores, kind="stable")[:_RAYS]]
+        rays = rays[rays.any(axis=1)]
+        return self._padded(rays / np.linalg.norm(rays, axis=1, keepdims=True))
+
+    def swing(self) -> float:
+        """Return the most by which two scenarios can differ."""
+        return float(np.ptp(self._curves, axis=1).sum())
+
+    def _padded(self, vectors: Array) -> Array:
+        out = np.zeros((*vectors.shape[:-1], self._market.outer_dim))
+        out[..., : vectors.shape[-1]] = vectors
+        return out
+
+
+def _exotic_losses(valuation: Valuation, loss: BookLoss) -> Array:
+    """Return the exotics' loss from each asset's own move, shape (assets, sweep)."""
+    market, economy = valuation.market, valuation.market.economy
+    # Earlier prices lie where the move at the horizon would have them on average.
+    slopes = economy.volatility[market.assets] * market.times / math.sqrt(economy.horizon)
+    s = valuation.of_table(market.levels * np.exp(np.outer(_SWEEP, slopes)))
+    points = np.clip(_PRICES / (len(_SWEEP) * len(loss.exotics[1])), *_POINTS)
+    z = Sobol().normal(1, floor_power_of_two(points), len(loss.matrix), seed=0)
+    losses = loss.by_asset(s, np.repeat(z, len(s), axis=0), _MOST_UNDERLYINGS)
+    return losses - losses[:, _SWEEP == 0]

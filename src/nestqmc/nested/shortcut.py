@@ -1,0 +1,51 @@
+"""What a built-in model can offer "auto" beside its plain statement."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from nestqmc._types import Array
+from nestqmc.nested.problem import NestedProblem
+
+
+class Sketch(ABC):
+    """A cheap approximation of g, or of a part of it. A proxy is then fitted only to the rest."""
+
+    # Whether it is of all of g, which then has no inner noise either.
+    whole: bool
+
+    @abstractmethod
+    def __call__(self, y: Array) -> Array:
+        """Return its values at outer normals (n, dim)."""
+
+    @abstractmethod
+    def slope(self) -> Array:
+        """Return its gradient's mean under the normal law, roughly."""
+
+    @abstractmethod
+    def bend(self, direction: Array) -> Array:
+        """Return its Hessian's mean times a vector, roughly."""
+
+    @abstractmethod
+    def rays(self) -> Array:
+        """Return a few unit vectors (count, dim), far out along which it may be extreme."""
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """Another statement of a problem, whose g has the same law and is cheaper to sample."""
+
+    problem: NestedProblem
+    sketch: Sketch | None
+
+
+class OffersShortcut(ABC):
+    """A problem that may have a shortcut."""
+
+    @abstractmethod
+    def _shortcut(self) -> Shortcut | None:
+        """Return the same one at every call."""
+
+
+def shortcut_of(problem: NestedProblem) -> Shortcut | None:
+    """Return a problem's shortcut, if it has one."""
+    return problem._shortcut() if isinstance(problem, OffersShortcut) else None
