@@ -58,35 +58,42 @@ class Bridges:
         """About how many numbers one scenario holds on the way."""
         return self._needed + len(self.times)
 
-    def __call__(self, y: Array) -> Array:
+    def __call__(self, y: Array, precision: type) -> Array:
         """Map normals (n, dim) to departures (n, readings)."""
-        z, count, size = self._normals(y), len(self._knots), len(self.factor)
-        out, used = np.zeros((len(y), len(self.times))), count * size
+        z, count, size = self._normals(y, precision), len(self._knots), len(self.factor)
+        out, used = np.zeros((len(y), len(self.times)), z.dtype), count * size
         if count:
             # The leading factor comes first, so that it gets normals that QMC can place.
             out += self._from_knots(z[:, :used].reshape(len(y), size, count))
         for rows, lower in zip(self._cells, self._factors, strict=True):
-            out[:, rows.start : rows.stop] += z[:, used : used + len(rows)] @ lower.T
+            part = z[:, used : used + len(rows)] @ lower.T.astype(precision, copy=False)
+            out[:, rows.start : rows.stop] += part
             used += len(rows)
         return out
 
-    def _normals(self, y: Array) -> Array:
+    def _normals(self, y: Array, precision: type) -> Array:
         if self._needed <= self.most_normals:
-            return y
+            return y.astype(precision, copy=False)
         steps = np.floor(y[:, -2:] * _SEED_STEPS).astype(int).tolist()
         keys = np.array([streams.address(*pair) for pair in steps], np.uint64)
-        more = point_sets(IID(), keys, 0, self._needed - self.most_normals + 2, 1)
-        return np.hstack([y[:, :-2], more[:, :, 0]])
+        more = point_sets(IID(), keys, 0, self._needed - self.most_normals + 2, 1, precision)
+        return np.hstack([y[:, :-2], more[:, :, 0]], dtype=precision)
 
     def _from_knots(self, z: Array) -> Array:
         """Draw the knots from normals (n, assets, knots), and interpolate between them."""
-        left = self.horizon - np.r_[0, self._knots]
-        pinned = np.zeros((len(z), len(left) + 1, len(self.factor)))
-        pinned[:, 1:-1] = (left[1:] * (z * np.sqrt(np.diff(1 / left))).cumsum(2)).swapaxes(1, 2)
-        returns = (pinned.reshape(-1, len(self.factor)) @ self.factor.T).reshape(len(z), -1)
-        before, share = self._places
-        columns = before * len(self.factor) + self.assets
-        return (1 - share) * returns[:, columns] + share * returns[:, columns + len(self.factor)]
+        left, size = self.horizon - np.r_[0, self._knots], len(self.factor)
+        pinned = np.zeros((len(left) + 1, len(z), size), z.dtype)
+        for k, step in enumerate(np.sqrt(np.diff(1 / left)).tolist()):
+            pinned[k + 1] = (
+                float(left[k + 1] / left[k]) * pinned[k] + float(left[k + 1] * step) * z[..., k]
+            )
+        inside = pinned[1:-1].reshape(-1, size)
+        inside[:] = inside @ self.factor.T.astype(z.dtype)
+        returns, (before, share) = pinned.swapaxes(1, 2), self._places
+        out = returns[before, self.assets]
+        if share.any():
+            out += share[:, None].astype(z.dtype) * (returns[before + 1, self.assets] - out)
+        return out.T
 
     @functools.cached_property
     def _knots(self) -> Array:

@@ -10,6 +10,7 @@ a path from one more shared set. The inner dimension is the number of assets plu
 schedule, however many dates the book holds.
 """
 
+import array
 import collections
 import functools
 import math
@@ -47,7 +48,7 @@ _PRICE = np.dtype([("first", "i8"), ("end", "i8"), ("level", "f8")])
 _COMBINE: dict[int, Callable[..., Array]] = {SUM: np.add, MAX: np.maximum, MIN: np.minimum}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class _Contract:
     """A position as the weighted prices that it reads, and how it combines them."""
 
@@ -121,28 +122,24 @@ class Exotics:
         self._states: dict[tuple[int, bytes, bytes], int] = {}
         self._pasts: list[tuple[_Contract, Array]] = []
         self._expired: list[tuple[_Contract, Array]] = []
-        legs, counts, sources, loadings = [], [], [], []
-        levels: list[float] = []
-        paths, total = functools.lru_cache(256)(lambda times: build(np.array(times))), 0
+        legs = []
+        # Typed arrays, since a large book has millions of entries.
+        levels, counts, sources, loadings = (array.array(code) for code in "dqid")
+        paths = functools.lru_cache(256)(functools.partial(_path, build))
         for contract in contracts:
             for start, state in self._starts(contract):
                 level, matrix, rows = self._prices(contract, start, paths)
                 legs.append(self._leg(contract, start, state, len(levels), len(level)))
-                levels += list(level)
                 used = matrix != 0
-                counts += list(used.sum(axis=1))
-                sources.append(rows[used].astype(np.int32))
-                loadings.append(matrix[used])
-                total = _checks.integer(
-                    "the size of the book's paths", total + used.sum(), 0, MAX_LOADINGS
-                )
-        ends = np.cumsum(counts, dtype=int)
-        self.tables = (
-            np.array(legs, _LEG),
-            np.array(list(zip(ends - counts, ends, levels, strict=True)), _PRICE),
-            np.concatenate([np.empty(0, np.int32), *sources]),
-            np.concatenate([np.empty(0), *loadings]),
-        )
+                levels.frombytes(level.tobytes())
+                counts.frombytes(used.sum(axis=1).tobytes())
+                sources.frombytes(rows[used].tobytes())
+                loadings.frombytes(matrix[used].tobytes())
+            _checks.integer("the size of the book's paths", len(loadings), 0, MAX_LOADINGS)
+        prices = np.zeros(len(levels), _PRICE)
+        prices["level"], prices["end"] = levels, np.cumsum(counts)
+        prices["first"][1:] = prices["end"][:-1]
+        self.tables = np.array(legs, _LEG), prices, np.array(sources), np.array(loadings)
 
     def known(self, table: Array) -> tuple[Array, Array]:
         """Return each group's loss from payoffs made by the horizon, and the live states."""
@@ -205,7 +202,7 @@ class Exotics:
         return first, first + count, *kind, several, *terms
 
     def _prices(
-        self, contract: _Contract, start: float | None, paths: Callable[[tuple[float, ...]], Array]
+        self, contract: _Contract, start: float | None, paths: Callable[[bytes], Array]
     ) -> tuple[Array, Array, Array]:
         """Return the levels of a leg's prices, their loadings, and those loadings' base rows."""
         economy, position = self._economy, contract.position
@@ -213,17 +210,19 @@ class Exotics:
         time = contract.times[live] - (start or 0)
         asset = np.array([economy.index[name] for name in contract.names])[live]
         level = contract.weights[live] * economy.spot[asset] * economy.growth(position, asset, time)
-        if time[0] == time[-1]:
-            path = np.sqrt(time)[:, None]
-        else:
-            # A fixing today is not random.
-            path = np.pad(paths(tuple(time[time > 0])), ((int(time[0] == 0), 0), (0, 0)))
-        scaled = path[:, 1:] * economy.implied(position, asset)[:, None]
-        leading = path[:, 0] * economy.stretch(position, asset)
-        matrix = np.column_stack([leading, scaled, np.full(len(time), float(start is not None))])
-        further = np.tile(economy.size + np.arange(scaled.shape[1]), (len(time), 1))
-        return (
-            level,
-            matrix,
-            np.column_stack([asset, further, economy.size + self.path_dim + asset]),
-        )
+        path = np.sqrt(time)[:, None] if time[0] == time[-1] else paths(time.tobytes())
+        matrix = np.empty((len(time), path.shape[1] + 1))
+        matrix[:, 0] = path[:, 0] * economy.stretch(position, asset)
+        matrix[:, 1:-1] = path[:, 1:] * economy.implied(position, asset)[:, None]
+        matrix[:, -1] = start is not None
+        rows = np.empty(matrix.shape, np.int32)
+        rows[:, 0], rows[:, -1] = asset, economy.size + self.path_dim + asset
+        rows[:, 1:-1] = np.arange(economy.size, economy.size + path.shape[1] - 1)
+        return level, matrix, rows
+
+
+def _path(build: Callable[[Array], Array], packed: bytes) -> Array:
+    """Return the matrix that maps normals to a Brownian motion at some times."""
+    times = np.frombuffer(packed)
+    # A fixing today is not random.
+    return np.pad(build(times[times > 0]), ((int(times[0] == 0), 0), (0, 0)))

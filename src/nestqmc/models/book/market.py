@@ -112,8 +112,8 @@ class Market:
         moves: Array = y[:, :size].astype(precision, copy=False) @ self._loadings[precision]
         if len(self.times) == size:
             return moves
-        early = moves[:, self.assets[size:]] * (self.times[size:] / horizon)
-        return np.hstack([moves, early + self._bridges(y[:, size:])])
+        early = moves[:, self.assets[size:]] * (self.times[size:] / horizon).astype(precision)
+        return np.hstack([moves, early + self._bridges(y[:, size:], precision)])
 
     def prices(self, y: Array) -> Array:
         """Return the table for outer normals y."""

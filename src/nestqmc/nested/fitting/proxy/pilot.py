@@ -8,11 +8,11 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
-from nestqmc.nested.fitting.proxy.far_places import SKETCH_REACH, with_far_places
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
 from nestqmc.nested.fitting.proxy.regressing import Fitted, linked, regress
+from nestqmc.nested.fitting.proxy.sketch_places import SKETCH_REACH, with_places
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.focus import Focus
@@ -83,9 +83,7 @@ def fit_proxy(
     else:
         spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
     if isinstance(fitted.surface, Sketched):
-        spots = replace(
-            spots, places=with_far_places(spots.places, fitted.surface, aims, misfit.foci)
-        )
+        spots = replace(spots, places=with_places(spots.places, fitted.surface, aims, misfit.foci))
     if found and not (len(spots.strays) or table_of(problem)):
         found = found.without_far(
             functools.partial(_are_harmless, fitted.surface, aims, misfit.foci)

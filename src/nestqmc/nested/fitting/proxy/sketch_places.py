@@ -1,9 +1,9 @@
-"""Find rare scenarios that a model's sketch knows of, but that its pools would seldom hold."""
+"""Say where the pools of a model's own sketch should draw more: it is too dear to waste."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.focus import Focus
@@ -17,25 +17,46 @@ _DISTANCES = np.arange(3, 7.6, 0.5)
 SKETCH_REACH = float(ndtr(-_DISTANCES[-1]))
 # Places that change a quantity by less than this share of its mass are not worth a thought.
 _NEGLIGIBLE = 2e-4
+# A threshold within so many deviations of the middle is met often enough as it is.
+_LEAST_SHIFT = 1.0
 
 
-def with_far_places(
-    places: Mixture | None, surface: Sketched, aims: Sequence[Aim], foci: Sequence[Focus]
+def with_places(
+    strays: Mixture | None, surface: Sketched, aims: Sequence[Aim], foci: Sequence[Focus]
 ) -> Mixture | None:
-    """Add a normal law on each of the sketch's rays that matters, where it matters most."""
+    """Return normal laws on the strays, at the thresholds, and on rare ways to lose."""
+    laws = [strays, _at_thresholds(surface, aims, foci), _on_rays(surface, aims, foci)]
+    found = [law for law in laws if law]
+    return blend(found, [1] * len(found)) if found else None
+
+
+def _at_thresholds(surface: Sketched, aims: Sequence[Aim], foci: Sequence[Focus]) -> Mixture | None:
+    """Put a law along the direction, on each side that leads towards a threshold in a tail."""
+    direction, distances = surface.direction, set()
+    for aim, focus in zip(aims, foci, strict=True):
+        if not isinstance(aim, Expectation) and focus.mass < ndtr(-_LEAST_SHIFT):
+            shifts = np.array([0, 1, -1]) * min(-ndtri(focus.mass), _DISTANCES[-1])
+            usual, *ends = surface(np.outer(shifts, direction))
+            gains = (np.array(ends) - usual) * np.sign(focus.centre - usual)
+            distances |= set(np.round(2 * shifts[1:][gains > gains.max() / 2]) / 2)
+    laws = [round_law(distance * direction) for distance in sorted(distances)]
+    return blend(laws, [1] * len(laws)) if laws else None
+
+
+def _on_rays(surface: Sketched, aims: Sequence[Aim], foci: Sequence[Focus]) -> Mixture | None:
+    """Put a law on each of the sketch's rays that matters, where it matters most."""
     rays, direction = surface.sketch.rays(), surface.direction
     y = (rays[:, None] * _DISTANCES[:, None]).reshape(-1, len(direction))
     if not len(y):
-        return places
+        return None
     # The pools are stretched along the direction, and so see all that its part of a move does.
     h, seen = surface(y), surface(np.outer(y @ direction, direction))
     changes = [_change(aim, focus, h, seen) for aim, focus in zip(aims, foci, strict=True)]
     shares = np.max(changes, axis=0).reshape(len(rays), -1) * ndtr(-_DISTANCES)
     if not (kept := shares.max(axis=1) > _NEGLIGIBLE).any():
-        return places
+        return None
     centres = rays * _DISTANCES[shares.argmax(axis=1), None]
-    found = blend([round_law(x) for x in centres[kept]], shares.max(axis=1)[kept])
-    return blend([places, found], [1, 1]) if places else found
+    return blend([round_law(x) for x in centres[kept]], shares.max(axis=1)[kept])
 
 
 def _change(aim: Aim, focus: Focus, h: Array, seen: Array) -> Array:
