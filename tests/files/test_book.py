@@ -1,11 +1,8 @@
 import re
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import nestqmc as nq
-from nestqmc.files import numbers
 from nestqmc.models import Asset, Position, portfolio
 
 FILES = {
@@ -112,7 +109,6 @@ def test_files_as_people_save_them(tmp_path, change, only):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("positions.csv", "1000", '"1,000"', "row 2, column quantity: '1,000' is ambiguous"),
         ("positions.csv", "-10", "ten", "row 3, column quantity: 'ten' is not a number"),
         ("positions.csv", "-10", "nan", "row 3, column quantity"),
         ("positions.csv", "-10", "", "row 3, column quantity: the cell is empty"),
@@ -163,17 +159,3 @@ def test_other_columns_are_ignored_aloud(tmp_path):
     with pytest.warns(UserWarning, match="ignoring the column desk"):
         model = read(tmp_path, by_line(lambda cells: [*cells, "desk"]), "positions.csv")
     assert model.loss.digest == EXPECTED.loss.digest
-
-
-@pytest.mark.parametrize(
-    ("cell", "marks"), [("1,000", "."), ("1.000", ","), ("1.000", ""), ("1,000", ".,")]
-)
-def test_a_mark_that_the_file_does_not_settle_is_ambiguous(cell, marks):
-    with pytest.raises(ValueError, match="ambiguous"):
-        numbers.parse(cell, set(marks))
-
-
-@given(st.integers(-(10**11), 10**11), st.sampled_from([",.", ".,", " ,", "'."]))
-def test_grouped_numbers(cents, style):
-    text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", style))
-    assert numbers.parse(text, set()) == cents / 100

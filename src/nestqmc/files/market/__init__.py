@@ -1,0 +1,1 @@
+"""Market data: the assets table, price histories and the correlation matrix."""

@@ -1,0 +1,160 @@
+"""Find the dates and each asset's prices in a history, however it is laid out."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nestqmc.files.cells import dates, numbers
+from nestqmc.files.cells.words import squeezed, vocabulary
+from nestqmc.files.names import Names
+from nestqmc.files.tables.table import Table
+
+_DATES = vocabulary(
+    """date dates datetime timestamp day time tradedate pricedate observationdate dtyyyymmdd index
+    datum data fecha"""
+)
+_SYMBOLS = ("ticker", "symbol", "name", "asset", "underlying", "stock")
+# Each with the likeliest first.
+_CLOSES = (
+    *("close", "closelast", "closeprice", "closingprice", "last", "lastprice", "pxlast", "price"),
+    *("nav", "schluss", "schlusskurs", "kurs", "zamkniecie", "cloture", "cierre", "value"),
+)
+_ADJUSTED = ("adjclose", "adjustedclose", "adjusted", "closeadj", "adjcloseprice")
+_PRICES = frozenset(_CLOSES + _ADJUSTED)
+# As in AAPL.Close from quantmod, and Close_AAPL or ('Close', 'AAPL') from pandas.
+_FIELD = r"(?P<field>adj[._ ]?close|adjusted|close|price)"
+_JOINED = (
+    re.compile(rf"\(?'?(?P<name>.+?)(?:[._ ]|', '){_FIELD}'?\)?", re.IGNORECASE),
+    re.compile(rf"\(?'?{_FIELD}(?:[._ ]|', ')(?P<name>.+?)'?\)?", re.IGNORECASE),
+)
+# Enough rows to tell a column of dates from one of numbers.
+_SAMPLED = 20
+
+
+class Track(NamedTuple):
+    """Where one asset's closes are, and those adjusted for splits and dividends."""
+
+    name: str
+    rows: list[int]
+    close: int
+    adjusted: int
+
+
+def header_score(cells: list[str], wanted: Names) -> int:
+    """Count what suggests that a row is the header."""
+    if any(dates.looks_like_date(cell) and not wanted.find(cell) for cell in cells[:3]):
+        return 0
+    words = set(map(squeezed, cells))
+    names = {_named(cell, wanted)[0] for cell in cells} - {None}
+    return bool(words & _DATES) + bool(words & _PRICES) + len(names)
+
+
+def date_column(table: Table, wanted: Names) -> int:
+    """Return the column of dates."""
+    sample = list(itertools.islice(table.rows.values(), _SAMPLED))
+    if all(len(x) == len(table.header) + 1 and dates.looks_like_date(x[0]) for x in sample):
+        # R writes no header cell above the rows' names.
+        table.header.insert(0, "")
+        for cells in table.rows.values():
+            cells += [""] * (len(table.header) - len(cells))
+    header = table.header
+    for i in sorted(range(len(header)), key=lambda i: squeezed(header[i]) not in _DATES):
+        # A price in the tens of thousands looks like a spreadsheet's count of days.
+        is_price = squeezed(header[i]) in _PRICES or wanted.find(header[i])
+        if any(
+            dates.looks_like_date(x[i]) and not (is_price and dates.is_serial(x[i])) for x in sample
+        ):
+            return i
+    raise table.error("found no column of dates", table.header_row)
+
+
+def tracks(table: Table, day: int, wanted: Names, owner: str | None) -> Iterator[Track]:
+    """Yield the wanted assets. A file that names none is its `owner`'s."""
+    # pandas writes a column's field and its ticker on two rows of the header.
+    top = [row for row in list(table.rows)[:2] if _is_heading(table.rows[row], day)]
+    headings = [*list(table.above.values())[-1:], table.header, *map(table.rows.get, top)]
+    rows = [row for row in table.rows if row not in top]
+    header, others = table.header, [i for i in range(len(table.header)) if i != day]
+    fields = next((x for x in (header, *headings) if x and _PRICES & set(map(squeezed, x))), None)
+    labels: dict[str, dict[str, int]] = {}
+    if fields is None or all(wanted.find(x) for x in fields if squeezed(x) in _PRICES):
+        for i in others:
+            _add(table, labels, *_named(header[i], wanted), i)
+        if not labels and owner and len(lone := [i for i in others if header[i]]) == 1:
+            _add(table, labels, owner, "close", lone[0])
+    else:
+        # Beside Close, the headers Open and Low are fields, whatever companies trade as such.
+        words = [squeezed(x) for x in _spread(fields, len(header))]
+        tickers = [_spread(x, len(header)) for x in headings if x and x is not fields]
+        symbol = next((words.index(x) for x in _SYMBOLS if x in words and x != words[day]), None)
+        priced = [i for i in others if words[i] in _PRICES]
+        if symbol is not None:
+            prices = {words[i]: i for i in priced}
+            yield from _long(table, rows, symbol, prices, wanted, owner)
+            return
+        for i in priced:
+            _add(
+                table,
+                labels,
+                next(filter(None, (wanted.find(x[i]) for x in tickers)), None),
+                words[i],
+                i,
+            )
+        if not labels and owner:
+            for i in priced:
+                _add(table, labels, owner, words[i], i)
+    for name, prices in labels.items():
+        yield _track(name, rows, prices)
+
+
+def _is_heading(cells: list[str], day: int) -> bool:
+    return not dates.looks_like_date(cells[day]) and all(numbers.roughly(x) is None for x in cells)
+
+
+def _spread(cells: list[str], width: int) -> list[str]:
+    """Repeat each label over the empty cells after it, as merged cells leave them."""
+    spread = (cells + [""] * width)[:width]
+    for i in range(1, width):
+        spread[i] = spread[i] or spread[i - 1]
+    return spread
+
+
+def _named(label: str, wanted: Names) -> tuple[str | None, str]:
+    if name := wanted.find(label):
+        return name, "close"
+    for form in _JOINED:
+        if (found := form.fullmatch(label)) and (name := wanted.find(found["name"])):
+            return name, squeezed(found["field"])
+    return None, ""
+
+
+def _add(
+    table: Table, labels: dict[str, dict[str, int]], name: str | None, field: str, column: int
+) -> None:
+    if name and labels.setdefault(name, {}).setdefault(field, column) != column:
+        raise table.error(f"two columns hold the prices of {name!r}", table.header_row)
+
+
+def _long(
+    table: Table,
+    rows: list[int],
+    symbol: int,
+    prices: dict[str, int],
+    wanted: Names,
+    owner: str | None,
+) -> Iterator[Track]:
+    groups: dict[str, list[int]] = {}
+    for row in rows:
+        groups.setdefault(table.rows[row][symbol].casefold(), []).append(row)
+    for label, members in groups.items():
+        if name := wanted.find(label) or (owner if len(groups) == 1 else None):
+            yield _track(name, members, prices)
+
+
+def _track(name: str, rows: list[int], prices: dict[str, int]) -> Track:
+    close, adjusted = (
+        next(prices[x] for x in fields if x in prices)
+        for fields in (_CLOSES + _ADJUSTED, _ADJUSTED + _CLOSES)
+    )
+    return Track(name, rows, close, adjusted)

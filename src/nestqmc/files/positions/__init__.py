@@ -1,0 +1,1 @@
+"""The positions file, from a tidy table to a broker's export."""

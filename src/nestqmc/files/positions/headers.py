@@ -1,0 +1,188 @@
+"""Find the table of positions, and what each of its columns is for."""
+
+import itertools
+from collections.abc import Iterator
+
+from nestqmc.files.cells import numbers, symbols
+from nestqmc.files.cells.words import split_list, squeezed
+from nestqmc.files.notes import Notes
+from nestqmc.files.positions import products
+from nestqmc.files.positions.vetting import vet
+from nestqmc.files.settings import Settings
+from nestqmc.files.tables.columns import Columns, Vocabulary, assign, filled
+from nestqmc.files.tables.delimited import Rows
+from nestqmc.files.tables.table import Kind, Table, read_table
+from nestqmc.models.book.portfolio import MAX_POSITIONS
+
+VOCABULARY = Vocabulary(
+    "columns",
+    {
+        "instrument": """instrument instrumenttype producttype securitytype sectype positiontype
+            contracttype payoff payofftype barriertype / type product kind typ""",
+        "right": """right callput putcall cp pc optiontype opttype optionright callorput putorcall
+            cpflag putcallindicator / side""",
+        "category": "category assettype assetclass assetcategory investmentclass investmenttype",
+        "style": "style exercisestyle exercisetype optionstyle exercise",
+        "side": """side buysell longshort bs ls buyorsell longorshort direction positionside
+            / action position pos""",
+        "underlying": """underlying underlyingsymbol underlyingticker underlyings underlier
+            underlyer undsymbol rootsymbol basiswert sousjacent subyacente / root asset stock""",
+        "symbol": """symbol ticker tickersymbol stocksymbol optionsymbol occsymbol osisymbol occ
+            contractsymbol localsymbol symbolcusip securitysymbol financialinstrument""",
+        "description": """description securitydescription contractdescription securityname
+            investmentname / contract security name""",
+        "quantity": """quantity qty shares contracts lots netquantity netqty positionquantity
+            numberofshares numshares noofshares numberofcontracts numcontracts anzahl stuck
+            stuckzahl menge quantite cantidad / position pos netposition positionsize units
+            holding size amount""",
+        "multiplier": """multiplier mult contractmultiplier contractsize lotsize pointvalue
+            sharespercontract multiplikator""",
+        "strike": "strike strikeprice exerciseprice strk basispreis / k",
+        "maturity": """maturity expiry expiration expirationdate expirydate expdate maturitydate
+            expires falligkeit verfall echeance vencimiento / exp tenor ttm timetomaturity
+            timetoexpiry yearstoexpiry yearstomaturity maturityyears expiryyears t""",
+        "days": """days dte daystoexpiry daystoexpiration daystoexp daystomaturity maturitydays
+            expirydays tenordays maturityindays""",
+        "barrier": "barrier barrierlevel barrierprice",
+        "fixings": "fixings fixingdates fixingtimes observationdates numberoffixings",
+        "weights": "weights basketweights / weight",
+        "volatility": """volatility impliedvolatility impliedvol iv implvol impvol ivol markiv
+            / vol sigma""",
+        "price": """marketprice markprice mark midprice mid mktprice currentprice lastprice last
+            closeprice closingprice settlementprice""",
+        "spot": "underlyingprice underlyinglastprice underlyinglast undprice spotprice / spot",
+        "currency": "currency ccy curr currencyprimary wahrung devise",
+        "detail": "levelofdetail datadiscriminator",
+    },
+    shared=("instrument", "right", "category", "symbol", "description", "side"),
+    ranked=("price", "spot", "volatility"),
+    rates=("volatility",),
+)
+NUMBERS = ("quantity", "multiplier", "strike", "barrier", "price", "spot", "volatility")
+LISTS = ("maturity", "days", "fixings", "weights")
+NAMING = ("underlying", "symbol", "description")
+# Cash, totals and headings come on top of the positions.
+_MAX_ROWS = MAX_POSITIONS + MAX_POSITIONS // 10
+
+
+def open_positions(settings: Settings, notes: Notes) -> Columns:
+    """Find the table and its columns, and refuse one that cannot safely be ignored."""
+    mapped = VOCABULARY.checked(settings.columns, settings.path)
+
+    def score(cells: list[str]) -> int:
+        roles = VOCABULARY.roles(cells, mapped)
+        # Any row with a quantity and a name outranks those that lack one.
+        return len(roles) + len(VOCABULARY.names) * is_header(roles)
+
+    expected = "a quantity, and an underlying or a symbol"
+    kind = Kind("positions", expected, score, len(VOCABULARY.names), _MAX_ROWS, select=_statement)
+    table = read_table(settings.positions, kind, notes)
+    columns = assign(table, VOCABULARY, mapped, notes, lambda *claim: _fits(table, *claim))
+    places = columns.places
+    if "underlying" not in places and "symbol" not in places:
+        _find_symbols(columns)
+    if "instrument" in places:
+        columns.unknown += places.pop("category", [])
+    if "maturity" in places:
+        columns.unknown += places.pop("days", [])
+    if _is_multiplied(columns):
+        columns.unknown += places.pop("multiplier")
+        notes.tell(table.name, "the quantities already include the multiplier")
+    columns.unknown.sort()
+    vet(columns)
+    for role, present in (("quantity", ("quantity",)), ("underlying", NAMING[:2])):
+        if not places.keys() & set(present):
+            raise table.error(
+                f"the header lacks the column {role}; if it has another name, write "
+                f'"That name" = "{role}" under [columns] in the TOML file',
+                table.header_row,
+            )
+    columns.warn_of_unknown(notes)
+    return columns
+
+
+def is_header(roles: list[set[str]]) -> bool:
+    """Tell whether cells with these roles could head a table of positions."""
+    found = set().union(*roles)
+    return "quantity" in found and bool(found & {*NAMING, "instrument"})
+
+
+def _statement(rows: Rows) -> Rows:
+    """Of an Interactive Brokers statement, whose rows name their section, keep the positions."""
+    first = list(itertools.islice(rows, 1))
+    rows = itertools.chain(first, rows)
+    if not any(cells[1:2] == ["Header"] for _, cells in first):
+        return rows
+    return ((row, x) for row, x in rows if x[0].casefold().endswith("open positions"))
+
+
+def _fits(table: Table, role: str, vague: bool, column: int) -> bool:
+    """Tell whether the cells bear out a name that has other meanings too."""
+    if role in ("description", "underlying") or not (vague or role in ("style", "category")):
+        return True
+    cells = filled(table, column)
+    if role == "side":
+        return bool(cells) and all(map(products.side_of, cells))
+    if role == "right":
+        return bool(cells) and all(products.described(x).right for x in cells)
+    if role == "instrument":
+        return not set(map(squeezed, cells)) <= products.ACCOUNT_TYPES
+    if role == "category":
+        # A bare "category" is as often the user's own grouping.
+        is_bare = squeezed(table.header[column]) == "category"
+        return not is_bare or any(products.described(x).right for x in cells)
+    if role == "weights":
+        return any(len(split_list(x)) > 1 for x in cells)
+    if role in ("strike", "spot", "volatility", "quantity"):
+        return any(numbers.roughly(x) is not None for x in cells)
+    return bool(cells)
+
+
+def _find_symbols(columns: Columns) -> None:
+    """Take the symbols from an "Instrument" that names no products, or else from a "Name"."""
+    places, table = columns.places, columns.table
+    for role in ("instrument", "description"):
+        for i in places.get(role, ()):
+            cells = filled(table, i)
+            if role == "description" or 2 * sum(
+                products.described(x).is_known for x in cells
+            ) < len(cells):
+                places["symbol"] = [i]
+                places[role].remove(i)
+                if not places[role]:
+                    del places[role]
+                return
+
+
+def _is_multiplied(columns: Columns) -> bool:
+    """Tell whether the quantity is already a count of contracts, given beside it, times a size."""
+    if not {"quantity", "multiplier"} <= columns.places.keys():
+        return False
+    for i in columns.unknown:
+        if VOCABULARY.is_called(columns.table.header[i], "quantity"):
+            cells = columns.cells("quantity"), columns.table.column(i), columns.cells("multiplier")
+            rows = [list(map(numbers.roughly, row)) for row in zip(*cells, strict=True)]
+            checks = [abs(q) == abs(n * m) for q, n, m in rows if q and n and m and m != 1]
+            if checks and all(checks):
+                return True
+    return False
+
+
+def number_cells(columns: Columns) -> Iterator[str]:
+    """Yield the cells that show the file's decimal mark."""
+    yield from columns.cells(*NUMBERS)
+    for cell in set(columns.cells(*LISTS)):
+        yield from split_list(cell) if "|" in cell or ";" in cell else [cell]
+
+
+def mentions(columns: Columns, settings: Settings) -> list[str]:
+    """Return whatever the rows may mean as an asset's name, in their order."""
+    renamed = {old.casefold(): new for old, new in settings.names.items()}
+    found: dict[str, None] = {}
+    for role in NAMING:
+        for cell in dict.fromkeys(columns.cells(role)):
+            if contract := symbols.parse(cell):
+                found[contract.root] = None
+            elif role != "description":
+                found |= dict.fromkeys([cell, *split_list(cell, "|;,")])
+    return [renamed.get(name.casefold(), name) for name in found if name]

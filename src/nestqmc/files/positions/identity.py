@@ -1,0 +1,137 @@
+"""Work out which instrument a row holds, and how much of it."""
+
+import functools
+import re
+
+from nestqmc.files.cells import symbols
+from nestqmc.files.cells.symbols import Contract
+from nestqmc.files.cells.words import quoted, squeezed, suggestion
+from nestqmc.files.positions import products
+from nestqmc.files.positions.products import Product
+from nestqmc.files.positions.terms import Terms, UnsupportedError
+from nestqmc.models.book.instruments import INSTRUMENTS, LINEAR, FieldError
+
+_OPTION_WORDS = re.compile(r"\b(call|put)\b", re.IGNORECASE)
+_FUND_WORDS = re.compile(r"\b(etf|fund|covered|write|strategy|trust)\b", re.IGNORECASE)
+_COUNTS = ("contracts", "lots", "numberofcontracts", "numcontracts")
+
+
+def is_plain(terms: Terms, *roles: str) -> bool:
+    """Tell whether columns bear the toolkit's own names, and so mean just what they say."""
+    places = terms.columns.places
+    return all(x in places and terms.columns.title(x).casefold() == x for x in roles)
+
+
+@functools.lru_cache(len(INSTRUMENTS))
+def _spelled(cell: str) -> str:
+    name = re.sub(r"[\s_-]+", "_", cell.lower())
+    return name if name in (*INSTRUMENTS, "digital") else ""
+
+
+def instrument_of(terms: Terms, contract: Contract | None) -> tuple[str, int]:
+    """Return the instrument, and the side that its words give it, if any."""
+    stated = _spelled(terms.cell("instrument")) if is_plain(terms, "instrument") else ""
+    if stated in LINEAR:
+        return stated, 0
+    found = [] if contract is None else [Product(right=contract.right)]
+    for role in ("instrument", "category", "right"):
+        for cell in terms.all(role):
+            found.append(product := products.described(cell))
+            if not (product.is_known or product.is_american or stated):
+                raise UnsupportedError(_unknown(cell), role, cell, "unknown products")
+    style = terms.cell("style")
+    kind = _only({x.kind for x in found} | {products.described(style).kind if style else ""})
+    right, families = _only({x.right for x in found}), {x.family for x in found}
+    side = min((x.side for x in found if x.side), default=0)
+    if right or kind or "option" in families:
+        if any(x.is_american for x in found) or (style and products.is_early(style)):
+            raise UnsupportedError(
+                "the option is American or Bermudan, and the model values only European exercise",
+                "style" if style else "instrument",
+                "american",
+            )
+        if not right and stated != "digital":
+            raise FieldError("the row does not say if the option is a call or a put", "instrument")
+        return "_".join(filter(None, (kind, right or "call"))), side
+    if "forward" in families:
+        return "forward", side
+    if unknown := next(
+        (x for x in terms.all("instrument") if not products.described(x).is_known), ""
+    ):
+        raise UnsupportedError(_unknown(unknown), "instrument", unknown, "unknown products")
+    _check_stock(terms, "stock" in families)
+    return "stock", side
+
+
+@functools.lru_cache(len(INSTRUMENTS))
+def _unknown(cell: str) -> str:
+    return f"{quoted(cell)} is not a product that the model values{suggestion(cell, INSTRUMENTS)}"
+
+
+def _only(words: set[str]) -> str:
+    if len(words := words - {""}) > 1:
+        raise FieldError(f"the row says both {' and '.join(sorted(words))}", "instrument")
+    return "".join(words)
+
+
+def _check_stock(terms: Terms, is_said: bool) -> None:
+    """Refuse a row that would pass for stock only because it does not say what it is."""
+    if not is_said and is_plain(terms, "instrument"):
+        raise FieldError("the cell is empty", "instrument")
+    has_terms = any(terms.cell(x).strip("$0.,") for x in ("strike", "barrier"))
+    if has_terms or (not is_said and terms.cell("maturity").strip("0.,")):
+        raise FieldError(
+            "the row has a strike or a maturity, but does not say if it is a call, a put or a "
+            "forward",
+            "instrument",
+        )
+    for text in terms.all("description"):
+        if not is_said and _OPTION_WORDS.search(text) and not _FUND_WORDS.search(text):
+            cause = f"{quoted(text)} may be an option, but its terms cannot be read"
+            raise UnsupportedError(cause, "description", "unknown products")
+
+
+def signed_quantity(terms: Terms, side: int) -> float:
+    """Return the quantity, negative for a short position."""
+    if (quantity := terms.number("quantity")) is None:
+        raise FieldError("the cell is empty", "quantity")
+    if terms.cell("quantity").endswith("%"):
+        terms.warn("a quantity in percent is read as a fraction of one unit")
+    sides = {side} - {0}
+    for cell in terms.all("side"):
+        if not products.side_of(cell):
+            raise FieldError(f"{quoted(cell)} is neither long or buy, nor short or sell", "side")
+        sides.add(products.side_of(cell))
+    if len(sides) > 1 or (sides == {1} and quantity < 0):
+        raise FieldError("the row is both long and short", "side")
+    if not sides and quantity > 0 and "side" in terms.columns.places:
+        terms.warn("the side is empty, and is taken as long")
+    return -abs(quantity) if sides == {-1} else quantity
+
+
+def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float | None) -> float:
+    """Return the units of the underlying in one unit of the quantity."""
+    given, is_option = terms.number("multiplier"), instrument not in LINEAR
+    if given is not None and (given or is_option):
+        if given <= 0:
+            raise FieldError(f"a multiplier must be positive, not {given:g}", "multiplier")
+        if instrument == "stock" and given != 1:
+            terms.warn("the multiplier is applied to stock too")
+        return given
+    if not is_option:
+        return 1
+    if default is not None:
+        terms.tell(f"an option's quantity is multiplied by {default:g}, as asked")
+        return default
+    is_own = is_plain(terms, "instrument", "underlying", "quantity")
+    if is_listed and not (
+        is_own and is_plain(terms, "strike", "maturity") and terms.cell("strike")
+    ):
+        terms.tell(f"a listed option's symbol implies a multiplier of {symbols.CONTRACT_SIZE}")
+        return symbols.CONTRACT_SIZE
+    cure = f"set multiplier = {symbols.CONTRACT_SIZE}, or 1, in the TOML file"
+    if squeezed(terms.columns.title("quantity")) in _COUNTS:
+        raise FieldError(f"the size of a contract is not given; {cure}", "quantity")
+    if is_listed or not is_own or "multiplier" in terms.columns.places:
+        terms.warn(f"an option's quantity is taken as units, not contracts; to say which, {cure}")
+    return 1

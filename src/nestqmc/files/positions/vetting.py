@@ -1,0 +1,107 @@
+"""Refuse a column that would be ignored, if its name or its cells suggest that it matters."""
+
+import re
+from collections.abc import Collection
+
+from nestqmc.files.cells import currencies, numbers, symbols
+from nestqmc.files.cells.words import squeezed, vocabulary, words_of
+from nestqmc.files.positions import products
+from nestqmc.files.tables.columns import Columns, filled
+
+# A name with one of these words records something about a position, and does not define it.
+_RECORDS = vocabulary(
+    """id ref no number note notes comment comments value val cost basis gain loss pnl pl profit
+    change chg chng rank delta gamma vega theta rho margin weight market mkt price last bid ask
+    volume interest account acct region country exchange sector holding term tax trade entry open
+    base total exposure distance days fee commission settlement"""
+)
+_HINTS = {
+    "side": vocabulary("side sign direction short sell sold"),
+    "multiplier": vocabulary("multiplier mult size factor ratio scale scaling leverage parity"),
+    "quantity": vocabulary("qty quantity"),
+    "barrier": vocabulary("barrier knock knockout knockin ko ki"),
+    "strike": vocabulary("strike"),
+    "maturity": vocabulary("expiry expiration maturity"),
+}
+# Terms of a contract, or rates of exchange, that the model has no place for.
+_UNMODELLED = vocabulary("rebate payout cap floor participation quanto fx fxrate")
+_SPELLED = (
+    *("instrument", "underlying", "quantity", "strike", "maturity", "barrier", "fixings"),
+    *("weights", "multiplier"),
+)
+# The commonest contract size, beside that of stock.
+_SIZES = {1, symbols.CONTRACT_SIZE}
+
+
+def vet(columns: Columns) -> None:
+    """Check each column that has no role."""
+    for i in columns.unknown:
+        header, cells = columns.table.header[i], filled(columns.table, i)
+        words = set(words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
+        title = f"the column {header!r}" if header else f"column {i + 1}, which has no header,"
+        if words & _RECORDS and not words & {"strike", "barrier", "multiplier"}:
+            continue
+        if not columns.vocabulary.meanings(header):
+            columns.check_spelling(i, _SPELLED)
+        if not cells:
+            continue
+        if role := _role_by_cells(columns, i, cells) or _role_by_name(columns, words, cells):
+            raise columns.refusal(i, f"{title} may give each position's {role}.", role)
+        if _is_unmodelled(columns, words, cells):
+            raise columns.table.error(
+                f"{title} may change the positions in a way that the model cannot follow; to do "
+                f'without it, write "{header}" = "ignore" under [columns] in the TOML file',
+                columns.table.header_row,
+            )
+
+
+def _values(cells: Collection[str]) -> set[float | None]:
+    return set(map(numbers.roughly, cells))
+
+
+def _role_by_name(columns: Columns, words: set[str], cells: set[str]) -> str:
+    if words & _RECORDS - {"price", "value"} or ("price" in words and "strike" not in words):
+        return ""
+    for role, hints in _HINTS.items():
+        if words & hints and role not in columns.places:
+            values = _values(cells)
+            # Sizes of 1 change nothing, and nor does a "Size" of Large or Small.
+            if role != "multiplier" or values - {1, None}:
+                return role
+    return ""
+
+
+def _role_by_cells(columns: Columns, i: int, cells: set[str]) -> str:
+    places, table = columns.places, columns.table
+    if "side" not in places and _hides_shorts(columns, i, cells):
+        return "side"
+    if "multiplier" not in places and len(cells) <= len(_SIZES):
+        values = _values(cells)
+        if values == _SIZES or (values == _SIZES - {1} and not table.header[i]):
+            return "multiplier"
+    if "style" not in places and "american" in (styles := set(map(squeezed, cells))):
+        return "style" if styles <= {"american", "european", "bermudan"} else ""
+    if "currency" not in places and len(cells) > 1 and cells <= currencies.CODES:
+        return "currency"
+    if not places.keys() & {"instrument", "right", "category"}:
+        if any(len(x) > 1 and products.described(x).right for x in cells):
+            return "instrument"
+        if any(map(symbols.parse, cells)):
+            return "symbol"
+    return ""
+
+
+def _hides_shorts(columns: Columns, i: int, cells: set[str]) -> bool:
+    """Tell whether a column of sides calls a position short whose quantity is positive."""
+    if not all(products.side_of(x) or squeezed(x) in products.ACCOUNT_TYPES for x in cells):
+        return False
+    rows = zip(columns.table.column(i), columns.cells("quantity"), strict=False)
+    return any(products.side_of(x) < 0 and (numbers.roughly(size) or 0) > 0 for x, size in rows)
+
+
+def _is_unmodelled(columns: Columns, words: set[str], cells: set[str]) -> bool:
+    terms = words & _UNMODELLED
+    if "currency" in columns.places:
+        terms -= {"fx", "fxrate"}
+    neutral = {0} if terms & {"rebate", "floor"} else {1}
+    return bool(terms and _values(cells) - neutral - {None})

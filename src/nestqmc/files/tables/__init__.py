@@ -1,0 +1,1 @@
+"""Tables, from delimited text or a workbook, and the meaning of their columns."""
