@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nestqmc import _checks, storage
+from nestqmc import _checks, _text, storage
 from nestqmc.cli import cluster, spelling
 from nestqmc.nested.method import PRESETS
 
@@ -61,15 +61,20 @@ def execute(
     """Run a command and return its exit status: 2 for bad input or a failure, 130 for Ctrl-C."""
     with spelling.spelled_output(), warnings.catch_warnings():
         args = parser.parse_args([_as_value(x) for x in (sys.argv[1:] if argv is None else argv)])
-        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")  # type: ignore[assignment]
         try:
             return command(args) or 0
         except (ValueError, OSError) as error:
-            print(f"{parser.prog}: error: {error}", file=sys.stderr)
+            _tell(f"{parser.prog}: error: {error}")
             return 2
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
+
+
+def _tell(message: str) -> None:
+    """Print a message that may quote a user's text, which must not steer the terminal."""
+    print("\n".join(map(_text.printable, message.split("\n"))), file=sys.stderr)
 
 
 def _as_value(word: str) -> str:

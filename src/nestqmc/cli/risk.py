@@ -6,19 +6,20 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.checkpoints.file import Checkpoint, stored_slots
-from nestqmc.cli import common
+from nestqmc.cli import book_summary, common, contributions, loss_plot
+from nestqmc.cli.digits import to_error
+from nestqmc.files.book import read_book
 from nestqmc.files.example import write_example
-from nestqmc.multilevel.result import significant_digits
+from nestqmc.models import Model
+from nestqmc.models.book.model import sure_loss
 from nestqmc.nested.method import shares_samples
-from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
 
-# The plot's own run takes this share of --max-cost on top, and at most what draws a thin band.
-_PLOT_SHARE, _PLOT_COST = 0.25, 2**17
+# The levels that banks report.
+_USUAL_VAR, _USUAL_ES = 0.99, 0.975
+_HEADER = ("quantity", "value", "rmse", "95% interval", "evaluations", "converged")
 _QUANTITIES: dict[str, tuple[Any, str]] = {
     "var": (nq.ValueAtRisk, "VaR {:.10g}"),
     "es": (nq.ExpectedShortfall, "ES {:.10g}"),
@@ -45,6 +46,7 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="the most evaluations to spend; with no tolerance, the best that they buy",
     )
+    add("--by", metavar="COLUMN", help="split the shortfall by 'underlying' or a column of yours")
     add("--plot", type=Path, metavar="FILE", help="draw the loss distribution (.png, .pdf, .svg)")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     common.add_run_options(parser)
@@ -55,46 +57,74 @@ def risk(args: argparse.Namespace) -> int:
     asked = [(kind, x) for kind in _QUANTITIES for x in getattr(args, kind)]
     quantities = {
         _QUANTITIES[kind][1].format(x): _QUANTITIES[kind][0](x)
-        for kind, x in asked or [("var", 0.99), ("es", 0.975)]
+        for kind, x in asked or [("var", _USUAL_VAR), ("es", _USUAL_ES)]
     }
+    if args.by and not args.es and asked:
+        quantities[_QUANTITIES["es"][1].format(_USUAL_ES)] = nq.ExpectedShortfall(_USUAL_ES)
     if args.plot:
         _checks.choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
         storage.writable_folder(args.plot.parent)
-    book = nq.read_portfolio(args.book)
+    with common.run_options(args) as options:
+        model, summary, groups = _opened(args)
+        if not args.json:
+            print(book_summary.text(summary), end="\n\n", flush=True)
+        sure = sure_loss(model)
+        if sure is None:
+            results = _estimates(model, quantities, args, options)
+        else:
+            results = {name: _exact(x, sure, args.seed) for name, x in quantities.items()}
+        if not args.json:
+            print(common.table(_HEADER, [_row(*x) for x in results.items()]), flush=True)
+        parts = []
+        if groups and sure is None:
+            levels = [x.level for x in quantities.values() if isinstance(x, nq.ExpectedShortfall)]
+            budget = args.max_cost or max(x.cost for x in results.values())
+            parts = contributions.estimate(model, groups, levels, budget, options)
+        if args.json:
+            records = [_record(name, quantities[name], r) for name, r in results.items()]
+            more = {"contributions": parts} if groups else {}
+            common.show(args, {"book": summary, "results": records} | more, "")
+        elif parts:
+            print(contributions.text(args.by, parts))
+        notes = {r.message for r in results.values() if r.converged and r.message}
+        for note in notes:
+            print(f"note: {note}", file=sys.stderr)
+        if args.plot:
+            figures = {name: (quantities[name], r) for name, r in results.items()}
+            loss_plot.draw(args.plot, model, summary, figures, args.max_cost, options)
+    return 0 if all(result.converged for result in results.values()) else 1
+
+
+def _opened(args: argparse.Namespace) -> tuple[Model, dict[str, Any], list[str]]:
+    """Read the book, and keep only what the report needs: a large one's cells take much memory."""
+    book = read_book(args.book)
+    for message in book.warnings:
+        print(f"warning: {message}", file=sys.stderr)
+    groups = contributions.labels(book, args.by) if args.by else []
+    return (model := book.model()), book_summary.summarise(book, model), groups
+
+
+def _estimates(
+    model: Model, quantities: dict[str, Any], args: argparse.Namespace, options: dict[str, Any]
+) -> dict[str, nq.Result]:
     rtol = 0.01 if (args.rmse, args.rtol, args.max_cost) == (None, None, None) else args.rtol
     request = {"rmse": args.rmse, "rtol": rtol, "method": args.method, "max_cost": args.max_cost}
-    with common.run_options(args) as options:
-        found: dict[str, nq.Result] = {}
-        for names in _runs(list(quantities), args):
-            store = args.checkpoint and Checkpoint(args.checkpoint, ", ".join(names))
-            wanted = [quantities[name] for name in names]
-            run = nq.estimate(book, wanted, checkpoint=store, **request, **options)
-            found |= zip(names, run, strict=True)
-        results = {name: found[name] for name in quantities}
-        if args.plot:
-            cost = np.clip(_PLOT_SHARE * (args.max_cost or np.inf), LEAST_BUDGET, _PLOT_COST)
-            losses = nq.loss_distribution(book, max_cost=cost, **options)
-    records = [
-        {
-            "quantity": name,
-            **dataclasses.asdict(quantities[name]),
-            "rmse": r.rmse,
-            "interval": r.interval(),
-        }
-        | storage.plain(r)
-        for name, r in results.items()
-    ]
-    header = ("quantity", "value", "rmse", "95% interval", "evaluations", "converged")
-    common.show(
-        args, {"results": records}, common.table(header, [_row(*x) for x in results.items()])
+    found: dict[str, nq.Result] = {}
+    for names in _runs(list(quantities), args):
+        store = args.checkpoint and Checkpoint(args.checkpoint, ", ".join(names))
+        wanted = [quantities[name] for name in names]
+        run = nq.estimate(model, wanted, checkpoint=store, **request, **options)
+        found |= zip(names, run, strict=True)
+    return {name: found[name] for name in quantities}
+
+
+def _exact(quantity: object, loss: float, seed: int) -> nq.Result:
+    """Return a figure of a book whose loss is certain."""
+    value = float(loss > quantity.threshold) if isinstance(quantity, nq.Probability) else loss
+    message = "the positions hedge each other, so the loss is the same in every scenario"
+    return nq.Result(
+        value=value, std_error=0, bias=0, converged=True, message=message, cost=0, seed=seed
     )
-    for note in {r.message for r in results.values() if r.converged and r.message}:
-        print(f"note: {note}", file=sys.stderr)
-    if args.plot:
-        marks = dict(_mark(name, quantities[name], r) for name, r in results.items())
-        with common.figure(args.plot, width=6.5) as (ax,):
-            nq.plots.exceedance(losses, {k: x for k, x in marks.items() if np.isfinite(x)}, ax)
-    return 0 if all(result.converged for result in results.values()) else 1
 
 
 def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
@@ -109,20 +139,17 @@ def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
     return [*runs, left] if left else runs
 
 
-def _mark(name: str, quantity: object, result: nq.Result) -> tuple[str, float]:
-    if isinstance(quantity, nq.Probability):
-        return f"exceeded with probability {result.value:.3g}", quantity.threshold
-    return name, result.value
+def _record(name: str, quantity: Any, result: nq.Result) -> dict[str, Any]:
+    errors = {"rmse": result.rmse, "interval": result.interval()}
+    return {"quantity": name, **dataclasses.asdict(quantity), **errors} | storage.plain(result)
 
 
 def _row(name: str, result: nq.Result) -> list[str]:
-    def text(x: float) -> str:
-        digits = significant_digits(x, result.rmse)
-        return np.format_float_positional(x, digits, fractional=False, trim="-")
-
-    low, high = result.interval()
-    figures = [text(result.value), text(result.rmse), f"{text(low)} to {text(high)}"]
-    return [name, *figures, f"{result.cost:.1e}", "yes" if result.converged else "NO"]
+    value, rmse, low, high = (
+        to_error(x, result.rmse) for x in (result.value, result.rmse, *result.interval())
+    )
+    verdict = "yes" if result.converged else "NO"
+    return [name, value, rmse, f"{low} to {high}", f"{result.cost:.1e}", verdict]
 
 
 def add_example_options(parser: argparse.ArgumentParser) -> None:

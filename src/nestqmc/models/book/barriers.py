@@ -74,22 +74,33 @@ class KnockOuts:
             pasts += [market.column(name, time) for time in times[times <= economy.horizon]]
             leg["table_end"], leg["past_end"] = entries, len(pasts)
         self._tables, self._pasts = np.concatenate(tables), np.array(pasts, int)
-        self.have_pasts = bool(pasts)
+        self._watched = self._legs["past_end"] > self._legs["past"]
 
     def loss(self, prices: Array) -> Array:
         """Return V₀ − V_τ, (groups, n), from the market's table transposed."""
-        return self.today[:, None] - self._values(prices, self._legs, len(self.today))
+        logs = np.log(prices) if len(self._legs) else prices
+        return self.today[:, None] - self._values(logs, self._legs, len(self.today))
 
-    def by_column(self, prices: Array) -> Array:
-        """Return the value of all that reads each column, had it survived the horizon."""
-        legs = self._legs.copy()
+    def by_column(self, prices: Array, watched: bool) -> Array:
+        """Return the value on each column of those that are `watched` before the horizon, or not.
+
+        The former are taken to have survived.
+        """
+        legs = self._legs[self._watched == watched]
         legs["group"], legs["past_end"] = legs["column"], legs["past"]
-        return self._values(prices, legs, len(prices))
+        return self._values(np.log(prices), legs, len(prices))
 
-    def _values(self, prices: Array, legs: Array, groups: int) -> Array:
-        out = np.zeros((groups, prices.shape[1]))
+    def of_watched(self, moves: Array, levels: Array) -> Array | float:
+        """Return the value of those that are watched, from the market's moves (n, columns)."""
+        if not self._watched.any():
+            return 0.0
+        logs = np.add(moves.T, np.log(levels)[:, None], order="C")
+        return self._values(logs, self._legs[self._watched], 1)[0]
+
+    def _values(self, logs: Array, legs: Array, groups: int) -> Array:
+        out = np.zeros((groups, logs.shape[1]))
         if len(legs):
-            survival.knock_outs(np.log(prices, order="C"), legs, self._tables, self._pasts, out)
+            survival.knock_outs(logs, legs, self._tables, self._pasts, out)
         return out
 
 

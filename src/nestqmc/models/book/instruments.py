@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -253,18 +252,10 @@ def fixing_times(position: Position) -> Array:
     return np.array([maturity] if fixings is None else fixings, float).round(12)
 
 
-def as_given(item: Asset | Position) -> str:
-    """Return the repr with any NumPy values as they came. Version-1 checkpoints hold its digest."""
-    values = vars(item) | vars(item).get("_given", {})
-    names = [field.name for field in dataclasses.fields(item)]
-    # Release 1.0 had neither of these in a position.
-    names = [x for x in names if x not in ("volatility", "price") or values[x] is not None]
-    shown = ", ".join(f"{name}={values[name]!r}" for name in names)
-    return f"{type(item).__qualname__}({shown})"
-
-
 def _normalise(item: Asset | Position) -> None:
-    given = {k: x for k, x in vars(item).items() if type(x) not in (str, int, float, type(None))}
-    _checks.normalise(item)
-    if given:
+    """Make the fields plain, and keep what they were for version-1 checkpoints."""
+    # `vars` would give each of many positions a dict of its own.
+    values = ((name, getattr(item, name)) for name in item.__dataclass_fields__)
+    if given := {k: x for k, x in values if type(x) not in (str, int, float, type(None))}:
+        _checks.normalise(item)
         object.__setattr__(item, "_given", given)

@@ -1,5 +1,6 @@
 """The assets' joint law, and the real-world prices that make up a scenario."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -42,6 +43,11 @@ class Economy:
         self.factor = _checks.returned("factor", factor(covariance), covariance.shape)
         if np.abs(self.factor @ self.factor.T - covariance).max() > 1e-5 * covariance.max():
             raise ValueError("factor must return a matrix A with AAᵀ equal to the covariance")
+
+    @functools.cached_property
+    def single_factor(self) -> Array:
+        """The factor in single precision."""
+        return self.factor.astype(np.float32)
 
     def implied(self, position: Position, asset: Array | int) -> Array:
         """Return the volatility at which a position values an asset."""
@@ -91,10 +97,6 @@ class Market:
             most_normals=_BRIDGE_NORMALS if compact else _ONE_CELL,
         )
         self.outer_dim = size + self._bridges.dim
-        loadings = math.sqrt(horizon) * economy.factor.T
-        self._loadings: dict[type, Array] = {
-            x: loadings.astype(x) for x in (np.float32, np.float64)
-        }
 
     def column(self, name: str, time: float) -> int:
         """Return the table's column for an asset at `time`, or at the horizon if earlier."""
@@ -109,7 +111,9 @@ class Market:
     def moves(self, y: Array, precision: type = np.float64) -> Array:
         """Return the logs of the table's prices over their medians, for outer normals y."""
         size, horizon = self.economy.size, self.economy.horizon
-        moves: Array = y[:, :size].astype(precision, copy=False) @ self._loadings[precision]
+        factor = self.economy.single_factor if precision is np.float32 else self.economy.factor
+        moves: Array = y[:, :size].astype(precision, copy=False) @ factor.T
+        moves *= math.sqrt(horizon)
         if len(self.times) == size:
             return moves
         early = moves[:, self.assets[size:]] * (self.times[size:] / horizon).astype(precision)

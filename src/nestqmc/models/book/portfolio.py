@@ -1,6 +1,5 @@
 """Assemble assets and positions into a nested problem."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal
 
@@ -10,13 +9,13 @@ from numpy.typing import ArrayLike
 from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.models.base import Model
+from nestqmc.models.book.digests import digests_of
 from nestqmc.models.book.holdings import as_stated
 from nestqmc.models.book.implied import with_volatilities
 from nestqmc.models.book.instruments import (
     Asset,
     Position,
     annual_rate,
-    as_given,
     fixing_times,
     underlyings,
 )
@@ -91,16 +90,13 @@ def portfolio(
     if correlation is None and len(held) > 1:
         raise ValueError(f"a book on {len(held)} assets needs their correlation")
     matrix = correlation_matrix(0 if correlation is None else correlation, names)
-    lists = "], [".join(", ".join(map(as_given, items)) for items in (assets, positions))
-    summary = f"([{lists}], {horizon!r}, {rate!r}, {construction!r}, {closed_forms!r})".encode()
-    exact_digest = hashlib.sha256(summary + matrix.tobytes()).hexdigest()
-    digest = _digest(assets, positions, matrix, (horizon, rate, construction, closed_forms))
+    digests = digests_of(assets, positions, matrix, (horizon, rate, construction, closed_forms))
 
     positions = with_volatilities(positions, assets, rate)
     used = [i for i, name in enumerate(names) if name in held]
     economy = Economy([assets[i] for i in used], matrix[np.ix_(used, used)], horizon, rate, factor)
     valuation = Valuation(as_stated(positions, economy, closed_forms), economy, build)
-    loss, exotic = valuation.loss((digest, exact_digest)), bool(valuation.held.exotics)
+    loss, exotic = valuation.loss(digests), bool(valuation.held.exotics)
     return BookModel(
         outer_dim=valuation.market.outer_dim,
         inner_dim=len(loss.matrix),
@@ -110,19 +106,6 @@ def portfolio(
         exact_loss=None if exotic else valuation.exact_loss,
         _contents=Contents(positions, economy, build, closed_forms, (valuation, loss)),
     )
-
-
-def _digest(
-    assets: list[Asset], positions: list[Position], correlation: Array, settings: tuple[object, ...]
-) -> str:
-    """Identify a book's inputs. Estimated ones differ in their last bits between machines."""
-    market = [(a.spot, a.volatility, a.drift, a.dividend) for a in assets]
-    rounded = [np.array(x, np.float32) + np.float32(0) for x in (market, correlation.round(9))]
-    terms = [
-        [x for x in vars(p).items() if x[1] is not None and x[0] != "_given"] for p in positions
-    ]
-    text = repr(([asset.name for asset in assets], terms, settings))
-    return hashlib.sha256(text.encode() + b"".join(x.tobytes() for x in rounded)).hexdigest()
 
 
 def _check_book(assets: Sequence[Asset], positions: Sequence[Position]) -> list[str]:

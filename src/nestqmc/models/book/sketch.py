@@ -9,6 +9,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.kernels import curves
 from nestqmc.models.book.loss import BookLoss
+from nestqmc.models.book.market import Market
 from nestqmc.models.book.valuation import Valuation
 from nestqmc.nested.shortcut import Sketch
 from nestqmc.samplers import Sobol
@@ -31,38 +32,42 @@ _RAYS = 32
 class Curves(Sketch):
     """The loss that each of the market's prices would cause alone, summed.
 
-    That is all of the loss for positions that read one price.
+    That is all of the loss for positions that read one price. Knock-outs that read several by the
+    horizon are valued in full.
     """
 
     def __init__(self, valuation: Valuation, loss: BookLoss) -> None:
         self._market = market = valuation.market
-        self.whole = not (valuation.held.exotics or valuation.knock_outs.have_pasts)
-        self._today = valuation.known_today()
+        self.whole = not valuation.held.exotics
+        self._today, self._knock_outs = valuation.known_today(), valuation.knock_outs
         cells = int(np.clip(_ENTRIES // len(market.times), *_CELLS))
-        self._z = z = np.linspace(-_REACH, _REACH, cells + 1)
+        z = np.linspace(-_REACH, _REACH, cells + 1)
         spread = market.economy.volatility[market.assets] * np.sqrt(market.times)
         # A price that cannot move is read at the middle of its curve.
         inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         self._scales = cells / (2 * _REACH) * inverse
-        self._curves = -valuation.by_column(market.levels[:, None] * np.exp(np.outer(spread, z)))
+        prices = market.levels[:, None] * np.exp(np.outer(spread, z))
+        self._curves = -valuation.formulas.by_column(prices)
+        self._curves -= self._knock_outs.by_column(prices, watched=False)
         if valuation.held.exotics:
             swept = PchipInterpolator(_SWEEP, _exotic_losses(valuation, loss), axis=1)
             self._curves[: market.economy.size] += swept(z)
+        shapes = self._curves - self._knock_outs.by_column(prices, watched=True)
+        shapes -= shapes[:, [cells // 2]]
+        # About the most by which two scenarios can differ.
+        self.swing = float(np.ptp(shapes, axis=1).sum())
+        self._rays = _far_moves(market, z, shapes)
         # By Stein's identity, in each asset's yearly log-return.
         density = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
         reach = market.times / math.sqrt(market.economy.horizon) * inverse
-        centred = self._curves - self._curves[:, [cells // 2]]
         self._slopes, self._bends = (
-            np.bincount(market.assets, centred @ (density * hermite) * reach**power)
+            np.bincount(market.assets, shapes @ (density * hermite) * reach**power)
             for power, hermite in ((1, z), (2, z * z - 1))
         )
 
     def __call__(self, y: Array) -> Array:
         """Return the loss, roughly."""
-        parts = (self._market.moves(tile, np.float32) for tile in self._market.tiles(y))
-        return self._today + np.concatenate(
-            [curves.summed(moves, self._scales, self._curves) for moves in parts]
-        )
+        return self._today + np.concatenate([self._change(x) for x in self._market.tiles(y)])
 
     def slope(self) -> Array:
         """Return the mean gradient."""
@@ -75,25 +80,30 @@ class Curves(Sketch):
 
     def rays(self) -> Array:
         """Return the moves of those assets whose curves depart most from lines, far out."""
-        z, assets, factor = self._z, self._market.assets, self._market.economy.factor
-        bulk = np.abs(z) <= _BULK
-        height, slope = np.polynomial.polynomial.polyfit(z[bulk], self._curves[:, bulk].T, 1)
-        # What each point adds to the standard deviation.
-        sizes = np.abs(self._curves - height[:, None] - np.outer(slope, z)) * np.exp(-z * z / 4)
-        sides = (sizes[:, sign * z > _BULK].max(axis=1) for sign in (1, -1))
-        scores = np.concatenate([np.bincount(assets, side) for side in sides])
-        rays = np.vstack([factor, -factor])[np.argsort(-scores, kind="stable")[:_RAYS]]
-        rays = rays[rays.any(axis=1)]
-        return self._padded(rays / np.linalg.norm(rays, axis=1, keepdims=True))
+        return self._padded(self._rays)
 
-    def swing(self) -> float:
-        """Return the most by which two scenarios can differ."""
-        return float(np.ptp(self._curves, axis=1).sum())
+    def _change(self, y: Array) -> Array:
+        moves = self._market.moves(y, np.float32)
+        watched = self._knock_outs.of_watched(moves, self._market.levels)
+        return curves.summed(moves, self._scales, self._curves) - watched
 
     def _padded(self, vectors: Array) -> Array:
         out = np.zeros((*vectors.shape[:-1], self._market.outer_dim))
         out[..., : vectors.shape[-1]] = vectors
         return out
+
+
+def _far_moves(market: Market, z: Array, shapes: Array) -> Array:
+    bulk, factor = np.abs(z) <= _BULK, market.economy.factor
+    height, slope = np.polynomial.polynomial.polyfit(z[bulk], shapes[:, bulk].T, 1)
+    # What each point adds to the standard deviation.
+    sizes = np.abs(shapes - height[:, None] - np.outer(slope, z)) * np.exp(-z * z / 4)
+    sides = (sizes[:, sign * z > _BULK].max(axis=1) for sign in (1, -1))
+    scores = np.concatenate([np.bincount(market.assets, side) for side in sides])
+    falls, assets = np.divmod(np.argsort(-scores, kind="stable")[:_RAYS], len(factor))
+    rays = (1 - 2 * falls[:, None]) * factor[assets]
+    rays = rays[rays.any(axis=1)]
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
 def _exotic_losses(valuation: Valuation, loss: BookLoss) -> Array:

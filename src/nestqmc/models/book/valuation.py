@@ -65,10 +65,6 @@ class Valuation:
         known = s[:, self._spots] if self._has_known_loss else 0
         return self.europeans.loss(s[:, : self._spots].T)[0] + known
 
-    def by_column(self, prices: Array) -> Array:
-        """Return what is valued without simulation on each of the table's columns."""
-        return self.formulas.by_column(prices) + self.knock_outs.by_column(prices)
-
     def loss(self, digests: Sequence[str] = ("", "")) -> BookLoss:
         """Return the inner model."""
         held, economy, exotics = self.held, self.market.economy, self.exotics

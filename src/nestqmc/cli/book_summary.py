@@ -1,0 +1,92 @@
+"""What was read of a book, in terms that let a slip of sign or of units show."""
+
+import collections
+from typing import Any
+
+from nestqmc import _text
+from nestqmc.cli.digits import with_error
+from nestqmc.files.book import Book
+from nestqmc.models import Model
+from nestqmc.models.book.instruments import underlyings
+from nestqmc.models.book.model import todays_value
+
+_DAYS, _TRADING_DAYS = 365, 252
+# Money is shown to the cent, unless that leaves fewer digits than this many cents have.
+_CENT, _FEWEST_CENTS = 0.01, 100
+
+
+def summarise(book: Book, model: Model) -> dict[str, Any]:
+    """Return the facts, as JSON's types."""
+    positions, (value, error) = book.positions, todays_value(model)
+    held = {name for p in positions for name in underlyings(p)}
+    maturities = [
+        p.maturity for p in positions if p.instrument != "stock" and p.maturity is not None
+    ]
+    volatilities = [asset.volatility for asset in book.assets if asset.name in held]
+    return {
+        "path": str(book.path),
+        "positions": len(positions),
+        "short": sum(p.quantity < 0 for p in positions),
+        "instruments": dict(collections.Counter(p.instrument for p in positions).most_common()),
+        "assets": len(held),
+        "value": value,
+        "value_error": error,
+        "date": book.date and book.date.isoformat(),
+        "horizon": book.horizon,
+        "horizon_days": book.horizon * _DAYS,
+        "rate": book.rate,
+        "maturities": [min(maturities), max(maturities)] if maturities else None,
+        "volatilities": [min(volatilities), max(volatilities)],
+        "notices": [x for x in book.notices if x not in book.warnings],
+        "warnings": book.warnings,
+        "left_out": book.left_out,
+    }
+
+
+def text(facts: dict[str, Any]) -> str:
+    """Return the report's opening lines."""
+    counts = f"{facts['positions']:,} on {_counted(facts['assets'], 'asset')}"
+    kinds = ", ".join(f"{count:,} {name}" for name, count in facts["instruments"].items())
+    horizon = facts["horizon"]
+    lines = [
+        ("book", _text.printable(facts["path"])),
+        ("positions", f"{counts}, {facts['short']:,} of them short"),
+        ("instruments", kinds),
+        ("value today", _money(facts["value"], facts["value_error"])),
+        ("date", facts["date"] or "not given"),
+        (
+            "horizon",
+            f"{days(horizon)} ({_counted(horizon, 'year')}, or about "
+            f"{_counted(float(f'{horizon * _TRADING_DAYS:.3g}'), 'trading day')})",
+        ),
+        *([("maturities", _span(map(_term, facts["maturities"])))] if facts["maturities"] else []),
+        ("volatilities", _span(f"{100 * x:.3g}%" for x in facts["volatilities"]) + " a year"),
+        ("rate", f"{100 * facts['rate']:.6g}% a year"),
+        *(("note", line) for line in facts["notices"]),
+        *(("left out", line) for line in facts["left_out"]),
+    ]
+    return "\n".join(f"{name:<14}{line}" for name, line in lines)
+
+
+def days(years: float) -> str:
+    """Return a time in calendar days."""
+    return _counted(years * _DAYS, "day")
+
+
+def _term(years: float) -> str:
+    return days(years) if years < 1 else _counted(years, "year")
+
+
+def _counted(number: float, unit: str) -> str:
+    shown = f"{number:,.4g}" if number < 1000 else f"{number:,.0f}"
+    return f"{shown} {unit}{'s' * (shown != '1')}"
+
+
+def _span(ends: Any) -> str:
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _money(value: float, error: float) -> str:
+    if error:
+        return with_error(value, error)
+    return f"{value:,.2f}" if abs(value) >= _FEWEST_CENTS * _CENT else f"{value:.3g}"
