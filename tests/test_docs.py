@@ -47,18 +47,16 @@ def test_shell_examples(page, tmp_path):
                 os.killpg(shell.pid, signal.SIGKILL)
 
 
-def test_the_file_examples_load(tmp_path):
-
-    page = ROOT / "docs" / "portfolios.md"
-    names = ["book.toml", "assets.csv", "corr.csv", "positions.csv"]
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("book", ["tidy.toml", "broker.toml"])
+def test_the_file_examples_load(book, tmp_path):
+    page = ROOT / "docs" / "files.md"
+    names = ["tidy.toml", "broker.toml", "assets.csv", "corr.csv", "positions.csv"]
+    names += ["export.csv", "closes.csv"]
     for name, text in zip(names, blocks(page, "toml") + blocks(page, "csv"), strict=True):
         (tmp_path / name).write_text(text, "utf-8")
-    assert (
-        nq.estimate(
-            nq.read_portfolio(tmp_path / "book.toml"), nq.ValueAtRisk(0.9), rtol=0.05, seed=0
-        ).value
-        > 0
-    )
+    model = nq.read_portfolio(tmp_path / book)
+    assert nq.estimate(model, nq.ValueAtRisk(0.9), rtol=0.05, seed=0).value > 0
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Read the symbols of listed options, as the OCC and brokers write them."""
 
 import datetime
+import functools
 import re
 from typing import NamedTuple
 
@@ -37,9 +38,12 @@ class Contract(NamedTuple):
     strike: float
 
 
+# Several steps ask about the same row in turn.
+@functools.lru_cache
 def parse(cell: str) -> Contract | None:
     """Return the option that a cell names, or None if it is not spelled as one."""
-    text = cell.upper()
+    if (text := cell.upper()).isalpha():
+        return None
     if not (found := next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)):
         return None
     parts = found.groupdict()

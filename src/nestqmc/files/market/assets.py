@@ -114,7 +114,9 @@ def _prefer_mentioned(columns: Columns, mentioned: Names) -> None:
     """Of a company's name and its ticker, take the one by which the positions know it."""
     table, [first] = columns.table, columns.places["name"]
     rivals = [i for i in columns.unknown if _VOCABULARY.is_called(table.header[i], "name")]
-    best = max([first, *rivals], key=lambda i: len(set(map(mentioned.find, table.column(i)))))
+    best = max(
+        [first, *rivals], key=lambda i: sum(bool(mentioned.find(x)) for x in table.column(i))
+    )
     columns.places["name"] = [best]
     columns.unknown = sorted({*columns.unknown, first} - {best})
 

@@ -34,7 +34,7 @@ VOCABULARY = Vocabulary(
         "quantity": """quantity qty shares contracts lots netquantity netqty positionquantity
             numberofshares numshares noofshares numberofcontracts numcontracts anzahl stuck
             stuckzahl menge quantite cantidad / position pos netposition positionsize units
-            holding size amount""",
+            holding size""",
         "multiplier": """multiplier mult contractmultiplier contractsize lotsize pointvalue
             sharespercontract multiplikator""",
         "strike": "strike strikeprice exerciseprice strk basispreis / k",
@@ -85,11 +85,11 @@ def open_positions(settings: Settings, notes: Notes) -> Columns:
         columns.unknown += places.pop("category", [])
     if "maturity" in places:
         columns.unknown += places.pop("days", [])
+    vet(columns)
     if _is_multiplied(columns):
         columns.unknown += places.pop("multiplier")
         notes.tell(table.name, "the quantities already include the multiplier")
     columns.unknown.sort()
-    vet(columns)
     for role, present in (("quantity", ("quantity",)), ("underlying", NAMING[:2])):
         if not places.keys() & set(present):
             raise table.error(

@@ -10,7 +10,7 @@ from nestqmc.files.cells.words import is_missing, quoted, split_list, squeezed, 
 from nestqmc.files.market.sources import MarketData
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.positions import identity, quotes
-from nestqmc.files.positions.headers import NAMING, VOCABULARY
+from nestqmc.files.positions.headers import NAMING
 from nestqmc.files.positions.rows import position_rows
 from nestqmc.files.positions.terms import Terms, UnsupportedError
 from nestqmc.files.settings import Settings
@@ -39,8 +39,7 @@ def read_holdings(
         {} if isinstance(settings.leave_out, bool) else {squeezed(x): x for x in settings.leave_out}
     )
     unused = dict(asked)
-    mapped = VOCABULARY.checked(settings.columns, settings.path)
-    for row, cells in position_rows(columns, mapped, lambda x: bool(reader.find(x)), notes):
+    for row, cells in position_rows(columns, settings, reader.find, notes):
         table.check_width(row)
         terms.row, terms.cells = row, cells
         try:
@@ -99,6 +98,7 @@ class _Reader:
         self._terms, self._market, self._settings, self._notes = terms, market, settings, notes
         self._currency = settings.currency
         self._renamed = {old.casefold(): new for old, new in settings.names.items()}
+        self._is_own = terms.is_plain("instrument", "underlying", "quantity")
         self._quotes = quotes.Quotes(terms)
         self.find = functools.cache(self._find)
         header = terms.columns.table.header
@@ -119,12 +119,16 @@ class _Reader:
         terms, contract = self._terms, self._contract()
         instrument, side = identity.instrument_of(terms, contract)
         contract = None if instrument in LINEAR else contract
+        self._check_currency(currencies.named(terms.cell("currency")))
         names = self._underlyings(contract)
-        self._check_currency(names)
+        for name in names:
+            self._check_currency(self._market.currency(name))
+        for i in self._priced:
+            self._check_currency(currencies.of_amount(terms.cells[i]))
         values: dict[str, Any] = {"barrier": terms.number("barrier"), "fixings": terms.fixings()}
         if instrument != "stock":
             values |= {"strike": self._strike(contract), "maturity": terms.maturity(contract)}
-        elif identity.is_plain(terms, "instrument", "underlying", "quantity"):
+        elif self._is_own:
             values |= quotes.idle_terms(terms)
         is_listed = contract is not None
         size = identity.multiplier_of(terms, instrument, is_listed, self._settings.multiplier)
@@ -158,16 +162,13 @@ class _Reader:
         terms = self._terms
         places = (i for role in NAMING[:2] for i in terms.columns.places.get(role, ()))
         cells = [x for i in places if not is_missing(x := terms.cells[i]) or self.find(x)]
-        if not identity.is_plain(terms, "underlying"):
+        if not terms.is_plain("underlying"):
             # A column called Stock or Asset may hold the company's name, beside its ticker.
             cells.sort(key=lambda cell: not self.find(cell))
         text = cells[0] if cells else ""
-        if contract and (not text or (not self.find(text) and symbols.parse(text))):
-            text = contract.root
-        elif (
-            contract and not identity.is_plain(terms, "underlying") and contract.root[-1].isdigit()
-        ):
-            # After a merger or a split, the root gains a digit and the contract other contents.
+        # After a merger or a split, a root gains a digit, and its contract other contents.
+        is_adjusted = contract and contract.root[-1].isdigit() and not self._is_own
+        if contract and (not text or is_adjusted or (not self.find(text) and symbols.parse(text))):
             text = contract.root
         if not text and terms.all("description"):
             raise UnsupportedError("the row has no symbol", "underlying", "unknown assets")
@@ -179,26 +180,28 @@ class _Reader:
         if not (name := self.find(text)):
             # A suggestion is slow to find, and of no use to one who leaves the row out.
             known = () if self._settings.leave_out else self._market.names.exact.values()
-            cause = f"there is no market data for {quoted(text)}{suggestion(text, known)}"
+            hint = suggestion(text, known)
+            if self._settings.history and not hint and not self._settings.leave_out:
+                hint = f'. If a file of prices is its own, write {text} = "file" under [history]'
+            cause = f"there is no market data for {quoted(text)}{hint}"
             raise UnsupportedError(cause, "underlying", text, "unknown assets")
         if name.casefold() != text.casefold() and text.casefold() not in self._renamed:
             self._notes.warn(self._terms.columns.table.name, f"{text} is taken to be {name}")
         return name
 
-    def _check_currency(self, names: list[str]) -> None:
-        terms = self._terms
-        found = [currencies.named(terms.cell("currency")), *map(self._market.currency, names)]
-        found += [currencies.of_amount(terms.cells[i]) for i in self._priced]
-        for currency in filter(None, found):
-            if self._currency and not currencies.agree(currency, self._currency):
-                cause = f"the position is in {currency} and the book in {self._currency}"
-                cause += ", but the model has one currency"
-                if self._settings.currency:
-                    raise UnsupportedError(cause, "currency", currency, "other currencies")
-                raise FieldError(
-                    f'{cause}. To keep only one, set currency = "{self._currency}" and '
-                    'leave_out = ["other currencies"] in the TOML file',
-                    "currency" if "currency" in terms.columns.places else "underlying",
-                )
-            # A code says more than a sign that several currencies share.
-            self._currency = max(self._currency, currency, key=len)
+    def _check_currency(self, currency: str) -> None:
+        if currency and self._currency and not currencies.agree(currency, self._currency):
+            column = "currency" if self._terms.cell("currency") else "underlying"
+            cause = (
+                f"the position is in {currency} and the book in {self._currency}, "
+                "but the model has one currency"
+            )
+            if self._settings.currency:
+                raise UnsupportedError(cause, column, currency, "other currencies")
+            raise FieldError(
+                f'{cause}. To keep only one, set currency = "{self._currency}" and '
+                'leave_out = ["other currencies"] in the TOML file',
+                column,
+            )
+        # A code says more than a sign that several currencies share.
+        self._currency = max(self._currency, currency, key=len)

@@ -3,7 +3,7 @@
 import functools
 import re
 
-from nestqmc.files.cells import symbols
+from nestqmc.files.cells import currencies, symbols
 from nestqmc.files.cells.symbols import Contract
 from nestqmc.files.cells.words import quoted, squeezed, suggestion
 from nestqmc.files.positions import products
@@ -16,12 +16,6 @@ _FUND_WORDS = re.compile(r"\b(etf|fund|covered|write|strategy|trust)\b", re.IGNO
 _COUNTS = ("contracts", "lots", "numberofcontracts", "numcontracts")
 
 
-def is_plain(terms: Terms, *roles: str) -> bool:
-    """Tell whether columns bear the toolkit's own names, and so mean just what they say."""
-    places = terms.columns.places
-    return all(x in places and terms.columns.title(x).casefold() == x for x in roles)
-
-
 @functools.lru_cache(len(INSTRUMENTS))
 def _spelled(cell: str) -> str:
     name = re.sub(r"[\s_-]+", "_", cell.lower())
@@ -30,7 +24,7 @@ def _spelled(cell: str) -> str:
 
 def instrument_of(terms: Terms, contract: Contract | None) -> tuple[str, int]:
     """Return the instrument, and the side that its words give it, if any."""
-    stated = _spelled(terms.cell("instrument")) if is_plain(terms, "instrument") else ""
+    stated = _spelled(terms.cell("instrument")) if terms.is_plain("instrument") else ""
     if stated in LINEAR:
         return stated, 0
     found = [] if contract is None else [Product(right=contract.right)]
@@ -76,7 +70,7 @@ def _only(words: set[str]) -> str:
 
 def _check_stock(terms: Terms, is_said: bool) -> None:
     """Refuse a row that would pass for stock only because it does not say what it is."""
-    if not is_said and is_plain(terms, "instrument"):
+    if not is_said and terms.is_plain("instrument"):
         raise FieldError("the cell is empty", "instrument")
     has_terms = any(terms.cell(x).strip("$0.,") for x in ("strike", "barrier"))
     if has_terms or (not is_said and terms.cell("maturity").strip("0.,")):
@@ -95,7 +89,9 @@ def signed_quantity(terms: Terms, side: int) -> float:
     """Return the quantity, negative for a short position."""
     if (quantity := terms.number("quantity")) is None:
         raise FieldError("the cell is empty", "quantity")
-    if terms.cell("quantity").endswith("%"):
+    if currencies.of_amount(cell := terms.cell("quantity")):
+        raise FieldError(f"{quoted(cell)} is an amount of money, not a quantity", "quantity")
+    if cell.endswith("%"):
         terms.warn("a quantity in percent is read as a fraction of one unit")
     sides = {side} - {0}
     for cell in terms.all("side"):
@@ -123,10 +119,8 @@ def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float
     if default is not None:
         terms.tell(f"an option's quantity is multiplied by {default:g}, as asked")
         return default
-    is_own = is_plain(terms, "instrument", "underlying", "quantity")
-    if is_listed and not (
-        is_own and is_plain(terms, "strike", "maturity") and terms.cell("strike")
-    ):
+    is_own = terms.is_plain("instrument", "underlying", "quantity")
+    if is_listed and not (is_own and terms.is_plain("strike", "maturity") and terms.cell("strike")):
         terms.tell(f"a listed option's symbol implies a multiplier of {symbols.CONTRACT_SIZE}")
         return symbols.CONTRACT_SIZE
     cure = f"set multiplier = {symbols.CONTRACT_SIZE}, or 1, in the TOML file"

@@ -91,33 +91,38 @@ def checked(
         position, asset = positions[row], named[underlyings(positions[row])[0]]
         assert position.price is not None
         ceiling = asset.spot if position.instrument == "call" else position.strike or 0
-        if np.isnan(volatility) and position.price > ceiling:
+        is_plausible = volatility <= max(_IMPLAUSIBLE * asset.volatility, 1)
+        if not is_plausible and abs(position.price / asset.spot - 1) < _SPOT_TOLERANCE:
+            kept[row] = replace(position, price=None)
+            notes.warn(table.name, "the price seems to be the underlying's, and is not used", row)
+        elif np.isnan(volatility) and position.price > ceiling:
             raise table.error(
                 f"no {position.instrument} on {asset.name!r} is worth {position.price:g}; give the "
                 "price for one unit of the underlying, or ignore the column under [columns]",
                 row,
                 columns.title("price"),
             )
-        if np.isnan(volatility):
+        elif np.isnan(volatility):
             kept[row] = replace(position, price=None)
             message = "no volatility gives this price, which may be stale, so the asset's is used"
             notes.warn(table.name, message, row)
-        elif volatility > max(_IMPLAUSIBLE * asset.volatility, 1):
+        elif not is_plausible:
             notes.warn(table.name, "the price implies a volatility far above the asset's", row)
         else:
             notes.tell(table.name, "valued at the volatility that the row's price implies", row)
-    if (
-        any(p.instrument in ("call", "put") for p in kept.values())
-        and "price" not in columns.places
-    ):
-        for title in (table.header[i] for i in columns.unknown):
-            if squeezed(title) == "price":
-                notes.warn(
-                    table.name,
-                    f"the column {title} may be what was paid, so it is not used; if it is today's "
-                    f'market price, write "{title}" = "price" under [columns] in the TOML file',
-                )
+    if "price" not in columns.places and any(p.instrument not in LINEAR for p in kept.values()):
+        _warn_of_bare_price(columns, notes)
     return list(kept.values())
+
+
+def _warn_of_bare_price(columns: Columns, notes: Notes) -> None:
+    for title in (columns.table.header[i] for i in columns.unknown):
+        if squeezed(title) == "price":
+            notes.warn(
+                columns.table.name,
+                f"the column {title} may be what was paid, so it is not used; if it is today's "
+                f'market price, write "{title}" = "price" under [columns] in the TOML file',
+            )
 
 
 def _check_levels(

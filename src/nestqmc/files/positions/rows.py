@@ -1,15 +1,17 @@
 """Tell the rows that hold positions from cash, totals, headings and small print."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 from nestqmc.files.cells import currencies, numbers, symbols
-from nestqmc.files.cells.words import is_missing, squeezed, words_of
+from nestqmc.files.cells.words import is_missing, squeezed, vocabulary, words_of
 from nestqmc.files.notes import Notes
 from nestqmc.files.positions import headers, products
+from nestqmc.files.settings import Settings
 from nestqmc.files.tables.columns import Columns
 from nestqmc.models.book.instruments import INSTRUMENTS
 
+_TOTALS = vocabulary("total totals subtotal subtotals grandtotal sum summe gesamt")
 _TOTAL = re.compile(
     r"(.* )?((sub ?)?totals?|sum|summe|gesamt)|(grand |sub ?)?totals? .*|net liquidation.*"
 )
@@ -17,137 +19,150 @@ _CASH = re.compile(
     r"(\w+ ){0,2}cash( .*)?|pending activity|.*\b(money market|sweep)\b.*|(account )?balance"
 )
 _MONEY_FUND = re.compile(r"\b(money market|money mkt|money fund|sweep)\b", re.IGNORECASE)
+# Rarer codes, such as COP and NOK, are more often the tickers of companies.
+_BALANCES = vocabulary("USD EUR GBP CHF JPY CAD AUD NZD HKD SGD")
 _SHORT_HEADING = re.compile(r"(short|sold|written)( \w+){0,2}")
-_TRADES = frozenset({"tradedate", "transactiontype"})
+_TRADES = vocabulary("tradedate transactiontype")
 
-Known = Callable[[str], bool]
+Finder = Callable[[str], str | None]
 
 
 def position_rows(
-    columns: Columns, mapped: Mapping[str, str], is_asset: Known, notes: Notes
+    columns: Columns, settings: Settings, find: Finder, notes: Notes
 ) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows that must be positions, and note the others."""
-    table, places = columns.table, columns.places
-    naming = [i for role in headers.NAMING[:2] for i in places.get(role, ())]
-    typing = [i for role in ("instrument", "category") for i in places.get(role, ())]
-    [quantity], described = places["quantity"], places.get("description", [])
-    # A total's label stands in the first column, whatever that is for.
-    first = [i for i in range(len(table.header)) if i not in (*naming, *described)][:1]
-    has_summaries = "summary" in map(str.casefold, columns.cells("detail"))
-
-    def is_named(cells: list[str]) -> bool:
-        return any(is_asset(cells[i]) or symbols.parse(cells[i]) for i in naming)
-
+    """Yield the rows that must be positions, and note the others. `find` looks an asset up."""
+    table, sorter = columns.table, _Sorter(columns, settings, find, notes)
     for row, cells in table.above.items():
         cells = cells + [""] * len(table.header)
-        if is_named(cells) and numbers.roughly(cells[quantity]) is not None:
+        if sorter.is_named(cells) and sorter.is_sized(cells):
             raise table.error("this position stands above the header", row)
+    mapped = headers.VOCABULARY.checked(settings.columns, settings.path)
+    header = [cell.casefold() for cell in table.header]
     for row, cells in table.rows.items():
-        if has_summaries and cells[places["detail"][0]].casefold() == "lot":
-            notes.tell(table.name, "skipped, as lots that a summary row adds up", row)
-            continue
-        types = [products.described(cells[i]) for i in typing]
-        is_typed = any(x.is_known and x.family != "cash" for x in types)
-        is_sized = numbers.roughly(cells[quantity]) is not None
-        if is_typed and is_sized and not all(is_missing(cells[i]) for i in naming):
-            yield row, cells
-            continue
-        named = is_named(cells)
-        labels = [cells[i] for i in naming if not is_missing(cells[i])]
-        if not named and not is_sized and _is_header(columns, mapped, row, notes):
-            if _TRADES & set(map(squeezed, cells)) and cells != table.header:
-                return
-        elif _is_total(cells, labels, [*first, *typing], named, is_sized and not typing):
-            notes.tell(table.name, "skipped, as a total", row)
-        elif any(x.family == "cash" for x in types) or (
-            not named and _is_cash(labels, [cells[i] for i in described] or cells[:1])
-        ):
-            _note_cash(columns, row, labels, named and is_sized, notes)
-        elif named or is_sized or not _is_text(cells, is_asset):
-            yield row, cells
+        is_figures = sorter.is_sized(cells) or sorter.is_named(cells)
+        if is_figures or not headers.is_header(columns.vocabulary.roles(cells, mapped)):
+            if not sorter.skips(row, cells):
+                yield row, cells
+        elif [cell.casefold() for cell in cells] == header:
+            notes.tell(table.name, "skipped, as the header again", row)
+        elif _TRADES & set(map(squeezed, cells)) - set(map(squeezed, header)):
+            notes.warn(table.name, "a table of transactions starts here, and was not read", row)
+            return
         else:
-            _note_text(columns, row, notes)
+            cause = "a second table starts here, with other columns; put all under one header"
+            raise table.error(cause, row)
 
 
-def _is_header(columns: Columns, mapped: Mapping[str, str], row: int, notes: Notes) -> bool:
-    table, cells = columns.table, columns.table.rows[row]
-    if not headers.is_header(columns.vocabulary.roles(cells, mapped)):
-        return False
-    if list(map(str.casefold, cells)) == list(map(str.casefold, table.header)):
-        notes.tell(table.name, "skipped, as the header again", row)
-    elif _TRADES & set(map(squeezed, cells)):
-        notes.warn(table.name, "a table of transactions starts here, and was not read", row)
-    else:
-        raise table.error(
-            "a second table starts here, with other columns; put all positions under one header",
-            row,
-        )
-    return True
+class _Sorter:
+    """Knows where a row says what it is."""
+
+    def __init__(self, columns: Columns, settings: Settings, find: Finder, notes: Notes) -> None:
+        self._columns, self._find, self._notes = columns, find, notes
+        self._file, places = columns.table.name, columns.places
+        self._naming = [i for role in headers.NAMING[:2] for i in places.get(role, ())]
+        self._typing = [i for role in ("instrument", "category") for i in places.get(role, ())]
+        self._described = places.get("description", [])
+        # A total's label often stands in the first column, whatever that is for.
+        others = set(range(len(columns.table.header))) - {*self._naming, *self._described}
+        self._first = min(others)
+        self._has_summaries = "summary" in map(str.casefold, columns.cells("detail"))
+        codes = (x for x in columns.cells("currency") if x in currencies.CODES)
+        self._currency = settings.currency or next(codes, "")
+
+    def is_named(self, cells: list[str]) -> bool:
+        """Tell whether a row names an asset or a listed option."""
+        return any(self._find(cells[i]) or symbols.parse(cells[i]) for i in self._naming)
+
+    def is_sized(self, cells: list[str]) -> bool:
+        """Tell whether a row has a quantity."""
+        return numbers.roughly(cells[self._columns.places["quantity"][0]]) is not None
+
+    def skips(self, row: int, cells: list[str]) -> bool:
+        """Tell whether a row is no position, and note what it is instead."""
+        if self._has_summaries and cells[self._columns.places["detail"][0]].casefold() == "lot":
+            self._notes.tell(self._file, "skipped, as lots that a summary row adds up", row)
+            return True
+        types = [products.described(cells[i]) for i in self._typing]
+        is_typed = any(x.is_known and x.family != "cash" for x in types)
+        is_named, is_sized = self.is_named(cells), self.is_sized(cells)
+        labels = [cells[i] for i in self._naming if not is_missing(cells[i])]
+        if is_typed and is_sized and (is_named or any(map(str.isupper, labels))):
+            if cells[self._first].casefold() not in ("subtotal", "sub-total", "grand total"):
+                return False
+        elif is_named and any(x in ("Total", "Cash") and self._find(x) != x for x in labels):
+            self._notes.warn(self._file, "this is not taken for the asset, whose case differs", row)
+            is_named = False
+        if self._skips_total(row, cells, labels, is_named):
+            return True
+        descriptions = [cells[i] for i in self._described] or cells[:1]
+        if any(x.family == "cash" for x in types) or (
+            not is_named and _is_cash(labels, descriptions)
+        ):
+            self._note_cash(row, cells, labels, is_named and is_sized)
+        elif is_named or is_sized or not _is_text(cells, self._find):
+            return False
+        else:
+            self._note_text(row, cells)
+        return True
+
+    def _skips_total(self, row: int, cells: list[str], labels: list[str], is_named: bool) -> bool:
+        """Tell a total from a company called TOTAL, or a fund with the word in its name."""
+        is_sized, words = self.is_sized(cells), [cells[i] for i in (self._first, *self._typing)]
+        if not (is_named and is_sized and not self._typing):
+            words += labels
+        is_sure = any(word.isalpha() and word.casefold() in _TOTALS for word in words)
+        is_sure = is_sure or cells[self._first].casefold() in ("sub-total", "grand total")
+        if not is_sure and (is_named or not any(_says(_TOTAL, x) for x in labels or cells)):
+            return False
+        note = self._notes.warn if is_sized and not is_sure else self._notes.tell
+        note(self._file, "skipped, as a total", row)
+        return True
+
+    def _note_cash(self, row: int, cells: list[str], labels: list[str], is_asset: bool) -> None:
+        stated = [cells[i] for i in self._columns.places.get("currency", ())]
+        code = next((x for x in labels + stated if x in currencies.CODES), "")
+        if is_asset:
+            self._notes.warn(self._file, "skipped, as cash, though it names an asset", row)
+        elif code and code != self._currency:
+            note = self._notes.warn if self._currency else self._notes.tell
+            note(self._file, f"skipped, as cash in {code}; exchange rates are not modelled", row)
+        else:
+            self._notes.tell(self._file, "skipped, as cash", row)
+
+    def _note_text(self, row: int, cells: list[str]) -> None:
+        columns, table = self._columns, self._columns.table
+        if _says(_SHORT_HEADING, " ".join(cells)) and "side" not in columns.places:
+            sizes = zip(table.rows, columns.cells("quantity"), strict=True)
+            if next(filter(None, (numbers.roughly(x) for i, x in sizes if i > row)), 0) > 0:
+                raise table.error(
+                    "this heading may make the positions below it short; give them negative "
+                    "quantities or a column of sides",
+                    row,
+                )
+        self._notes.tell(self._file, "skipped, as text", row)
 
 
 def _says(pattern: re.Pattern[str], cell: str) -> bool:
     return bool(pattern.fullmatch(" ".join(words_of(cell))))
 
 
-def _is_total(
-    cells: list[str], labels: list[str], others: list[int], named: bool, may_be_stock: bool
-) -> bool:
-    """Tell a total from a company called TOTAL, or a fund with the word in its name."""
-    if named:
-        # An asset's subtotal says so in a cell of its own.
-        words = [cells[i] for i in others] + ([] if may_be_stock else labels)
-        return any(squeezed(x) in ("total", "totals", "subtotal", "grandtotal") for x in words)
-    return any(_says(_TOTAL, x) for x in (labels + [cells[i] for i in others] if labels else cells))
-
-
 def _is_cash(labels: list[str], descriptions: list[str]) -> bool:
     if not labels:
         return any(_says(_CASH, x) for x in descriptions)
     # Fidelity marks its sweep funds with two stars.
-    marked = any(x.endswith("**") or x in currencies.CODES or _says(_CASH, x) for x in labels)
+    marked = any(x.endswith("**") or x in _BALANCES or _says(_CASH, x) for x in labels)
     return marked or any(map(_MONEY_FUND.search, descriptions))
 
 
-def _note_cash(columns: Columns, row: int, labels: list[str], is_asset: bool, notes: Notes) -> None:
-    table = columns.table
-    if is_asset:
-        notes.warn(table.name, "skipped, as cash, though the market data has such an asset", row)
-        return
-    stated = [table.rows[row][i] for i in columns.places.get("currency", ())]
-    code = next((x for x in labels + stated if x in currencies.CODES), "")
-    if code:
-        notes.warn(
-            table.name, f"skipped, as cash in {code}, whose exchange rate is not modelled", row
-        )
-    else:
-        notes.tell(table.name, "skipped, as cash", row)
-
-
-def _is_text(cells: list[str], is_asset: Known) -> bool:
+def _is_text(cells: list[str], find: Finder) -> bool:
     """Tell prose from a position that has lost its quantity, its delimiters or its values."""
     if cells[0].startswith("#") and not cells[0].endswith(("!", "?")):
         return True
     for cell in filter(None, cells):
         if cell in INSTRUMENTS or cell.startswith("=") or numbers.roughly(cell) is not None:
             return False
-        parts = [
-            part.strip() for part in re.split(r"[,;|]" if re.search("[,;|]", cell) else " ", cell)
-        ]
-        if any(is_asset(x) or symbols.parse(x) for x in parts[:3]) and any(
-            numbers.roughly(x) is not None for x in parts
-        ):
+        parts = re.split(" ?[,;|] ?" if re.search("[,;|]", cell) else " ", cell)
+        is_named = any(find(x) or symbols.parse(x) for x in parts[:3])
+        if is_named and any(numbers.roughly(x) is not None for x in parts):
             return False
     return True
-
-
-def _note_text(columns: Columns, row: int, notes: Notes) -> None:
-    table = columns.table
-    if _says(_SHORT_HEADING, " ".join(table.rows[row])) and "side" not in columns.places:
-        below = (x for i, x in zip(table.rows, columns.cells("quantity"), strict=True) if i > row)
-        if next(filter(None, map(numbers.roughly, below)), 0) > 0:
-            raise table.error(
-                "this heading may make the positions below it short; give them negative "
-                "quantities or a column of sides",
-                row,
-            )
-    notes.tell(table.name, "skipped, as text", row)

@@ -41,6 +41,7 @@ class Terms:
         self.columns, self._marks, self._today, self._notes = columns, marks, today, notes
         self.row, self.cells = 0, list[str]()
         self.counts_dates = False
+        self._plain = {role for role in columns.places if columns.title(role).casefold() == role}
         timed = {part for x in set(columns.cells("maturity", "fixings")) for part in split_list(x)}
         orders = {order} if order else dates.orders_of(timed)
         remember = functools.lru_cache(_REMEMBERED)
@@ -48,6 +49,10 @@ class Terms:
         self._number = remember(lambda cell: numbers.parse(cell, marks))
         self._is_date = remember(dates.looks_like_date)
         self._span = remember(spans.parse)
+
+    def is_plain(self, *roles: str) -> bool:
+        """Tell whether columns bear the toolkit's own names, and so mean just what they say."""
+        return self._plain.issuperset(roles)
 
     def warn(self, message: str) -> None:
         """Warn of something in this row."""

@@ -8,13 +8,18 @@ from nestqmc.files.cells.words import squeezed, vocabulary, words_of
 from nestqmc.files.positions import products
 from nestqmc.files.tables.columns import Columns, filled
 
-# A name with one of these words records something about a position, and does not define it.
-_RECORDS = vocabulary(
-    """id ref no number note notes comment comments value val cost basis gain loss pnl pl profit
-    change chg chng rank delta gamma vega theta rho margin weight market mkt price last bid ask
-    volume interest account acct region country exchange sector holding term tax trade entry open
-    base total exposure distance days fee commission settlement"""
+# A name with one of these words is of a remark, whatever its cells say.
+_REMARKS = vocabulary(
+    """id ref note notes comment comments region country holding term tax gain loss rating signal
+    distance"""
 )
+# One with these records a figure about a position, and does not define it.
+_RECORDS = vocabulary(
+    """no number value val cost basis pnl pl profit change chg chng rank delta gamma vega theta rho
+    margin weight market mkt price last bid ask volume interest account acct exchange sector trade
+    entry open base total exposure days fee commission settlement"""
+)
+_DEFINING = vocabulary("side direction multiplier strike barrier")
 _HINTS = {
     "side": vocabulary("side sign direction short sell sold"),
     "multiplier": vocabulary("multiplier mult size factor ratio scale scaling leverage parity"),
@@ -39,9 +44,12 @@ def vet(columns: Columns) -> None:
         header, cells = columns.table.header[i], filled(columns.table, i)
         words = set(words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
         title = f"the column {header!r}" if header else f"column {i + 1}, which has no header,"
-        if words & _RECORDS and not words & {"strike", "barrier", "multiplier"}:
+        if words & _REMARKS:
             continue
-        if not columns.vocabulary.meanings(header):
+        if words & _RECORDS and not words & _DEFINING:
+            # Its figures, such as a delta of −1, mean nothing here, but its words may.
+            words, cells = set(), {x for x in cells if numbers.roughly(x) is None}
+        elif not columns.vocabulary.meanings(header):
             columns.check_spelling(i, _SPELLED)
         if not cells:
             continue
@@ -60,8 +68,6 @@ def _values(cells: Collection[str]) -> set[float | None]:
 
 
 def _role_by_name(columns: Columns, words: set[str], cells: set[str]) -> str:
-    if words & _RECORDS - {"price", "value"} or ("price" in words and "strike" not in words):
-        return ""
     for role, hints in _HINTS.items():
         if words & hints and role not in columns.places:
             values = _values(cells)
