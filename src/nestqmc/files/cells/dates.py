@@ -33,6 +33,8 @@ _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?", re.ASCII)
 # Excel counts days from here. Only 1970 to 2099 are taken, so that other numbers are not.
 _EPOCH, _SERIALS = datetime.date(1899, 12, 30), range(25569, 73051)
+# Room for a weekday, a month's name and a time with its zone.
+_LONGEST = 60
 # As in POSIX, 69 is 1969 and 68 is 2068.
 _PIVOT = 69
 
@@ -56,6 +58,8 @@ def orders_of(cells: Iterable[str]) -> set[str]:
 
 def looks_like_date(cell: str) -> bool:
     """Tell whether a cell is spelled as a date, valid or not."""
+    if len(cell) > _LONGEST or cell.replace(".", "", 1).isdigit():
+        return bool(is_serial(cell) or _YEAR_FIRST.fullmatch(cell))
     text = _day_only(cell)
     return bool(
         _YEAR_FIRST.fullmatch(text) or _YEAR_LAST.fullmatch(text) or is_serial(text) or _named(text)

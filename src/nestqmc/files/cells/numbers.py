@@ -9,6 +9,8 @@ from nestqmc.files.cells import currencies
 from nestqmc.files.cells.words import quoted
 
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+# Most cells are of this form, which has one reading whatever the file's marks.
+_SIMPLE = re.compile(r"-?\d{1,15}(?:\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 # The second kind of group is India's, as in 12,34,567.
 _GROUPED = re.compile(
@@ -59,6 +61,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """Return the marks that some cell shows to be decimal marks."""
     marks = set()
     for cell in {c for c in cells if ("." in c or "," in c) and not isinstance(c, Stored)}:
+        if "." in marks and _SIMPLE.fullmatch(cell):
+            continue
         text, _ = _bare(cell)
         if _EITHER.fullmatch(text):
             continue
@@ -71,6 +75,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def parse(cell: str, marks: Set[str] | None) -> float:
     """Read a number from a file whose decimal marks are `marks`, or None if it is below 1,000."""
+    if _SIMPLE.fullmatch(cell):
+        return float(cell)
     text, power = _bare(cell)
     if _EITHER.fullmatch(text):
         mark = text[-4]

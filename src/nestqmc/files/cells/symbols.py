@@ -47,10 +47,7 @@ def parse(cell: str) -> Contract | None:
     if not (found := next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)):
         return None
     parts = found.groupdict()
-    try:
-        # These spellings are all American, so the month comes first.
-        expiry = dates.parse(parts.get("date") or f"20{parts['digits']}", {"mdy"})
-    except ValueError:
+    if not (expiry := _expiry(parts.get("date") or f"20{parts['digits']}")):
         return None
     if "thousandths" in parts:
         strike = int(parts["thousandths"]) / 1000
@@ -58,6 +55,15 @@ def parse(cell: str) -> Contract | None:
         strike = float(parts["strike"].replace(",", ""))
     right = "call" if parts["right"].startswith("C") else "put"
     return Contract(_INDICES.get(parts["root"], parts["root"]), expiry, right, strike)
+
+
+@functools.lru_cache
+def _expiry(text: str) -> datetime.date | None:
+    try:
+        # These spellings are all American, so the month comes first.
+        return dates.parse(text, {"mdy"})
+    except ValueError:
+        return None
 
 
 def is_future(cell: str) -> bool:

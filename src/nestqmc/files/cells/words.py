@@ -10,6 +10,7 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "<na>", "nan", "nat", "null", "none", "nil"}
     | {"-", "--", "---", "–", "—", ".", "$-", "$ -"}
 )
+_WORD = re.compile(r"[^\W_]+")
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 # An error quotes this many characters of a cell, which leave room for its cause on the line.
 _QUOTED = 60
@@ -33,8 +34,10 @@ def split_list(cell: str, separators: str = "|;") -> list[str]:
 
 def words_of(text: str) -> list[str]:
     """Return the runs of letters and digits, in lower case and without accents."""
-    text = unicodedata.normalize("NFKD", text.casefold())
-    return re.findall(r"[^\W_]+", "".join(c for c in text if not unicodedata.combining(c)))
+    if not text.isascii():
+        text = unicodedata.normalize("NFKD", text)
+        text = "".join(c for c in text if not unicodedata.combining(c))
+    return _WORD.findall(text.casefold())
 
 
 def squeezed(text: str) -> str:

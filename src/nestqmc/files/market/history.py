@@ -1,5 +1,6 @@
 """Read the prices of the wanted assets from one file or from many."""
 
+import contextlib
 import glob
 import itertools
 import re
@@ -28,6 +29,7 @@ MAX_DATES, MAX_PRICES = 50_000, 10**7
 _MAX_FILES = 50_000
 # This many assets show a file's decimal mark; asking all would double the time to read it.
 _WITNESSES = 10
+_BARE = re.compile("[0-9.]*")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 # What downloads add to the ticker in a file's name: aapl_us_d, AAPL Historical Data (1).
 _EXTRA = (
@@ -137,9 +139,10 @@ def _read(
         table.check_width(row)
     sampled = ((row, x.close) for x in tracks[:_WITNESSES] for row in x.rows)
     marks.observe(table, (table.rows[row][i] for row, i in sampled))
+    dated = {row: days[cells[column]] for row, cells in table.rows.items() if cells[column] in days}
     for track in tracks:
-        rows = [row for row in track.rows if table.rows[row][column] in days]
-        when = np.array([days[table.rows[row][column]] for row in rows], np.int64)
+        rows = list(filter(dated.__contains__, track.rows))
+        when = np.fromiter(map(dated.__getitem__, rows), np.int64)
         yield track.name, _series(table, track._replace(rows=rows), when, marks.of(table))
 
 
@@ -160,9 +163,16 @@ def _series(table: Table, track: layouts.Track, days: NDArray[np.int64], marks: 
 
 
 def _prices(table: Table, rows: list[int], column: int, marks: set[str]) -> Array:
+    # A column of bare numbers with a decimal point, which most are, is converted all at once.
+    cells = [table.rows[row][column] for row in rows]
+    if marks == {"."} and _BARE.fullmatch("".join(cells)):
+        with contextlib.suppress(ValueError):
+            prices = np.array([cell or "nan" for cell in cells], float)
+            if not ((prices <= 0) | np.isinf(prices)).any():
+                return prices
     prices = np.full(len(rows), np.nan)
-    for i, row in enumerate(rows):
-        if not is_missing(cell := table.rows[row][column]):
+    for i, (row, cell) in enumerate(zip(rows, cells, strict=True)):
+        if not is_missing(cell):
             try:
                 prices[i] = price = numbers.parse(cell, marks)
                 if price <= 0 or "%" in cell:

@@ -41,7 +41,7 @@ def read_holdings(
     unused = dict(asked)
     for row, cells in position_rows(columns, settings, reader.find, notes):
         table.check_width(row)
-        terms.row, terms.cells = row, cells
+        terms.move_to(row, cells)
         try:
             if asked and (named := [x for x in reader.labels() if squeezed(x) in asked]):
                 raise UnsupportedError(f"leave_out names {named[0]}", "", *named)

@@ -16,50 +16,52 @@ _FUND_WORDS = re.compile(r"\b(etf|fund|covered|write|strategy|trust)\b", re.IGNO
 _COUNTS = ("contracts", "lots", "numberofcontracts", "numcontracts")
 
 
-@functools.lru_cache(len(INSTRUMENTS))
-def _spelled(cell: str) -> str:
-    name = re.sub(r"[\s_-]+", "_", cell.lower())
-    return name if name in (*INSTRUMENTS, "digital") else ""
-
-
 def instrument_of(terms: Terms, contract: Contract | None) -> tuple[str, int]:
     """Return the instrument, and the side that its words give it, if any."""
-    stated = _spelled(terms.cell("instrument")) if terms.is_plain("instrument") else ""
+    instrument, side = _instrument(
+        terms.cell("instrument") if terms.is_plain("instrument") else "",
+        tuple((role, x) for role in ("instrument", "category", "right") for x in terms.all(role)),
+        terms.cell("style"),
+        contract.right if contract else "",
+    )
+    if not instrument or (instrument == "stock" and terms.cell("instrument").lower() != "stock"):
+        _check_stock(terms, is_said=bool(instrument))
+    return instrument or "stock", side
+
+
+@functools.lru_cache
+def _instrument(
+    own: str, cells: tuple[tuple[str, str], ...], style: str, listed_right: str
+) -> tuple[str, int]:
+    """Read a row's words. The instrument is empty if they name none."""
+    stated = re.sub(r"[\s_-]+", "_", own.lower())
     if stated in LINEAR:
         return stated, 0
-    found = [] if contract is None else [Product(right=contract.right)]
-    for role in ("instrument", "category", "right"):
-        for cell in terms.all(role):
-            found.append(product := products.described(cell))
-            if not (product.is_known or product.is_american or stated):
-                raise UnsupportedError(_unknown(cell), role, cell, "unknown products")
-    style = terms.cell("style")
-    kind = _only({x.kind for x in found} | {products.described(style).kind if style else ""})
+    found = [Product(right=listed_right), *(products.described(cell) for _, cell in cells)]
+    kind = _only({x.kind for x in found} | {products.described(style).kind})
     right, families = _only({x.right for x in found}), {x.family for x in found}
+    is_option = bool(right or kind or "option" in families)
+    if is_option and (any(x.is_american for x in found) or products.is_early(style)):
+        raise UnsupportedError(
+            "the option is American or Bermudan, and the model values only European exercise",
+            "style" if products.is_early(style) else "instrument",
+            "american",
+        )
+    for role, cell in cells if stated not in (*INSTRUMENTS, "digital") else ():
+        if not products.described(cell).is_known:
+            cause = f"{quoted(cell)} is not a product that the model values"
+            raise UnsupportedError(cause + _hint(cell), role, cell, "unknown products")
     side = min((x.side for x in found if x.side), default=0)
-    if right or kind or "option" in families:
-        if any(x.is_american for x in found) or (style and products.is_early(style)):
-            raise UnsupportedError(
-                "the option is American or Bermudan, and the model values only European exercise",
-                "style" if style else "instrument",
-                "american",
-            )
-        if not right and stated != "digital":
-            raise FieldError("the row does not say if the option is a call or a put", "instrument")
+    if is_option and not right and stated != "digital":
+        raise FieldError("the row does not say if the option is a call or a put", "instrument")
+    if is_option:
         return "_".join(filter(None, (kind, right or "call"))), side
-    if "forward" in families:
-        return "forward", side
-    if unknown := next(
-        (x for x in terms.all("instrument") if not products.described(x).is_known), ""
-    ):
-        raise UnsupportedError(_unknown(unknown), "instrument", unknown, "unknown products")
-    _check_stock(terms, "stock" in families)
-    return "stock", side
+    return next((x for x in ("forward", "stock") if x in families), ""), side
 
 
-@functools.lru_cache(len(INSTRUMENTS))
-def _unknown(cell: str) -> str:
-    return f"{quoted(cell)} is not a product that the model values{suggestion(cell, INSTRUMENTS)}"
+@functools.lru_cache
+def _hint(cell: str) -> str:
+    return suggestion(cell, INSTRUMENTS)
 
 
 def _only(words: set[str]) -> str:
@@ -124,7 +126,7 @@ def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float
         terms.tell(f"a listed option's symbol implies a multiplier of {symbols.CONTRACT_SIZE}")
         return symbols.CONTRACT_SIZE
     cure = f"set multiplier = {symbols.CONTRACT_SIZE}, or 1, in the TOML file"
-    if squeezed(terms.columns.title("quantity")) in _COUNTS:
+    if not is_own and squeezed(terms.columns.title("quantity")) in _COUNTS:
         raise FieldError(f"the size of a contract is not given; {cure}", "quantity")
     if is_listed or not is_own or "multiplier" in terms.columns.places:
         terms.warn(f"an option's quantity is taken as units, not contracts; to say which, {cure}")

@@ -39,9 +39,9 @@ def position_rows(
     mapped = headers.VOCABULARY.checked(settings.columns, settings.path)
     header = [cell.casefold() for cell in table.header]
     for row, cells in table.rows.items():
-        is_figures = sorter.is_sized(cells) or sorter.is_named(cells)
-        if is_figures or not headers.is_header(columns.vocabulary.roles(cells, mapped)):
-            if not sorter.skips(row, cells):
+        is_named, is_sized = sorter.is_named(cells), sorter.is_sized(cells)
+        if is_named or is_sized or not headers.is_header(columns.vocabulary.roles(cells, mapped)):
+            if not sorter.skips(row, cells, is_named, is_sized):
                 yield row, cells
         elif [cell.casefold() for cell in cells] == header:
             notes.tell(table.name, "skipped, as the header again", row)
@@ -77,14 +77,13 @@ class _Sorter:
         """Tell whether a row has a quantity."""
         return numbers.roughly(cells[self._columns.places["quantity"][0]]) is not None
 
-    def skips(self, row: int, cells: list[str]) -> bool:
+    def skips(self, row: int, cells: list[str], is_named: bool, is_sized: bool) -> bool:
         """Tell whether a row is no position, and note what it is instead."""
         if self._has_summaries and cells[self._columns.places["detail"][0]].casefold() == "lot":
             self._notes.tell(self._file, "skipped, as lots that a summary row adds up", row)
             return True
         types = [products.described(cells[i]) for i in self._typing]
         is_typed = any(x.is_known and x.family != "cash" for x in types)
-        is_named, is_sized = self.is_named(cells), self.is_sized(cells)
         labels = [cells[i] for i in self._naming if not is_missing(cells[i])]
         if is_typed and is_sized and (is_named or any(map(str.isupper, labels))):
             if cells[self._first].casefold() not in ("subtotal", "sub-total", "grand total"):

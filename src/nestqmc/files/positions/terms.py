@@ -40,6 +40,8 @@ class Terms:
     ) -> None:
         self.columns, self._marks, self._today, self._notes = columns, marks, today, notes
         self.row, self.cells = 0, list[str]()
+        self._filled: dict[str, tuple[str, ...]] = {}
+        self._places = [(role, i) for role, places in columns.places.items() for i in places]
         self.counts_dates = False
         self._plain = {role for role in columns.places if columns.title(role).casefold() == role}
         timed = {part for x in set(columns.cells("maturity", "fixings")) for part in split_list(x)}
@@ -48,7 +50,7 @@ class Terms:
         self._date = remember(lambda cell: dates.parse(cell, orders, bool(order)))
         self._number = remember(lambda cell: numbers.parse(cell, marks))
         self._is_date = remember(dates.looks_like_date)
-        self._span = remember(spans.parse)
+        self._years = remember(self._time)
 
     def is_plain(self, *roles: str) -> bool:
         """Tell whether columns bear the toolkit's own names, and so mean just what they say."""
@@ -62,20 +64,27 @@ class Terms:
         """Give notice of something in this row."""
         self._notes.tell(self.columns.table.name, message, self.row)
 
-    def all(self, role: str) -> list[str]:
+    def move_to(self, row: int, cells: list[str]) -> None:
+        """Make a row the current one."""
+        self.row, self.cells, self._filled = row, cells, {}
+        for role, i in self._places:
+            if not is_missing(cells[i]):
+                self._filled[role] = (*self._filled.get(role, ()), cells[i])
+
+    def all(self, role: str) -> tuple[str, ...]:
         """Return the filled cells that have a role."""
-        places = self.columns.places.get(role)
-        return [x for i in places if not is_missing(x := self.cells[i])] if places else []
+        return self._filled.get(role, ())
 
     def cell(self, role: str) -> str:
-        """Return a role's cell, or nothing if it is empty."""
-        places = self.columns.places.get(role)
-        return "" if not places or is_missing(cell := self.cells[places[0]]) else cell
+        """Return a role's first filled cell, or nothing."""
+        return self._filled[role][0] if role in self._filled else ""
 
     def read(self, role: str, parse: Callable[[str], T]) -> T | None:
         """Parse a role's cell, unless it is empty."""
+        if role not in self._filled:
+            return None
         try:
-            return parse(cell) if (cell := self.cell(role)) else None
+            return parse(self._filled[role][0])
         except FieldError as error:
             error.field = role
             raise
@@ -97,7 +106,7 @@ class Terms:
             if days is not None and days < 0:
                 raise UnsupportedError("the option has expired", "days", "expired")
             return None if days is None else days / spans.DAYS_A_YEAR
-        years = self.read("maturity", self._time)
+        years = self.read("maturity", self._years)
         if (
             years
             and years >= _LIKELY_DAYS
@@ -122,7 +131,7 @@ class Terms:
 
         def parse(cell: str) -> Any:
             parts = split_list(cell)
-            times = tuple(self._time(part, "fixings") for part in parts)
+            times = tuple(self._years(part, "fixings") for part in parts)
             is_bare = numbers.roughly(cell) is not None and not self._is_date(cell)
             return int(times[0]) if is_bare and times[0].is_integer() else times
 
@@ -136,9 +145,10 @@ class Terms:
         if self._is_date(cell):
             day = self._date(cell)
             if dates.is_serial(cell):
-                self.tell(f"the {role} is a spreadsheet's count of days, and is read as a date")
+                message = f"a number of five digits under {role} is read as a spreadsheet's date"
+                self._notes.tell(self.columns.table.name, message)
             return self._years_to(day, role)
-        if (years := self._span(cell)) is not None:
+        if (years := spans.parse(cell)) is not None:
             return years
         try:
             # No maturity is a thousand years away, so 1.125 is safe where nothing says otherwise.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import filterfalse
 
 from nestqmc.files.cells import currencies, numbers, symbols
 from nestqmc.files.cells.words import squeezed, vocabulary, words_of
@@ -19,6 +20,7 @@ _RECORDS = vocabulary(
     margin weight market mkt price last bid ask volume interest account acct exchange sector trade
     entry open base total exposure days fee commission settlement"""
 )
+_DIGIT = re.compile("[0-9]")
 _DEFINING = vocabulary("side direction multiplier strike barrier")
 _HINTS = {
     "side": vocabulary("side sign direction short sell sold"),
@@ -48,7 +50,7 @@ def vet(columns: Columns) -> None:
             continue
         if words & _RECORDS and not words & _DEFINING:
             # Its figures, such as a delta of −1, mean nothing here, but its words may.
-            words, cells = set(), {x for x in cells if numbers.roughly(x) is None}
+            words, cells = set(), set(filterfalse(_DIGIT.search, cells))
         elif not columns.vocabulary.meanings(header):
             columns.check_spelling(i, _SPELLED)
         if not cells:
