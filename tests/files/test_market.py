@@ -32,10 +32,12 @@ def one(text):
 
 BOTH = pd.concat({name: bars(name) for name in NAMES}, axis=1, names=["Ticker", "Price"])
 LAYOUTS = {
-    "wide": one(PRICES.assign(Other="x").to_csv()),
+    "wide": one(PRICES[NAMES[::-1]].assign(NAV="x").to_csv()),
     "unnamed index, with times": one(PRICES.rename_axis(None).tz_localize("EST").to_csv()),
     "German": one(PRICES.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y")),
-    "title and footer": one(f"Closing prices\n\n{PRICES.to_csv()}\nSource: the exchange\n"),
+    "title and footer": one(
+        f"Closing prices\n\n{PRICES.to_csv()}Average,1,2\nSource: the exchange\n"
+    ),
     "serial dates": one(PRICES.set_axis((DAYS - pd.Timestamp("1899-12-30")).days).to_csv()),
     "write.table": one(PRICES.to_csv(sep=" ").removeprefix("Date ")),
     "long": one(PRICES.melt(ignore_index=False, var_name="Ticker", value_name="Close").to_csv()),

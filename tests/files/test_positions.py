@@ -170,6 +170,7 @@ def test_harmless_columns_change_nothing(read, column, cell):
         ],
         *[("knock-out", ("80", ""), "barrier"), ("ex", ("American", "European"), "style")],
         *[("in", ("USD", "EUR"), "currency"), ("rebate", ("0", "2"), "ignore")],
+        ("status", ("Open", "Closed"), "ignore"),
     ],
 )
 def test_a_column_that_may_matter_is_refused_until_the_user_decides(read, column, cells, role):

@@ -91,15 +91,16 @@ def _vet(columns: Columns, i: int) -> None:
 
 
 def listed_rows(columns: Columns, mentioned: Names, notes: Notes) -> dict[str, int]:
-    """Return the row of each asset. One with no figure that no position mentions is a remark."""
+    """Return the row of each asset. Skip text and totals, unless a position mentions them."""
     table, rows, seen = columns.table, {}, dict[str, int]()
     if any(_VOCABULARY.is_called(table.header[i], "name") for i in columns.unknown):
         _prefer_mentioned(columns, mentioned)
     columns.warn_of_unknown(notes)
     for row, cells in table.rows.items():
         name = cells[columns.places["name"][0]]
-        if not mentioned.find(name) and all(numbers.roughly(x) is None for x in cells):
-            notes.tell(table.name, "skipped, as text", row)
+        is_remark = name == "Total" or all(numbers.roughly(x) is None for x in cells)
+        if is_remark and not mentioned.find(name):
+            notes.tell(table.name, "skipped, as text or a total", row)
             continue
         table.check_width(row)
         if not name:

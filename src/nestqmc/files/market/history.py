@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nestqmc._types import Array
 from nestqmc.files.cells import currencies, dates, numbers
-from nestqmc.files.cells.words import is_missing, quoted
+from nestqmc.files.cells.words import is_missing, quoted, squeezed, vocabulary
 from nestqmc.files.market import layouts
 from nestqmc.files.names import Names
 from nestqmc.files.notes import Notes, some
@@ -30,6 +30,7 @@ _MAX_FILES = 50_000
 # This many assets show a file's decimal mark; asking all would double the time to read it.
 _WITNESSES = 10
 _BARE = re.compile("[0-9.]*")
+_SUMMARIES = vocabulary("total sum average mean min max highest lowest stdev")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 # What downloads add to the ticker in a file's name: aapl_us_d, AAPL Historical Data (1).
 _EXTRA = (
@@ -131,8 +132,9 @@ def _read(
     for row in sorted(set().union(*(track.rows for track in tracks))):
         cells = table.rows[row]
         if (cell := cells[column]) not in days:
-            if not dates.looks_like_date(cell) and all(numbers.roughly(x) is None for x in cells):
-                notes.tell(table.name, "skipped, as text", row)
+            is_text = all(numbers.roughly(x) is None for x in cells)
+            if squeezed(cell) in _SUMMARIES or (is_text and not dates.looks_like_date(cell)):
+                notes.tell(table.name, "skipped, as text or a summary", row)
                 continue
             with table.at(row, table.title(column)):
                 days[cell] = dates.parse(cell, orders, bool(order)).toordinal()

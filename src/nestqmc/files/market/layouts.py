@@ -22,6 +22,7 @@ _CLOSES = (
 )
 _ADJUSTED = ("adjclose", "adjustedclose", "adjusted", "closeadj", "adjcloseprice")
 _PRICES = frozenset(_CLOSES + _ADJUSTED)
+_BARS = vocabulary("open high low close last volume vol change time date") | set(_SYMBOLS)
 # As in AAPL.Close from quantmod, and Close_AAPL or ('Close', 'AAPL') from pandas.
 _FIELD = r"(?P<field>adj[._ ]?close|adjusted|close|price)"
 _JOINED = (
@@ -78,7 +79,8 @@ def tracks(table: Table, day: int, wanted: Names, owner: str | None) -> Iterator
     header, others = table.header, [i for i in range(len(table.header)) if i != day]
     fields = next((x for x in (header, *headings) if x and _PRICES & set(map(squeezed, x))), None)
     labels: dict[str, dict[str, int]] = {}
-    if fields is None or all(wanted.find(x) for x in fields if squeezed(x) in _PRICES):
+    has_names = any(wanted.find(header[i]) and squeezed(header[i]) not in _BARS for i in others)
+    if fields is None or (fields is header and has_names):
         for i in others:
             _add(table, labels, *_named(header[i], wanted), i)
         if not labels and owner and len(lone := [i for i in others if header[i]]) == 1:

@@ -44,7 +44,9 @@ class MarketData:
             found = list(map(listed.find, mentions))
             others = {loosely(x): x for x, name in zip(mentions, found, strict=True) if not name}
             wanted = Names([*filter(None, found), *others.values()])
-            self._history = read_history(settings, wanted, marks, notes)
+            history = read_history(settings, wanted, marks, notes)
+            # In the positions' order, so that the order of a file's columns changes no result.
+            self._history = {x: history[x] for x in wanted.exact.values() if x in history}
         self.names = Names([*rows, *self._history])
         self.date = settings.date or estimates.last_day(self._history.values())
         self._matrix = None

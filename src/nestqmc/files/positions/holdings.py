@@ -144,7 +144,7 @@ class _Reader:
 
     def _contract(self) -> Contract | None:
         cells = [cell for role in NAMING for cell in self._terms.all(role) if not self.find(cell)]
-        for cell in cells:
+        for cell in () if self._is_own and self._terms.cell("underlying") else cells:
             if symbols.is_future(cell) and cell not in self._terms.all("description"):
                 cause = f"{quoted(cell)} is a future or an option on one, which the model lacks"
                 raise UnsupportedError(cause, "symbol", "futures", "unknown products")

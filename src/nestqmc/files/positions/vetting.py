@@ -32,6 +32,7 @@ _HINTS = {
 }
 # Terms of a contract, or rates of exchange, that the model has no place for.
 _UNMODELLED = vocabulary("rebate payout cap floor participation quanto fx fxrate")
+_ENDED = vocabulary("closed cancelled canceled expired exercised assigned terminated")
 _SPELLED = (
     *("instrument", "underlying", "quantity", "strike", "maturity", "barrier", "fixings"),
     *("weights", "multiplier"),
@@ -108,6 +109,8 @@ def _hides_shorts(columns: Columns, i: int, cells: set[str]) -> bool:
 
 
 def _is_unmodelled(columns: Columns, words: set[str], cells: set[str]) -> bool:
+    if words & {"status", "state"} and _ENDED & set(map(squeezed, cells)):
+        return True
     terms = words & _UNMODELLED
     if "currency" in columns.places:
         terms -= {"fx", "fxrate"}
