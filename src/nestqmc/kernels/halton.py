@@ -28,7 +28,7 @@ _DIGITS = 31
 def _digits(start: int, m: int, base: float, digits: Array, ends: Array) -> int:
     """Write each index's digits, and its value up to each of them. Return how many there are."""
     count, power = 0, 1.0
-    while power < start + m:
+    while power < start + m or not count:
         below, power = power, power * base
         inverse, lower = 1 / power, 1 / below
         for j in range(m):
@@ -64,40 +64,44 @@ def scrambled(keys: Keys, start: int, bases: Array, shuffles: Array, out: Array)
     dim, n, m = out.shape
     width = min(m, CHUNK)
     digits, ends = np.empty((_DIGITS, width)), np.empty((_DIGITS, width), np.int32)
-    x, bits = np.empty(width), np.empty((n, m), np.uint32)
+    x, bits, offset = np.empty(width), np.empty((n, m), np.uint32), 0
     for d in range(dim):
-        base, inverse = bases[d], 1 / bases[d]
-        shuffle, shuffles = shuffles[: int(base) + CHUNK], shuffles[int(base) + CHUNK :]
+        base, inverse, shuffled = bases[d], 1 / bases[d], offset < len(shuffles)
+        # Views are made here: for each set of 32 points they would cost more than its arithmetic.
+        values = shuffles[offset:] if shuffled else digits[0]
         for done in range(0, m, width):
             size = min(width, m - done)
             count = _digits(start + done, size, base, digits, ends)
             for i in range(n):
                 stream = child(keys[i], d)
-                seed, power = child(stream, 0), 1.0
+                seed, chance, power = child(stream, 0), child(stream, 1), base
                 # All 52 bits, since the later points' digits are read from this one's.
-                x[:size] = (np.int64(stream >> u64(12)) + 0.5) * 2.0**-52
-                for k in range(count):
-                    chance = child(stream, 1 + k)
-                    factor, power = 1 + _below(chance, base - 1), power * base
-                    step, values, origin = 1 / power, digits[k], 0.0
-                    if not k and len(shuffle):
-                        place = int(_below(chance >> u64(32), base))
-                        first = place + int(digits[0, 0])
-                        values, origin = (
-                            shuffle[first - int(base) * (first >= base) :],
-                            shuffle[place] - base,
-                        )
+                zeroth = (np.int64(stream >> u64(12)) + 0.5) * 2.0**-52
+                factor, cell = 1 + _below(chance, base - 1), np.floor(zeroth * base)
+                place = int(_below(chance >> u64(32), base))
+                first = place + int(digits[0, 0])
+                origin = cell + factor * (base - values[place]) if shuffled else cell
+                first = first - int(base) * (first >= base) if shuffled else 0
+                for j in range(size):
+                    moved = origin + factor * values[u64(first + j)]
+                    moved -= base * np.floor((moved + 0.5) * inverse)
+                    fresh = (moved + _uniform(seed, ends[0, j])) * inverse
+                    x[j] = fresh if digits[0, j] else zeroth
+                for k in range(1, count):
+                    factor, power = 1 + _below(child(stream, 1 + k), base - 1), power * base
+                    step = 1 / power
                     for j in range(size):
                         cell = np.floor(x[j] * power)
-                        moved = cell + factor * (values[j] - origin)
+                        moved = cell + factor * digits[k, j]
                         carry = np.floor((moved + 0.5) * inverse) - np.floor((cell + 0.5) * inverse)
                         fresh = (moved - base * carry + _uniform(seed, ends[k, j])) * step
-                        x[j] = fresh if digits[k, j] else x[j]
-                row = bits[i, done:]
+                        # A choice would compile to a masked store, which is slow without AVX-512.
+                        moves = min(digits[k, j], 1.0)
+                        x[j] = moves * fresh + (1 - moves) * x[j]
                 for j in range(size):
-                    row[j] = np.int32(np.floor(min(x[j] * 2.0**32, 2.0**32 - 1)) - 2.0**31) ^ u32(
-                        2**31
-                    )
+                    signed = np.int32(np.floor(min(x[j] * 2.0**32, 2.0**32 - 1)) - 2.0**31)
+                    bits[i, u64(done + j)] = signed ^ u32(2**31)
+        offset += int(base) + CHUNK
         emit(bits, out[d])
 
 
