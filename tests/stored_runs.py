@@ -140,6 +140,21 @@ WIDER_RUNS = {
     "step_indices": (STEPS, EXCESS, {"rmse": 5e-3, "method": INDICES}),
 }
 
+SKETCHED = nq.models.portfolio(
+    [nq.models.Asset("A", 100, 0.3), nq.models.Asset("B", 50, 0.2)],
+    [
+        nq.models.Position("down_and_out_put", "A", 5, 105, 0.25, barrier=85, fixings=25),
+        nq.models.Position("call", "B", -9, 52, 0.5, volatility=0.25),
+    ],
+    correlation=0.4,
+    horizon=0.04,
+    rate=0.02,
+)
+BOOK_RUNS = {
+    "sketch": (SKETCHED, nq.ExpectedShortfall(0.975), {"max_cost": 3000}),
+    "partial_sketch": (nq.read_portfolio(BOOK), nq.ValueAtRisk(0.99), {"max_cost": 2e4}),
+}
+
 CALLS = nq.models.call_portfolio(8)
 PRESETS = ("mlmc", "mlqmc", "amlqmc", "adaptive", "multistep", "ml2r")
 # The problems, quantities and methods of level_statistics_v1.json.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_runs import BOOK, COMMAND, FIXTURES, LATER_RUNS, RUNS, STUDIES, WIDER_RUNS
+from stored_runs import BOOK, BOOK_RUNS, COMMAND, FIXTURES, LATER_RUNS, RUNS, STUDIES, WIDER_RUNS
 from support import SIGMAS, another_default_rng
 
 import nestqmc as nq
@@ -57,7 +57,7 @@ def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint_v2_*")), ids=lambda p: p.stem)
 def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
-    problem, quantity, options = (RUNS | LATER_RUNS | WIDER_RUNS)[
+    problem, quantity, options = (RUNS | LATER_RUNS | WIDER_RUNS | BOOK_RUNS)[
         name := path.stem.removeprefix("checkpoint_v2_")
     ]
     resumed = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)

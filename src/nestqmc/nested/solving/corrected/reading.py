@@ -50,6 +50,11 @@ _BY_CHANCE = 2.5
 _FEW_ROWS = 50
 # A row within the misfit of a threshold is on its other side with about this variance.
 _FLIP_VARIANCE = 0.25
+# A sketch that is within this share of the scale from g has g's own atoms.
+_FAITHFUL = 0.02
+# The g of such a model may come from quadrature, which is good to this share of its spread. Only
+# at an atom is a quantile known so well.
+_QUADRATURE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -60,12 +65,14 @@ class Reader:
     on_table: bool
     # What was asked. That of `means` is its aim.
     asked: Quantity
+    # Whether the proxy is the model's own sketch of all of g.
+    sketched: bool
 
     def estimate(self) -> Estimate:
         """Return the quantity."""
         means = self.means
         quantity, focus = means.quantity, means.focus
-        doubtful = focus.lump is not None or bool(means.plan.strays.size)
+        doubtful = bool(means.plan.strays.size) or (focus.lump is not None and self._fears_atoms())
         doubtful |= means.plan.tail_reach == 1 and not self.on_table
         if isinstance(self.asked, ValueOfInformation):
             return replace(outputs.value_of_information(means), doubtful=doubtful)
@@ -82,7 +89,14 @@ class Reader:
             read = self._shortfall if isinstance(quantity, ExpectedShortfall) else self._quantile
             found = self._tempered(read(1 - quantity.level))
         doubtful |= found.doubtful
-        return replace(found, doubtful=doubtful or self._lumpiness(focus.centre) > 0)
+        doubtful |= self._fears_atoms() and self._lumpiness(focus.centre) > 0
+        return replace(found, doubtful=doubtful)
+
+    def _fears_atoms(self) -> bool:
+        """Say whether atoms of g may be spread out in the proxy, where errors do not show them."""
+        focus = self.means.focus
+        gap = max(self.means.largest.blur, focus.lump or 0)
+        return not self.sketched or gap > _FAITHFUL * focus.scale
 
     def _probability(self, c: float) -> Estimate:
         means = self.means
@@ -100,9 +114,9 @@ class Reader:
         margin = _REACH * above.std_error + above.bias
         # A tail holds only so much, so a wide margin is scaled up from a narrower one.
         step = min(margin, min(p, 1 - p) / 2)
-        reach = max(abs(self._threshold(p + x, c, _ROUGHLY) - c) for x in (step, -step)) / (
-            step or 1
-        )
+        ends = (self._threshold(p + x, c, _ROUGHLY) for x in (step, -step))
+        # At an atom both ends are c, but for the precision of the search.
+        reach = max(*(abs(end - c) for end in ends), _PRECISION * view.width) / step if step else 0
         error, usual_reach = reach * above.std_error, focus.scale / focus.mass
         if margin > _ROUGH * min(p, 1 - p) or view.shrink < 1:
             # The curve may also be far noisier where the truth lies; by e, that is only natural.
@@ -114,6 +128,7 @@ class Reader:
         error = math.hypot(error, min(grain, means.misfit_bound))
         # At an atom the probability is too steep to show errors, which then move c as they are.
         moved = self._lumpiness(c) * max(view.blur, _LUMP_REACH * (focus.lump or 0))
+        moved += self.sketched * _QUADRATURE * means.pool.spread()
         outliers = Unseen(inner=means.plan.inner_outliers)
         moved += outliers.inner_shift(2 * view.round.size, focus.bend() / view.shrink)
         astray = abs(c - focus.centre) > _ASTRAY * math.hypot(view.width, focus.misfit)
@@ -173,9 +188,14 @@ class Reader:
         # The first step goes about as far as a usual slope would ask, within the kernel's width.
         guess = abs(first := excess(start)) * focus.scale / focus.mass
         step = math.copysign(min(max(1.5 * guess, finest), self.means.largest.width), first)
+        origin = start
         while (further := min(max(start + step, low), high)) != start:
             if excess(further) * first <= 0:
-                return float(brentq(excess, start, further, xtol=max(finest, share * abs(step))))
+                root = brentq(excess, start, further, xtol=max(finest, share * abs(step)))
+                # The step was far too long where the density is far higher than usual.
+                if abs(root - origin) < share * abs(step):
+                    root = brentq(excess, start, further, xtol=finest)
+                return float(root)
             start, step = further, 2 * step
         return start
 

@@ -47,7 +47,7 @@ def read_rounds(
     for number, quantity in enumerate(run.quantities):
         means = Means(run.plan, run.aims[number], number, rounds)
         with _checks.locating("on level 0"):
-            found = Reader(means, on_table, quantity).estimate()
+            found = Reader(means, on_table, quantity, run.model.is_sketched).estimate()
         result = _result(run, found, bounds_of(quantity), tolerance)
         if flat and not on_table:
             result = replace(result, std_error=math.inf, converged=False, message=_FLAT)
