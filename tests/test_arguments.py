@@ -313,7 +313,8 @@ RETURNS = np.random.default_rng(0).standard_normal((5, 12))
 def test_a_rounded_correlation_is_mended(decimals):
     exact = np.corrcoef(RETURNS.T)
     given = exact.round(decimals) if decimals else np.corrcoef(RETURNS.T, dtype="f4")
-    matrix = correlation_matrix(given, list("abcdefghijkl"))
+    with pytest.warns(RuntimeWarning, match="the largest change is"):
+        matrix = correlation_matrix(given, list("abcdefghijkl"))
     assert np.linalg.eigvalsh(matrix)[0] > 0
     assert (np.diag(matrix) == 1).all()
     assert np.linalg.norm(matrix - given) <= np.linalg.norm(exact - given)

@@ -118,9 +118,11 @@ def estimate(  # type: ignore[misc]
     quantities = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
     if not quantities:
         raise ValueError("the list of quantities is empty")
-    jobs, tolerance = jobs_for(problem, quantities, method), Tolerance(rmse, rtol)
-    budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
-    _check_request(jobs, tolerance, budget, checkpoint)
+    jobs = jobs_for(problem, quantities, method)
+    tolerance, budget = checked_request(jobs, rmse, rtol, max_cost)
+    _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
+    if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
+        raise ValueError("a checkpoint holds one payoff; give each a call and a file of its own")
     with contextlib.ExitStack() as stack:
         store = None
         if checkpoint is not None:
@@ -143,15 +145,16 @@ def estimate(  # type: ignore[misc]
     return results if several else results[0]
 
 
-def _check_request(
-    jobs: Sequence[Job], tolerance: Tolerance, budget: float, checkpoint: object
-) -> None:
+def checked_request(
+    jobs: Sequence[Job], rmse: float | None, rtol: float | None, max_cost: float | None
+) -> tuple[Tolerance, float]:
+    """Return the tolerance and the budget, if the jobs can work with them."""
+    tolerance = Tolerance(rmse, rtol)
+    budget = math.inf if max_cost in (None, math.inf) else _checks.above("max_cost", max_cost)
     if tolerance.is_open and math.isinf(budget):
         raise ValueError("give a tolerance (rmse or rtol), or a budget (max_cost)")
     for job in jobs:
         job.check_request(tolerance, budget / len(jobs))
     if tolerance.is_open and budget < (least := sum(job.least_budget() for job in jobs)):
         raise ValueError(f"max_cost = {budget:g} is too small; this method needs at least {least}")
-    _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
-    if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
-        raise ValueError("a checkpoint holds one payoff; give each a call and a file of its own")
+    return tolerance, budget

@@ -71,6 +71,7 @@ def test_a_budget_alone_is_shared_by_the_figures(book, tmp_path, capsys):
         (["--max-cost", "500"], "at least 1000"),
         (["--method", "best"], "unknown method"),
         (["--plot", "loss.txt"], "plot format"),
+        (["--by", "desk"], "desk"),
         (["--checkpoint", __file__], "not a nestqmc checkpoint"),
     ],
 )

@@ -11,8 +11,10 @@ from nestqmc import _checks, storage
 from nestqmc.checkpoints.file import Checkpoint, stored_slots
 from nestqmc.cli import book_summary, common, contributions, loss_plot
 from nestqmc.cli.digits import to_error
+from nestqmc.estimation import checked_request
 from nestqmc.files.book import read_book
 from nestqmc.files.example import write_example
+from nestqmc.jobs.kinds import jobs_for
 from nestqmc.models import Model
 from nestqmc.models.book.model import sure_loss
 from nestqmc.nested.method import shares_samples
@@ -65,12 +67,17 @@ def risk(args: argparse.Namespace) -> int:
         _checks.choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
         storage.writable_folder(args.plot.parent)
     with common.run_options(args) as options:
+        runs, request = _runs(list(quantities), args), _request(args)
         model, summary, groups = _opened(args)
+        # Bad options are refused before anything is printed.
+        for names in runs:
+            jobs = jobs_for(model, [quantities[name] for name in names], args.method)
+            checked_request(jobs, **request)
         if not args.json:
             print(book_summary.text(summary), end="\n\n", flush=True)
         sure = sure_loss(model)
         if sure is None:
-            results = _estimates(model, quantities, args, options)
+            results = _estimates(model, quantities, runs, args, request | options)
         else:
             results = {name: _exact(x, sure, args.seed) for name, x in quantities.items()}
         if not args.json:
@@ -104,16 +111,23 @@ def _opened(args: argparse.Namespace) -> tuple[Model, dict[str, Any], list[str]]
     return (model := book.model()), book_summary.summarise(book, model), groups
 
 
-def _estimates(
-    model: Model, quantities: dict[str, Any], args: argparse.Namespace, options: dict[str, Any]
-) -> dict[str, nq.Result]:
+def _request(args: argparse.Namespace) -> dict[str, Any]:
     rtol = 0.01 if (args.rmse, args.rtol, args.max_cost) == (None, None, None) else args.rtol
-    request = {"rmse": args.rmse, "rtol": rtol, "method": args.method, "max_cost": args.max_cost}
+    return {"rmse": args.rmse, "rtol": rtol, "max_cost": args.max_cost}
+
+
+def _estimates(
+    model: Model,
+    quantities: dict[str, Any],
+    runs: list[list[str]],
+    args: argparse.Namespace,
+    options: dict[str, Any],
+) -> dict[str, nq.Result]:
     found: dict[str, nq.Result] = {}
-    for names in _runs(list(quantities), args):
+    for names in runs:
         store = args.checkpoint and Checkpoint(args.checkpoint, ", ".join(names))
         wanted = [quantities[name] for name in names]
-        run = nq.estimate(model, wanted, checkpoint=store, **request, **options)
+        run = nq.estimate(model, wanted, method=args.method, checkpoint=store, **options)
         found |= zip(names, run, strict=True)
     return {name: found[name] for name in quantities}
 
@@ -129,10 +143,11 @@ def _exact(quantity: object, loss: float, seed: int) -> nq.Result:
 
 def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
     """Return the figures of each run. They share one, but for those that were begun otherwise."""
+    slots = stored_slots(args.checkpoint) if args.checkpoint else []
     if not shares_samples(args.method):
         return [[name] for name in names]
     runs, left = [], sorted(names)
-    for slot in stored_slots(args.checkpoint) if args.checkpoint else ():
+    for slot in slots:
         if set(begun := slot.split(", ")) <= set(left):
             runs.append(begun)
             left = [name for name in left if name not in begun]

@@ -16,6 +16,8 @@ _SPELLINGS = {
     "–": "-",
     "—": "--",
     "’": "'",
+    "′": "'",
+    "‐": "-",
     "≤": "<=",
     "≥": ">=",
     "≠": "!=",
@@ -30,6 +32,8 @@ _SPELLINGS = {
     "⁄": "/",
     "ĝ": "g_hat",
     "λ": "lambda",
+    **{"€": "EUR", "£": "GBP", "¥": "yen", "₹": "INR", "₩": "KRW", "₽": "RUB", "₪": "ILS"},
+    **{"₺": "TRY", "ł": "l"},
 }
 # A power is spelled whole: Windows-1252 has the ² of 2²⁴, but not the ⁴.
 _SYMBOL = re.compile("(?P<power>[⁰¹²³⁴-⁻ⁿʲˡˣᵀ]+)|(?P<index>[₀-₋ᵢⱼᵣ]+)|[^\x00-\x7f]")
