@@ -15,7 +15,7 @@ def peak_megabytes(code):
     # getrusage would report the peak that the child inherits from this process.
     report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     script = f"import nestqmc as nq\n{code}\n{report}"
-    return int(subprocess.check_output([sys.executable, "-c", script])) / 1024
+    return int(subprocess.check_output([sys.executable, "-c", script]).split()[-1]) / 1024
 
 
 def ratios():

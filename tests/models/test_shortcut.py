@@ -150,6 +150,15 @@ def test_a_distribution_with_an_atom_has_a_narrow_band_within_its_ends():
     assert (losses.high - losses.low < 0.02 * premium).all()
 
 
+@pytest.mark.parametrize("instrument", ["call", "digital_call"])
+def test_a_threshold_beside_an_expiring_options_kink_or_jump(instrument):
+    model = book([Position(instrument, "A", 1, 111, HORIZON)])
+    spot = 111.02 if instrument == "call" else 111
+    chance = stats.norm.cdf(np.log(spot / 100), 0.025 * HORIZON, 0.3 * np.sqrt(HORIZON))
+    asked = nq.Probability(todays_value(model)[0] - 0.02)
+    assert_agrees(nq.estimate(model, asked, rtol=0.01, seed=SEED), chance)
+
+
 def test_the_shortfall_of_a_book_on_one_asset_is_calibrated():
     model = book([Position("put", "A", -10, 90, 0.1), Position("call", "A", -10, 108, 0.1)])
     z = stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6)

@@ -74,28 +74,29 @@ class KnockOuts:
             pasts += [market.column(name, time) for time in times[times <= economy.horizon]]
             leg["table_end"], leg["past_end"] = entries, len(pasts)
         self._tables, self._pasts = np.concatenate(tables), np.array(pasts, int)
-        self._watched = self._legs["past_end"] > self._legs["past"]
 
     def loss(self, prices: Array) -> Array:
         """Return V₀ − V_τ, (groups, n), from the market's table transposed."""
         logs = np.log(prices) if len(self._legs) else prices
         return self.today[:, None] - self._values(logs, self._legs, len(self.today))
 
-    def by_column(self, prices: Array, watched: bool) -> Array:
-        """Return the value on each column of those that are `watched` before the horizon, or not.
+    def sharp(self, widths: Array) -> Array:
+        """Mark those that have a fixing by the horizon, or jump within a width of the log-price."""
+        legs = self._legs
+        return (legs["past_end"] > legs["past"]) | (legs["spread"] < widths[legs["column"]])
 
-        The former are taken to have survived.
-        """
-        legs = self._legs[self._watched == watched]
+    def by_column(self, prices: Array, marked: Array) -> Array:
+        """Return the value of the marked on each column, if they have survived."""
+        legs = self._legs[marked]
         legs["group"], legs["past_end"] = legs["column"], legs["past"]
         return self._values(np.log(prices), legs, len(prices))
 
-    def of_watched(self, moves: Array, levels: Array) -> Array | float:
-        """Return the value of those that are watched, from the market's moves (n, columns)."""
-        if not self._watched.any():
+    def of_marked(self, moves: Array, levels: Array, marked: Array) -> Array | float:
+        """Return the value of the marked, from the market's moves (n, columns)."""
+        if not marked.any():
             return 0.0
         logs = np.add(moves.T, np.log(levels)[:, None], order="C")
-        return self._values(logs, self._legs[self._watched], 1)[0]
+        return self._values(logs, self._legs[marked], 1)[0]
 
     def _values(self, logs: Array, legs: Array, groups: int) -> Array:
         out = np.zeros((groups, logs.shape[1]))
@@ -136,8 +137,9 @@ def _from_spot(leg: Any, times: Array, spot: float) -> float:
 def _table(leg: Any, ahead: Array) -> Array:
     """Return the mean payoffs from the horizon, or none where a formula gives them."""
     drift = _start(leg, ahead)
+    first = ahead[0] if len(ahead) else 0
+    leg["spread"], leg["centre"] = leg["volatility"] * math.sqrt(first), -drift * first
     if len(ahead) < 2:
         return np.empty(0)
-    leg["spread"], leg["centre"] = leg["volatility"] * math.sqrt(ahead[0]), -drift * ahead[0]
     distances = survival.table_distances(leg["far"], leg["spread"], leg["centre"])
     return survival.mean_payoffs(leg, ahead, distances)

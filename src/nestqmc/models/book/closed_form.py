@@ -31,11 +31,28 @@ class ClosedForm:
         """Return V₀ − V_τ, (groups, n), from the market's table transposed."""
         return self.today[:, None] - _values(prices, self._legs, self._groups)
 
-    def by_column(self, prices: Array) -> Array:
-        """Return the value of all that reads each of the table's columns, shaped like `prices`."""
-        legs = self._legs.copy()
+    def sharpest(self, widths: Array, levels: Array, most: int) -> Array:
+        """Mark the largest that jump or bend within a width of their column's log-price."""
+        legs, marked = self._legs, np.zeros(len(self._legs), bool)
+        sharp = np.flatnonzero((legs["spread"] < widths[legs["column"]]) & (legs["linear"] == 0))
+        steps = np.where(legs["digital"], 1, (widths * levels)[legs["column"]])
+        sizes = np.abs(legs["amount"] * steps)[sharp]
+        marked[sharp[np.argsort(-sizes, kind="stable")[:most]]] = True
+        return marked
+
+    def by_column(self, prices: Array, marked: Array) -> Array:
+        """Return the value of the marked on each of the table's columns, shaped like `prices`."""
+        legs = self._legs[marked]
         legs["group"] = legs["column"]
         return _values(prices, legs, len(prices))
+
+    def of_marked(self, moves: Array, levels: Array, marked: Array) -> Array | float:
+        """Return the value of the marked, from the market's moves (n, columns)."""
+        if not len(legs := self._legs[marked]):
+            return 0.0
+        columns, legs["column"] = np.unique(legs["column"], return_inverse=True)
+        legs["group"] = 0
+        return _values(levels[columns, None] * np.exp(moves[:, columns].T, dtype=float), legs, 1)[0]
 
 
 def _legs(holdings: Sequence[Holding], market: Market) -> list[Array]:

@@ -8,6 +8,8 @@ from scipy.interpolate import PchipInterpolator
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.kernels import curves
+from nestqmc.models.book.barriers import KnockOuts
+from nestqmc.models.book.closed_form import ClosedForm
 from nestqmc.models.book.loss import BookLoss
 from nestqmc.models.book.market import Market
 from nestqmc.models.book.valuation import Valuation
@@ -27,19 +29,22 @@ _MOST_UNDERLYINGS = 16
 _BULK = 2.5
 # So many assets' far moves are offered as rays. Any more would together be common enough to meet.
 _RAYS = 32
+# A line cannot follow a payoff that is smoothed over fewer cells than the first number, so such
+# options are valued in full. Past the second number of them, the smaller ones' errors average out.
+_SHARP_CELLS, _MOST_SHARP = 2, 32
 
 
 class Curves(Sketch):
     """The loss that each of the market's prices would cause alone, summed.
 
     That is all of the loss for positions that read one price. Knock-outs that read several by the
-    horizon are valued in full.
+    horizon are valued in full, as are large jumps and kinks.
     """
 
     def __init__(self, valuation: Valuation, loss: BookLoss) -> None:
         self._market = market = valuation.market
         self.whole = not valuation.held.exotics
-        self._today, self._knock_outs = valuation.known_today(), valuation.knock_outs
+        self._today = valuation.known_today()
         cells = int(np.clip(_ENTRIES // len(market.times), *_CELLS))
         z = np.linspace(-_REACH, _REACH, cells + 1)
         spread = market.economy.volatility[market.assets] * np.sqrt(market.times)
@@ -47,12 +52,19 @@ class Curves(Sketch):
         inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         self._scales = cells / (2 * _REACH) * inverse
         prices = market.levels[:, None] * np.exp(np.outer(spread, z))
-        self._curves = -valuation.formulas.by_column(prices)
-        self._curves -= self._knock_outs.by_column(prices, watched=False)
+        widths = _SHARP_CELLS * (z[1] - z[0]) * spread
+        formulas, knock_outs = valuation.formulas, valuation.knock_outs
+        self._in_full: tuple[tuple[ClosedForm | KnockOuts, Array], ...] = (
+            (formulas, formulas.sharpest(widths, market.levels, _MOST_SHARP)),
+            (knock_outs, knock_outs.sharp(widths)),
+        )
+        self._curves = np.zeros_like(prices)
+        for held, marked in self._in_full:
+            self._curves -= held.by_column(prices, ~marked)
         if valuation.held.exotics:
             swept = PchipInterpolator(_SWEEP, _exotic_losses(valuation, loss), axis=1)
             self._curves[: market.economy.size] += swept(z)
-        shapes = self._curves - self._knock_outs.by_column(prices, watched=True)
+        shapes = self._curves - sum(held.by_column(prices, x) for held, x in self._in_full)
         shapes -= shapes[:, [cells // 2]]
         # About the most by which two scenarios can differ.
         self.swing = float(np.ptp(shapes, axis=1).sum())
@@ -83,9 +95,9 @@ class Curves(Sketch):
         return self._padded(self._rays)
 
     def _change(self, y: Array) -> Array:
-        moves = self._market.moves(y, np.float32)
-        watched = self._knock_outs.of_watched(moves, self._market.levels)
-        return curves.summed(moves, self._scales, self._curves) - watched
+        moves, levels = self._market.moves(y, np.float32), self._market.levels
+        in_full = sum(held.of_marked(moves, levels, marked) for held, marked in self._in_full)
+        return curves.summed(moves, self._scales, self._curves) - in_full
 
     def _padded(self, vectors: Array) -> Array:
         out = np.zeros((*vectors.shape[:-1], self._market.outer_dim))
