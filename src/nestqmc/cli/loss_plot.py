@@ -18,8 +18,9 @@ from nestqmc.models import Model
 from nestqmc.models.book.model import sure_loss
 from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
 
-# The plot's own run takes this share of --max-cost on top, and at most what draws a thin band.
-_SHARE, _MOST_COST = 0.25, 2**16
+# The plot's own run takes this share of --max-cost on top, or else this multiple of what the
+# figures cost, and at most what draws a thin band.
+_SHARE, _MULTIPLE, _MOST_COST = 0.25, 2, 2**16
 # On the normal scale: the curve reaches this far, or half a deviation past the farthest figure.
 # The tail begins at the second number, and each view has the last number of quantiles.
 _REACH, _TAIL, _QUANTILES = 3.1, 1.25, 12
@@ -42,7 +43,9 @@ def draw(
     bulk, tail = (np.linspace(*ends, _QUANTILES) for ends in ((-_REACH, _TAIL), (_TAIL, reach)))
     levels = ndtr(np.r_[bulk[:-1], tail])
     if (sure := sure_loss(model)) is None:
-        cost = np.clip(_SHARE * (max_cost or math.inf), LEAST_BUDGET, _MOST_COST)
+        spent = max(result.cost for _, result in figures.values())
+        wanted = _SHARE * max_cost if max_cost else _MULTIPLE * spent
+        cost = np.clip(wanted, LEAST_BUDGET, _MOST_COST)
         losses = nq.loss_distribution(model, levels, max_cost=cost, **options)
     else:
         losses = LossDistribution(levels, *np.full((3, len(levels)), sure), ())  # type: ignore[call-arg, arg-type]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from scipy.special import ndtr
 
 from nestqmc._types import Array
@@ -34,6 +33,9 @@ class Law:
     @property
     def is_discrete(self) -> bool:
         """Whether all its mass lies on separate points."""
+        # Importing it takes half a second, which `import nestqmc` need not pay.
+        from scipy import stats
+
         family = getattr(self.distribution, "dist", self.distribution)
         newer = any(kind.__name__ == "DiscreteDistribution" for kind in type(family).__mro__)
         return newer or isinstance(family, stats.rv_discrete)
