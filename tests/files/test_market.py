@@ -39,6 +39,12 @@ LAYOUTS = {
         f"Closing prices\n\n{PRICES.to_csv()}Average,1,2\nSource: the exchange\n"
     ),
     "serial dates": one(PRICES.set_axis((DAYS - pd.Timestamp("1899-12-30")).days).to_csv()),
+    "long, in several spellings": one(
+        PRICES.melt(ignore_index=False, var_name="Ticker", value_name="Close")
+        .to_csv()
+        .replace("AAA", "aaa.us", 3)
+        .replace("BBB", "\uff22\uff22\uff22", 2)
+    ),
     "write.table": one(PRICES.to_csv(sep=" ").removeprefix("Date ")),
     "long": one(PRICES.melt(ignore_index=False, var_name="Ticker", value_name="Close").to_csv()),
     "yfinance by ticker": one(BOTH.to_csv()),

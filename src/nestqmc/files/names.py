@@ -1,17 +1,20 @@
 """Match an asset's name between files that spell it differently."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from nestqmc.files.cells import symbols
 
 # Stooq and Bloomberg add the country, which brokers there leave out.
-_DECORATION = re.compile(r"^[$^.]|(\.us| us equity| us| index)$|[\s./_*-]")
+_DECORATION = re.compile(r"^[$^.]|(\.us| us equity| us| index)$|[\0\s./_*-]")
 
 
 def loosely(name: str) -> str:
     """Return what BRK.B, BRK/B, brk-b.us and BRKB have in common."""
-    return name if symbols.is_future(name) else _DECORATION.sub("", name.casefold())
+    if symbols.is_future(name):
+        return name
+    return _DECORATION.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 class Names:

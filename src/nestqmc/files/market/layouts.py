@@ -149,9 +149,13 @@ def _long(
     groups: dict[str, list[int]] = {}
     for row in rows:
         groups.setdefault(table.rows[row][symbol].casefold(), []).append(row)
+    # A name may be spelled in several ways, where two downloads were joined.
+    named: dict[str, list[int]] = {}
     for label, members in groups.items():
         if name := wanted.find(label) or (owner if len(groups) == 1 else None):
-            yield _track(name, members, prices)
+            named.setdefault(name, []).extend(members)
+    for name, members in named.items():
+        yield _track(name, sorted(members), prices)
 
 
 def _track(name: str, rows: list[int], prices: dict[str, int]) -> Track:
