@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.multilevel.display import Page, data_frame
 from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.sums import LevelSums
+
+_RATES = {"alpha": "α", "beta": "β", "gamma": "γ", "eta": "η"}
+_SHOWN = ("mean", "mean_error", "variance", "kurtosis", "kvf", "cost", "consistency")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +67,34 @@ class LevelStatistics:
     gamma_error: float
     eta: float
     eta_error: float
+
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame with a row for each level. Its `attrs` hold the rest."""
+        fields = {name: x for name, x in vars(self).items() if name != "levels"}
+        arrays = {name: x for name, x in fields.items() if np.ndim(x)}
+        frame = data_frame({"level": self.levels} | arrays).set_index("level")
+        frame.attrs = {name: x for name, x in fields.items() if name not in arrays}
+        return frame
+
+    def __str__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self._page().lines[0])
+
+    def _page(self) -> Page:
+        rates = [
+            f"{symbol} = {getattr(self, name):.2f} ± {getattr(self, name + '_error'):.2f}"
+            for name, symbol in _RATES.items()
+            if not math.isnan(getattr(self, name))
+        ]
+        table = [["level", *(name.replace("_", " ") for name in _SHOWN)]]
+        for k, level in enumerate(self.levels):
+            table.append([str(level), *(f"{getattr(self, name)[k]:.4g}" for name in _SHOWN)])
+        return Page([", ".join([*rates, f"{self.n:,} samples a level"])], table)
 
 
 def statistics_of(sums: dict[int, LevelSums], refinement: int, output: int = 0) -> LevelStatistics:

@@ -9,7 +9,12 @@ from typing import Any
 from scipy.special import stdtrit
 
 from nestqmc import _checks, storage
+from nestqmc.multilevel.display import Page, data_frame
 
+_FURTHER_COLUMNS = (
+    *("std_error", "bias", "converged", "cost", "missable", "missable_in_tail"),
+    *("seed", "method", "message"),
+)
 _FORMAT, _VERSION = "nestqmc result", 3
 # A result without indices is saved as this version, which earlier releases read too.
 _WITHOUT_INDICES = 2
@@ -132,28 +137,44 @@ class Result:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the result {path} is damaged: {error!r}") from None
 
+    def to_frame(self) -> Any:
+        """Return a pandas DataFrame of one row, with the 95% interval as `low` and `high`.
+
+        ``pandas.DataFrame(result.levels)`` is the table of levels.
+        """
+        low, high = self.interval()
+        row = {"value": self.value, "rmse": self.rmse, "low": low, "high": high}
+        row |= {name: getattr(self, name) for name in _FURTHER_COLUMNS}
+        return data_frame({name: [x] for name, x in row.items()})
+
     def __str__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        # IPython shows the members of a list by this.
+        printer.text(self._page().lines[0] + ", not converged" * (not self.converged))
+
+    def _page(self) -> Page:
         low, high = self.interval()
         digits = significant_digits(self.value, self.rmse)
         noted = bool(self.message) or not self.converged
-        labels = [str(row.index or row.level) for row in self.levels]
-        heading = "index" if any(row.index for row in self.levels) else "level"
-        width = max(map(len, [heading, *labels]))
         lines = [
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
             f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
             *[("Note: " if self.converged else "Not converged: ") + self.message] * noted,
             *self._blind_spot(),
             self.method,
-            f"{heading:>{width}}"
-            "     samples        mean   std error    variance    kurtosis        cost",
         ]
-        for label, row in zip(labels, self.levels, strict=True):
+        heading = "index" if any(row.index for row in self.levels) else "level"
+        table = [[heading, "samples", "mean", "std error", "variance", "kurtosis", "cost"]]
+        for row in self.levels:
             figures = (row.mean, row.std_error, row.variance, row.kurtosis, row.cost)
-            lines.append(
-                f"{label:>{width}}{row.samples:12d}" + "".join(f"{x:12.4g}" for x in figures)
-            )
-        return "\n".join(lines)
+            labels = str(row.index or row.level), str(row.samples)
+            table.append([*labels, *(f"{x:.4g}" for x in figures)])
+        return Page(lines, table)
 
     def _blind_spot(self) -> list[str]:
         if self.missable >= 1:
