@@ -16,7 +16,7 @@ _FURTHER_COLUMNS = (
     *("seed", "method", "message"),
 )
 _FORMAT, _VERSION = "nestqmc result", 3
-# A result without indices is saved as this version, which earlier releases read too.
+# A result without indices is saved as this version, which has no place for them.
 _WITHOUT_INDICES = 2
 
 
