@@ -22,6 +22,7 @@ from support import (
 
 import nestqmc as nq
 from nestqmc.nested.parts.proxy.halves import halves
+from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Lattice, Sobol
@@ -239,3 +240,10 @@ def test_a_payoff_that_a_hurried_survey_has_not_reached_gets_no_small_error_bar(
     with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
         results = [nq.estimate(three, corner, max_cost=4e4, seed=s) for s in seeds(30)]
     assert_covers(results, exact)
+
+
+def test_a_pool_keeps_ties_in_their_order():
+    h = np.random.default_rng(SEED).standard_normal(5000).round(3)
+    pool, order = Pool.of(h, np.ones(len(h)))
+    assert order.tolist() == sorted(range(len(h)), key=h.__getitem__)
+    assert pool.h.tolist() == sorted(h)

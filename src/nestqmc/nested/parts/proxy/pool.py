@@ -25,8 +25,12 @@ class Pool:
     @classmethod
     def of(cls, h: Array, weights: Array) -> tuple["Pool", Array]:
         """Return the pool, and the order that it puts the scenarios in."""
-        order = np.argsort(h, kind="stable")
-        return cls(h[order], weights[order] / weights.sum()), order
+        rising = h[order := np.argsort(h)]
+        # A stable sort is several times slower, but this one orders ties by the processor.
+        equal = rising[1:] == rising[:-1]
+        tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
+        order[tied] = order[tied][np.lexsort((order[tied], rising[tied]))]
+        return cls(rising, weights[order] / weights.sum()), order
 
     @functools.cached_property
     def _from_top(self) -> Array:

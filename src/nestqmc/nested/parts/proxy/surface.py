@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, stats
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
 from scipy.interpolate import BSpline
 from scipy.ndimage import uniform_filter1d
 
@@ -26,6 +27,8 @@ _FREEDOM_COST = 1.4
 _STEADY = 1.0
 # Gauss–Newton steps that turn the direction; each about squares its error.
 _TURNS = 3
+# Maps four neighbouring B-spline coefficients to their cell's cubic, from the highest power down.
+_CUBIC = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,17 @@ class Surface:
 
     def __call__(self, y: Array) -> Array:
         """Return h at outer normals (n, dim)."""
-        return self.curve()(_along(y, self.direction)) + self.rest(y)
+        # Equal cells need no search, which makes this several times as fast as `curve`.
+        cubics = _CUBIC @ sliding_window_view(self.spline, 4).T
+        cells = cubics.shape[1]
+        u = (_along(y, self.direction) + _REACH) * (cells / (2 * _REACH))
+        cell = np.minimum(u.astype(np.intp), cells - 1)
+        u -= cell
+        value = cubics[0].take(cell)
+        for coefficients in cubics[1:]:
+            value *= u
+            value += coefficients.take(cell)
+        return value + self.rest(y)
 
     def curve(self) -> BSpline:
         """Return the spline."""
@@ -168,8 +181,10 @@ def _predicted_error(values: Array, fits: Array, freedom: float) -> float:
 
 def find_direction(y: Array, g: Array) -> Array:
     """Return the direction along which a spline best explains values of g with little noise."""
+    from scipy.stats import rankdata
+
     # Ranks keep a few huge values from deciding it.
-    g = stats.rankdata(g) / len(g) - 0.5
+    g = rankdata(g) / len(g) - 0.5
     starts = [_least_squares(y, g - g.mean())]
     if y.shape[1] <= _LINEAR_DIM:
         # A loss that is even in the direction has no slope, but its Hessian shows it.
