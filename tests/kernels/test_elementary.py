@@ -41,11 +41,12 @@ def test_exp_keeps_nan_and_does_not_wrap_around(dtype):
 
 
 def test_the_normal_law_matches_scipy_far_into_the_tail():
-    cdf = np.vectorize(elementary.normal_cdf)
+    compiled = numba.njit(lambda x: elementary.normal_cdf(x))
+    cdf = np.vectorize(compiled)
     x = np.linspace(-37, 9, 4001)
     assert np.abs(cdf(x) / ndtr(x) - 1).max() < 1e-12
     np.testing.assert_allclose(cdf([-np.inf, -1e99, 1e99, np.inf]), [0, 0, 1, 1], atol=1e-300)
-    assert np.isnan(elementary.normal_cdf(np.nan))
+    assert np.isnan(compiled(np.nan))
 
 
 @pytest.mark.parametrize("shape", [(3, 5, 1), (3, 5, 7), (8, 64, 7), (4, 32, 40)])

@@ -9,9 +9,7 @@ from numba.extending import overload
 
 from nestqmc.kernels import coefficients as fitted
 from nestqmc.kernels.intrinsics import polynomial
-from nestqmc.kernels.jit import OPTIONS, inline
-
-_INLINED = {**OPTIONS, "forceinline": True}
+from nestqmc.kernels.jit import INLINED, inline
 
 
 def _layout(width: int) -> tuple[Any, Any, int, int]:
@@ -24,7 +22,7 @@ def exp(x: Any) -> Any:
     raise TypeError("exp can only be called from a kernel")
 
 
-@overload(exp, jit_options=_INLINED, strict=False)
+@overload(exp, jit_options=INLINED, strict=False)
 def _compile_exp(x: Any) -> Callable[..., Any]:
     real, whole, mantissa, bias = _layout(x.bitwidth)
     series = fitted.EXP32 if x.bitwidth == 32 else fitted.EXP64
@@ -90,7 +88,7 @@ def coordinate(bits: Any, out: Any) -> Any:
     raise TypeError("coordinate can only be called from a kernel")
 
 
-@overload(coordinate, jit_options=_INLINED, strict=False)
+@overload(coordinate, jit_options=INLINED, strict=False)
 def _compile_coordinate(bits: Any, out: Any) -> Callable[..., Any]:
     if out.dtype.name == "uint32":
         return lambda bits, out: bits
