@@ -21,7 +21,7 @@ def test_normals_match_scipy_out_to_the_extreme_integers(dtype, error):
     low = np.r_[0:100, np.geomspace(1, 2**31 - 1, 10**5), np.linspace(0, 2**31 - 1, 10**5)]
     bits = np.r_[low.astype(np.uint32), ~low.astype(np.uint32)]
     out = np.empty(bits.size, dtype)
-    points.convert(bits, out)
+    points.to_normal(bits, out)
     assert np.abs(out - ndtri((bits + 0.5) / 2**32)).max() < error
     assert np.array_equal(out[: low.size], -out[low.size :])
 
@@ -70,3 +70,13 @@ def test_row_means(m):
     values = np.random.default_rng(0).normal(size=(5, m))
     np.testing.assert_allclose(row_means(values), values.mean(axis=1), atol=1e-15)
     assert row_means(np.full((1, m), 0.1)) == 0.1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_normal_is_the_same_in_a_vector_and_on_its_own(dtype):
+    bits = np.random.default_rng(0).integers(2**32, size=1000, dtype=np.uint32)
+    together, alone = np.empty((2, bits.size), dtype)
+    points.to_normal(bits, together)
+    for i in range(bits.size):
+        points.to_normal(bits[i : i + 1], alone[i : i + 1])
+    assert np.array_equal(together, alone)

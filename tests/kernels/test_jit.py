@@ -129,9 +129,7 @@ def test_editing_an_inlined_helper_refreshes_the_cache(tmp_path):
     assert list((tmp_path / "cache").rglob("*.nbc"))
     helper = tmp_path / "nestqmc" / "kernels" / "elementary.py"
     source = helper.read_text("utf-8")
-    helper.write_text(
-        source.replace("size if upper else -size", "-size if upper else size"), "utf-8"
-    )
+    helper.write_text(source.replace("choose(size, -size)", "choose(-size, size)"), "utf-8")
     assert float(python("-c", DRAW, env=env).stdout) == -before
 
 

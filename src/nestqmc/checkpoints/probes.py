@@ -28,7 +28,7 @@ from nestqmc.nested.problem import (
 )
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.nested.sampling.grids import finest_grid
-from nestqmc.samplers import IID, PointSet, Sampler
+from nestqmc.samplers import IID, PointSet
 from nestqmc.samplers.base import point_sets
 
 # A loss is called this many times, on this many scenarios of this many points: 1,536 evaluations.
@@ -168,14 +168,12 @@ def _read(workers: Workers, functions: dict[str, Any]) -> Iterator[tuple[str, Ar
 
 
 @dataclass(frozen=True)
-class _Wide(Sampler):
+class _Wide(IID):
     """Independent normals, stretched."""
 
     stretch: float
 
-    independent = True
-
-    def _fill(self, keys: Keys, start: int, out: Array) -> None:
+    def _fill_normals(self, keys: Keys, start: int, out: Array) -> None:
         dim, _, m = out.shape
         normals = point_sets(IID(), keys, start, m, dim).transpose(2, 0, 1)
         np.clip(self.stretch * normals, -_FARTHEST, _FARTHEST, out=out)

@@ -15,7 +15,7 @@ import numpy as np
 
 from nestqmc._types import Array, Keys
 from nestqmc.kernels.jit import inline, kernel
-from nestqmc.kernels.points import child, emit
+from nestqmc.kernels.points import child
 
 u32, u64 = np.uint32, np.uint64
 # Points are made so many at a time, so that their digits stay in the cache.
@@ -64,7 +64,7 @@ def scrambled(keys: Keys, start: int, bases: Array, shuffles: Array, out: Array)
     dim, n, m = out.shape
     width = min(m, CHUNK)
     digits, ends = np.empty((_DIGITS, width)), np.empty((_DIGITS, width), np.int32)
-    x, bits, offset = np.empty(width), np.empty((n, m), np.uint32), 0
+    x, offset = np.empty(width), 0
     for d in range(dim):
         base, inverse, shuffled = bases[d], 1 / bases[d], offset < len(shuffles)
         # Views are made here: for each set of 32 points they would cost more than its arithmetic.
@@ -100,9 +100,8 @@ def scrambled(keys: Keys, start: int, bases: Array, shuffles: Array, out: Array)
                         x[j] = moves * fresh + (1 - moves) * x[j]
                 for j in range(size):
                     signed = np.int32(np.floor(min(x[j] * 2.0**32, 2.0**32 - 1)) - 2.0**31)
-                    bits[i, u64(done + j)] = signed ^ u32(2**31)
+                    out[d, i, u64(done + j)] = signed ^ u32(2**31)
         offset += int(base) + CHUNK
-        emit(bits, out[d])
 
 
 @kernel

@@ -16,7 +16,11 @@ INLINED = _KERNEL | {"forceinline": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop that Python calls. It releases the GIL, and is cached unless a closure."""
+    """Compile a loop that Python calls. It releases the GIL, and is cached unless a closure.
+
+    Those that every run needs take their working space from the caller: an allocation or a slice
+    takes longer to compile than the loop does.
+    """
     dispatcher = numba.njit(**_KERNEL)(function)
     # A closure's values are compiled in, and the cache knows a kernel only by its source.
     if function.__closure__ is None:

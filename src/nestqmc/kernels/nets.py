@@ -12,7 +12,7 @@ import numpy as np
 from nestqmc._types import Array, Keys
 from nestqmc.kernels.intrinsics import reverse_bits
 from nestqmc.kernels.jit import inline, kernel
-from nestqmc.kernels.points import child, emit
+from nestqmc.kernels.points import child
 
 u32, u64 = np.uint32, np.uint64
 # Each component's keys: one for its shift, and then one for each column of its scrambling matrix.
@@ -86,29 +86,27 @@ def _stirred_net(columns: Array, start: int, net: Array) -> None:
     size, bit = 1, 0
     while size < len(net):
         step = reverse_bits(columns[bit])
-        low, high = net[:size], net[size:]
         for j in range(size):
-            high[j] = low[j] ^ step
+            net[u64(size + j)] = net[j] ^ step
         size, bit = 2 * size, bit + 1
     for j in range(len(net)):
         net[j] = _stir(net[j])
 
 
-@kernel
 def owen(keys: Keys, start: int, columns: Array, out: Array) -> None:
     """Owen-scramble points `start` onwards, once for each key."""
+    _owen(keys, start, columns, np.empty(out.shape[2], np.uint32), out)
+
+
+@kernel
+def _owen(keys: Keys, start: int, columns: Array, net: Array, out: Array) -> None:
     dim, n, m = out.shape
-    net, bits = np.empty(m, np.uint32), np.empty((n, m), np.uint32)
-    first_map, second_map = np.empty(n, np.uint64), np.empty(n, np.uint64)
     for d in range(dim):
         _stirred_net(columns[d], start, net)
         for i in range(n):
-            first_map[i], second_map[i] = child(keys[i], 2 * d), child(keys[i], 2 * d + 1)
-        for i in range(n):
-            one, two = first_map[i], second_map[i]
+            one, two = child(keys[i], 2 * d), child(keys[i], 2 * d + 1)
             for j in range(m):
-                bits[i, j] = reverse_bits(_scrambled(net[j], one, two))
-        emit(bits, out[d])
+                out[d, i, j] = reverse_bits(_scrambled(net[j], one, two))
 
 
 @kernel
@@ -117,9 +115,9 @@ def interlaced_owen(
 ) -> None:
     """Do as `owen` for a net of higher order, given its `spreading`."""
     dim, n, m = out.shape
-    net, bits, steps = np.empty(m, np.uint32), np.empty((n, m), np.uint32), _unpacked(table)
-    flat = bits.reshape(-1)
+    net, steps = np.empty(m, np.uint32), _unpacked(table)
     for d in range(dim):
+        flat = out[d].reshape(-1)
         flat[:] = 0
         for place in range(order):
             part, shift = order * d + place, u32(place & 31)
@@ -128,8 +126,7 @@ def interlaced_owen(
                 one, two = child(keys[i], 2 * part), child(keys[i], 2 * part + 1)
                 for j in range(m):
                     digits = _spread(_scrambled(net[j], one, two), steps)
-                    bits[i, j] |= reverse_bits(u32(digits << shift))
-        emit(bits, out[d])
+                    out[d, i, j] |= reverse_bits(u32(digits << shift))
 
 
 @inline
@@ -170,7 +167,7 @@ def linear(
     count, steps = 1, _unpacked(table)
     while 1 << (count - 1) < m:
         count += 1
-    vectors, bits = np.empty(count, np.uint32), np.empty((n, m), np.uint32)
+    vectors = np.empty(count, np.uint32)
     products, basis = np.empty((count, n), np.uint32), np.empty((count, n), np.uint32)
     for d in range(dim):
         basis[:] = 0
@@ -190,8 +187,7 @@ def linear(
                 for i in range(n):
                     digits = products[k, i] if order == 1 else _spread(products[k, i], steps)
                     basis[k, i] |= reverse_bits(u32(digits << u32(place & 31)))
-        _span(basis, bits)
-        emit(bits, out[d])
+        _span(basis, out[d])
 
 
 @inline

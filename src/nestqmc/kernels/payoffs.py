@@ -50,16 +50,17 @@ def black_scholes(prices: Array, logs: Array, legs: Array, totals: Array) -> Non
 
 
 @kernel
-def vanillas(returns: Array, s: Array, legs: Array, out: Array) -> None:
+def vanillas(returns: Array, s: Array, legs: Array, total: Array, out: Array) -> None:
     """Add amount·max(v, 0), or amount·1{v > 0}, where v = slope·spot·exp(scale·return) + offset.
 
     `returns` has shape (assets, n, m), `s` starts with the spots, and `out` has shape (n, m).
+    `total` is working space: zeros like one asset's returns.
     """
     _, n, m = returns.shape
     real = returns.dtype.type
     for first in range(0, len(legs), _GROUP):
-        total = np.zeros((n, m), returns.dtype)
-        for leg in legs[first : first + _GROUP]:
+        for k in range(first, min(first + _GROUP, len(legs))):
+            leg = legs[k]
             a, scale, offset, amount = (
                 leg.asset,
                 real(leg.scale),
@@ -79,6 +80,7 @@ def vanillas(returns: Array, s: Array, legs: Array, out: Array) -> None:
         for i in range(n):
             for j in range(m):
                 out[i, j] += total[i, j]
+                total[i, j] = 0
 
 
 @kernel

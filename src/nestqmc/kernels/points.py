@@ -1,4 +1,4 @@
-"""Randomised point sets. Each kernel fills `out[dimension, key, point]`.
+"""Randomised point sets. Each kernel fills `out[dimension, key, point]` with 32 bits a coordinate.
 
 A coordinate depends only on its key, dimension and index, so any slice of any sequence can be
 made again on its own.
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nestqmc._types import Array, Keys
-from nestqmc.kernels.elementary import coordinate
+from nestqmc.kernels.elementary import write_normals
 from nestqmc.kernels.intrinsics import reverse_bits
 from nestqmc.kernels.jit import inline, kernel
 
@@ -28,12 +28,10 @@ def child(key: Any, index: Any) -> Any:
 
 
 @kernel
-def child_keys(key: np.uint64, start: int, count: int) -> Keys:
-    """Return independent keys number `start` onwards, derived from one key."""
-    keys = np.empty(count, np.uint64)
-    for i in range(count):
-        keys[i] = child(key, start + i)
-    return keys
+def child_keys(key: np.uint64, start: int, out: Keys) -> None:
+    """Write independent keys number `start` onwards, derived from one key."""
+    for i in range(len(out)):
+        out[i] = child(key, start + i)
 
 
 def key_numbers(keys: Keys) -> Keys:
@@ -53,19 +51,11 @@ def numbered_keys(numbers: Keys) -> Keys:
     return keys
 
 
-@inline
-def emit(bits: Array, out: Array) -> None:
-    """Convert bits in a pass of its own: one long loop keeps the vector units full, whatever m."""
-    source, target = bits.reshape(-1), out.reshape(-1)
-    for j in range(source.size):
-        target[j] = coordinate(source[j], out)
-
-
 @kernel
 def lattice(keys: Keys, start: int, vector: Array, tent: bool, out: Array) -> None:
     """Shift lattice points `start` onwards, in radical-inverse order, once for each key."""
     dim, n, m = out.shape
-    phase, bits = np.empty(m, np.uint32), np.empty((n, m), np.uint32)
+    phase = np.empty(m, np.uint32)
     for d in range(dim):
         for j in range(m):
             phase[j] = reverse_bits(start + j) * vector[d]
@@ -74,32 +64,28 @@ def lattice(keys: Keys, start: int, vector: Array, tent: bool, out: Array) -> No
             for j in range(m):
                 x = u32(phase[j] + shift)
                 folded = u32(u32(x << 1) ^ u32(np.int32(x) >> 31))
-                bits[i, j] = folded if tent else x
-        emit(bits, out[d])
+                out[d, i, j] = folded if tent else x
 
 
 @kernel
 def independent(keys: Keys, start: int, out: Array) -> None:
     """Draw independent points `start` onwards for each key."""
     dim, n, m = out.shape
-    bits = np.empty((n, m), np.uint32)
     for d in range(dim):
         for i in range(n):
             stream = child(keys[i], d)
             for j in range(m):
-                bits[i, j] = child(stream, start + j) >> u64(32)
-        emit(bits, out[d])
+                out[d, i, j] = child(stream, start + j) >> u64(32)
 
 
 @kernel
-def convert(bits: Array, out: Array) -> None:
-    """Convert an array of bits for `out`."""
-    emit(bits, out)
+def to_normal(bits: Array, out: Array) -> None:
+    """Write the normal quantiles of the cells' midpoints. The bits may be the end of `out`."""
+    write_normals(bits, out)
 
 
 @kernel
 def to_unit(bits: Array, offset: float, out: Array) -> None:
     """Write the numbers that lie `offset` of the way through the cells that the bits name."""
-    source, target = bits.reshape(-1), out.reshape(-1)
-    for j in range(source.size):
-        target[j] = (source[j] + offset) * 2.0**-32
+    for j in range(len(bits)):
+        out[j] = (bits[j] + offset) * 2.0**-32

@@ -6,11 +6,15 @@ from nestqmc._types import Array
 from nestqmc.kernels.jit import kernel
 
 
-@kernel
 def row_means(values: Array) -> Array:
     """Return each row's mean in double precision; a constant row gives its value exactly."""
+    _write_means(values, out := np.empty(len(values)))
+    return out
+
+
+@kernel
+def _write_means(values: Array, out: Array) -> None:
     n, m = values.shape
-    out = np.empty(n)
     for i in range(n):
         first = np.float64(values[i, 0])
         a = b = c = d = 0.0
@@ -22,4 +26,3 @@ def row_means(values: Array) -> Array:
         for j in range(m - m % 4, m):
             a += values[i, j] - first
         out[i] = first + ((a + b) + (c + d)) / m
-    return out

@@ -43,15 +43,22 @@ class Sampler(ABC):
     def _fill(self, keys: Keys, start: int, out: Array) -> None:
         """Write points `start` onwards of each key's set into `out[dimension, key, point]`.
 
-        A uint32 array takes the coordinates' leading bits, and a float array their normal
-        quantiles. A sampler of powers of two is only asked for aligned blocks.
+        It takes each coordinate's leading 32 bits. A sampler of powers of two is only asked for
+        aligned blocks.
         """
+
+    def _fill_normals(self, keys: Keys, start: int, out: Array) -> None:
+        """Write the same points' normal quantiles."""
+        # The bits wait at the end of `out`, where each is read before it is written over.
+        bits = out.reshape(-1).view(np.uint32)[-out.size :]
+        self._fill(keys, start, bits.reshape(out.shape))
+        points.to_normal(bits, out.reshape(-1))
 
     def _unit(self, keys: Keys, start: int, m: int, dim: int) -> Array:
         """Return points in the unit cube, shape (keys, m, dim)."""
         bits = point_sets(self, keys, start, m, dim, np.uint32).transpose(2, 0, 1)
-        points.to_unit(bits, 0.5 if self._randomised else 0.0, out := np.empty(bits.shape))
-        return out.transpose(1, 2, 0)
+        points.to_unit(bits.ravel(), 0.5 if self._randomised else 0.0, out := np.empty(bits.size))
+        return out.reshape(bits.shape).transpose(1, 2, 0)
 
     def _sequence(self, keys: Keys, start: int, m: int, dim: int) -> Array:
         """Return the same for one key, as a piece of a sequence that later calls go on with."""
@@ -145,11 +152,10 @@ def point_sets(
 ) -> Array:
     """Return m points of each key's set, (keys, m, dim), as a view of dimension-major storage."""
     out = aligned_empty((dim, len(keys), m), dtype)
-    sampler._fill(keys, start, out)
+    (sampler._fill if dtype is np.uint32 else sampler._fill_normals)(keys, start, out)
     return out.transpose(1, 2, 0)
 
 
 def fill_from_unit(unit: Array, out: Array) -> None:
     """Do `_fill`'s work, given its points in the closed unit cube, (keys, m, dim)."""
-    bits = np.minimum(unit.transpose(2, 0, 1) * 2.0**32, 2**32 - 1).astype(np.uint32, order="C")
-    points.convert(bits, out)
+    out[:] = np.minimum(unit.transpose(2, 0, 1) * 2.0**32, 2**32 - 1)

@@ -26,15 +26,13 @@ class Mixture:
 
     def draw(self, normals: Array) -> tuple[Array, Array]:
         """Map normals (n, 1 + dim) to points and weights. The first coordinate picks the law."""
-        x, cuts = np.empty((self.means.shape[1], len(normals))), ndtri(self._shares.cumsum()[:-1])
-        mixtures.move(np.ascontiguousarray(normals.T, float), cuts, *self._laws, self._mirrors, x)
+        cuts = ndtri(self._shares.cumsum()[:-1])
+        x = mixtures.moved(np.ascontiguousarray(normals.T, float), cuts, *self._laws, self._mirrors)
         return x.T, self.weights(x.T)
 
     def weights(self, x: Array) -> Array:
         """Return the standard normal density over this law's, at points (n, dim)."""
-        out = np.empty(len(x))
-        mixtures.weigh(np.ascontiguousarray(x.T, float), self._shares, *self._laws, out)
-        return out
+        return mixtures.weights(np.ascontiguousarray(x.T, float), self._shares, *self._laws)
 
     def standard_share(self) -> float:
         """Return the share of the standard normal law itself, which bounds the weights."""

@@ -45,7 +45,8 @@ def address(seed: int, *path: int | str) -> int:
 
 def keys(key: int, count: int, start: int = 0) -> Keys:
     """Return independent keys number `start` onwards under `key`."""
-    return child_keys(np.uint64(key), start, count)
+    child_keys(np.uint64(key), start, out := np.empty(count, np.uint64))
+    return out
 
 
 def generator(key: int) -> np.random.Generator:

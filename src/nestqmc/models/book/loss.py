@@ -64,7 +64,7 @@ class BookLoss(CompiledLoss):
         if s.shape[1] > d:
             out += s[:, d, None]
         if len(self.vanillas):
-            payoffs.vanillas(shocks, s, self.vanillas, out)
+            payoffs.vanillas(shocks, s, self.vanillas, np.zeros((n, m), shocks.dtype), out)
         self._add_exotics(s, shocks, self.exotics[0], out.reshape(1, -1))
         return out
 

@@ -11,7 +11,7 @@ from nestqmc import _checks
 from nestqmc._types import Array, Keys
 from nestqmc.nested.problem import NestedProblem, SteppedLoss, output_shape
 from nestqmc.samplers import IID, Sampler
-from nestqmc.samplers.base import check_size, most_points, other_keys, point_sets
+from nestqmc.samplers.base import check_size, most_points, other_keys
 from nestqmc.samplers.brownian import bridged
 
 # No path holds more normals than this, which is 8 MB.
@@ -132,8 +132,7 @@ class Padded(Sampler):
             (IID(), keys * _OTHER_KEYS, out[self.leading :]),
         ):
             if len(part):
-                points = point_sets(sampler, own, start, out.shape[2], len(part), out.dtype)
-                part[:] = points.transpose(2, 0, 1)
+                sampler._fill(own, start, part)
 
 
 def for_paths(sampler: Sampler, first_dim: int) -> Sampler:

@@ -36,7 +36,7 @@ class _Consecutive(Sampler):
             # QMC points come only in aligned powers of two.
             count = floor_power_of_two(min(left, block & -block or left)) if m == self.size else 1
             key, first = streams.keys(self.sequences[sequence], 1), block * self.size + start
-            points = point_sets(self.base, key, first, count * m, dim, out.dtype)
+            points = point_sets(self.base, key, first, count * m, dim, np.uint32)
             out[:, done : done + count] = points[0].T.reshape(dim, count, m)
             done += count
 
