@@ -214,12 +214,9 @@ class NestedJob(Job):
             growth = (step.refit or step.round) / spent
             grid = choice.least_grid(plan, len(rounds[-1].grids), shortfalls, growth)
             if step.refit:
-                again = (
-                    session,
-                    tolerance,
-                    step.refit,
-                    replace(plan, emphasis=emphasis, least_grid=grid),
-                )
+                pool = choice.enough_pool(plan, max(len(x.pools[0].h) for x in rounds), shortfalls)
+                learnt = replace(plan, emphasis=emphasis, least_grid=grid, enough_pool=pool)
+                again = session, tolerance, step.refit, learnt
                 return Outcome(results, functools.partial(self._refit, *again))
             if not (wanted := step.round):
                 return Outcome(results, rivals=self._rivals(step.hand_on))

@@ -1,5 +1,6 @@
 """Matrix products on dimension-major points, shaped for the cache."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return an empty array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
-    offset = -raw.__array_interface__["data"][0] % 64
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64
     return np.ndarray(shape, dtype, raw, offset)
 
 

@@ -245,7 +245,8 @@ class Fitter:
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
             # A study samples as it is told to.
             size = max(found.size, LEAST_LINE_SIZE)
-            self._line_search = thin(*lines, size, c, search) if self.tolerance else search
+            edge = self.tail_sample(method).edge
+            self._line_search = thin(*lines, size, c, edge, search) if self.tolerance else search
         return self._line_search
 
     def noise(self, method: Method) -> float:

@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from nestqmc import _checks
-from nestqmc._normal import normal_density
 from nestqmc._types import Array
+from nestqmc.kernels.smooth import gaussian_step
 from nestqmc.nested.sampling.outputs import Step
 
 # The sigmoid is a step for a loss once its argument reaches this, where it is 0.98.
@@ -85,8 +84,7 @@ class KernelStep(Step):
 
     def __call__(self, level: int | Array, x: Array) -> Array:
         """Apply the level's step."""
-        u = np.clip(x * (self.growth**level / self.width), -9, 9)
-        return ndtr(u) + u * normal_density(u) / 2
+        return gaussian_step(x * (self.growth**level / self.width))
 
 
 def fit_kernel(part: Kernel, noise: float, scale: float) -> Step:

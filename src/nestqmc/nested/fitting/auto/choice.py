@@ -55,6 +55,8 @@ _USELESS = 1.5
 _HOPELESS = 30
 # With time steps, a budget's first round takes this share, to show which grid the rest needs.
 _SCOUTING = 1 / 8
+# Pools cost time but no evaluations, so their error may take only this share of a tolerance.
+_POOL_ERROR = 0.25
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,7 @@ def next_step(
     left: float,
 ) -> Step:
     """Return the step after rounds that cost `spent`, given how far each quantity falls short."""
-    rate = _RATE_ON_A_LINE if len(plan.surface.direction) == 1 else _RATE
+    rate = _RATE_ON_A_LINE if _on_a_line(plan) else _RATE
     costs = [
         _cost(_reducible(x), spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls
     ]
@@ -181,6 +183,16 @@ def least_grid(plan: ProxyPlan, last: int, shortfalls: Sequence[Shortfall], grow
     return last + math.ceil(math.log2(max(excess, 1)) / plan.form.grids.alpha)
 
 
+def enough_pool(plan: ProxyPlan, size: int, shortfalls: Sequence[Shortfall]) -> float:
+    """Return the pool whose error would be negligible, given the shortfalls with `size`."""
+    excess = max(x.pools for x in shortfalls) / _POOL_ERROR
+    return size * min(max(excess, 1), 1e30) ** (1 if _on_a_line(plan) else 1 / _RATE)
+
+
+def _on_a_line(plan: ProxyPlan) -> bool:
+    return len(plan.surface.direction) == 1
+
+
 def _reducible(x: Shortfall) -> float:
     """Return the error that more samples have to reduce, once the time grids are fine enough."""
     if not x.coarse or not 1 < x.error < math.inf:
@@ -201,8 +213,8 @@ def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:
     """Return the predicted cost beyond which a quantity is better off with the rival."""
     if _is_useless(plan):
         return 0
-    if model.stepped:
-        # Levels that double both the paths and their steps stay dearer for far longer.
+    if model.stepped or _on_a_line(plan):
+        # Levels stay dearer for far longer if they double the steps too, or if no misfit stays.
         return rival_costs(model)[1]
     # Several outputs share one fit's samples, which leaves each of them coarse.
     coarse = bool(model.link) or any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)

@@ -1,6 +1,7 @@
 """The steps in turn. Together they take a third of the budget, or a half if noise is high."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,8 +12,8 @@ from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
+from nestqmc.nested.fitting.proxy.places import SKETCH_REACH, at_crossings, with_places
 from nestqmc.nested.fitting.proxy.regressing import Fitted, linked, regress
-from nestqmc.nested.fitting.proxy.sketch_places import SKETCH_REACH, with_places
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.proxy.focus import Focus
@@ -84,6 +85,12 @@ def fit_proxy(
         spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
     if isinstance(fitted.surface, Sketched):
         spots = replace(spots, places=with_places(spots.places, fitted.surface, aims, misfit.foci))
+    elif (
+        isinstance(fitted.surface, Surface)
+        and problem.outer_dim == 1
+        and not (table_of(problem) or spots.strays.size)
+    ):
+        spots = replace(spots, places=at_crossings(fitted.surface, aims, misfit.foci))
     if found and not (len(spots.strays) or table_of(problem)):
         found = found.without_far(
             functools.partial(_are_harmless, fitted.surface, aims, misfit.foci)
@@ -119,6 +126,7 @@ def fit_proxy(
         form=replace(pilot.model.form, grids=misfit.grids),
         least_grid=earlier.least_grid if earlier else 0,
         pool_share=_SKETCHED_POOLS if sketched and thorough else ProxyPlan.pool_share,
+        enough_pool=earlier.enough_pool if earlier else math.inf,
     )
 
 

@@ -3,6 +3,10 @@
 Roots are sought wherever the sign changes between nodes, and the mass between them is exact. One
 random probe then compares the function with that picture of it, and corrects the mass in
 expectation. A crossing that is missed or misplaced therefore adds variance, never bias.
+
+An inner mean of payoffs that jump is jagged, and can cross several times beside one true root. A
+probe that meets this by chance has a huge weight. So such a surprise is passed over if the function
+is within a `blur` of zero, which shrinks with the inner size, and which the levels therefore mend.
 """
 
 import math
@@ -23,10 +27,18 @@ _WIDE = 2.0
 _NEAREST, _FARTHEST = 1e-7, 1.0
 # A line whose Newton step is this long is always refined, and a shorter one in proportion.
 _TRUSTED_STEP = 0.5
+# Further than this from a root, a surprise may be a real feature, however shallow.
+_JAGGED_REACH = 0.1
 
 
 def positive_mass(
-    f: Lines, nodes: Array, values: Array, slopes: Array, uniforms: Array, accuracy: float
+    f: Lines,
+    nodes: Array,
+    values: Array,
+    slopes: Array,
+    uniforms: Array,
+    accuracy: float,
+    blur: float = 0,
 ) -> Array:
     """Estimate ∫ 1{f(t) > 0} φ(t) dt on each line.
 
@@ -43,6 +55,8 @@ def positive_mass(
         Independent uniforms for the probes.
     accuracy : float
         A root is good enough once it is likely to be off by less mass than this.
+    blur : float
+        The height of the function's jags.
     """
     positive = values > 0
     changes = positive[:, 1:] != positive[:, :-1]
@@ -57,8 +71,13 @@ def positive_mass(
     roots[line, changes.cumsum(axis=1)[line, cell] - 1] = found
     t, density = _probes(roots, counts, uniforms)
     expected = positive[:, 0] ^ ((roots < t[:, None]).sum(axis=1) % 2 == 1)
-    surprise = (f(np.arange(len(values)), t) > 0).astype(float) - expected
-    return mass + surprise * normal_density(t) / density
+    probed, true_density = f(np.arange(len(values)), t), normal_density(t)
+    distance = np.abs(t[:, None] - roots).min(axis=1)
+    # A root's own small error is still mended, and so is the edge of a plateau.
+    jagged = (accuracy < distance * true_density) & (distance < _JAGGED_REACH)
+    jagged &= (np.abs(probed) < blur) & (probed != 0)
+    surprise = np.where(jagged, 0, (probed > 0).astype(float) - expected)
+    return mass + surprise * true_density / density
 
 
 def thinned_mass(
@@ -69,6 +88,7 @@ def thinned_mass(
     uniforms: Array,
     accuracy: float,
     share: float,
+    blur: float = 0,
 ) -> Array:
     """Do as `positive_mass` does, but on only a share of the lines, chosen by a fourth uniform.
 
@@ -76,11 +96,11 @@ def thinned_mass(
     are weighted to make up for those, so there is still no bias.
     """
     if share == 1:
-        return positive_mass(f, nodes, values, slopes, uniforms[:, :3], accuracy)
+        return positive_mass(f, nodes, values, slopes, uniforms[:, :3], accuracy, blur)
     mass, step = newton_mass(nodes, values, slopes)
     chance = np.clip(step / _TRUSTED_STEP, share, 1)
     if (rows := np.flatnonzero(uniforms[:, 3] < chance)).size:
-        some = values[rows], slopes, uniforms[rows, :3], accuracy
+        some = values[rows], slopes, uniforms[rows, :3], accuracy, blur
         exact = positive_mass(lambda lines, t: f(rows[lines], t), nodes, *some)
         mass[rows] += (exact - mass[rows]) / chance[rows]
     return mass

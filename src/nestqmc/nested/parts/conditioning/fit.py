@@ -22,6 +22,8 @@ _FAR = 0.75
 _RECHECKED = 16
 # Lines on which a Newton step is tried. Refining fewer than this share would save little more.
 _TRIED_LINES, _LEAST_REFINED = 64, 1 / 16
+# One sample's jump moves a mean by up to this many times its noise.
+_JUMP = 3
 
 
 def fit_line_search(
@@ -61,11 +63,21 @@ def fit_line_search(
 
 
 def thin(
-    pilot: Pilot, inner: Inner, axes: Array | None, size: int, c: float, search: LineSearch
+    pilot: Pilot,
+    inner: Inner,
+    axes: Array | None,
+    size: int,
+    c: float,
+    edge: Array,
+    search: LineSearch,
 ) -> LineSearch:
-    """Return the search with as few lines refined as the error of a Newton step allows."""
+    """Return the search with as few lines refined as the error of a Newton step allows.
+
+    `edge` holds scenarios near the threshold.
+    """
     if search.min_lines or not search.complete:
         return search
+    search = replace(search, jump=_JUMP * size * pilot.noise(inner, edge, size)[0])
     x, nodes = pilot.normals("thinning", _TRIED_LINES), search.nodes
 
     def excess(lines: Array, t: Array) -> Array:

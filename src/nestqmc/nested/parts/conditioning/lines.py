@@ -1,5 +1,6 @@
 """The part, and the hierarchy whose samples are lines of scenarios."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,8 @@ class LineSearch:
     complete: bool
     # The least share of the lines whose roots are refined and probed.
     refined: float = 1.0
+    # The most that one inner sample is taken to jump along a line.
+    jump: float = 0.0
 
 
 class ConditionedHierarchy(NestedHierarchy):
@@ -87,21 +90,25 @@ class ConditionedHierarchy(NestedHierarchy):
             points[:, 1:] = block.normals(dim - 1)
         keys, rng = sample_keys(block, "inner"), block.rng()
         probes = np.hstack([rng.uniform(2**-53, 1, (block.size, 3)), rng.random((block.size, 1))])
-        fine, cost = self._masses(points, keys, probes, m, 0)
+        # A correction varies so little that thinning would add more variance than it saves.
+        masses = functools.partial(
+            self._masses, points, probes, 1 if level else self.search.refined
+        )
+        fine, cost = masses(keys, m, 0)
         if not level:
             return Batch(fine, cost=cost)
         part, parts = m // self.refinement, []
         for j in range(self.refinement):
             own_keys, start = self.inner.part(keys, j, part)
-            masses, part_cost = self._masses(points, own_keys, probes, part, start)
-            parts.append(masses)
+            found, part_cost = masses(own_keys, part, start)
+            parts.append(found)
             cost += part_cost
         antithetic = np.array([output.antithetic for output in self.outputs])
         coarse = np.where(antithetic, np.mean(parts, axis=0), parts[0])
         return IndicatorBatch(fine, coarse, cost, undecided=np.abs(parts[0] - parts[1]))
 
     def _masses(
-        self, points: Array, keys: Keys, probes: Array, m: int, start: int
+        self, points: Array, probes: Array, refined: float, keys: Keys, m: int, start: int
     ) -> tuple[Array, float]:
         """Return the probabilities from m inner points, (lines, thresholds), and their cost."""
         cost: float = 0
@@ -118,7 +125,7 @@ class ConditionedHierarchy(NestedHierarchy):
             def excess(rows: Array, t: Array) -> Array:
                 return mean(rows, t) - c
 
-            settings = search.accuracy, search.refined
+            settings = search.accuracy, refined, search.jump / m
             return thinned_mass(excess, nodes, values - c, search.slopes, probes, *settings)
 
         search = self.search

@@ -22,9 +22,7 @@ _OVER_NOISE, _OVER_MISFIT = 3, 0.6
 # With N scenarios it is at most this times N^(−1/8) of the scale, where a fourth-order kernel's
 # bias stays below the noise; and never over a half.
 _WIDEST = 1.2
-# The chance of being drawn falls as this power of the distance, for a proxy's error has long tails.
-_FALL = 4
-# At this many blurs from a threshold, that chance has fallen fortyfold.
+# At this many blurs from a threshold, the chance of being drawn has fallen fortyfold.
 _FAR = 4
 
 
@@ -94,13 +92,16 @@ def _rise(quantity: Expectation, h: Array, step: float) -> Array:
 
 
 def sensitivity(quantity: Aim, focus: Focus, h: Array, blur: float) -> Array:
-    """Return how much an error of about `blur` in each h matters, in any unit."""
+    """Return how much an error of about `blur` in each h matters, in any unit.
+
+    It falls only as the fourth power of the distance, for a proxy's error has long tails.
+    """
     if isinstance(quantity, Expectation):
-        return sum(_rise(quantity, h, k * blur) / k**_FALL for k in (1, 2, 4))  # type: ignore[return-value]
+        return sum(_rise(quantity, h, k * blur) / k**4 for k in (1, 2, 4))  # type: ignore[return-value]
     u = (h - focus.centre) / blur
     if isinstance(quantity, ExpectedShortfall):
         u = np.minimum(u, 0)
-    return (1 + np.minimum(u * u, 1e20) / 3) ** (-_FALL / 2)
+    return np.square(3 / (3 + np.minimum(u * u, 1e20)))
 
 
 def overlooked(quantity: Aim, focus: Focus, h: Array, g: Array) -> Array:

@@ -70,7 +70,7 @@ class ProxyPlan:
     # The pilot's scenarios that the proxy plainly missed. A row holds a weight, h, g, and how many
     # times rarer such scenarios are in a pool than they really are.
     strays: Array
-    # Normal laws that sit on the strays, and from which the pools also draw.
+    # Normal laws that sit on the strays or the thresholds, and from which the pools also draw.
     places: Mixture | None
     # The share of the correction's scenarios that ignore the proxy.
     floor: float
@@ -88,6 +88,8 @@ class ProxyPlan:
     # A replicate's pool has this many scenarios for each of a round's evaluations. By default, the
     # pools' error is then a small part of the whole, up to some 10⁷ evaluations.
     pool_share: float = 0.5
+    # A larger pool would add nothing at the tolerance, as an earlier plan's rounds have shown.
+    enough_pool: float = math.inf
 
     def noise(self, focus: Focus, size: int) -> float:
         """Return the error expected of a mean of `size` inner points."""
@@ -106,6 +108,8 @@ class Shortfall:
     doubtful: bool = False
     # The bias that finer time grids would surely remove, in standard errors.
     coarse: float = 0.0
+    # The pools' part of the scatter.
+    pools: float = math.inf
 
 
 def dearest_mean(budget: float, unit: float) -> float:

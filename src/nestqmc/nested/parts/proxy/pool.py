@@ -27,18 +27,20 @@ class Pool:
         """Return the pool, and the order that it puts the scenarios in."""
         rising = h[order := np.argsort(h)]
         # A stable sort is several times slower, but this one orders ties by the processor.
-        equal = rising[1:] == rising[:-1]
-        tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
-        order[tied] = order[tied][np.lexsort((order[tied], rising[tied]))]
+        if (equal := rising[1:] == rising[:-1]).any():
+            tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
+            order[tied] = order[tied][np.lexsort((order[tied], rising[tied]))]
         return cls(rising, weights[order] / weights.sum()), order
 
     @functools.cached_property
     def _from_top(self) -> Array:
-        return np.r_[self.weights[::-1].cumsum()[::-1], 0]
+        sums = np.zeros(len(self.h) + 1)
+        np.cumsum(self.weights[::-1], out=sums[-2::-1])
+        return sums
 
     def above(self, c: float) -> float:
         """Return P(h > c)."""
-        return float(self._from_top[np.searchsorted(self.h, c, side="right")])
+        return float(self._from_top[self.h.searchsorted(c, "right")])
 
     def exceeded_with(self, probability: float) -> float:
         """Return the least value that h exceeds with at most that probability."""

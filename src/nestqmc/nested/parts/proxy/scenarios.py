@@ -24,7 +24,7 @@ from nestqmc.samplers.survey import STRETCH
 _ALONG = 2.5
 # A quarter are stretched in all coordinates, by 1 + this / √dim, where weights still have a use.
 _ALL_ROUND = 2.0
-# The share that goes to the places where a pilot found the proxy blind, if there are any.
+# The share that goes to the places that a pilot chose, if there are any.
 _PLACES = 0.25
 # No weight is larger than this, since so many scenarios follow the true law.
 LARGEST_WEIGHT = 4 / (1 - _PLACES)
@@ -200,6 +200,8 @@ def _law(direction: Array, places: Mixture | None) -> Mixture:
 
 def _reflected(x: Array, direction: Array) -> Array:
     """Swap the first coordinate, where QMC is best, with the direction; x is spent."""
+    if len(direction) == 1:
+        return np.negative(x, out=x)
     mirror = direction + math.copysign(1, direction[0]) * np.eye(1, len(direction))[0]
     along = x @ mirror
     if not (x.flags.f_contiguous and x.size):

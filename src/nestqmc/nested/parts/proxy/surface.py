@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 from scipy.interpolate import BSpline
 from scipy.ndimage import uniform_filter1d
@@ -42,7 +41,7 @@ class Surface:
     def __call__(self, y: Array) -> Array:
         """Return h at outer normals (n, dim)."""
         # Equal cells need no search, which makes this several times as fast as `curve`.
-        cubics = _CUBIC @ sliding_window_view(self.spline, 4).T
+        cubics = _CUBIC @ np.array([self.spline[k : k - 3 or None] for k in range(4)])
         cells = cubics.shape[1]
         u = (_along(y, self.direction) + _REACH) * (cells / (2 * _REACH))
         cell = np.minimum(u.astype(np.intp), cells - 1)
@@ -51,7 +50,7 @@ class Surface:
         for coefficients in cubics[1:]:
             value *= u
             value += coefficients.take(cell)
-        return value + self.rest(y)
+        return value + self.rest(y) if self.coefficients.size else value
 
     def curve(self) -> BSpline:
         """Return the spline."""
@@ -73,7 +72,7 @@ class Surface:
 
 
 def _along(y: Array, direction: Array) -> Array:
-    return np.clip(y @ direction, -_REACH, _REACH)
+    return np.clip(y[:, 0] * direction if len(direction) == 1 else y @ direction, -_REACH, _REACH)
 
 
 def _knots(cells: int) -> Array:
@@ -132,38 +131,37 @@ class _Fit:
 def _regress(t: Array, groups: list[Array], g: Array, weights: Array, tried: Array) -> _Fit:
     """Choose each group's penalty in turn, by its predicted error."""
     n, cells = len(t), _FINE_CELLS if len(t) >= _MANY_POINTS else _CELLS
-    blocks = [BSpline.design_matrix(t, _knots(cells), 3, extrapolate=True).toarray(), *groups]
     roots, centre = np.sqrt(weights / weights.sum()), np.median(g)
-    design, values = np.hstack(blocks) * roots[:, None], (g - centre) * roots
-    gram, moments = design.T @ design, values @ design
+    # Each point meets only four of the splines.
+    splines = BSpline.design_matrix(t, _knots(cells), 3, extrapolate=True)
+    splines.data *= np.repeat(roots, 4)
+    others, values = np.hstack([np.empty((n, 0)), *groups]) * roots[:, None], (g - centre) * roots
+    mixed = (across := splines.T) @ others
+    gram = np.block([[(across @ splines).toarray(), mixed], [mixed.T, others.T @ others]])
+    moments = np.vstack([across @ values.T, others.T @ values.T])
     # Third differences leave a parabola free, and are scaled as a derivative is.
     bends = np.diff(np.eye(cells + 3), 3, axis=0) * (cells / _CELLS) ** 2.5
     shapes = [bends.T @ bends, *(np.eye(group.shape[1]) for group in groups)]
     ends = np.cumsum([0, *map(len, shapes)])
+    # The small ridge holds the cells that no point reaches.
+    ridged = gram + 1e-11 * np.eye(len(gram))
 
-    def solve(penalties: list[float]) -> _Fit:
-        # The small ridge holds the cells that no point reaches.
-        system = gram + 1e-11 * np.eye(len(gram))
+    def solve(penalties: list[float]) -> tuple[float, Array, Array]:
+        system = ridged.copy()
         for start, end, penalty, shape in zip(ends, ends[1:], penalties, shapes, strict=False):
             system[start:end, start:end] += penalty * shape
         inverse = np.linalg.inv(system)
-        c = moments @ inverse.T
-        fits, mean = c @ design.T, c.mean(axis=0)
-        score = _predicted_error(values, fits, (inverse * gram).sum() / n)
-        residuals = (values - fits).mean(axis=0) / roots
-        return _Fit(
-            mean[: cells + 3] + centre,
-            mean[cells + 3 :],
-            residuals,
-            (fits[0] - fits[-1]) / (2 * roots),
-            score,
-        )
+        c = inverse @ moments
+        fits = (splines @ c[: cells + 3] + others @ c[cells + 3 :]).T.copy()
+        return _predicted_error(values, fits, np.vdot(inverse, gram) / n), c.mean(axis=1), fits
 
     chosen = [float(np.median(_PENALTIES)), *[_PENALTIES[-1]] * len(groups)]
-    for k in [*range(1, len(blocks)), 0]:
-        fits = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in tried}
-        chosen[k] = min(fits, key=lambda p: fits[p].score)
-    return fits[chosen[0]]
+    for k in [*range(1, len(shapes)), 0]:
+        found = {p: solve([*chosen[:k], p, *chosen[k + 1 :]]) for p in tried}
+        chosen[k] = min(found, key=lambda p: found[p][0])
+    score, c, fits = found[chosen[0]]
+    residuals, wobble = (values - fits).mean(axis=0) / roots, (fits[0] - fits[-1]) / (2 * roots)
+    return _Fit(c[: cells + 3] + centre, c[cells + 3 :], residuals, wobble, score)
 
 
 def _predicted_error(values: Array, fits: Array, freedom: float) -> float:

@@ -59,7 +59,9 @@ def read_rounds(
             x / wanted if wanted else math.inf for x in (result.rmse, result.std_error)
         )
         coarse = found.coarseness * found.bias / result.std_error if found.coarseness else 0.0
-        shortfalls.append(Shortfall(error, scatter, found.doubtful, coarse))
+        parts = [row.std_error for row in found.levels]
+        pools = scatter * parts[0] / math.hypot(*parts) if parts[0] else math.inf
+        shortfalls.append(Shortfall(error, scatter, found.doubtful, coarse, pools))
     return results, shortfalls
 
 

@@ -32,6 +32,8 @@ from nestqmc.samplers import streams
 
 # The fewest and the most scenarios in a replicate's pool.
 _POOL_LIMITS = 2**12, 2**18
+# With fewer than this for each that is drawn, many would be drawn twice.
+_POOL_OVER_DRAWN = 4
 # Replicates of at most so many scenarios could not keep many workers busy, and so go together.
 _FEW_SCENARIOS = 128
 # The base grid of a time-stepped loss must leave an inner mean room for so many paths.
@@ -124,7 +126,8 @@ class Correction:
         n, ladder = sizes.n, (sizes.base, *sizes.finer) if sizes.finer else ()
         state, surface = session.open(name, [n, sizes.size, *emphasis, *ladder]), self.surface
         cost = sum(costs := self._costs(sizes))
-        wanted = np.clip(plan.pool_share * cost / (self.model.price << sizes.base), *_POOL_LIMITS)
+        wanted = plan.pool_share * cost / (self.model.price << sizes.base)
+        wanted = np.clip(min(wanted, max(plan.enough_pool, _POOL_OVER_DRAWN * n)), *_POOL_LIMITS)
         pools: list[Pool] = []
         draws: list[tuple[Scenarios, int]] = []
         for replicate in range(REPLICATES):

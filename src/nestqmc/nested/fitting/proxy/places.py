@@ -1,13 +1,16 @@
-"""Say where the pools of a model's own sketch should draw more: it is too dear to waste."""
+"""Say where the pools should draw more, so that smaller ones will do."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.sketched import Sketched
+from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall
 from nestqmc.nested.sampling.leniency import at_proxy
 from nestqmc.samplers.mixture import Mixture, blend, round_law
@@ -19,12 +22,36 @@ SKETCH_REACH = float(ndtr(-_DISTANCES[-1]))
 _NEGLIGIBLE = 2e-4
 # A threshold within so many deviations of the middle is met often enough as it is.
 _LEAST_SHIFT = 1.0
+# The points at which a line is searched for crossings.
+_LINE = np.linspace(-8, 8, 1025)
+# A law at a crossing spans this share of the scale, about as the correction's kernel does; and at
+# most a deviation, past which the pools' own laws serve.
+_SPAN, _WIDEST = 0.3, 1.0
+# A line that crosses more often than this is no simpler than its pools.
+_MOST_CROSSINGS = 8
+
+
+def at_crossings(surface: Surface, aims: Sequence[Aim], foci: Sequence[Focus]) -> Mixture | None:
+    """Return narrow laws where a proxy in one dimension crosses the thresholds, if it does."""
+    h, step = surface(_LINE[:, None]), _LINE[1] - _LINE[0]
+    laws: list[Mixture] = []
+    shares: list[float] = []
+    for aim, focus in zip(aims, foci, strict=True):
+        cells = np.flatnonzero(np.diff(h > focus.centre))
+        if isinstance(aim, Expectation) or not 0 < len(cells) <= _MOST_CROSSINGS:
+            continue
+        y, slopes = _LINE[cells] + step / 2, np.abs(np.diff(h)[cells]) / step
+        spans = np.clip(math.hypot(_SPAN * focus.scale, focus.misfit) / slopes, step, _WIDEST)
+        laws += map(round_law, y[:, None], spans)
+        masses = spans * normal_density(y)
+        shares += list(masses / masses.sum())
+    return blend(laws, shares) if laws else None
 
 
 def with_places(
     strays: Mixture | None, surface: Sketched, aims: Sequence[Aim], foci: Sequence[Focus]
 ) -> Mixture | None:
-    """Return normal laws on the strays, at the thresholds, and on rare ways to lose."""
+    """Return laws for a sketch: on the strays, at the thresholds, and on rare ways to lose."""
     laws = [strays, _at_thresholds(surface, aims, foci), _on_rays(surface, aims, foci)]
     found = [law for law in laws if law]
     return blend(found, [1] * len(found)) if found else None
