@@ -20,6 +20,6 @@ def ratios():
     yield Ratio(
         "RMSE 1e-4 at d = 32: auto against AMLQMC",
         paper / auto,
-        300,
+        2000,
         f"{auto:.2f} against {paper:.0f} s",
     )

@@ -27,6 +27,13 @@ def product_alone(d, m):
     return lambda: sum(transform(matrix, z).size for _ in range(200))
 
 
+def loss_alone(problem, m):
+    """Return a runner for a user's floor: their loss on one tile of points, in cache."""
+    n, d = 2**16 // (problem.inner_dim * m), problem.inner_dim
+    s, z = problem.scenario(np.zeros((n, d))), nq.samplers.Sobol().normal(n, m, d, seed=0)
+    return lambda: sum(problem.loss(s, z).size * d for _ in range(200))
+
+
 def ratios():
     for d in (1, 4, 32, 64):
         model, plain = nq.models.call_portfolio(d), black_box(d)
@@ -43,9 +50,12 @@ def ratios():
             yield Ratio(f"{name}: NumPy", numpy / fast, 8 if main else None, detail)
             yield Ratio(f"{name}: SciPy", scipy / fast, 150 if main else None, "")
     model, plain = nq.models.call_portfolio(32), black_box(32)
-    fast, numpy = race(partial(ours, plain, 2**24, 32), partial(numpy_baseline, plain, 2**13, 32))
-    yield Ratio(
-        "a NumPy loss: NumPy baseline", numpy / fast, 2, f"{fast * 1e9:.1f} ns a coordinate"
+    fast, numpy, floor = race(
+        partial(ours, plain, 2**24, 32),
+        partial(numpy_baseline, plain, 2**13, 32),
+        loss_alone(plain, 32),
     )
+    detail = f"{fast * 1e9:.1f} ns a coordinate, of which the loss takes {floor * 1e9:.1f}"
+    yield Ratio("a NumPy loss: NumPy baseline", numpy / fast, 4, detail)
     one, two = race(*(partial(ours, model, 2**28, 32, workers) for workers in (1, 2)))
     yield Ratio("two workers against one", one / two, 1.6, "")

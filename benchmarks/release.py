@@ -1,19 +1,10 @@
-"""Cheap losses and the kernel, against release 1.0, which is taken from the git history."""
+"""Cheap losses at loose tolerances, and the kernel, against release 1.0."""
 
-import contextlib
-import io
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from releases import serve, then_and_now
 from timing import Ratio, race
-
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "4da7ab6"
 
 
 def cases():
@@ -46,37 +37,14 @@ def cases():
     }
 
 
-@contextlib.contextmanager
-def server(source):
-    """Give a function that runs a case in a process which imports the package from `source`."""
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT / "experiments")])}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, __file__], env=env, text=True, **pipes) as process:
-
-        def run(case, workers):
-            print(case, workers, file=process.stdin, flush=True)
-            return int(process.stdout.readline())
-
-        yield run
-
-
 def ratios():
-    archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        with server(Path(folder, "src")) as then, server(ROOT / "src") as now:
-            for case, name in enumerate(cases()):
-                for workers in (1, 2):
-                    old, new = race(
-                        *(partial(run, case, workers) for run in (then, now)), rounds=15
-                    )
-                    label = f"{name}, workers={workers}: time over release 1.0's"
-                    yield Ratio(label, new / old, 1.15, f"{new * 1e3:.0f} ms", at_most=True)
+    with then_and_now(__file__) as servers:
+        for case, name in enumerate(cases()):
+            for workers in (1, 2):
+                old, new = race(*(partial(run, case, workers) for run in servers), rounds=15)
+                label = f"{name}, workers={workers}: time over release 1.0's"
+                yield Ratio(label, new / old, 1.15, f"{new * 1e3:.0f} ms", at_most=True)
 
 
 if __name__ == "__main__":
-    runners = list(cases().values())
-    for request in sys.stdin:
-        case, workers = map(int, request.split())
-        runners[case](workers)
-        print(1, flush=True)
+    serve(list(cases().values()))

@@ -22,6 +22,7 @@ SUITES = (
     "cluster",
     "slow_model",
     "release",
+    "tight_tolerance",
     "book",
     "accuracy_race",
 )

@@ -1,4 +1,4 @@
-"""From a new interpreter to a first small estimate."""
+"""From a new interpreter to a first small estimate, against release 1.0."""
 
 import os
 import subprocess
@@ -6,23 +6,32 @@ import sys
 import tempfile
 from functools import partial
 
+from releases import sources
 from timing import Ratio, race
 
 ESTIMATE = (
     "import nestqmc as nq; nq.estimate(nq.models.single_put(), nq.Probability(0.5), rmse=1e-2)"
 )
+# Six seconds, on a machine where release 1.0 takes 9.4.
+COLD = 0.64
 
 
-def run(code, **env):
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | env)
+def run(folder, source, cold):
+    """Run with Python's bytecode kept in a folder, and the kernels too unless `cold`."""
+    env = os.environ | {"PYTHONPATH": str(source), "PYTHONPYCACHEPREFIX": folder}
+    env |= {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder) if cold else folder}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)
+    subprocess.run([sys.executable, "-c", ESTIMATE], check=True, env=env)
     return 1
 
 
 def ratios():
-    warm, imports = race(partial(run, ESTIMATE), partial(run, "import numba, scipy.stats"))
-    with tempfile.TemporaryDirectory() as empty:
-        (cold,) = race(partial(run, ESTIMATE, NUMBA_CACHE_DIR=empty), rounds=1, warm=False)
-    detail = f"{warm:.2f} s; {cold:.1f} s with a cold cache"
-    yield Ratio(
-        "start-up over importing numba and scipy.stats", warm / imports, 2, detail, at_most=True
-    )
+    with sources() as both, tempfile.TemporaryDirectory() as folder:
+        for name, cold, rounds, target in (("warm", False, 7, 1), ("cold", True, 3, COLD)):
+            runners = (partial(run, folder, source, cold) for source in both)
+            old, new = race(*runners, rounds=rounds, warm=not cold)
+            label, detail = (
+                f"a {name} start: time over release 1.0's",
+                f"{new:.1f} against {old:.1f} s",
+            )
+            yield Ratio(label, new / old, target, detail, at_most=True)

@@ -7,7 +7,11 @@ import numpy as np
 
 from nestqmc._types import Array, Keys
 from nestqmc.samplers import IID, Sampler, streams
-from nestqmc.samplers.base import point_sets
+from nestqmc.samplers.base import most_points, point_sets
+from nestqmc.samplers.consecutive import Consecutive, block_keys, shuffled
+
+# So many samples share a sequence. What their errors have in common is then negligible.
+_NEIGHBOURS = 256
 
 
 class WholeBlockNeededError(Exception):
@@ -81,6 +85,26 @@ def sub_block(block: Block, first: int, size: int) -> Block:
 def sample_keys(block: Block, purpose: str) -> Keys:
     """Return one independent key for each sample."""
     return streams.keys(streams.address(block._key, purpose), block.size, block._start)
+
+
+def neighbouring_sets(
+    block: Block, purpose: str, sampler: Sampler, size: int, dim: int
+) -> tuple[Sampler, Keys]:
+    """Return a point set for each sample, such that those in one replicate complete each other.
+
+    Only errors that are judged by replicates allow that. Otherwise the sets are independent.
+    """
+    if not (
+        is_qmc(block) and sampler.extensible and _NEIGHBOURS * size <= most_points(sampler, dim)
+    ):
+        return sampler, sample_keys(block, purpose)
+    key, replicates = streams.address(block._key, purpose), block._replicates
+    place, replicate = np.divmod(block._start + np.arange(block.size), replicates)
+    numbers = place // _NEIGHBOURS * replicates + replicate
+    sequences = streams.keys(key, int(np.ptp(numbers)) + 1, int(numbers.min()))
+    blocks = shuffled(_NEIGHBOURS, key)[place % _NEIGHBOURS]
+    sets = Consecutive(sampler, tuple(sequences.tolist()), size)
+    return sets, block_keys(numbers - numbers.min(), blocks)
 
 
 def block_key(block: Block, purpose: str, *path: int) -> int:

@@ -246,7 +246,9 @@ class Fitter:
             # A study samples as it is told to.
             size = max(found.size, LEAST_LINE_SIZE)
             edge = self.tail_sample(method).edge
-            self._line_search = thin(*lines, size, c, edge, search) if self.tolerance else search
+            if self.tolerance:
+                search = replace(thin(*lines, size, c, edge, search), neighbours=self.automatic)
+            self._line_search = search
         return self._line_search
 
     def noise(self, method: Method) -> float:

@@ -48,6 +48,8 @@ _OFF_AXIS = 2
 _TRIAL_LINES, _MISJUDGED = (64, 128), 4
 # The halves of a QMC set differ by about this many times the variance of the whole.
 _HALVES_APART = 12
+# Neighbouring lines leave about this share of their inner noise, where QMC reduces it at all.
+_UNCANCELLED = 1 / 8
 # The numbers of lines, and the multiples of the least inner size, whose costs are predicted.
 _LINE_COUNTS, _SIZE_FACTORS = np.geomspace(64, 2**36, 121), 2 ** np.arange(10)
 # Of sizes whose costs are within this factor, the smallest has the least to lose.
@@ -213,10 +215,14 @@ def _predict_lines(
     noise = (trial.moments.variance[halves] + trial.moments.mean[halves] ** 2) / _HALVES_APART
     smooth = max(trial.std_error[fine] ** 2 - noise / n, 0)
     lines, sizes = _LINE_COUNTS, least * _SIZE_FACTORS[:, None]
-    variance = smooth * (n / lines) ** _QMC_RATE + noise * (tried / sizes) ** 2 / lines
+    variance = (
+        smooth * (n / lines) ** _QMC_RATE + _UNCANCELLED * noise * (tried / sizes) ** 2 / lines
+    )
     enough = variance <= fitter.accuracy(method) ** 2 / 2
-    enough &= lines >= fitter.line_search(method).min_lines
-    costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * (_FIRST_LINES + lines), np.inf)
+    enough &= lines >= (search := fitter.line_search(method)).min_lines
+    # Refining a line, which only level 0 may skip, about triples its cost.
+    lines = _FIRST_LINES + lines * (1 + 2 * search.refined) / 3
+    costs = np.where(enough, trial.cost / (2 * n * tried) * sizes * lines, np.inf)
     best = int(np.argmax(costs.min(axis=1) <= _AS_GOOD * costs.min()))
     return least << best, float(costs[best].min())
 

@@ -1,12 +1,12 @@
 """The part, and the hierarchy whose samples are lines of scenarios."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nestqmc._types import Array, Keys
-from nestqmc.multilevel.block import Block, sample_keys
+from nestqmc.multilevel.block import Block, neighbouring_sets, sample_keys
 from nestqmc.multilevel.hierarchy import Batch, IndicatorBatch
 from nestqmc.nested.parts.conditioning.crossings import thinned_mass
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
@@ -51,6 +51,8 @@ class LineSearch:
     refined: float = 1.0
     # The most that one inner sample is taken to jump along a line.
     jump: float = 0.0
+    # Whether the lines on level 0 take neighbouring inner points, whose errors then cancel.
+    neighbours: bool = False
 
 
 class ConditionedHierarchy(NestedHierarchy):
@@ -88,11 +90,14 @@ class ConditionedHierarchy(NestedHierarchy):
         points = np.zeros((block.size, dim))
         if dim > 1:
             points[:, 1:] = block.normals(dim - 1)
-        keys, rng = sample_keys(block, "inner"), block.rng()
+        inner, keys, rng = self.inner, sample_keys(block, "inner"), block.rng()
+        if self.search.neighbours and not level:
+            sampler, keys = neighbouring_sets(block, "inner", inner.sampler, m, inner.dim)
+            inner = replace(inner, sampler=sampler)
         probes = np.hstack([rng.uniform(2**-53, 1, (block.size, 3)), rng.random((block.size, 1))])
         # A correction varies so little that thinning would add more variance than it saves.
         masses = functools.partial(
-            self._masses, points, probes, 1 if level else self.search.refined
+            self._masses, inner, points, probes, 1 if level else self.search.refined
         )
         fine, cost = masses(keys, m, 0)
         if not level:
@@ -108,11 +113,18 @@ class ConditionedHierarchy(NestedHierarchy):
         return IndicatorBatch(fine, coarse, cost, undecided=np.abs(parts[0] - parts[1]))
 
     def _masses(
-        self, points: Array, probes: Array, refined: float, keys: Keys, m: int, start: int
+        self,
+        inner: Inner,
+        points: Array,
+        probes: Array,
+        refined: float,
+        keys: Keys,
+        m: int,
+        start: int,
     ) -> tuple[Array, float]:
         """Return the probabilities from m inner points, (lines, thresholds), and their cost."""
         cost: float = 0
-        means = self.inner.on_fixed_points(keys, m, start)
+        means = inner.on_fixed_points(keys, m, start)
 
         def mean(rows: Array, t: Array | float) -> Array:
             nonlocal cost

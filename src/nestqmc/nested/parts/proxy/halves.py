@@ -2,43 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from nestqmc._powers import floor_power_of_two
-from nestqmc._types import Array, Keys
+from nestqmc._types import Array
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
 from nestqmc.nested.sampling.model import VettedProblem
-from nestqmc.samplers import Sampler, streams
-from nestqmc.samplers.base import most_points, point_sets
+from nestqmc.samplers import streams
+from nestqmc.samplers.base import most_points
+from nestqmc.samplers.consecutive import Consecutive, block_keys, shuffled
 
 # A run of plain samples would all but never meet scenarios of this total probability.
 _NEGLIGIBLE = 1e-8
-# A set's key is its block, plus this times the number of its sequence.
-_BLOCKS = 2**40
-
-
-@dataclass(frozen=True)
-class _Consecutive(Sampler):
-    """Each set is a block of `size` points, in one of some long sequences. Keys must rise."""
-
-    base: Sampler
-    sequences: tuple[int, ...]
-    size: int
-
-    def _fill(self, keys: Keys, start: int, out: Array) -> None:
-        (dim, n, m), done = out.shape, 0
-        while done < n:
-            sequence, block = divmod(int(keys[done]), _BLOCKS)
-            left = int(np.searchsorted(keys, np.uint64((sequence + 1) * _BLOCKS))) - done
-            # QMC points come only in aligned powers of two.
-            count = floor_power_of_two(min(left, block & -block or left)) if m == self.size else 1
-            key, first = streams.keys(self.sequences[sequence], 1), block * self.size + start
-            points = point_sets(self.base, key, first, count * m, dim, np.uint32)
-            out[:, done : done + count] = points[0].T.reshape(dim, count, m)
-            done += count
 
 
 def halves(
@@ -133,13 +110,11 @@ def _halves(
     sampler, counts = inner.sampler, np.repeat([len(s) for s in made], 2)
     sequences = tuple(streams.address(key, half) for key in keys for half in range(2))
     pairs = list(zip(counts.tolist(), sequences, strict=True))
-    orders = [_shuffled(n, streams.address(key, 0)) for n, key in pairs]
+    orders = [shuffled(n, streams.address(key, 0)) for n, key in pairs]
     if sampler.extensible and counts.max() * size <= most_points(sampler, inner.dim + 1):
-        inner = replace(inner, sampler=_Consecutive(sampler, sequences, size))
-        sets = [
-            np.arange(k * _BLOCKS, k * _BLOCKS + n, dtype=np.uint64)
-            for k, (n, _) in enumerate(pairs)
-        ]
+        own = tuple(int(streams.keys(key, 1)[0]) for key in sequences)
+        inner = replace(inner, sampler=Consecutive(sampler, own, size))
+        sets = [block_keys(k, np.arange(n)) for k, (n, _) in enumerate(pairs)]
     else:
         sets = [streams.keys(key, n) for n, key in pairs]
     s = np.concatenate([made[k // 2][order] for k, order in enumerate(orders)])
@@ -148,19 +123,3 @@ def _halves(
     )
     means = [x[np.argsort(order)] for x, order in zip(means, orders, strict=True)]
     return [np.array(means[k : k + 2]) for k in range(0, len(means), 2)]
-
-
-def _shuffled(n: int, key: int) -> Array:
-    """Return an order that swaps the halves of each aligned block at random, and so keeps blocks.
-
-    A block's place in a net fixes the sign of its error, up to one choice for all of them. In the
-    same order, the two halves' errors would agree everywhere or nowhere.
-    """
-    places, order = np.arange(n), np.arange(n)
-    for bit in range(n.bit_length() - 1):
-        blocks = places >> (bit + 1)
-        swapped = streams.keys(streams.address(key, bit), (n >> (bit + 1)) + 1) >> np.uint64(63)
-        # The last block is not whole.
-        swapped[-1] = 0
-        order ^= swapped.astype(int)[blocks] << bit
-    return order
