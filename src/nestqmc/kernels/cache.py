@@ -31,6 +31,17 @@ def attach(dispatcher: Any) -> None:
         dispatcher._cache = _Cache(dispatcher.py_func, dispatcher._cache)
 
 
+def kept(name: str, make: Callable[[], bytes]) -> bytes:
+    """Return data that is slow to make, from the cache if it is there and sound."""
+    with contextlib.suppress(OSError, RuntimeError):
+        if payload := _read(_folder() / name):
+            return payload
+    payload = make()
+    with contextlib.suppress(OSError, RuntimeError):
+        _write(_folder() / name, payload)
+    return payload
+
+
 @functools.cache
 def _folder() -> Path:
     """Return a folder named after all the kernel sources, since a kernel inlines its helpers."""

@@ -1,13 +1,19 @@
 """Owen-scrambled Sobol' points."""
 
 import functools
+import sys
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from nestqmc._types import Array, Keys
-from nestqmc.kernels import nets
+from nestqmc.kernels import cache, nets
 from nestqmc.samplers.base import Sampler
+
+# The dimensions and direction numbers that are kept on disk, which serve a small run. Importing
+# SciPy's statistics would be a fifth of its time.
+_KEPT = 128, 18
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,16 @@ class Sobol(Sampler):
 
 @functools.lru_cache(maxsize=64)
 def direction_numbers(dim: int, count: int) -> Array:
-    """Read the first `count` direction numbers of each dimension off SciPy's plain sequence."""
+    """Return the first `count` direction numbers of each dimension."""
+    if dim > _KEPT[0] or count > _KEPT[1]:
+        return _from_scipy(dim, count)
+    name = f"sobol-{scipy.__version__}-{sys.byteorder}-{_KEPT[0]}-{_KEPT[1]}"
+    table = cache.kept(name, lambda: _from_scipy(*_KEPT).tobytes())
+    return np.frombuffer(table, np.uint32).reshape(_KEPT)[:dim, : max(count, 2)].copy()
+
+
+def _from_scipy(dim: int, count: int) -> Array:
+    """Read direction numbers off SciPy's plain sequence."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dim, scramble=False)

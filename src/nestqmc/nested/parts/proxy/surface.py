@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline
-from scipy.ndimage import uniform_filter1d
 
 from nestqmc._types import Array
 
@@ -110,7 +109,9 @@ def fit_surface(
     first = _regress(t, groups, g, np.ones(len(y)), _FEW_PENALTIES)
     # Far out, g and its noise can be huge, and would decide the penalties for everywhere.
     order, variance = np.argsort(t, kind="stable"), np.empty(len(y))
-    variance[order] = uniform_filter1d(first.residuals[order] ** 2, 4 * math.isqrt(len(y)))
+    reach = 2 * math.isqrt(len(y))
+    squares = np.pad(first.residuals[order] ** 2, (reach, reach - 1), "symmetric")
+    variance[order] = np.convolve(squares, np.full(2 * reach, 0.5 / reach), "valid")
     usual = np.median(variance)
     weights = usual / np.maximum(variance, usual) if usual > 0 else np.ones(len(y))
     fit = _regress(t, groups, g, weights, _PENALTIES)
@@ -179,10 +180,9 @@ def _predicted_error(values: Array, fits: Array, freedom: float) -> float:
 
 def find_direction(y: Array, g: Array) -> Array:
     """Return the direction along which a spline best explains values of g with little noise."""
-    from scipy.stats import rankdata
-
     # Ranks keep a few huge values from deciding it.
-    g = rankdata(g) / len(g) - 0.5
+    _, places, ties = np.unique(g, return_inverse=True, return_counts=True)
+    g = (ties.cumsum() - (ties - 1) / 2)[places] / len(g) - 0.5
     starts = [_least_squares(y, g - g.mean())]
     if y.shape[1] <= _LINEAR_DIM:
         # A loss that is even in the direction has no slope, but its Hessian shows it.
