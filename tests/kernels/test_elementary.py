@@ -5,6 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from nestqmc.kernels import elementary, points
 from nestqmc.kernels.linalg import transform
+from nestqmc.kernels.smooth import gaussian_step
 from nestqmc.kernels.sums import row_means
 
 
@@ -80,3 +81,10 @@ def test_a_normal_is_the_same_in_a_vector_and_on_its_own(dtype):
     for i in range(bits.size):
         points.to_normal(bits[i : i + 1], alone[i : i + 1])
     assert np.array_equal(together, alone)
+
+
+def test_the_smoothed_step_matches_its_formula_in_any_layout():
+    u = np.linspace(-12, 12, 600).reshape(20, 30).T
+    expected = ndtr(u) + u * np.exp(-u * u / 2) / np.sqrt(8 * np.pi)
+    np.testing.assert_allclose(gaussian_step(u), expected, atol=1e-13)
+    assert np.isnan(gaussian_step(np.array([np.nan])))

@@ -138,3 +138,10 @@ def test_the_kernels_are_right_without_vector_extensions():
     command = ["-m", "pytest", "-q", "-p", "no:cacheprovider", *(f"tests/{name}" for name in tests)]
     done = python(*command, env={"NUMBA_CPU_NAME": "generic"}, cwd=ROOT)
     assert done.returncode == 0, done.stdout
+
+
+def test_kept_data_is_made_once_and_again_after_damage(folder):
+    made = iter([b"first", b"second"])
+    assert [cache.kept("table", made.__next__) for _ in range(2)] == [b"first"] * 2
+    (folder / "table").write_bytes((folder / "table").read_bytes()[:-1])
+    assert cache.kept("table", made.__next__) == b"second"

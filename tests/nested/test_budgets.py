@@ -21,6 +21,7 @@ from support import (
 )
 
 import nestqmc as nq
+from nestqmc.nested.fitting.auto import choice
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
@@ -247,3 +248,20 @@ def test_a_pool_keeps_ties_in_their_order():
     pool, order = Pool.of(h, np.ones(len(h)))
     assert order.tolist() == sorted(range(len(h)), key=h.__getitem__)
     assert pool.h.tolist() == sorted(h)
+
+
+def test_on_a_line_a_tight_tolerance_keeps_the_proxy():
+    result = nq.estimate(PUT, VAR, rtol=1e-4, seed=SEED)
+    assert_agrees(result, EXACT)
+    assert "Proxy" in result.method
+
+
+def test_a_tolerance_takes_no_larger_pools_than_it_needs(monkeypatch):
+    def pooled():
+        runs = [nq.estimate(PUT, VAR, rtol=2e-4, seed=4 * SEED + k) for k in range(4)]
+        assert all(x.levels[0].std_error < 2e-4 * EXACT for x in runs)
+        return sum(x.levels[0].samples for x in runs)
+
+    needed = pooled()
+    monkeypatch.setattr(choice, "enough_pool", lambda *_: np.inf)
+    assert needed < pooled() / 2

@@ -1,13 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hard_problems import CASES, noisy
 from scipy.special import ndtr
-from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled
+from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled, problem
 
 import nestqmc as nq
+from nestqmc.multilevel.block import Block
+from nestqmc.multilevel.sums import summarise
 from nestqmc.nested.parts.conditioning.crossings import newton_mass, positive_mass, thinned_mass
+from nestqmc.nested.parts.conditioning.lines import ConditionedHierarchy, LineSearch
 from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.model import VettedProblem
+from nestqmc.nested.sampling.outputs import Output
 from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
 
 HEDGED = nq.models.giles_haji_ali()
@@ -157,3 +164,50 @@ def test_refining_a_share_of_the_lines_leaves_no_bias():
     assert sum(calls) < len(roots)
     with pytest.raises(AssertionError):
         assert_mean(newton_mass(*line_search[1:4])[0] - ndtr(-roots), 0)
+
+
+def test_jags_beside_a_root_are_passed_over_but_a_deep_gap_there_is_not():
+    def masses(depth, blur):
+        def f(_, t):
+            return np.where((t > 0.02) & (t < 0.04), -depth, t)
+
+        n, nodes = 200_000, np.array([-4.0, -0.01, 4.0])
+        uniforms = np.random.default_rng(SEED).random((n, 3))
+        return positive_mass(f, nodes, np.tile(nodes, (n, 1)), np.ones(3), uniforms, 1e-4, blur)
+
+    exact = 0.5 - (ndtr(0.04) - ndtr(0.02))
+    assert_mean(jagged := masses(0.01, blur=0), exact)
+    assert_mean(masses(1.0, blur=0.05), exact)
+    assert masses(0.01, blur=0.05).std() < jagged.std() / 100
+
+
+def test_lines_on_neighbouring_inner_points_have_the_same_mean_and_less_noise():
+    noisy_line = problem(lambda s, z: s[:, :1] + np.expm1(z[..., 0] - 0.5), outer_dim=2)
+    model, size = VettedProblem(noisy_line), 16
+    search = LineSearch(
+        np.array([-5, 0.9, 5]),
+        np.array([-5, 0.9, 5]),
+        np.ones(3),
+        np.full(3, np.inf),
+        1e-6,
+        0,
+        True,
+    )
+    apart, together = (
+        summarise(
+            ConditionedHierarchy(
+                model.outer(),
+                model.inner(Sobol()),
+                size,
+                [Output(True, 1.0)],
+                replace(search, neighbours=x),
+                2,
+            ),
+            0,
+            Block(2**13, 0, SEED, Sobol(), 128),
+        )
+        for x in (False, True)
+    )
+    gap = apart.moments.mean[0] - together.moments.mean[0]
+    assert abs(gap) < SIGMAS * np.hypot(apart.std_error[0], together.std_error[0])
+    assert together.std_error[0] < 0.8 * apart.std_error[0]

@@ -213,14 +213,15 @@ def _most_worth_spending(model: VettedProblem, plan: ProxyPlan) -> float:
     """Return the predicted cost beyond which a quantity is better off with the rival."""
     if _is_useless(plan):
         return 0
-    if model.stepped or _on_a_line(plan):
-        # Levels stay dearer for far longer if they double the steps too, or if no misfit stays.
-        return rival_costs(model)[1]
+    cost, overtakes = rival_costs(model)
+    if model.stepped:
+        # Levels that double both the paths and their steps stay dearer for far longer.
+        return overtakes
     # Several outputs share one fit's samples, which leaves each of them coarse.
     coarse = bool(model.link) or any(max(x.noise, x.misfit) > _COARSE * x.scale for x in plan.foci)
-    return rival_costs(model)[0] * (
-        _PESSIMISM if coarse and _deserves_another_try(model, plan) else 1
-    )
+    # On a line no misfit stays, and the proxy keeps its lead until its pools limit it.
+    limit = overtakes if _on_a_line(plan) else cost
+    return limit * (_PESSIMISM if coarse and _deserves_another_try(model, plan) else 1)
 
 
 def _is_useless(plan: ProxyPlan) -> bool:
