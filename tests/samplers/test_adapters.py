@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import qmcpy
@@ -92,7 +94,10 @@ def test_a_generator_that_must_be_told_its_replications_is_accepted():
     assert (np.sort(cells, axis=1) == np.arange(10)[:, None]).all()
 
 
-COLUMNS = np.array([[8, 4, 2, 1], [8, 12, 10, 15]], np.uint64)
+NET = {"generating_matrices": np.array([[8, 4, 2, 1], [8, 12, 10, 15]], np.uint64), "msb": True}
+# QMCPy's releases differ on what `msb` means, so the columns are read off its own points.
+PLAIN = qmcpy.DigitalNetB2(2, randomize="FALSE", **copy.deepcopy(NET)).gen_samples(16, warn=False)
+COLUMNS = (16 * PLAIN[[1, 2, 4, 8]].T).astype(np.uint64)
 MATRICES = COLUMNS[:, None] >> np.arange(4, dtype=np.uint64)[::-1, None] & np.uint64(1)
 VECTOR = np.array([1, 7], np.uint64)
 
@@ -104,7 +109,7 @@ VECTOR = np.array([1, 7], np.uint64)
         (qmcpy.DigitalNetB2, {"randomize": "owen", "alpha": 2}, DigitalNet(order=2)),
         (
             qmcpy.DigitalNetB2,
-            {"randomize": "DS", "generating_matrices": COLUMNS, "msb": True},
+            NET | {"randomize": "DS"},
             DigitalNet(MATRICES, "shift"),
         ),
         (qmcpy.Lattice, {}, Lattice()),

@@ -54,7 +54,8 @@ SAMPLERS = [
     SciPy(qmc.LatinHypercube),
     QMCPy(qmcpy.DigitalNetB2, randomize="DS"),
     QMCPy(qmcpy.Lattice),
-    QMCPy(qmcpy.Kronecker),
+    # QMCPy 2.0 has none.
+    *([QMCPy(qmcpy.Kronecker)] if hasattr(qmcpy, "Kronecker") else []),
     PointSet(shuffled_strata),
 ]
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS, ids=repr)

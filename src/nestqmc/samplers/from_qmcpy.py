@@ -70,7 +70,11 @@ class QMCPy(Library):
 
     def _build(self, dim: int, seed: int, count: int | None = None, **changes: Any) -> Any:
         replications = {"replications": count} if self._replicated else {}
-        return self._generator(dim, seed=seed, **replications, **self._options | changes)
+        # QMCPy 2.0 reverses the digits of given matrices in place.
+        options = {
+            k: x.copy() if isinstance(x, np.ndarray) else x for k, x in self._options.items()
+        }
+        return self._generator(dim, seed=seed, **replications, **options | changes)
 
     def _builds(self, dim: int, count: int | None = None) -> bool:
         try:
