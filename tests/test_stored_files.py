@@ -1,8 +1,9 @@
 """Files as a release wrote or read them. Add fixtures for a new format; never remake these."""
 
+import inspect
 import json
 import shutil
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from stored_runs import BOOK, BOOK_RUNS, COMMAND, FIXTURES, LATER_RUNS, RUNS, ST
 from support import SIGMAS, another_default_rng
 
 import nestqmc as nq
+from nestqmc.checkpoints.records import stored_types
 from nestqmc.cli.main import main
 from nestqmc.models import Asset, Position
 from nestqmc.multilevel import session
@@ -65,6 +67,13 @@ def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
     figures = [(result.value, result.std_error, *result.interval()) for result in (resumed, stored)]
     assert figures[0] == pytest.approx(figures[1], abs=stored.std_error / 100)
     assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
+
+
+def test_plans_keep_the_names_that_files_hold_and_give_new_fields_a_default():
+    for line in (FIXTURES.parent / "stored_fields.txt").read_text().splitlines():
+        name, *stored = line.split()
+        assert set(stored) <= {x.name for x in fields(stored_types()[name])}
+        inspect.signature(stored_types()[name]).bind(**dict.fromkeys(stored))
 
 
 def test_a_version_2_result_opens_whole(tmp_path):

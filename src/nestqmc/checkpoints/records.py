@@ -1,7 +1,9 @@
-"""Plans, stages and journals as plain JSON. Reading builds only the classes that are named here."""
+"""Plans, stages and journals as plain JSON. Reading builds only the classes that plans hold."""
 
 import dataclasses
+import functools
 import math
+import typing
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,55 +11,40 @@ import numpy as np
 
 from nestqmc import samplers, storage
 from nestqmc.execution.pieces import Journal
-from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.custom import CustomPlan
-from nestqmc.multilevel.drivers.ml2r import ML2R
-from nestqmc.multilevel.drivers.multi_index import MultiIndex
-from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
-from nestqmc.multilevel.drivers.unbiased import Unbiased
+from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.moments import Moments
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.sums import LevelSums
-from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.multilevel.trial import IndexedPlan
-from nestqmc.nested.method import Method
-from nestqmc.nested.parts.conditioning.lines import Conditioning, LineSearch
-from nestqmc.nested.parts.importance import Importance
-from nestqmc.nested.parts.inner_importance import InnerImportance, InnerLaw
-from nestqmc.nested.parts.multistep import Multistep
-from nestqmc.nested.parts.proxy.focus import Focus
-from nestqmc.nested.parts.proxy.plan import Proxy, ProxyPlan
-from nestqmc.nested.parts.proxy.surface import Surface
-from nestqmc.nested.parts.proxy.surfaces import Surfaces
-from nestqmc.nested.parts.regression import Regression
-from nestqmc.nested.parts.robbins_monro import RobbinsMonro
-from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidStep
-from nestqmc.nested.plan import Atoms, Edge, Plan, RegressionPlan, RowsPlan, Tail
-from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.grids import Grids
+from nestqmc.nested.parts.proxy.plan import ProxyPlan
+from nestqmc.nested.plan import Plan, RegressionPlan, RowsPlan
 from nestqmc.nested.sampling.outputs import Step
-from nestqmc.nested.sampling.peaks import Peaks
-from nestqmc.paths.findings import Findings
 from nestqmc.paths.plan import PathPlan
-from nestqmc.samplers.mixture import Mixture
-from nestqmc.samplers.reflections import Reflections
-from nestqmc.samplers.survey import Outliers
 
-# Files hold these classes' names and their fields' names, so neither may change.
-_TYPES: dict[str, type] = {
-    kind.__name__: kind
-    for group in (
-        (Plan, Tail, Method, Tolerance, PathPlan, Findings, CustomPlan, IndexedPlan),
-        (samplers.IID, samplers.Sobol, samplers.Lattice, samplers.GPCA, Reflections),
-        (Multilevel, Uniform, ML2R, Unbiased, MultiIndex),
-        (Step, Sigmoid, SigmoidStep, Kernel, KernelStep),
-        (Conditioning, LineSearch, Importance, Mixture, Outliers, InnerImportance, InnerLaw),
-        (Atoms, Adaptive, Multistep, RobbinsMonro),
-        (Proxy, ProxyPlan, Surface, Focus, RowsPlan, Regression, RegressionPlan),
-        (Form, Grids, Peaks, Surfaces, Edge),
-    )
-    for kind in group
-}
+_PLANS = Plan, RowsPlan, RegressionPlan, ProxyPlan, PathPlan, CustomPlan, IndexedPlan
+# Any other sampler may hold code or data of the user's, and is given anew with each call.
+_SAMPLERS = samplers.IID, samplers.Sobol, samplers.Lattice
+
+
+@functools.cache
+def stored_types() -> dict[str, type]:
+    """Return the package's classes that a plan's fields can hold, by name.
+
+    Files hold these names and those of the fields, so neither may change.
+    """
+    found: dict[str, type] = {}
+    waiting: list[Any] = [*_PLANS, *_SAMPLERS]
+    while waiting:
+        waiting += typing.get_args(kind := waiting.pop())
+        if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
+            continue
+        if kind.__module__.startswith("nestqmc.") and kind not in found.values():
+            assert kind.__name__ not in found
+            found[kind.__name__] = kind
+            waiting += typing.get_type_hints(kind).values()
+            waiting += kind.__subclasses__() if issubclass(kind, Driver | Step) else []
+    return found
 
 
 def encode(value: Any, given: Mapping[str, object]) -> Any:
@@ -73,8 +60,8 @@ def encode(value: Any, given: Mapping[str, object]) -> Any:
         return [encode(item, given) for item in value]
     if value is None or isinstance(value, int | float | str):
         return value
-    if _TYPES.get(name := type(value).__name__) is type(value):
-        fields = (field.name for field in dataclasses.fields(_TYPES[name]))
+    if stored_types().get(name := type(value).__name__) is type(value):
+        fields = (field.name for field in dataclasses.fields(stored_types()[name]))
         return {"type": name} | {key: encode(getattr(value, key), given) for key in fields}
     if names := [name for name, thing in given.items() if thing is value]:
         return {"type": "given", "name": names[0]}
@@ -96,7 +83,9 @@ def decode(record: Any, given: Mapping[str, object]) -> Any:
         case "given":
             return given[fields["name"]]
         case name:
-            return _TYPES[name](**{key: decode(item, given) for key, item in fields.items()})
+            return stored_types()[name](
+                **{key: decode(item, given) for key, item in fields.items()}
+            )
 
 
 def _column_major(array: np.ndarray) -> bool:

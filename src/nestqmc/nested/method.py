@@ -1,7 +1,7 @@
 """A nested method as a set of independent parts, and the named presets."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal
+from typing import Literal, get_args, get_origin
 
 from nestqmc import _checks
 from nestqmc.multilevel.adaptive import Adaptive
@@ -98,22 +98,12 @@ class Method:
     proxy: Proxy | Regression | None = None
 
     def __post_init__(self) -> None:
-        none = type(None)
-        _checks.instance("inner", self.inner, Sampler)
-        _checks.instance("outer", self.outer, Sampler)
-        _checks.instance("rotation", self.rotation, GPCA, none)
-        _checks.instance("outer_rotation", self.outer_rotation, GPCA, none)
-        _checks.instance("smoothing", self.smoothing, Sigmoid, Kernel, none)
-        _checks.instance("adaptivity", self.adaptivity, Adaptive, none)
-        _checks.instance("conditioning", self.conditioning, Conditioning, none)
-        _checks.instance("importance", self.importance, Importance, none)
-        _checks.instance("inner_importance", self.inner_importance, InnerImportance, none)
-        _checks.instance("proxy", self.proxy, Proxy, Regression, none)
-        _checks.instance("extrapolation", self.extrapolation, Multistep, none)
-        _checks.instance("search", self.search, RobbinsMonro, none)
-        _checks.choice("coupling", self.coupling, ("plain", "antithetic"))
-        _checks.instance("driver", self.driver, Driver)
-        _checks.choice("precision", self.precision, ("auto", "double"))
+        for part in fields(self):
+            value, allowed = getattr(self, part.name), get_args(part.type) or (part.type,)
+            if get_origin(part.type) is Literal:
+                _checks.choice(part.name, value, allowed)
+            elif part.type is not int:
+                _checks.instance(part.name, value, *allowed)
         size = _checks.integer("inner_size", self.inner_size, high=MAX_INNER_SIZE)
         object.__setattr__(self, "inner_size", size)
         if self.adaptivity and (size < 8 or size & (size - 1) or not self.inner.extensible):

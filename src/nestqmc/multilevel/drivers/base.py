@@ -15,6 +15,7 @@ from nestqmc.multilevel.drivers.atoms import samples_to_decide, stalled_levels
 from nestqmc.multilevel.error_bars import LevelEstimate
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.rates import remaining_bias
+from nestqmc.multilevel.result import Level
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
@@ -121,19 +122,10 @@ class Rule(ABC):
         refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
         if last < hierarchy.min_level:
             why = _TOO_COARSE.format(last, hierarchy.coarse_advice)
-            bias = math.inf
-            if corrections and last >= hierarchy.min_level - hierarchy.rough_levels:
-                sizes = (abs(x.row.mean) + math.sqrt(x.error2) for x in corrections[-2:])
-                bias = max(sizes) + hierarchy.hidden_bias(last)
-            return _refine_or_fail(terms, bias, refinement, why)
-        first = terms[0].row
-        # Such outcomes come about once in `kurtosis` samples. It is NaN if there were none.
-        if hierarchy.least_events and not hierarchy.least_events * first.kurtosis <= first.samples:
+            return _refine_or_fail(terms, _rough_bias(hierarchy, corrections), refinement, why)
+        if _lacks_events(hierarchy, first := terms[0].row):
             return Verdict(terms, math.inf, {first.level: 2 * first.samples})
-        bias, noise = self.bias(hierarchy, corrections)
-        hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
-        if hidden > bias:
-            bias, noise = hidden, 0.0
+        bias, noise = self._bias_to_believe(hierarchy, last, corrections, weights)
         if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].undecided)
         if stalled >= GIVE_UP_AFTER:
@@ -150,12 +142,39 @@ class Rule(ABC):
             return Verdict(terms, bias)
         return _refine_or_fail(terms, bias, refinement, _BIASED.format(bias, last))
 
+    def _bias_to_believe(
+        self, hierarchy: Levels, last: int, corrections: list[LevelEstimate], weights: Array
+    ) -> tuple[float, float]:
+        """Return `bias`, unless the pilot has met a larger one that no level can show."""
+        bias, noise = self.bias(hierarchy, corrections)
+        hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
+        return (hidden, 0.0) if hidden > bias else (bias, noise)
+
 
 @functools.singledispatch
 def rule_of(driver: Driver) -> Rule:
     """Return a driver's rule. Each driver registers its own."""
     raise TypeError(
         f"driver must be Multilevel, Uniform, ML2R, Unbiased or MultiIndex, not {driver!r}"
+    )
+
+
+def _rough_bias(hierarchy: Levels, corrections: list[LevelEstimate]) -> float:
+    """Bound the bias of levels that are too coarse to extrapolate from, if they are near enough."""
+    if not corrections:
+        return math.inf
+    if (last := corrections[-1].row.level) < hierarchy.min_level - hierarchy.rough_levels:
+        return math.inf
+    sizes = (abs(x.row.mean) + math.sqrt(x.error2) for x in corrections[-2:])
+    return max(sizes) + hierarchy.hidden_bias(last)
+
+
+def _lacks_events(hierarchy: Levels, first: Level) -> bool:
+    """Say whether the first level has met too few of its largest outcomes."""
+    # They come about once in `kurtosis` samples. It is NaN if there were none.
+    return (
+        bool(hierarchy.least_events)
+        and not hierarchy.least_events * first.kurtosis <= first.samples
     )
 
 
