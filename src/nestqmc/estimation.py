@@ -140,8 +140,7 @@ def estimate(  # type: ignore[misc]
         if not result.converged:
             message = f"{asked!r}: " * several + result.message
             warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=2)
-    cost = int(session.spent) if session.spent % 1 == 0 else float(session.spent)
-    results = [replace(result, seed=session.seed, cost=cost) for result in results]
+    results = [replace(result, seed=session.seed, cost=session.total_cost) for result in results]
     return results if several else results[0]
 
 

@@ -12,7 +12,7 @@ from nestqmc._types import Array, Seed
 from nestqmc.jobs.kinds import levels_job
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
-from nestqmc.multilevel.hierarchy import Batch
+from nestqmc.multilevel.hierarchy import LEVEL_LIMIT, Batch
 from nestqmc.multilevel.loop import source_for
 from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, open_session
@@ -213,7 +213,7 @@ def inner_variance(
 
 def _checked_levels(levels: Iterable[int]) -> list[int]:
     _checks.instance("levels", levels, Iterable)
-    checked = [_checks.integer("a level", level, low=0, high=60) for level in levels]
+    checked = [_checks.integer("a level", level, low=0, high=LEVEL_LIMIT) for level in levels]
     if not checked or len(set(checked)) < len(checked):
         raise ValueError(f"levels must name at least one level, and none twice, not {checked}")
     return checked

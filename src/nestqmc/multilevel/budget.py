@@ -8,12 +8,10 @@ from nestqmc.multilevel.loop import out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Stage
-from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.multilevel.tolerance import LOOSEST, Tolerance
 
 # A checkpoint keeps the current tolerance as this stage's offset.
 _STAGE = "budget"
-# Any first samples meet this tolerance, and its square is still finite.
-_LOOSEST = 1e100
 # Each tolerance is between these shares of the last error. Long strides waste the least on stages
 # that are given up, and short ones leave the bias and the variance in balance at the end.
 _STRIDES = 0.4, 0.9
@@ -24,17 +22,17 @@ def spend(session: Session, solve: Callable[[Tolerance], Result], tolerance: Tol
 
     A run that aimed straight at a tolerance it cannot afford would spend it all on the bias.
     """
-    state = session.stages.setdefault(_STAGE, Stage(offsets=[_LOOSEST]))
+    state = session.stages.setdefault(_STAGE, Stage(offsets=[LOOSEST]))
     best = None
     while state.offsets[0] or tolerance.is_open:
-        last = solve(Tolerance(state.offsets[0] or _LOOSEST))
+        last = solve(Tolerance(state.offsets[0] or LOOSEST))
         # An error that has grown on more samples was too low before.
         if best is None or math.isfinite(last.rmse) or last.message != out_of_budget(session):
             best = last
         if not (last.converged and 0 < last.rmse < math.inf):
             break
         stride = _STRIDES[1] * math.sqrt(session.spent / session.max_cost)
-        step = max(stride, _STRIDES[0]) * min(last.rmse, state.offsets[0] or _LOOSEST)
+        step = max(stride, _STRIDES[0]) * min(last.rmse, state.offsets[0] or LOOSEST)
         # Even at plain sampling's rate, the budget would then do. Zero stands for the tolerance.
         reachable = tolerance.at(last.value) >= min(step, stride * last.rmse)
         state.offsets = [0.0 if reachable else step]

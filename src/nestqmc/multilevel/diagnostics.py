@@ -8,7 +8,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.display import Page, data_frame
-from nestqmc.multilevel.rates import fit_slope
+from nestqmc.multilevel.rates import CLEAR, fit_slope
 from nestqmc.multilevel.sums import LevelSums
 
 _RATES = {"alpha": "α", "beta": "β", "gamma": "γ", "eta": "η"}
@@ -117,7 +117,7 @@ def statistics_of(sums: dict[int, LevelSums], refinement: int, output: int = 0) 
 
     above = levels > 0
     depth = levels[above] * math.log(refinement)
-    alpha = fit_alpha(depth, mean[output, above], error[output, above])
+    alpha = _fit_alpha(depth, mean[output, above], error[output, above])
     beta = fit_slope(-depth, variance[output, above], variance_error[output, above])
     eta = fit_slope(-depth, (variance[-1] + mean[-1] ** 2)[above], variance_error[-1, above])
     gamma = fit_slope(depth, cost[above], _cost_scatter(depth, cost[above]))
@@ -145,9 +145,9 @@ def statistics_of(sums: dict[int, LevelSums], refinement: int, output: int = 0) 
     )
 
 
-def fit_alpha(depth: Array, means: Array, errors: Array) -> tuple[float, float]:
+def _fit_alpha(depth: Array, means: Array, errors: Array) -> tuple[float, float]:
     """Fit the decay of the means that stand clear of their noise, whose own decay is not α."""
-    clear = np.abs(means) > 3 * errors
+    clear = np.abs(means) > CLEAR * errors
     return fit_slope(-depth[clear], means[clear], errors[clear])
 
 

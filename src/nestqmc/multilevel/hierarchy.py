@@ -11,6 +11,8 @@ from nestqmc.multilevel.block import Block
 # Coordinates in a block: some ten milliseconds of a compiled model.
 _BLOCK_WORK = 2**23
 _BLOCK_SAMPLES = 2**16
+# No level lies beyond this. Its 2⁶⁰ points or steps can still be counted in 64 bits.
+LEVEL_LIMIT = 60
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.multilevel.indexed import Index, IndexedLevels
 
-# Checkpoints hold the codes, so this may not change. No axis is refined beyond 60.
+# Checkpoints hold the codes, so this may not change. It must exceed `LEVEL_LIMIT`.
 _BASE = 64
 
 

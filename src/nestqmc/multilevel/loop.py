@@ -190,7 +190,7 @@ def _result(session: Session, source: Source, reading: Reading, verdict: Verdict
         bias=float(verdict.bias),
         converged=not verdict.failure,
         message=verdict.failure,
-        cost=int(session.spent) if session.spent % 1 == 0 else float(session.spent),
+        cost=session.total_cost,
         levels=tuple(replace(t.row, std_error=math.sqrt(t.error2)) for t in verdict.terms),
         degrees_of_freedom=degrees_of_freedom(verdict.terms),
         missable=missable(source, verdict.terms[0].row.samples),

@@ -16,11 +16,8 @@ from typing import NamedTuple
 
 from nestqmc.multilevel.index_codes import moved, parents
 from nestqmc.multilevel.indexed import Index
+from nestqmc.multilevel.rates import CLEAR, FASTEST, SLOWEST
 
-# A mean tells a rate once it is this many standard errors from zero.
-_CLEAR = 3
-# The data may move an axis's α this far, as they may in `rates.bias_beyond`.
-_SLOWEST, _FASTEST = 0.5, 2.0
 # A size that is carried over one step is trusted to within this share of itself.
 _DRIFT = 0.5
 
@@ -127,7 +124,7 @@ def _ridges(
 
 def _axis_ratio(sizes: Mapping[Index, Size], step: Index, alpha: float, refinement: int) -> float:
     """Return the assumed ratio of sizes over a step, which gives way only as the data demand."""
-    fastest, slowest = refinement ** -max(alpha, _FASTEST), refinement ** -min(alpha, _SLOWEST)
+    fastest, slowest = refinement ** -max(alpha, FASTEST), refinement ** -min(alpha, SLOWEST)
     # A fall of a whole order more is a change of sign, or another axis's error hiding this one's.
     pairs = _last_steps(sizes, step)
     low, high = _measured(
@@ -150,7 +147,7 @@ def _last_steps(sizes: Mapping[Index, Size], step: Index) -> list[tuple[Size, Si
     return [
         (size, sizes[after])
         for index, size in sizes.items()
-        if size.value > _CLEAR * size.error
+        if size.value > CLEAR * size.error
         and _is_difference(index, step)
         and (after := _ahead(index, step)) in sizes
         and _ahead(_ahead(after, step), step) not in sizes

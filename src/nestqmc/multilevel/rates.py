@@ -7,6 +7,10 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.error_bars import LevelEstimate
 
+# A mean tells a rate once it is this many standard errors from zero.
+CLEAR = 3
+# The data may move an assumed α this far.
+SLOWEST, FASTEST = 0.5, 2.0
 # However precise a correction is, it follows its rate only to about this share.
 _ROUGH_RATE = 0.05
 
@@ -50,20 +54,20 @@ def halving_rate(sizes: Array, errors: Array) -> tuple[float, float]:
 
 def bias_rate(means: Array, errors: Array) -> float:
     """Return α for a time step's corrections: Euler's 1, unless they clearly fall more slowly."""
-    rate, error = halving_rate(np.abs(means) * (np.abs(means) > 3 * errors), errors)
-    return min(max(rate + error, 0.5), 1.0)
+    rate, error = halving_rate(np.abs(means) * (np.abs(means) > CLEAR * errors), errors)
+    return min(max(rate + error, SLOWEST), 1.0)
 
 
 def bias_beyond(levels: Array, means: Array, errors: Array, refinement: int, alpha: float) -> float:
     """Return `remaining_bias` for corrections that are given as arrays."""
     size, error = np.abs(means[-3:]), errors[-3:]
     depth = math.log(refinement) * (levels[-3:] - levels[-1])
-    clear = size > 3 * error
+    clear = size > CLEAR * error
     if clear.sum() >= 2:
         slope, slope_error = fit_slope(depth[clear], size[clear], error[clear])
         # The assumed rate gives way only as far as the data demand.
         low, high = -slope - slope_error, -slope + slope_error
-        alpha = min(max(min(max(alpha, low), high), 0.5), max(alpha, 2.0))
+        alpha = min(max(min(max(alpha, low), high), SLOWEST), max(alpha, FASTEST))
     # Carry each correction down to the last level, and pool them: one alone is mostly noise.
     decay = np.exp(alpha * depth)
     size, error = size * decay, error * decay

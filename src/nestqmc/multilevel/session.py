@@ -71,6 +71,11 @@ class Session:
         """What the budget still allows."""
         return self.max_cost - self.spent
 
+    @property
+    def total_cost(self) -> float:
+        """What has been spent, as a result states it: an int if it is whole."""
+        return int(self.spent) if self.spent % 1 == 0 else float(self.spent)
+
     @contextlib.contextmanager
     def part(self, max_cost: float) -> Iterator["Session"]:
         """Give the session of a run within this one, which has stages and a budget of its own."""

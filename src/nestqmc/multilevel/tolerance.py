@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from nestqmc import _checks
 
+# Any first samples meet this RMSE, and its square is still finite.
+LOOSEST = 1e100
+
 
 @dataclass(frozen=True)
 class Tolerance:

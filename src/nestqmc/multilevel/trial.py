@@ -16,7 +16,7 @@ from nestqmc.multilevel.indexed import IndexedLevels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Source, Stage
-from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.multilevel.tolerance import LOOSEST, Tolerance
 from nestqmc.samplers import Sampler
 
 # The trial ends at this many times the tolerance, where a run has a small part of its final cost.
@@ -30,8 +30,6 @@ _BUDGET_SHARE, _MOST_ROUNDS = 1 / 8, 2**10
 _CLEAR_LEAD = 2
 # A difference below this share of the value is rounding.
 _ROUNDING = 1e-12
-# Any first samples meet this tolerance.
-_ANY = 1e100
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class _Rival:
 def _race(diagonal: _Rival, mixed: _Rival, levels: IndexedLevels, tolerance: Tolerance) -> bool:
     """Halve the error in steps, and say whether multi-index was the cheaper at the last one."""
     allowance = min(_BUDGET_SHARE * diagonal.session.left, _MOST_ROUNDS * diagonal.first_cost)
-    rmse, ahead = _ANY, False
+    rmse, ahead = LOOSEST, False
     while result := diagonal.run(rmse, allowance):
         if not math.isfinite(result.rmse):
             break
@@ -101,7 +99,7 @@ def _race(diagonal: _Rival, mixed: _Rival, levels: IndexedLevels, tolerance: Tol
         if result.rmse <= _NEARLY * wanted:
             # One more level has taken it so far that a further trial could not pay for itself.
             return ahead and result.rmse > wanted
-        if rmse < _ANY:
+        if rmse < LOOSEST:
             # It loses as soon as it has cost as much, which bounds what the trial can waste.
             rival = mixed.run(rmse, diagonal.state.cost)
             done = rival is not None and rival.converged

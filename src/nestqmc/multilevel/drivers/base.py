@@ -13,7 +13,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.drivers.allocation import allocate
 from nestqmc.multilevel.drivers.atoms import samples_to_decide, stalled_levels
 from nestqmc.multilevel.error_bars import LevelEstimate
-from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.multilevel.hierarchy import LEVEL_LIMIT, Levels
 from nestqmc.multilevel.rates import remaining_bias
 from nestqmc.multilevel.result import Level
 from nestqmc.multilevel.session import Session
@@ -22,6 +22,9 @@ from nestqmc.multilevel.sums import LevelSums
 
 # The bias may take this share of the RMSE, and so a quarter of the mean squared error.
 BIAS_SHARE = 0.5
+# Where no refinement can lower it, it may take this share, and the variance what is left.
+_MOST_BIAS_SHARE = 0.9
+# Levels over which the undecided share may fail to fall before a run gives up.
 GIVE_UP_AFTER = 5
 
 _BIASED = (
@@ -59,7 +62,7 @@ class Driver:
     def __post_init__(self) -> None:
         _checks.normalise(self)
         if self.max_level is not None:
-            _checks.integer("max_level", self.max_level, low=0, high=60)
+            _checks.integer("max_level", self.max_level, low=0, high=LEVEL_LIMIT)
         _checks.integer("initial_samples", self.initial_samples, low=2)
         _checks.integer("replicates", self.replicates, low=4, high=4096)
         if self.replicates != floor_power_of_two(self.replicates):
@@ -90,11 +93,14 @@ class Rule(ABC):
     ) -> Verdict:
         """Judge the estimate of the outputs' weighted sum against an RMSE."""
 
+    @property
+    def max_level(self) -> int:
+        """The last level that the driver allows."""
+        return LEVEL_LIMIT if self.driver.max_level is None else self.driver.max_level
+
     def last_level(self, hierarchy: Levels) -> int:
         """Return the last level that may be sampled."""
-        return min(
-            hierarchy.max_level, 60 if self.driver.max_level is None else self.driver.max_level
-        )
+        return min(hierarchy.max_level, self.max_level)
 
     def first_count(self, hierarchy: Levels, level: int) -> int:
         """Return the number of samples with which a level begins."""
@@ -123,19 +129,19 @@ class Rule(ABC):
         if last < hierarchy.min_level:
             why = _TOO_COARSE.format(last, hierarchy.coarse_advice)
             return _refine_or_fail(terms, _rough_bias(hierarchy, corrections), refinement, why)
-        if _lacks_events(hierarchy, first := terms[0].row):
+        if lacks_events(hierarchy, first := terms[0].row):
             return Verdict(terms, math.inf, {first.level: 2 * first.samples})
         bias, noise = self._bias_to_believe(hierarchy, last, corrections, weights)
         if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].undecided)
         if stalled >= GIVE_UP_AFTER:
             return Verdict(terms, bias, failure=STALLED.format(stalled))
-        bearable = bias <= BIAS_SHARE * tolerance or (not can_refine and bias < 0.9 * tolerance)
+        bearable = is_bearable(bias, tolerance, can_refine)
         # A bias that is within its own noise must first be measured better.
         refine_now = can_refine and not bearable and (not corrections or bias > 2 * noise)
         if not (stalled or refine_now):
             variance = variance_left(tolerance, bias if bearable else None, terms[-1].replicated)
-            targets = _more_samples(hierarchy, terms, variance)
+            targets = more_samples(hierarchy, terms, variance)
             if targets := targets or _to_decide(terms, corrections, tolerance, refinement):
                 return Verdict(terms, bias, targets)
         if bearable:
@@ -159,6 +165,11 @@ def rule_of(driver: Driver) -> Rule:
     )
 
 
+def mean_corrections(sums: dict[int, LevelSums]) -> list[Array]:
+    """Return each level's mean correction of each output, in the order of the levels."""
+    return [drawn.moments.mean[drawn.series()] for _, drawn in sorted(sums.items())]
+
+
 def _rough_bias(hierarchy: Levels, corrections: list[LevelEstimate]) -> float:
     """Bound the bias of levels that are too coarse to extrapolate from, if they are near enough."""
     if not corrections:
@@ -169,7 +180,7 @@ def _rough_bias(hierarchy: Levels, corrections: list[LevelEstimate]) -> float:
     return max(sizes) + hierarchy.hidden_bias(last)
 
 
-def _lacks_events(hierarchy: Levels, first: Level) -> bool:
+def lacks_events(hierarchy: Levels, first: Level) -> bool:
     """Say whether the first level has met too few of its largest outcomes."""
     # They come about once in `kurtosis` samples. It is NaN if there were none.
     return (
@@ -184,6 +195,13 @@ def _refine_or_fail(
     return Verdict(terms, bias, refinement, "" if refinement else why)
 
 
+def is_bearable(bias: float, tolerance: float, can_refine: bool) -> bool:
+    """Say whether a run may end with this bias."""
+    return bias <= BIAS_SHARE * tolerance or (
+        not can_refine and bias < _MOST_BIAS_SHARE * tolerance
+    )
+
+
 def variance_left(tolerance: float, bias: float | None, replicated: bool) -> float:
     """Return the variance to aim for, beside the bias that will remain if that is known."""
     # QMC counts only double, so room that the bias does not need can save half the cost.
@@ -191,11 +209,14 @@ def variance_left(tolerance: float, bias: float | None, replicated: bool) -> flo
     return tolerance**2 - max(bias or 0, least * tolerance) ** 2
 
 
-def _more_samples(hierarchy: Levels, terms: list[LevelEstimate], variance: float) -> dict[int, int]:
+def more_samples(
+    hierarchy: Levels, terms: list[LevelEstimate], variance: float, crowding: float = 1
+) -> dict[int, int]:
+    """Return `allocate`'s counts, once the first level has the hierarchy's least."""
     first = terms[0].row
     if first.samples < hierarchy.min_samples:
         return {first.level: hierarchy.min_samples}
-    return allocate(terms, variance)
+    return allocate(terms, variance, crowding)
 
 
 def _to_decide(

@@ -7,7 +7,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, mean_corrections, rule_of
 from nestqmc.multilevel.error_bars import LevelEstimate, level_estimates
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.richardson_weights import level_weights
@@ -69,7 +69,7 @@ class _WeightedRule(Rule):
         return {level: self.first_count(hierarchy, level) for level in range(count)}
 
     def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
-        means = [drawn.moments.mean[drawn.series()] for _, drawn in sorted(sums.items())]
+        means = mean_corrections(sums)
         return self._weights(hierarchy, len(means)) @ np.array(means)
 
     def assess(

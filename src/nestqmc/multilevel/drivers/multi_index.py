@@ -9,7 +9,6 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.drivers import base
-from nestqmc.multilevel.drivers.allocation import allocate
 from nestqmc.multilevel.drivers.atoms import samples_to_decide, stalled_levels
 from nestqmc.multilevel.drivers.base import BIAS_SHARE, Driver, Rule, Verdict, rule_of
 from nestqmc.multilevel.error_bars import LevelEstimate, level_estimates
@@ -67,7 +66,7 @@ class _MultiIndexRule(Rule):
         return self._first_counts(hierarchy, _first_indices(self._last_index(hierarchy)))
 
     def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
-        return sum(drawn.moments.mean[drawn.series()] for _, drawn in sorted(sums.items()))  # type: ignore[return-value]
+        return sum(base.mean_corrections(sums))  # type: ignore[return-value]
 
     def assess(
         self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float
@@ -87,8 +86,7 @@ class _MultiIndexRule(Rule):
         return replace(verdict, terms=rows)
 
     def _last_index(self, hierarchy: CodedLevels) -> Index:
-        most = 60 if self.driver.max_level is None else self.driver.max_level
-        return tuple(min(level, most) for level in hierarchy.base.max_index)
+        return tuple(min(level, self.max_level) for level in hierarchy.base.max_index)
 
     def _first_counts(self, hierarchy: Levels, indices: Iterable[Index]) -> dict[int, int]:
         return {code_of(index): self.first_count(hierarchy, sum(index)) for index in indices}
@@ -113,9 +111,7 @@ class _MultiIndexRule(Rule):
             if level < least[axis]:
                 why = _TOO_COARSE.format(level, axis, hierarchy.base.coarse_advice)
                 return Verdict([], math.inf, failure=why)
-        first = terms[origin].row
-        # Such outcomes come about once in `kurtosis` samples. It is NaN if there were none.
-        if hierarchy.least_events and not hierarchy.least_events * first.kurtosis <= first.samples:
+        if base.lacks_events(hierarchy, first := terms[origin].row):
             return Verdict([], math.inf, {0: 2 * first.samples})
         return None
 
@@ -135,7 +131,7 @@ class _MultiIndexRule(Rule):
             further = moved((0,) * hierarchy.axes, 0, len(line) + 1)
             return Verdict([], bias, self._first_counts(hierarchy, [further]))
         can_refine = removable > _WORTH_REMOVING * (bias - removable)
-        bearable = bias <= BIAS_SHARE * tolerance or (not can_refine and bias < 0.9 * tolerance)
+        bearable = base.is_bearable(bias, tolerance, can_refine)
         # A bias that may be noise must first be measured better.
         if not (can_refine and margin.sure > BIAS_SHARE * tolerance):
             variance = base.variance_left(tolerance, bias if bearable else None, line[0].replicated)
@@ -172,11 +168,9 @@ def _margin(hierarchy: IndexedLevels, terms: _Terms, scale: float) -> Margin:
 
 
 def _more_samples(hierarchy: Levels, terms: _Terms, variance: float) -> dict[int, int]:
-    estimates = list(terms.values())
-    if estimates[0].row.samples < hierarchy.min_samples:
-        return {0: hierarchy.min_samples}
     # All indices of one total level share the least effort that a single level would get.
-    return allocate(estimates, variance, crowding=len(terms) / (1 + max(map(sum, terms))))
+    crowding = len(terms) / (1 + max(map(sum, terms)))
+    return base.more_samples(hierarchy, list(terms.values()), variance, crowding)
 
 
 def _most_profitable(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nestqmc._types import Array
-from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, mean_corrections, rule_of
 from nestqmc.multilevel.error_bars import level_estimates
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.sums import LevelSums
@@ -40,7 +40,7 @@ class _MultilevelRule(Rule):
         return {level: self.first_count(hierarchy, level) for level in range(last + 1)}
 
     def total(self, hierarchy: Levels, sums: dict[int, LevelSums]) -> Array:
-        return sum(drawn.moments.mean[drawn.series()] for _, drawn in sorted(sums.items()))  # type: ignore[return-value]
+        return sum(mean_corrections(sums))  # type: ignore[return-value]
 
     def assess(
         self, hierarchy: Levels, sums: dict[int, LevelSums], weights: Array, tolerance: float

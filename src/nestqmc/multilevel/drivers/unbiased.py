@@ -8,8 +8,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, block_key, iid_block, side_block
 from nestqmc.multilevel.diagnostics import statistics_of
-from nestqmc.multilevel.drivers.allocation import allocate
-from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
+from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, more_samples, rule_of
 from nestqmc.multilevel.error_bars import level_estimates
 from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.multilevel.session import Session
@@ -113,8 +112,6 @@ class _RandomisedRule(Rule):
         assert isinstance(hierarchy, _Randomised)
         terms = level_estimates(sums, weights, hierarchy, fine=False)
         bias = hierarchy.truncation * float(np.abs(weights).sum())
-        if terms[0].row.samples < hierarchy.min_samples:
-            return Verdict(terms, bias, {0: hierarchy.min_samples})
-        targets = allocate(terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
+        targets = more_samples(hierarchy, terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
         missed = not targets and math.sqrt(terms[0].error2 + bias**2) > tolerance
         return Verdict(terms, bias, targets, "max_level leaves too much bias" if missed else "")
