@@ -24,6 +24,7 @@ from nestqmc.paths.payoffs import Asian, Barrier, European, Lookback, Payoff, co
 from nestqmc.paths.plan import PathPlan, build_levels, dynamics_of, first_steps
 from nestqmc.paths.sde import SDE, Process, has_jumps, initial_state
 from nestqmc.samplers import streams
+from nestqmc.samplers.survey import Survey
 
 # The pilot takes at most this share of a budget.
 _BUDGET_SHARE = 0.25
@@ -127,44 +128,55 @@ def _fit_grid(
     if free and isinstance(process, GBM):
         rates = GBMDynamics(process)
         fastest = max(rates.variance.max(), np.abs(rates.growth).max())
-        plan = replace(plan, steps=_ceil_power(fastest * process.maturity / _GBM_STEP))
+        plan = replace(plan, steps=1 << _halvings(fastest * process.maturity / _GBM_STEP))
     if not isinstance(process, SDE):
         return plan, ()
-
-    def read() -> spells.Readings | None:
-        dynamics = dynamics_of(process, plan)
-        assert isinstance(dynamics, SDEDynamics)
-        return spells.read(dynamics, first_steps(method, plan), allowance)
-
-    readings = read()
-    # A grid that is adapted to jumps runs on real time.
-    may_warp = free and not has_jumps(process)
-    if readings and may_warp and (dates := spells.choose_dates(readings, allowance)):
-        plan = replace(plan, dates=dates, steps=len(dates) - 1)
-        readings = read()
+    plan, readings = _fit_dates(process, method, plan, allowance)
     steps, dynamics = first_steps(method, plan), dynamics_of(process, plan)
     errors = spells.hidden_errors(readings, steps) if readings else ()
     weights = component_weights(payoff, len(dynamics.start))
     grids = ladder.climb(dynamics, weights, steps, allowance, streams.address(key, "ladder"))
-    stable = _ceil_power(grids.stable_steps / steps).bit_length() - 1
-    missed = [level + 1 for level, error in enumerate(errors) if error > _MISSED]
-    dropped = max(grids.useful, stable) if free else 0
+    stable = _halvings(grids.stable_steps / steps)
+    first_sound = max(grids.useful, stable)
+    dropped = first_sound if free else 0
     if free:
         plan = replace(plan, steps=steps << dropped)
         if method.scheme == "auto" and plan.scheme is not None and plan.scheme != "euler":
             call = European(grids.median, weights=payoff.weights)
-            trial = dynamics, call, steps << dropped, plan.scheme, allowance
-            plan = replace(
-                plan, scheme=ladder.better_scheme(*trial, streams.address(key, "scheme"))
+            trial_key = streams.address(key, "scheme")
+            scheme = ladder.better_scheme(
+                dynamics, call, steps << dropped, plan.scheme, allowance, trial_key
             )
+            plan = replace(plan, scheme=scheme)
+    missed = [level + 1 for level, error in enumerate(errors) if error > _MISSED]
     # The bias is judged by the last two corrections at least, so both must be of stable paths.
-    least = max(grids.trusted, max(grids.useful, stable) + 2, *missed)
+    least = max(grids.trusted, first_sound + 2, *missed)
     findings = Findings(min_level=least - dropped, stable_steps=steps << stable)
     return replace(plan, findings=findings), _from_level(errors, dropped)
 
 
-def _ceil_power(x: float) -> int:
-    return 1 << min(math.ceil(math.log2(max(x, 1))), _MAX_HALVINGS)
+def _fit_dates(
+    process: SDE, method: Method, plan: PathPlan, allowance: Allowance
+) -> tuple[PathPlan, spells.Readings | None]:
+    """Give a plan an uneven grid if it needs and may have one, and read the coefficients on it."""
+
+    def read(plan: PathPlan) -> spells.Readings | None:
+        dynamics = dynamics_of(process, plan)
+        assert isinstance(dynamics, SDEDynamics)
+        return spells.read(dynamics, first_steps(method, plan), allowance)
+
+    readings = read(plan)
+    # A grid that is adapted to jumps runs on real time.
+    may_warp = method.steps == "auto" and not has_jumps(process)
+    if readings and may_warp and (dates := spells.choose_dates(readings, allowance)):
+        plan = replace(plan, dates=dates, steps=len(dates) - 1)
+        readings = read(plan)
+    return plan, readings
+
+
+def _halvings(ratio: float) -> int:
+    """Return how often to halve a grid's steps to have `ratio` times as many, within the limit."""
+    return min(math.ceil(math.log2(max(ratio, 1))), _MAX_HALVINGS)
 
 
 def _from_level(errors: tuple[float, ...], first: int) -> tuple[float, ...]:
@@ -198,29 +210,24 @@ def _fit_tails(
     """Survey the payoff, and add to a plan the law that samples it or the doubt that remains."""
     findings, plain = plan.findings or Findings(), replace(plan, findings=None)
     steps = first_steps(method, plan)
-    finer = _ceil_power(max(_survey_steps(process), findings.stable_steps) / steps)
+    halvings = _halvings(max(_survey_steps(process), findings.stable_steps) / steps)
+    fine_steps = steps << halvings
     watched, recorder = _watched(quantity)
-    levels = build_levels(process, watched, _bare(method), replace(plain, steps=steps * finer))
+    levels = build_levels(process, watched, _bare(method), replace(plain, steps=fine_steps))
     payoffs = rare_payoffs.Payoffs(levels, allowance, streams.address(key, "survey"))
-    surveyed = rare_payoffs.survey_payoffs(
-        payoffs, _leading(process, plan, steps * finer), tolerance
-    )
+    surveyed = rare_payoffs.survey_payoffs(payoffs, _leading(process, plan, fine_steps), tolerance)
     hurried = allowance.spent > (1 - _HURRIED) * allowance.limit
     jump = _find_jump(recorder, allowance, streams.address(key, "jump")) if recorder else 0.0
-    if isinstance(quantity, Greek) and recorder:
-        if jump is None:
-            raise ValueError(_UNSEARCHED)
-        if jump:
-            raise ValueError(_JUMP_IN_GREEK.format(jump))
+    if isinstance(quantity, Greek):
+        _check_continuous(jump)
     if surveyed is None:
         return plan
     found, centre = surveyed
     law = found.law if method.importance and found.law_pays() else None
     if law and method.steps == "auto":
-        plan = replace(plan, steps=steps * finer)
-        dropped = finer.bit_length() - 1
-        errors = _from_level(errors, dropped)
-        findings = replace(findings, min_level=max(findings.min_level - dropped, 0))
+        plan = replace(plan, steps=fine_steps)
+        errors = _from_level(errors, halvings)
+        findings = replace(findings, min_level=max(findings.min_level - halvings, 0))
     if not has_jumps(process):
         findings = replace(findings, tail_reach=found.reach)
     if law:
@@ -231,14 +238,27 @@ def _fit_tails(
         )
         if not law:
             own = replace(payoffs, levels=build_levels(process, quantity, _bare(method), plain))
-            findings = rare_payoffs.with_corrections(findings, found, own, finer.bit_length())
+            findings = rare_payoffs.with_corrections(findings, found, own, halvings + 1)
     # The derivative of a kink is a jump.
     if size := math.inf if isinstance(quantity, Greek) else jump or (levels.jump if law else 0):
         findings = replace(findings, jump=min(size, rare_payoffs.large_size(found, law)))
+    return replace(plan, findings=_with_grid_bias(findings, errors, found))
+
+
+def _check_continuous(jump: float | None) -> None:
+    """Refuse a Greek unless the search of its payoff was made, and found no jump."""
+    if jump is None:
+        raise ValueError(_UNSEARCHED)
+    if jump:
+        raise ValueError(_JUMP_IN_GREEK.format(jump))
+
+
+def _with_grid_bias(findings: Findings, errors: tuple[float, ...], found: Survey) -> Findings:
+    """Add the bias that each level's hidden error in the coefficients may give this payoff."""
     scale = min(rare_payoffs.deviation(found), _TAIL_LEVERAGE * float(found.weights @ found.sizes))
     count = max(len(errors), len(findings.biases))
     biases = (scale * bias_on(errors, k) + findings.hidden_bias(k) for k in range(count))
-    return replace(plan, findings=replace(findings, biases=tuple(biases)))
+    return replace(findings, biases=tuple(biases))
 
 
 def _survey_steps(process: Process) -> float:
@@ -251,7 +271,7 @@ def _with_fine_end(payoff: Payoff, method: Method, plan: PathPlan) -> PathPlan:
     if not isinstance(payoff, Barrier | Lookback):
         return plan
     findings = plan.findings or Findings()
-    least = _ceil_power(_EXTREME_STEPS / first_steps(method, plan)).bit_length() - 1
+    least = _halvings(_EXTREME_STEPS / first_steps(method, plan))
     more = max(least - findings.min_level, 0)
     return replace(
         plan, findings=replace(findings, min_level=findings.min_level + more, rough_levels=more)
