@@ -11,8 +11,12 @@ from nestqmc.execution import check_interrupt
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.paths.exercise import ExerciseRule
+from nestqmc.paths.hierarchy import STEP_WORK
 
-_FIRST_SUBSAMPLES, _CHUNK = 32, 2**14
+# Sub-samples for each continuation value on level 1.
+_FIRST_SUBSAMPLES = 32
+# Sub-samples that are followed at once, which bounds the memory.
+_CHUNK = 2**14
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class BermudanHierarchy(Levels):
 
     def __init__(self, rule: ExerciseRule) -> None:
         self.rule, self.dates = rule, rule.dates
-        self.work = 8.0 * len(rule.dynamics.start)
+        self.work = STEP_WORK * len(rule.dynamics.start)
 
     def cost(self, level: int) -> float:
         """Return a guess at the steps for one sample."""

@@ -15,6 +15,8 @@ from nestqmc.paths.sde import Process, discount_factor, initial_state
 from nestqmc.paths.valuation import Path, needs_bridge, needs_uniforms, value
 
 MAX_STEPS = 2**20
+# The `work` of one component's step. It sets the size of a block, and so every seeded result.
+STEP_WORK = 8.0
 
 # "antithetic" takes Milstein's steps too, and gives each fine path a twin.
 Scheme = Literal["euler", "milstein", "antithetic"]
@@ -32,7 +34,7 @@ class StepHierarchy(Levels):
         self.weights = component_weights(payoff, len(self.start))
         self.max_level = (MAX_STEPS // first_steps).bit_length() - 1
         self.jump = self.discount * isinstance(payoff, Digital)
-        self.work = 8.0 * len(self.start)
+        self.work = STEP_WORK * len(self.start)
 
     def steps(self, level: int) -> int:
         """Return the number of steps on a level."""
@@ -78,7 +80,7 @@ class DiffusionHierarchy(StepHierarchy):
         super().__init__(dynamics.process, payoff, first_steps)
         self.dynamics = dynamics
         self.milstein, self.antithetic = scheme != "euler", scheme == "antithetic"
-        self.work = 8.0 * max(len(self.start), dynamics.noises)
+        self.work = STEP_WORK * max(len(self.start), dynamics.noises)
 
     def cost(self, level: int) -> float:
         """Return the steps taken for one sample."""
@@ -116,8 +118,8 @@ class DiffusionHierarchy(StepHierarchy):
         if not level:
             return Batch(value(self.payoff, fine, uniforms))
         coarse = self.path(2 * h, pair_sums(dw), dw[::2] - dw[1::2])
-        values = (value(self.payoff, path, uniforms) for path in (fine, coarse))
-        return Batch(*values, strong_error=fine.final - coarse.final)  # type: ignore[misc, arg-type]
+        paid, coarse_paid = (value(self.payoff, path, uniforms) for path in (fine, coarse))
+        return Batch(paid, coarse_paid, strong_error=fine.final - coarse.final)
 
     def path(self, h: float, dw: Array, tilts: Array | None = None, x: Array | None = None) -> Path:
         """Simulate a path from x. `tilts`, the differences in the fine pairs, give midpoints."""

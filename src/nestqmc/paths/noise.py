@@ -19,6 +19,11 @@ def halve(dw: Array, h: float, z: Array) -> Array:
     return out
 
 
+def odd_part(steps: int) -> int:
+    """Return the number of steps of the coarsest grid that halving leads to."""
+    return steps // (steps & -steps)
+
+
 def increments(block: Block, noises: int, first_steps: int, level: int, maturity: float) -> Array:
     """Return (first_steps·2^level, noises, n). QMC points go to the coarsest features first."""
     steps = first_steps << level
@@ -32,7 +37,7 @@ def increments(block: Block, noises: int, first_steps: int, level: int, maturity
         z = np.vstack([z, side_block(block, "detail").normals(rest).T])
     z = z.reshape(steps, noises, -1)
     # Any power of two in the first level's steps is built by the bridge as well.
-    count = first_steps // (first_steps & -first_steps)
+    count = odd_part(first_steps)
     h = maturity / count
     dw = math.sqrt(h) * z[:count]
     while len(dw) < steps:

@@ -12,6 +12,11 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.paths.payoffs import Asian, Barrier, Digital, European, Lookback, Payoff
 
+# Keeps a bridge without noise from dividing by zero.
+_TINY = 1e-300
+# So many deviations out, the normal density has underflowed, and a square could overflow.
+_FARTHEST = 40
+
 
 @dataclass(frozen=True)
 class Path:
@@ -74,9 +79,9 @@ def _asian(payoff: Asian, path: Path, uniforms: Array | None) -> Array:
     if path.variance is None or callable(payoff.strike):
         return _hinge(payoff, mean, payoff.strike)
     # The Brownian bridges add a normal term to the mean, which is integrated exactly.
-    spread = np.sqrt(average(path.variance, 2) / 12) + 1e-300
+    spread = np.sqrt(average(path.variance, 2) / 12) + _TINY
     gain = _sign(payoff) * (mean - payoff.strike)
-    x = np.clip(gain, -40 * spread, 40 * spread) / spread
+    x = np.clip(gain, -_FARTHEST * spread, _FARTHEST * spread) / spread
     return gain * ndtr(x) + spread * normal_density(x)
 
 
@@ -100,7 +105,7 @@ def _barrier(payoff: Barrier, path: Path, uniforms: Array | None) -> Array:
         survival = (product > 0).all(axis=0)
     else:
         # The chance that a Brownian bridge stays clear is smooth in its ends.
-        survival = (-np.expm1(-2 * product / np.maximum(path.variance, 1e-300))).prod(axis=0)
+        survival = (-np.expm1(-2 * product / np.maximum(path.variance, _TINY))).prod(axis=0)
     return _hinge(payoff, path.final, payoff.strike) * (
         1 - survival if payoff.knock_in else survival
     )

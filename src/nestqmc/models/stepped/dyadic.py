@@ -7,16 +7,11 @@ import numpy as np
 from nestqmc._types import Array
 
 
-def odd_part(steps: int) -> int:
-    """Return the number of steps of the coarsest grid that halving leads to."""
-    return steps // (steps & -steps)
-
-
 def coarsest_first(z: Array) -> Array:
     """Turn the steps' normals, on the first axis, into as many other independent normals.
 
-    The first `odd_part` drive the coarsest grid. Each further group, as long as all before it, says
-    how the steps so far divide into halves. So a grid's twin has the first half of the result.
+    The first `odd_part(steps)` drive the coarsest grid. Each further group, as long as all before
+    it, says how the steps so far divide into halves. So a grid's twin has the result's first half.
     """
     out = np.empty(z.shape)
     while len(z) % 2 == 0:
