@@ -6,7 +6,14 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.kernels.payoffs import black_scholes
-from nestqmc.models.book.instruments import LINEAR, Holding, kind_of, sign_of, underlyings
+from nestqmc.models.book.instruments import (
+    LINEAR,
+    TIME_DECIMALS,
+    Holding,
+    kind_of,
+    sign_of,
+    underlyings,
+)
 from nestqmc.models.book.market import Market
 
 _LEG = np.dtype(
@@ -61,7 +68,8 @@ def _legs(holdings: Sequence[Holding], market: Market) -> list[Array]:
     positions = [position for position, _ in holdings]
     names = [underlyings(p)[0] for p in positions]
     stock = np.array([p.instrument == "stock" for p in positions], bool)
-    maturity = np.where(stock, economy.horizon, np.round([p.maturity or 0 for p in positions], 12))
+    stated = np.round([p.maturity or 0 for p in positions], TIME_DECIMALS)
+    maturity = np.where(stock, economy.horizon, stated)
     asset = np.array([economy.index[name] for name in names], int)
     own = np.array([p.volatility for p in positions], float)
     volatility = np.where(np.isnan(own), economy.volatility[asset], own)

@@ -97,9 +97,10 @@ class Bridges:
 
     @functools.cached_property
     def _knots(self) -> Array:
+        if len(self.times) <= self.cell:
+            return np.empty(0)
         knots, held = [], 0
-        cell = min(self.cell, max(_ENTRIES // max(len(self.times), 1), _LEAST_CELL))
-        cell = self.cell if len(self.times) <= self.cell else cell
+        cell = min(self.cell, max(_ENTRIES // len(self.times), _LEAST_CELL))
         for time, count in zip(*np.unique(self.times, return_counts=True), strict=True):
             # A price today is not random.
             if (held := held + count) > cell and time > 0:

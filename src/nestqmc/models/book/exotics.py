@@ -46,6 +46,17 @@ _LEG = np.dtype(
 )
 _PRICE = np.dtype([("first", "i8"), ("end", "i8"), ("level", "f8")])
 _COMBINE: dict[int, Callable[..., Array]] = {SUM: np.add, MAX: np.maximum, MIN: np.minimum}
+# How each kind of option combines the prices that it reads.
+_HOW = {
+    "basket": SUM,
+    "asian": SUM,
+    "best_of": MAX,
+    "up_and_in": MAX,
+    "up_and_out": MAX,
+    "worst_of": MIN,
+    "down_and_in": MIN,
+    "down_and_out": MIN,
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +77,7 @@ class _Contract:
             times = np.repeat(times, len(names))
         else:
             names *= len(times)
-        how = SUM if kind in ("basket", "asian") else MAX if kind[:2] in ("be", "up") else MIN
+        how = _HOW[kind]
         default = np.full(len(times), 1 / len(times) if how == SUM else 1.0)
         weights = default if position.weights is None else np.array(position.weights, float)
         return cls(position, group, names, times, weights, how)
@@ -157,7 +168,7 @@ class Exotics:
         return loss, live(table)
 
     @functools.cached_property
-    def _readers(self) -> tuple["_Aggregates", "_Aggregates"]:
+    def _readers(self) -> tuple[_Aggregates, _Aggregates]:
         return _Aggregates(self._pasts), _Aggregates(self._expired)
 
     @functools.cached_property

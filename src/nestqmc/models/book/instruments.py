@@ -15,6 +15,8 @@ from nestqmc._types import Array
 MAX_FIXINGS = 2048
 # Options that are about to expire are quoted at volatilities that no asset has.
 MAX_IMPLIED = 10
+# Times are rounded to so many decimals, so that one date has one value wherever it is computed.
+TIME_DECIMALS = 12
 LINEAR = ("stock", "forward")
 _SIDES = ("call", "put")
 BARRIERS = ("down_and_in", "down_and_out", "up_and_in", "up_and_out")
@@ -248,8 +250,8 @@ def fixing_times(position: Position) -> Array:
     """Return the times at which prices are read, rounded so that one date has one value."""
     maturity, fixings = position.maturity or 0.0, position.fixings
     if isinstance(fixings, Integral):
-        return np.round(maturity * np.arange(1, int(fixings) + 1) / int(fixings), 12)
-    return np.array([maturity] if fixings is None else fixings, float).round(12)
+        return np.round(maturity * np.arange(1, int(fixings) + 1) / int(fixings), TIME_DECIMALS)
+    return np.array([maturity] if fixings is None else fixings, float).round(TIME_DECIMALS)
 
 
 def _normalise(item: Asset | Position) -> None:

@@ -21,6 +21,8 @@ _CELL, _BRIDGE_NORMALS = 256, 256
 _TILE_ROWS, _TILE_NUMBERS = 512, 2**19
 # Fewer rows than this would not fill the vector registers.
 _LEAST_ROWS = 16
+# The share of the largest variance by which a factor may be off. Single precision passes.
+_FACTOR_ERROR = 1e-5
 
 
 class Economy:
@@ -41,7 +43,10 @@ class Economy:
         ).T
         self.covariance = covariance = correlation * np.outer(self.volatility, self.volatility)
         self.factor = _checks.returned("factor", factor(covariance), covariance.shape)
-        if np.abs(self.factor @ self.factor.T - covariance).max() > 1e-5 * covariance.max():
+        if (
+            np.abs(self.factor @ self.factor.T - covariance).max()
+            > _FACTOR_ERROR * covariance.max()
+        ):
             raise ValueError("factor must return a matrix A with AAᵀ equal to the covariance")
 
     @functools.cached_property

@@ -49,8 +49,12 @@ class Contents:
     def shortcut(self) -> Shortcut:
         """What "auto" samples."""
         valuation, loss, curves = self.whole
-        dims = {"outer_dim": valuation.market.outer_dim, "inner_dim": len(loss.matrix)}
-        problem = NestedProblem(**dims, scenario=valuation, loss=loss)  # type: ignore[arg-type]
+        problem = NestedProblem(
+            outer_dim=valuation.market.outer_dim,
+            inner_dim=len(loss.matrix),
+            scenario=valuation,
+            loss=loss,
+        )
         return Shortcut(problem, curves if curves.swing else None)
 
 

@@ -13,6 +13,7 @@ from nestqmc.models.book.digests import digests_of
 from nestqmc.models.book.holdings import as_stated
 from nestqmc.models.book.implied import with_volatilities
 from nestqmc.models.book.instruments import (
+    TIME_DECIMALS,
     Asset,
     Position,
     annual_rate,
@@ -81,7 +82,7 @@ def portfolio(
     """
     assets, positions = list(assets), list(positions)
     names = _check_book(assets, positions)
-    horizon = _checks.above("horizon", round(_checks.finite("horizon", horizon), 12))
+    horizon = _checks.above("horizon", round(_checks.finite("horizon", horizon), TIME_DECIMALS))
     rate = annual_rate("rate", rate, -0.5, 0.5)
     build = CONSTRUCTIONS[_checks.choice("construction", construction, CONSTRUCTIONS)]
     _checks.function("factor", factor)
