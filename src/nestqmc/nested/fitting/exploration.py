@@ -24,6 +24,7 @@ _NOISE_SHARE, _FAR_CAUTION = 0.3, 0.6
 _MODERATE_SIZE, _FAR_SIZE = 16, 32
 # The search for a quiet size ends here. If g still looks flat, no size would do, so it falls back.
 _MAX_SIZE, _FLAT_SIZE = 4096, 128
+# A brief look's search ends here.
 _BRIEF_SIZE = 64
 # Noise hides a distance that is less than this many times itself.
 _CLEAR = 8

@@ -109,12 +109,9 @@ def _plan(fitter: Fitter, method: Method) -> Plan:
         fitter.thorough = False
     heavy, law = fitter.saw_inner_outliers()
     weighs = law and (fitter.automatic or bool(method.inner_importance))
-    method = replace(
-        _without_pilot(
-            levels.base(method, fitter.pilot.model) if isinstance(method, Auto) else method
-        ),
-        inner_importance=InnerImportance() if weighs else None,
-    )
+    if isinstance(method, Auto):
+        method = levels.base(method, fitter.pilot.model)
+    method = replace(_without_pilot(method), inner_importance=InnerImportance() if weighs else None)
     return replace(fitter.plan(method), affordable=False, unguarded=heavy and not weighs)
 
 

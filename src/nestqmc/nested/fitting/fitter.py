@@ -14,11 +14,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.fitting.atoms import has_atoms
-from nestqmc.nested.fitting.exploration import (
-    RARE,
-    Exploration,
-    explore,
-)
+from nestqmc.nested.fitting.exploration import RARE, Exploration, explore
 from nestqmc.nested.fitting.rare_outcomes import (
     LEAST_SIZE,
     RareFindings,
@@ -31,11 +27,7 @@ from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.fit import fit_line_search, thin
 from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, LineSearch
-from nestqmc.nested.parts.inner_importance import (
-    InnerFindings,
-    InnerImportance,
-    InnerLaw,
-)
+from nestqmc.nested.parts.inner_importance import InnerFindings, InnerImportance, InnerLaw
 from nestqmc.nested.parts.precision import single_suffices
 from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients, inner_rotation
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
@@ -78,12 +70,8 @@ class Fitter:
     def __init__(
         self, pilot: Pilot, quantity: Aim, tolerance: Tolerance | None, automatic: bool = False
     ) -> None:
-        self.pilot, self.quantity, self.tolerance, self.automatic = (
-            pilot,
-            quantity,
-            tolerance,
-            automatic,
-        )
+        self.pilot, self.quantity = pilot, quantity
+        self.tolerance, self.automatic = tolerance, automatic
         # Whether the budget allows the surveys.
         self.thorough = True
         self._survey: Array | None = None
@@ -119,10 +107,8 @@ class Fitter:
 
     def inner_plan(self, method: Method) -> Plan:
         """Return a plan with only its inner sampling fitted."""
-        loss, law = (
-            self.pilot.model.problem.loss,
-            self.inner_law() if method.inner_importance else None,
-        )
+        loss = self.pilot.model.problem.loss
+        law = self.inner_law() if method.inner_importance else None
         single = (
             method.precision == "auto"
             and isinstance(loss, CompiledLoss)
@@ -147,9 +133,9 @@ class Fitter:
 
     def saw_inner_outliers(self) -> tuple[bool, bool]:
         """Say whether the pilot has so far met heavy inner tails, and found a law for them."""
-        return bool(self._bulk and self._bulk.survey.is_heavy()), bool(
-            self._bulk and self._bulk.law
-        )
+        if self._bulk is None:
+            return False, False
+        return bool(self._bulk.survey.is_heavy()), bool(self._bulk.law)
 
     def rare(self, method: Method) -> RareFindings:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
@@ -244,9 +230,8 @@ class Fitter:
             lines = self.pilot, self.scout(method), found.axes
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
             # A study samples as it is told to.
-            size = max(found.size, LEAST_LINE_SIZE)
-            edge = self.tail_sample(method).edge
             if self.tolerance:
+                size, edge = max(found.size, LEAST_LINE_SIZE), self.tail_sample(method).edge
                 search = replace(thin(*lines, size, c, edge, search), neighbours=self.automatic)
             self._line_search = search
         return self._line_search
@@ -281,8 +266,9 @@ class Fitter:
         if not self._surveys(method):
             return {}
         found, law = self.rare(method), self.inner_plan(method).inner_law
-        fitted: dict[str, Any] = {"spread": self.explore(method).spread, "usual": found.usual}
-        fitted |= {
+        fitted: dict[str, Any] = {
+            "spread": self.explore(method).spread,
+            "usual": found.usual,
             "slope": found.slope,
             "far_slope": found.far_slope,
             "inner_outliers": found.inner.outliers(law),
@@ -304,22 +290,25 @@ class Fitter:
             return survey_mean(self.pilot, scout, found, self.quantity, inner, self._first_look)
         assert found.sample is not None
         rare = self.automatic and found.sample.tail.probability < RARE
-        excess, weighted = (
-            isinstance(self.quantity, ExpectedShortfall),
-            bool(method.importance or rare),
-        )
+        excess = isinstance(self.quantity, ExpectedShortfall)
+        weighted = bool(method.importance or rare)
         return survey_tail(self.pilot, scout, found, self._target(), inner, excess, weighted)
 
     def _rotation(self, part: GPCA) -> Rotation | None:
         if part not in self._rotations:
-            gradients = inner_gradients(self.pilot, part)
-            useful = gradients is not None and gradients.any()
-            self._rotations[part] = inner_rotation(gradients, self.automatic) if useful else None  # type: ignore[arg-type]
-            if not (useful or gradients is None or self.automatic):
-                _checks.warn(
-                    "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
-                )
+            self._rotations[part] = self._fit_rotation(part)
         return self._rotations[part]
+
+    def _fit_rotation(self, part: GPCA) -> Rotation | None:
+        if (gradients := inner_gradients(self.pilot, part)) is None:
+            return None
+        if gradients.any():
+            return inner_rotation(gradients, self.automatic)
+        if not self.automatic:
+            _checks.warn(
+                "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
+            )
+        return None
 
     def _step(self, method: Method) -> Step:
         smoothing, quantity = method.smoothing, self.quantity

@@ -19,7 +19,9 @@ from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability, outcomes
 from nestqmc.nested.sampling.vetting import vet_problem
 
+# The inner sizes whose noises show the rate α.
 _SIZES = (16, 256)
+# The planner's inner size on level 0 is capped here, unless the method's own is larger.
 _MAX_COARSEST = 2**12
 
 
@@ -95,11 +97,8 @@ def _constants(fitter: Fitter, method: Method) -> tuple[Constants, float]:
     noise = fine * _SIZES[1] ** (alpha / 2)
     if isinstance(quantity, Expectation):
         outcome = outcomes(quantity, pair.mean(axis=0))
-        mean, variance, scale = (
-            float(outcome.mean()),
-            float(outcome.var()),
-            fitter.explore(method).spread,
-        )
+        mean, variance = float(outcome.mean()), float(outcome.var())
+        scale = fitter.explore(method).spread
         gap = outcomes(quantity, rough[0]) - outcome
         size, beta, v1 = math.sqrt(variance), alpha, float(np.mean(gap**2)) * _SIZES[0] ** alpha
     else:

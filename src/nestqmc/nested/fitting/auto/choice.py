@@ -125,8 +125,8 @@ def next_step(
         _cost(_reducible(x), spent, rate) if x.error > 1 or x.doubtful else 0 for x in shortfalls
     ]
     rival, overtakes = rival_costs(model)
+    doubted = any(x.doubtful for x in shortfalls)
     if plan.automatic and left >= rival:
-        doubted = any(x.doubtful for x in shortfalls)
         if doubted and _deserves_another_try(model, plan):
             return Step(refit=min(_OUTGROWN * plan.budget, left))
         limit = _most_worth_spending(model, plan) * len(costs)
@@ -140,12 +140,17 @@ def next_step(
         costs = [0 if k in given_up else cost for k, cost in enumerate(costs)]
         if not any(costs):
             return Step(hand_on=tuple(given_up))
-    elif any(x.doubtful for x in shortfalls) and math.isfinite(left):
+    elif doubted and math.isfinite(left):
         # With no rival to turn to, the best guard is the whole budget.
         costs = [math.inf]
     elif not any(x.error > 1 for x in shortfalls) or (math.isinf(left) and spent > overtakes):
         return Step()
-    if not (cost := max(costs)) or left < _LEAST_SHARE * spent:
+    return _towards(max(costs), plan, spent, left)
+
+
+def _towards(cost: float, plan: ProxyPlan, spent: float, left: float) -> Step:
+    """Return a further round or a larger fit, where all rounds are predicted to need `cost`."""
+    if not cost or left < _LEAST_SHARE * spent:
         return Step()
     if min(cost, left) > _OUTGROWN * plan.budget:
         # A better fit makes up for some of the cost.

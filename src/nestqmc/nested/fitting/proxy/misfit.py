@@ -59,12 +59,8 @@ def measure(looks: Looks, fit: Fitted, quantities: Sequence[Aim], budget: float)
     n, size = looks.split(share, int(np.clip(math.sqrt(2 * share), *_CHECKED)))
     near = _near(found, aims, n, looks.key("check")).along(surface.direction)
     # A part of a set that cannot be extended says nothing of a smaller set.
-    groups = (
-        2
-        if size >= (2 * looks.inner.least if looks.inner.log else 2)
-        and looks.inner.sampler.extensible
-        else 1
-    )
+    smallest_part = looks.inner.least if looks.inner.log else 1
+    groups = 2 if looks.inner.sampler.extensible and size >= 2 * smallest_part else 1
     parts = looks.twice(near, size, "check", groups)
     means, foci = parts.mean(axis=2), []
     seen = [

@@ -8,24 +8,25 @@ from dataclasses import replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, Search
+from nestqmc.nested.fitting.proxy.blind_spots import THOROUGH, BlindSpots, Search
 from nestqmc.nested.fitting.proxy.inner_points import fit_rotation, survey_inner
 from nestqmc.nested.fitting.proxy.looks import Looks
 from nestqmc.nested.fitting.proxy.misfit import measure
 from nestqmc.nested.fitting.proxy.places import SKETCH_REACH, at_crossings, with_places
 from nestqmc.nested.fitting.proxy.regressing import Fitted, linked, regress
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.inner_importance import weighted
+from nestqmc.nested.parts.inner_importance import InnerFindings, InnerLaw, weighted
 from nestqmc.nested.parts.proxy.focus import Focus
 from nestqmc.nested.parts.proxy.plan import ProxyPlan
 from nestqmc.nested.parts.proxy.scenarios import LARGEST_WEIGHT, far_and_near
 from nestqmc.nested.parts.proxy.sketched import Sketched
 from nestqmc.nested.parts.proxy.surface import Surface
 from nestqmc.nested.parts.proxy.surfaces import AnySurface, Linked, Surfaces
-from nestqmc.nested.problem import CompiledLoss, table_of
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, table_of
 from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall, Quantity
 from nestqmc.nested.sampling.links import aim_of, is_of_sum, link_of
 from nestqmc.nested.sampling.pilot import Pilot
+from nestqmc.samplers.mixture import Mixture
 
 # The share of the correction that ignores the proxy: if it has had no strays, and if it has.
 _FLOOR, _WIDE_FLOOR = 0.15, 0.5
@@ -59,13 +60,7 @@ def fit_proxy(
     """
     searched = min(budget * (THOROUGH if thorough else 1), pilot.budget)
     settled = earlier if earlier and earlier.tail_reach < _FAR_ENOUGH else None
-    if sketched := pilot.model.is_sketched:
-        found, law, reach = None, None, SKETCH_REACH
-    elif settled and not settled.inner_outliers:
-        found, law, reach = None, settled.inner_law, settled.tail_reach
-    else:
-        found = survey_inner(pilot, method, searched)
-        law, reach = (found.law, found.survey.reach) if found else (None, 1.0)
+    found, law, reach = _inner_tails(pilot, method, searched, settled)
     inner = weighted(pilot.model.inner(method.inner), law)
     rotation = fit_rotation(pilot, inner, method, budget, searched, automatic)
     inner = inner if rotation is None else inner.rotated(rotation)
@@ -77,24 +72,13 @@ def fit_proxy(
         looks, fitted = _with_final_link(looks, fitted, quantities[0])
     misfit = measure(looks, fitted, aims, budget)
     search = Search(looks, fitted.surface, aims, misfit)
-    if sketched:
-        spots = search.among(fitted.scenarios, fitted.means, budget, reach)
-    elif settled and not settled.strays.size:
-        spots = search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
-    else:
-        spots = search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
-    if isinstance(fitted.surface, Sketched):
-        spots = replace(spots, places=with_places(spots.places, fitted.surface, aims, misfit.foci))
-    elif (
-        isinstance(fitted.surface, Surface)
-        and problem.outer_dim == 1
-        and not (table_of(problem) or spots.strays.size)
-    ):
-        spots = replace(spots, places=at_crossings(fitted.surface, aims, misfit.foci))
+    spots = _blind_spots(search, fitted, budget, thorough, settled)
+    spots = replace(spots, places=_places(problem, search, spots))
     if found and not (len(spots.strays) or table_of(problem)):
         found = found.without_far(
             functools.partial(_are_harmless, fitted.surface, aims, misfit.foci)
         )
+    pool_share = _SKETCHED_POOLS if pilot.model.is_sketched and thorough else ProxyPlan.pool_share
     return ProxyPlan(
         method=replace(
             method,
@@ -104,9 +88,7 @@ def fit_proxy(
         automatic=automatic,
         budget=budget,
         pilot_cost=pilot.cost,
-        single_precision=method.precision == "auto"
-        and isinstance(problem.loss, CompiledLoss)
-        and problem.loss.single_precision_bias < _ROUNDING * min(x.scale for x in misfit.foci),
+        single_precision=method.precision == "auto" and _single_suffices(problem, misfit.foci),
         inner_rotation=rotation,
         inner_law=law,
         inner_outliers=found.outliers(law) if found else None,
@@ -125,9 +107,50 @@ def fit_proxy(
         emphasis=earlier.emphasis if earlier else (1.0,) * len(quantities),
         form=replace(pilot.model.form, grids=misfit.grids),
         least_grid=earlier.least_grid if earlier else 0,
-        pool_share=_SKETCHED_POOLS if sketched and thorough else ProxyPlan.pool_share,
+        pool_share=pool_share,
         enough_pool=earlier.enough_pool if earlier else math.inf,
     )
+
+
+def _inner_tails(
+    pilot: Pilot, method: Method, budget: float, settled: ProxyPlan | None
+) -> tuple[InnerFindings | None, InnerLaw | None, float]:
+    """Return a survey of the inner points if one was made, their law, and the search's reach."""
+    if pilot.model.is_sketched:
+        return None, None, SKETCH_REACH
+    if settled and not settled.inner_outliers:
+        return None, settled.inner_law, settled.tail_reach
+    if found := survey_inner(pilot, method, budget):
+        return found, found.law, found.survey.reach
+    return None, None, 1.0
+
+
+def _blind_spots(
+    search: Search, fitted: Fitted, budget: float, thorough: bool, settled: ProxyPlan | None
+) -> BlindSpots:
+    """Look for strays; far out only if no sketch or earlier plan answers for the tails."""
+    if search.looks.pilot.model.is_sketched:
+        return search.among(fitted.scenarios, fitted.means, budget, SKETCH_REACH)
+    if settled and not settled.strays.size:
+        return search.among(fitted.scenarios, fitted.means, budget, settled.tail_reach)
+    return search.everywhere(fitted.scenarios, fitted.means, budget, thorough)
+
+
+def _places(problem: NestedProblem, search: Search, spots: BlindSpots) -> Mixture | None:
+    """Return the laws from which the pools also draw."""
+    surface, aims, foci = search.surface, search.quantities, search.misfit.foci
+    if isinstance(surface, Sketched):
+        return with_places(spots.places, surface, aims, foci)
+    on_a_line = problem.outer_dim == 1 and not table_of(problem)
+    if isinstance(surface, Surface) and on_a_line and not spots.strays.size:
+        return at_crossings(surface, aims, foci)
+    return spots.places
+
+
+def _single_suffices(problem: NestedProblem, foci: Sequence[Focus]) -> bool:
+    if not isinstance(problem.loss, CompiledLoss):
+        return False
+    return problem.loss.single_precision_bias < _ROUNDING * min(x.scale for x in foci)
 
 
 def _stored(surface: AnySurface) -> Surface | Surfaces:
