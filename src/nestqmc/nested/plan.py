@@ -92,6 +92,11 @@ class Plan:
     # For a contribution to the shortfall.
     edge: Edge | None = None
 
+    @property
+    def has_atoms(self) -> bool:
+        """Whether the pilot saw atoms of g near the quantile."""
+        return self.atoms is not None and self.atoms.seen
+
 
 @dataclass(frozen=True, kw_only=True)
 class RowsPlan(Plan):

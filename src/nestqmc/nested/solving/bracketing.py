@@ -38,6 +38,10 @@ _MAX_SAMPLES = 2**22
 # A quantile this close to zero, in standard deviations of g, is taken to be zero.
 _ZERO = 1e-3
 
+# In RMSEs of a bracketed quantile: the distance to the interval's upper end, which is past any atom
+# in it, and the bias that a mean excess over that end is charged.
+PAST_ATOM, PAST_ATOM_BIAS = 2, 2.5
+
 GAP = (
     "the loss takes almost no values near this quantile, so no sample can place it: it lies in a "
     "gap of the distribution, or at the very end of an atom. Move the level"
@@ -102,7 +106,7 @@ def bracket_quantile(run: Run, probability: float, wanted: Wanted, start: float)
         while True:
             targets = {0: max(n, state.targets.get(0, 0))}
             if source.price(state, targets) > session.left:
-                return _failed(best, session.spent, loop.out_of_budget(session))
+                return failed(best, int(session.spent), loop.out_of_budget(session))
             state.targets = targets
             session.fill(source, beyond=4 * state.cost + source.price(state, targets))
             n, (low, high) = state.count(0), _sure_thresholds(hierarchy, state, probability)
@@ -114,14 +118,14 @@ def bracket_quantile(run: Run, probability: float, wanted: Wanted, start: float)
             if (high - low <= _NARROW and cell > _FINEST_CELL * tolerance) or not inside:
                 break
             if n >= _MAX_SAMPLES:
-                return _failed(best, session.spent, GAP)
+                return failed(best, int(session.spent), GAP)
             n *= 2
         if not inside and n >= _MAX_SAMPLES:
             break
         if inside and not wanted(0, scale) and abs(best.value) < 2 * best.rmse < _ZERO * scale:
             break
         centre, half, n = _next_row(thresholds, low, high, n)
-    return _failed(best, session.spent, UNSETTLED)
+    return failed(best, int(session.spent), UNSETTLED)
 
 
 def _sure_thresholds(hierarchy: _Refined, state: Stage, probability: float) -> tuple[int, int]:
@@ -168,5 +172,6 @@ def _result(
     )
 
 
-def _failed(result: Result, cost: float, message: str) -> Result:
-    return replace(result, converged=False, message=message, cost=int(cost))
+def failed(result: Result, cost: float, message: str) -> Result:
+    """Return the best that a search found before it gave up, with the cost of the whole."""
+    return replace(result, converged=False, message=message, cost=cost)

@@ -39,7 +39,7 @@ def run_chains(run: Run, probability: float, tolerance: Tolerance) -> Result:
     source = loop.source_for(hierarchy, method.outer, driver)
     result = loop.run(run.session, source, driver, tolerance.scaled(_MARGIN))
     result = replace(result, bias=result.bias + run.tail.scale * chain_bias(rule, length))
-    if run.plan.atoms and run.plan.atoms.seen:
+    if run.plan.has_atoms:
         message = 'the loss has atoms near the quantile, which mislead this search; use "auto"'
         return replace(result, bias=result.bias + run.plan.spread, converged=False, message=message)
     return judged(result, tolerance, "the chains were begun for a looser tolerance; start afresh")

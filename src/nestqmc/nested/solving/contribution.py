@@ -13,6 +13,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.quantities import ShortfallContribution, quantile_accuracy
 from nestqmc.nested.sampling.links import total
 from nestqmc.nested.sampling.outputs import Output
+from nestqmc.nested.solving.bracketing import PAST_ATOM, PAST_ATOM_BIAS
 from nestqmc.nested.solving.quantile import run_quantile
 from nestqmc.nested.solving.stages import Run, judged
 
@@ -65,10 +66,10 @@ def run_contribution(run: Run, asked: ShortfallContribution, tolerance: Toleranc
         return replace(quantile, value=guess if math.isfinite(c) else c, std_error=math.inf)
     off, why = quantile.rmse / (scale or math.inf), "the value at risk was too rough"
     error, offset = moved * unsure * off, moved * abs(edge.slope) * quantile.rmse * off / 2
-    if plan.atoms and plan.atoms.seen:
+    if plan.has_atoms:
         # Just above the atom, the rest of the tail is filled with the line's height.
-        c, why = c + 2 * quantile.rmse, _ATOM
-        error, offset = 0.0, unsure + 2.5 * abs(edge.slope) * quantile.rmse
+        c, why = c + PAST_ATOM * quantile.rmse, _ATOM
+        error, offset = 0.0, unsure + PAST_ATOM_BIAS * abs(edge.slope) * quantile.rmse
     height = edge.height + edge.slope * (c - run.tail.threshold)
     line = {"output": asked.output, "c": c, "height": height, "slope": edge.slope}
     output = _InTail(plan.method.coupling == "antithetic", None, plan.step, vector=True, **line)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ an eighth of Δ, and interpolates. Nothing but running sums is kept, whatever th
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -16,13 +17,30 @@ from nestqmc.multilevel.loop import Reading, out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import indicator
-from nestqmc.nested.solving.bracketing import GAP, UNSETTLED, bracket_quantile
+from nestqmc.nested.plan import Tail
+from nestqmc.nested.solving.bracketing import GAP, UNSETTLED, bracket_quantile, failed
 from nestqmc.nested.solving.stages import Run, Wanted
 
 _MAX_STAGES = 80
 _WIDTH_IN_ERRORS = 8
 # Leaves room in the tolerance for the error of the interpolation.
 _MARGIN = 0.92
+# Probabilities are kept from 0 and 1, where Φ⁻¹ is infinite, by the rarer side's over this.
+_CLIPPED = 1000
+# A bracket is rough if one cell rises this many times as much as the other, and flat if it rises
+# the second number of times less than its scale predicts.
+_ROUGH, _FLAT = 1.6, 50
+# A quantile outside the bracket is extrapolated at most so many cells past it.
+_LONGEST_JUMP = 4
+# A half-width of this share of an interval covers it, with some room on either side.
+_COVERING = 0.6
+# A smooth bracket narrows to no fewer RMSEs than the first number, but at least by the second.
+_LEAST_ERRORS, _NARROWING = 3, 0.7
+# Near the tolerance, going all the way is cheaper than one more stage: within the first factor of
+# it, or within the second after a rough bracket.
+_NEAR, _NEAR_IF_ROUGH = 2, 1.1
+# A quantile whose interval holds zero, and is so many times narrower than the scale, is zero.
+_ZERO = 500
 
 
 @dataclass
@@ -34,7 +52,7 @@ class _Bracket:
     width: float
     # The distance in loss over which the rarer side's probability changes by a factor e.
     scale: float
-    state: str = "smooth"
+    state: Literal["smooth", "rough", "flat", "outside"] = "smooth"
     interpolation_error: float = 0.0
     local_scale: float = math.nan
     next_centre: float = math.nan
@@ -43,7 +61,7 @@ class _Bracket:
         """Interpolate the quantile, on the scale that makes a normal tail a straight line."""
         p = self.probability
         rare = min(p, 1 - p)
-        clipped = np.clip(totals, rare / 1000, 1 - rare / 1000)
+        clipped = np.clip(totals, rare / _CLIPPED, 1 - rare / _CLIPPED)
         heights = -ndtri(clipped)
         goal = -ndtri(p)
         density = normal_density(goal)
@@ -51,10 +69,10 @@ class _Bracket:
         rises = np.diff(heights)
         inside = heights[0] <= goal <= heights[2]
         expected = self.width * rare / self.scale / density
-        rough = rises.max() > 1.6 * rises.min() or (clipped != totals).any()
+        rough = rises.max() > _ROUGH * rises.min() or (clipped != totals).any()
         rise = rises[cell] if inside and rough else rises.mean()
-        flat = rise < expected / 50
-        rise = max(rise, expected / 50)
+        flat = rise < expected / _FLAT
+        rise = max(rise, expected / _FLAT)
         units = self.width / (rise * density)
 
         x = (goal - heights[cell]) / (rises[cell] if inside and rises[cell] > 0 else rise)
@@ -64,8 +82,8 @@ class _Bracket:
         if flat or not inside:
             # Only the side on which the quantile lies has to be settled here.
             gap = abs(totals[2 * cell] - p)
-            self.state = "flat" if flat and gap < rare / 50 else "outside"
-            self.next_centre = left + self.width * min(max(x, -4), 5)
+            self.state = "flat" if flat and gap < rare / _FLAT else "outside"
+            self.next_centre = left + self.width * min(max(x, -_LONGEST_JUMP), 1 + _LONGEST_JUMP)
             floor = min(rare / 200, expected * density / 8) if flat else 0
             return Reading(self.next_centre, weights, units * max(gap / 4, floor))
         if rough:
@@ -79,6 +97,31 @@ class _Bracket:
         self.interpolation_error, self.local_scale = self.width * abs(bend) / 2, rare * units
         return Reading(self.next_centre, weights)
 
+    def moved(self, edges: dict[bool, float]) -> "_Bracket":
+        """Return the next bracket for a quantile that lay outside, and note the edge it passed.
+
+        `edges` holds a loss known to be above the quantile (True), and one known to be below it.
+        """
+        step = self.next_centre - self.centre
+        edges[step < 0] = self.centre + math.copysign(self.width, step)
+        if len(edges) == 2:
+            # It was stepped over, so it lies between the last two brackets.
+            low, high = edges[False], edges[True]
+            centre, width = (low + high) / 2, max(_COVERING * (high - low), self.width)
+        else:
+            centre = self.centre + step
+            width = self.width * (2 if abs(step) > 2 * self.width else 1)
+        return _Bracket(self.probability, centre, width, max(self.scale, width))
+
+    def narrowed(self, result: Result, planned: Wanted) -> "_Bracket":
+        """Return the next bracket for a quantile that lay inside."""
+        if self.state == "rough":
+            width = _COVERING * self.width
+        else:
+            final = _WIDTH_IN_ERRORS * planned(result.value, self.local_scale)
+            width = min(max(_LEAST_ERRORS * result.rmse, final), _NARROWING * self.width)
+        return _Bracket(self.probability, self.next_centre, width, self.local_scale)
+
 
 def run_quantile(
     run: Run, probability: float, planned: Wanted, wanted: Wanted, later: float = 0.0
@@ -88,12 +131,11 @@ def run_quantile(
     `wanted` is the RMSE to reach. `planned` is the one that the plan was fitted for: it lays out
     the brackets, so that a checkpoint's samples serve again. `later` is as for `Run.stage`.
     """
-    atoms = run.plan.atoms
-    if atoms and atoms.seen:
+    if run.plan.has_atoms:
         return bracket_quantile(run, probability, wanted, run.tail.threshold), run.tail.scale
     result, scale = _interpolate(run, probability, planned, wanted, later)
     if (
-        not atoms
+        not run.plan.atoms
         or result.converged
         or result.message in (GAP, UNSETTLED, out_of_budget(run.session))
     ):
@@ -103,23 +145,25 @@ def run_quantile(
     return bracket_quantile(run, probability, wanted, start), scale
 
 
-def _interpolate(
-    run: Run, probability: float, planned: Wanted, wanted: Wanted, later: float = 0.0
-) -> tuple[Result, float]:
-    guess, scale = run.tail.threshold, run.tail.scale
-    scale = scale or planned(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
+def _first_bracket(tail: Tail, probability: float, planned: Wanted) -> _Bracket:
+    guess = tail.threshold
+    scale = tail.scale or planned(guess, 0.0) or max(abs(guess) * 1e-9, 1e-300)
     width = min(max(_WIDTH_IN_ERRORS * planned(guess, scale), scale / 2), scale)
     # A wider bracket would reach into the bulk, which a skewed loss piles up close by.
-    width = min(width, max(run.tail.bulk_scale / 2, scale / 16))
-    bracket, best = _Bracket(probability, guess, width, scale), None
-    # A loss known to be below the quantile (key 0), and one known to be above it (key 1).
-    edges: dict[int, float] = {}
-    was_rough, first_scale = False, scale
+    width = min(width, max(tail.bulk_scale / 2, scale / 16))
+    return _Bracket(probability, guess, width, scale)
+
+
+def _interpolate(
+    run: Run, probability: float, planned: Wanted, wanted: Wanted, later: float
+) -> tuple[Result, float]:
+    bracket, best = _first_bracket(run.tail, probability, planned), None
+    edges: dict[bool, float] = {}
+    was_rough, first_scale = False, bracket.scale
     for number in range(_MAX_STAGES):
         centre, width, scale = bracket.centre, bracket.width, bracket.scale
         error, enough = width / _WIDTH_IN_ERRORS, planned(centre, scale)
-        # Near the tolerance, going all the way is cheaper than one more stage.
-        last = error <= (1.1 if was_rough else 2) * enough
+        last = error <= (_NEAR_IF_ROUGH if was_rough else _NEAR) * enough
         tolerance = Tolerance(_MARGIN * (wanted(centre, scale) if last else error))
         thresholds = [centre - width, centre, centre + width]
         outputs = [indicator(run.plan, c) for c in thresholds]
@@ -134,42 +178,23 @@ def _interpolate(
         if not result.converged:
             # An earlier stage may have come closer before the budget ran out.
             closest = best if best is not None and not result.rmse < best.rmse else result
-            return replace(
-                closest, converged=False, message=result.message, cost=result.cost
-            ), scale
+            return failed(closest, result.cost, result.message), scale
         if bracket.state == "flat":
-            return _failed(result, GAP), scale
+            return failed(result, result.cost, GAP), scale
         if not located:
-            step = bracket.next_centre - centre
-            edges[step < 0] = centre + math.copysign(width, step)
-            if len(edges) == 2:
-                # It was stepped over, so it lies between the last two brackets.
-                centre, width = (edges[0] + edges[1]) / 2, max(0.6 * (edges[1] - edges[0]), width)
-            else:
-                centre, width = centre + step, width * (2 if abs(step) > 2 * width else 1)
-            bracket = _Bracket(probability, centre, width, max(scale, width))
+            bracket = bracket.moved(edges)
             continue
+
         edges.clear()
         # A blurred atom can pass for a smooth stretch once, but not at two widths in a row.
         if was_rough and bracket.state == "smooth":
             result = replace(result, bias=result.bias + float(width))
         best, scale, was_rough = result, bracket.local_scale, bracket.state == "rough"
-        target = wanted(result.value, scale)
-        if result.rmse <= target:
+        if result.rmse <= wanted(result.value, scale):
             return result, scale
-        if not wanted(0, scale) and abs(result.value) < 2 * result.rmse < first_scale / 500:
+        if not wanted(0, scale) and abs(result.value) < 2 * result.rmse < first_scale / _ZERO:
             break
-        if bracket.state == "rough":
-            narrower = 0.6 * width
-        else:
-            narrower = min(
-                max(3 * result.rmse, _WIDTH_IN_ERRORS * planned(result.value, scale)), 0.7 * width
-            )
-        if narrower < 4 * np.spacing(abs(centre)):
+        bracket = bracket.narrowed(result, planned)
+        if bracket.width < 4 * np.spacing(abs(centre)):
             break
-        bracket = _Bracket(probability, bracket.next_centre, narrower, scale)
-    return _failed(replace(best or result, cost=result.cost), UNSETTLED), scale
-
-
-def _failed(result: Result, message: str) -> Result:
-    return replace(result, converged=False, message=message)
+    return failed(best or result, result.cost, UNSETTLED), scale

@@ -11,10 +11,8 @@ from nestqmc.multilevel.loop import Reading
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import main_output
-from nestqmc.nested.quantities import (
-    quantile_accuracy,
-)
-from nestqmc.nested.solving.bracketing import GAP, bracket_quantile
+from nestqmc.nested.quantities import quantile_accuracy
+from nestqmc.nested.solving.bracketing import GAP, PAST_ATOM, PAST_ATOM_BIAS, bracket_quantile
 from nestqmc.nested.solving.quantile import run_quantile
 from nestqmc.nested.solving.stages import Run, judged
 
@@ -22,6 +20,9 @@ from nestqmc.nested.solving.stages import Run, judged
 _LAST_STAGE_COST = 3
 # At an atom, an error in the value at risk counts in full, so it gets this share of the tolerance.
 _AT_ATOM = 0.15
+# A new value at risk would void a checkpoint's samples, so the old one stays while its error is
+# within this many times what a tighter tolerance asks.
+_BEARABLE = 2.1
 
 
 def run_shortfall(run: Run, level: float, tolerance: Tolerance) -> Result:
@@ -39,15 +40,14 @@ def run_shortfall(run: Run, level: float, tolerance: Tolerance) -> Result:
     planned = functools.partial(accuracy, run.plan.tolerance or tolerance)
 
     def wanted(value: float, scale: float) -> float:
-        # A new c would void a checkpoint's samples, so the old one stays while it is bearable.
-        return min(planned(value, scale), 2.1 * accuracy(tolerance, value, scale))
+        return min(planned(value, scale), _BEARABLE * accuracy(tolerance, value, scale))
 
-    if run.plan.atoms and run.plan.atoms.seen:
+    if run.plan.has_atoms:
         quantile = bracket_quantile(
             run, p, lambda c, _: _AT_ATOM * tolerance.at(c), run.tail.threshold
         )
         # Below an atom the function falls steeply, but above it rises with a slope of at most 1.
-        c, offset = quantile.value + 2 * quantile.rmse, 2.5 * quantile.rmse
+        c, offset = quantile.value + PAST_ATOM * quantile.rmse, PAST_ATOM_BIAS * quantile.rmse
     else:
         quantile, scale = run_quantile(run, p, planned, wanted, _LAST_STAGE_COST)
         c, offset = quantile.value, quantile.rmse**2 * rare / (2 * p * scale)
