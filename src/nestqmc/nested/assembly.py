@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestqmc._types import Array
 from nestqmc.multilevel.drivers.standard import Uniform
 from nestqmc.nested.method import refinement
 from nestqmc.nested.parts.adaptivity import AdaptiveHierarchy
@@ -22,6 +21,7 @@ from nestqmc.nested.quantities import (
     ExpectedShortfall,
     Probability,
     ValueOfInformation,
+    excess_over,
     outcomes,
 )
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
@@ -64,7 +64,7 @@ def main_output(plan: Plan, quantity: Aim, threshold: float | None = None) -> Ou
     assert plan.tail is not None
     c = plan.tail.threshold if threshold is None else threshold
     if isinstance(quantity, ExpectedShortfall):
-        return Output(antithetic, f=functools.partial(_excess, c))
+        return Output(antithetic, f=functools.partial(excess_over, c))
     return indicator(plan, c)
 
 
@@ -75,10 +75,6 @@ def stated_output(
     if isinstance(quantity, ValueOfInformation):
         quantity = Expectation(functools.partial(regret, plan.form.best))
     return replace(main_output(plan, quantity), vector=reads_outputs(model.problem, quantity))
-
-
-def _excess(threshold: float, g: Array) -> Array:
-    return np.maximum(g - threshold, 0)
 
 
 def assemble(
@@ -142,7 +138,7 @@ def set_guards(hierarchy: NestedHierarchy, quantity: Aim, plan: Plan, indicators
     if isinstance(hierarchy, ConditionedHierarchy):
         return
     size = 1.0 if indicators else 0.0
-    if tail and not indicators and plan.atoms and plan.atoms.seen:
+    if tail and not indicators and plan.has_atoms:
         # Beyond a cap every excess is zero, and only the survey says that none is rarer.
         size = _LEAST_SCALE * plan.spread
     hierarchy.jump = size * (tail.typical_weight if tail and law else 1)

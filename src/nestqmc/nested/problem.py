@@ -16,7 +16,7 @@ from nestqmc.samplers.reflections import Rotation
 
 # Searches and importance sampling stray far into the tails, but Φ rounds to 1 just past this, where
 # a quantile function would give infinity. The mass beyond is 10⁻¹⁵.
-_FARTHEST = 8.0
+FARTHEST = 8.0
 # Every scenario of a round keeps a few numbers for each output, in memory and in a checkpoint.
 MAX_OUTPUTS = 1024
 
@@ -156,7 +156,7 @@ def scenarios(problem: NestedProblem, y: Array) -> Array:
 
 
 def _clipped(y: Array) -> Array:
-    return np.minimum(np.maximum(y, -_FARTHEST), _FARTHEST)
+    return np.minimum(np.maximum(y, -FARTHEST), FARTHEST)
 
 
 def _rows(name: str, value: object, y: Array, most_axes: float = math.inf) -> Array:

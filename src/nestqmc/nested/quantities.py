@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from nestqmc import _checks
 from nestqmc._types import Array
 
@@ -77,6 +79,11 @@ class ShortfallContribution:
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", _checks.fraction("level", self.level))
         object.__setattr__(self, "output", _checks.integer("output", self.output, low=0))
+
+
+def excess_over(threshold: float, g: Array) -> Array:
+    """Return (g − threshold)⁺, whose mean gives the expected shortfall."""
+    return np.maximum(g - threshold, 0)
 
 
 def quantile_accuracy(shortfall_rmse: float, scale: float) -> float:

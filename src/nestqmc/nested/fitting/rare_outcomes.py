@@ -14,7 +14,7 @@ from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, Exploration, qui
 from nestqmc.nested.fitting.tail_search import TailSample, Target, tail_of
 from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.parts.inner_importance import InnerFindings, find_inner
-from nestqmc.nested.quantities import Expectation, outcomes
+from nestqmc.nested.quantities import Expectation, excess_over, outcomes
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
@@ -90,11 +90,13 @@ def survey_tail(
     sample, outer = found.sample, None
     assert sample is not None
     assert target is not None
-    for attempt in range(2 * (excess or weighted)):
+    for attempt in range(2 if excess or weighted else 0):
         c, upper = sample.tail.threshold, sample.tail.upper
         # A tail that has moved lies off the axes, where the survey's own laws serve better.
         fits = weighted and not attempt and (upper or not excess)
-        size_of = functools.partial(_excess, c) if excess else functools.partial(_beyond, c, upper)
+        size_of = (
+            functools.partial(excess_over, c) if excess else functools.partial(_beyond, c, upper)
+        )
         base = mixture_for(sample, found.axes) if fits else None
         outer = _survey(pilot, scout, found.axes, found.size, f"tail {attempt}", size_of, base)
         if not outer.law_pays():
@@ -154,10 +156,6 @@ def survey_mean(
 def mixture_for(sample: TailSample, axes: Array | None) -> Mixture:
     """Return the mixture fitted to a tail, along the axes."""
     return fit_mixture(sample.points if axes is None else sample.points @ axes, sample.weights)
-
-
-def _excess(c: float, g: Array) -> Array:
-    return np.maximum(g - c, 0)
 
 
 def _beyond(c: float, upper: bool, g: Array) -> Array:

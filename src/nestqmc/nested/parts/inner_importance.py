@@ -10,7 +10,7 @@ import numpy as np
 
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
-from nestqmc.nested.problem import NestedProblem, losses, output_shape
+from nestqmc.nested.problem import FARTHEST, NestedProblem, losses, output_shape
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
 from nestqmc.nested.sampling.leniency import leniently
 from nestqmc.nested.sampling.pilot import Pilot
@@ -20,8 +20,6 @@ from nestqmc.samplers.mixture import Mixture, round_law
 from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 
-# As for the outer normals: Φ rounds to 1 just past this.
-_FARTHEST = 8.0
 # The anchor is the best of so many points, judged in so many scenarios.
 _CANDIDATES, _JUDGES = 15, 8
 # A search with fewer points than the first number can afford only the second number of each.
@@ -99,7 +97,7 @@ class WeightedInner(Inner):
         z[..., :m], z[..., m] = x.T.reshape(dim, n, m), self.law.anchor[:, None]
         shocks = self._shocks_of(z.transpose(1, 2, 0))
         if not self._compiled:
-            np.clip(shocks, -_FARTHEST, _FARTHEST, out=shocks)
+            np.clip(shocks, -FARTHEST, FARTHEST, out=shocks)
         out = np.zeros((len(shocks) + 1, n, m + 1), shocks.dtype)
         out[:-1], out[-1, :, :m] = shocks, weights.reshape(n, m)
         return out
@@ -184,7 +182,7 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     def departures(z: Array) -> Array:
         rows = order[: len(z)].astype(int)
         owners.append(rows)
-        gaps = at(rows, np.clip(z, -_FARTHEST, _FARTHEST), lenient=True) - usual[rows]
+        gaps = at(rows, np.clip(z, -FARTHEST, FARTHEST), lenient=True) - usual[rows]
         # Rounding is no outcome.
         gaps *= np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows]))
         if problem.log:

@@ -14,6 +14,7 @@ from scipy.special import logsumexp, ndtr, softmax
 
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
+from nestqmc.nested.problem import FARTHEST
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.peak_search import Fits, climb, stencil
 from nestqmc.samplers import streams
@@ -21,8 +22,6 @@ from nestqmc.samplers.base import point_sets
 
 # This share of a peak's points come from a law that is wider by 1 + the second number / √dim.
 _WIDE_SHARE, _WIDER = 0.25, 2.0
-# Φ rounds to 1 just past this, so a loss that fails there has no mass to lose.
-_FARTHEST = 8.0
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,8 @@ class PeakInner(Inner):
                 for k, wider, share in parts
             ]
         ratio = logsumexp(np.stack(densities, axis=2), axis=2) + (x**2).sum(axis=2) / 2
-        far = np.abs(x).max(axis=2) > _FARTHEST
+        # A loss that fails so far out has no mass to lose.
+        far = np.abs(x).max(axis=2) > FARTHEST
         logs = replace(self, lenient=True)._logs(s, x, shocks[rank + 1 :], call)
         logs[far & np.isnan(logs.reshape(*far.shape, -1)).any(axis=2)] = -np.inf
         if not (self.lenient or (logs < np.inf).all()):

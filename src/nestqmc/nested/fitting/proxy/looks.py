@@ -34,8 +34,8 @@ class Looks:
         """Return the most scenarios up to `most`, and then the largest inner size, for a budget."""
         inner = self.inner
         n = floor_power_of_two(min(max(budget / inner.cost(inner.least), _FEWEST), most))
-        search = inner.overhead * (inner.overhead > 1)
-        size = min(max(budget / n - search, inner.least), most_points(inner.sampler, inner.dim + 1))
+        room = budget / n - inner.sizing_overhead
+        size = min(max(room, inner.least), most_points(inner.sampler, inner.dim + 1))
         return n, floor_power_of_two(size)
 
     def twice(self, at: Scenarios, size: int, name: str, groups: int = 1) -> Array:

@@ -123,9 +123,7 @@ def best_size(
     """Return the inner size of each half that promises the least error for a budget."""
 
     def price(size: int) -> float:
-        # One evaluation more or less must not halve the size.
-        search = inner.overhead * (inner.overhead > 1)
-        return inner.price * (size + search) + (ladder.price(size) if ladder else 0)
+        return inner.price * (size + inner.sizing_overhead) + (ladder.price(size) if ladder else 0)
 
     least, most = inner.least, min(most_points(inner.sampler, inner.dim + 1), MAX_INNER_SIZE)
     sizes = [least << k for k in range(int(math.log2(max(most / least, 1))) + 1)]

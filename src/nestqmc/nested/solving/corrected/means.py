@@ -140,7 +140,7 @@ class Means:
         bias = self._slope(mean) * shift * min(shift / (2 * self.focus.bend()), 1)
         if mean.outputs:
             return bias
-        f, pool = mean.lenient or mean.smoothed(self.largest.width), self.pool
+        f, pool = mean.at_proxy(self.largest.width), self.pool
         bends = np.abs(f(pool.h + shift) + f(pool.h - shift) - 2 * f(pool.h))
         return min(bias, float(pool.weights @ bends) / 2)
 
@@ -205,7 +205,7 @@ class Means:
     def _slope(self, mean: Mean) -> float:
         """Return the change in a mean for a unit change in g."""
         view, step = self.largest, self.focus.bend() / 2
-        f, pool = mean.lenient or mean.smoothed(view.width), view.round.pools[0]
+        f, pool = mean.at_proxy(view.width), view.round.pools[0]
         return float(pool.weights @ np.abs(f(pool.h + step) - f(pool.h - step))) / (2 * step)
 
     def _linearised(self, mean: Mean, misfit: float) -> float:
@@ -217,7 +217,7 @@ class Means:
     def _hidden(self, mean: Mean) -> tuple[float, float]:
         """Return the error and the bias from what the pilot met, and the rounds may not have."""
         view, plan, bend = self.largest, self.plan, self.focus.bend()
-        f = mean.lenient or mean.smoothed(view.width)
+        f = mean.at_proxy(view.width)
         weights, h, g, rarity = plan.strays.reshape(-1, 4).T
         missed = f(g) - f(h) if len(h) else h
         # Strays that are too rare to be drawn can add no more than their mean.

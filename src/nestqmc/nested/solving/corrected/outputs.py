@@ -38,19 +38,16 @@ def value_of_information(means: Means) -> Estimate:
     gains -= gains[:, [planned]]
     best = int(gains.mean(axis=0).argmax())
 
-    def judged(decision: int) -> Estimate:
-        def exact(pool: Pool) -> float:
-            outputs = _pooled_outputs(means, pool)
-            return aim.exact(pool) + float(outputs[planned] - outputs[decision])
-
-        f = functools.partial(regret, decision)
-        return means.judged(replace(aim, exact=exact, outputs=lambda _: (f, f)))
+    def exact(pool: Pool) -> float:
+        outputs = _pooled_outputs(means, pool)
+        return aim.exact(pool) + float(outputs[planned] - outputs[best])
 
     behind = gains[:, [best]] - gains
     errors = behind.std(axis=0, ddof=1) / math.sqrt(len(gains))
     # A decision that may yet be the best would lower the value by as much as it may be ahead.
     ahead = (_TIED * errors - behind.mean(axis=0)).max() / _TIED
-    found = judged(best)
+    f = functools.partial(regret, best)
+    found = means.judged(replace(aim, exact=exact, outputs=lambda _: (f, f)))
     return replace(found, std_error=math.hypot(found.std_error, ahead / _TIED))
 
 

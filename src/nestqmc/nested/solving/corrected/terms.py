@@ -107,7 +107,11 @@ class Mean:
     def _functions(self, width: float) -> tuple[_Function, _Function]:
         if self.outputs:
             return self.outputs(width)
-        return (f := self.smoothed(width)), self.lenient or f
+        return self.smoothed(width), self.at_proxy(width)
+
+    def at_proxy(self, width: float) -> _Function:
+        """Return the function for values of the proxy's link."""
+        return self.lenient or self.smoothed(width)
 
     def pooled(self, view: View) -> Array:
         """Return each replicate's mean for the proxy."""
