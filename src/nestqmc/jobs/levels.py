@@ -18,7 +18,7 @@ from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy,
 from nestqmc.multilevel.custom_indexed import CustomIndexedLevels, Diagonal, IndexedHierarchy, Mixed
 from nestqmc.multilevel.drivers.multi_index import ONE_INDEX, MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel
-from nestqmc.multilevel.drivers.unbiased import Unbiased
+from nestqmc.multilevel.drivers.unbiased import LAST_PILOT_LEVEL, Unbiased
 from nestqmc.multilevel.hierarchy import Hierarchy, Levels
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
@@ -39,8 +39,6 @@ _UNREACHED = (
     "the unbiased estimator would seldom reach the grids on which this process shows all its "
     'features; use method="auto"'
 )
-# The unbiased estimator fits its chances on levels up to this one, and seldom samples beyond.
-_UNBIASED_REACH = 6
 
 
 class LevelsJob(Job):
@@ -159,8 +157,7 @@ class PathJob(LevelsJob):
         job = self.problem, self.quantity, self.method
         pilot: Callable[[int], PathPlan] = functools.partial(fit_paths, *job)
         if tolerance is not None and not isinstance(self.quantity, paths.Bermudan):
-            budget = session.left
-            pilot = functools.partial(fit_for_run, *job, tolerance, budget)
+            pilot = functools.partial(fit_for_run, *job, tolerance, session.left)
         plan = session.workers.call(pilot, session.seed)
         session.spent += plan.cost
         return plan
@@ -173,8 +170,8 @@ class PathJob(LevelsJob):
             _checks.warn(advice := _UNSTABLE.format(found.stable_steps))
         result = super().solve(session, plan, tolerance)
         if found and isinstance(self.method.driver, Unbiased):
-            seen = found.min_level <= _UNBIASED_REACH
-            bias = found.hidden_bias(_UNBIASED_REACH) if seen else math.inf
+            seen = found.min_level <= LAST_PILOT_LEVEL
+            bias = found.hidden_bias(LAST_PILOT_LEVEL) if seen else math.inf
             if bias > tolerance.at(result.value):
                 result = replace(result, bias=bias, converged=False, message=_UNREACHED)
         if advice and not result.converged:

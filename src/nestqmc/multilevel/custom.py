@@ -47,8 +47,8 @@ class CustomLevels(Levels):
         if not habits.reads_other_rows:
             # Time steps are a Python loop, which small calls would repeat however cheap the model.
             steps = unit if built_in else 1
-            each = replace(habits, row_seconds=habits.row_seconds / steps)
-            each = replace(each, call_seconds=habits.call_seconds / steps)
+            row, call = habits.row_seconds / steps, habits.call_seconds / steps
+            each = replace(habits, row_seconds=row, call_seconds=call)
             calls = vetting.call_size(each, 1, _LEAST_SAMPLES, always=not built_in)
         if not habits.rounds_by_batch:
             # Such a loop's overhead grows with the level as fast as a sample's cost does.

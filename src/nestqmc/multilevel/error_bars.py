@@ -16,6 +16,7 @@ _UNSEEN = 2.0
 # A run stops when a variance estimate first comes out low enough, which favours lucky estimates.
 # Those from few replicates or samples are raised by this many of their own standard errors.
 _CAUTION = 1.0
+_FEW_SAMPLES = 64
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def level_estimates(
     """
     terms: dict[int, LevelEstimate] = {}
     sizes = np.abs(weights)
+    scale = float(sizes.sum())
     for level, drawn in sorted(sums.items()):
         series, moments, n = drawn.series(fine), drawn.moments, drawn.count
         # Adding standard deviations bounds the variance of a sum, whatever the correlations.
@@ -65,19 +67,21 @@ def level_estimates(
         )
         replicated = drawn.replicates > 1
         freedom = max((drawn.replicates if replicated else n) - 1, 1)
-        error2 = row.std_error**2 * (1 + (replicated or n < 64) * _CAUTION * math.sqrt(2 / freedom))
-        unseen = _UNSEEN * (hierarchy.jump * float(sizes.sum()) / n) ** 2
+        error2 = row.std_error**2
+        if replicated or n < _FEW_SAMPLES:
+            error2 *= 1 + _CAUTION * math.sqrt(2 / freedom)
+        unseen = _UNSEEN * (hierarchy.jump * scale / n) ** 2
         if fine or not terms:
-            error2 += unseen + hierarchy.hidden_variance * float(sizes.sum()) ** 2 / n
+            error2 += unseen + hierarchy.hidden_variance * scale**2 / n
         else:
             coarser = parents[level] if parents else [(max(terms), level == 1)]
             # A mixed difference is small if it is so along any one of its axes.
             floor = min(_floor(row, terms[k], first, unseen, replicated) for k, first in coarser)
             error2 = max(error2, floor)
-        error2 += (hierarchy.unseen_error(level, n) * float(sizes.sum())) ** 2
+        error2 += (hierarchy.unseen_error(level, n) * scale) ** 2
         worst = drawn.undecided.start + moments.mean[drawn.undecided].argmax()
         undecided, undecided_error = (
-            float(sizes.sum() * x[worst]) for x in (moments.mean, drawn.std_error)
+            float(scale * x[worst]) for x in (moments.mean, drawn.std_error)
         )
         terms[level] = LevelEstimate(row, error2, freedom, replicated, undecided, undecided_error)
     return list(terms.values())

@@ -18,8 +18,12 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import most_points
 
-# Samples after which a run stops looking for a first sign of variation, or of a value.
-_PATIENCE = 2**17
+# A run stops looking for a first sign of variation after so many samples, or at this cost.
+_VARIATION_SAMPLES, _VARIATION_COST = 2**17, 2**24
+# It stops trying to tell a value from zero after so many samples.
+_VALUE_SAMPLES = 2**20
+# A count that a budget has cut must still give a variance, and add enough to be worth a round.
+_LEAST_COUNT, _LEAST_GROWTH = 8, 1.01
 # For the progress bar: a stage is expected to cost at least this many times what it has asked for,
 # in its first round and in later ones; and with QMC points, this power of its excess error.
 _FIRST_ROUND, _NEXT_ROUND, _QMC_POWER = 4, 1.25, 1.5
@@ -124,7 +128,7 @@ def _seek_value(
     """Halve the error of an estimate that is too close to zero to set a relative tolerance."""
     if not verdict.targets:
         return verdict
-    if tolerance.rmse is None and verdict.terms[0].row.samples >= 8 * _PATIENCE:
+    if tolerance.rmse is None and verdict.terms[0].row.samples >= _VALUE_SAMPLES:
         failure = "the value cannot be told from zero, so rtol cannot be met; give rmse"
         return replace(verdict, targets={}, failure=failure)
     wanted = max(tolerance.at(reading.value), min(_std_error(verdict), 1e300) / 2)
@@ -134,7 +138,7 @@ def _seek_value(
 def _seek_variation(verdict: Verdict) -> Verdict:
     """Never report a zero error: it may only mean that a rare outcome has not come up."""
     first = verdict.terms[0].row
-    if first.samples < _PATIENCE and first.cost < 2**24:
+    if first.samples < _VARIATION_SAMPLES and first.cost < _VARIATION_COST:
         return replace(verdict, targets={first.level: 4 * first.samples})
     failure = (
         f"all {first.samples} samples were equal. The value is exact if the outcome is constant, "
@@ -146,28 +150,16 @@ def _seek_variation(verdict: Verdict) -> Verdict:
 def _affordable(
     session: Session, source: Source, state: Stage, targets: dict[int, int]
 ) -> dict[int, int]:
-    """Cut sample counts down to what the budget allows. Replicated counts stay powers of two."""
-
-    def rounded(count: int) -> int:
-        if source.replicates == 1:
-            return count
-        return max(floor_power_of_two(2 * count - 1), source.replicates)
-
+    """Cut sample counts down to what the budget allows."""
     budget = session.left
-    targets = {level: rounded(count) for level, count in targets.items()}
+    targets = {level: _rounded(source, count) for level, count in targets.items()}
     if source.replicates == 1 and state.sums and (price := source.price(state, targets)) > budget:
         # Independent samples can spend what is left in one round.
         share = max(budget, 0) / price
         cuts = {k: state.count(k) + int(share * (n - state.count(k))) for k, n in targets.items()}
-        targets = {k: n for k, n in cuts.items() if n > max(1.01 * state.count(k), 7)}
+        targets = {k: n for k, n in cuts.items() if _worth_a_round(state.count(k), n)}
     while targets and source.price(state, targets) > budget:
-        # Halve every request, and drop those that become too small to be worth a round.
-        smaller = {}
-        for level, count in targets.items():
-            drawn = state.count(level)
-            cut = rounded((drawn + count) // 2 if source.replicates == 1 else count // 2)
-            if max(1.01 * drawn, 7) < cut < count:
-                smaller[level] = cut
+        smaller = _halved(source, state, targets)
         if not smaller and len(targets) > 1:
             smaller = dict(sorted(targets.items())[:-1])
         elif not state.sums:
@@ -175,6 +167,28 @@ def _affordable(
             smaller = targets | smaller if smaller else {}
         targets = smaller
     return targets
+
+
+def _halved(source: Source, state: Stage, targets: dict[int, int]) -> dict[int, int]:
+    """Halve every request, and drop those that cannot shrink or are no longer worth a round."""
+    smaller = {}
+    for level, count in targets.items():
+        drawn = state.count(level)
+        cut = _rounded(source, (drawn + count) // 2 if source.replicates == 1 else count // 2)
+        if cut < count and _worth_a_round(drawn, cut):
+            smaller[level] = cut
+    return smaller
+
+
+def _rounded(source: Source, count: int) -> int:
+    """Round a replicated count up to a power of two, with a point in every replicate."""
+    if source.replicates == 1:
+        return count
+    return max(floor_power_of_two(2 * count - 1), source.replicates)
+
+
+def _worth_a_round(drawn: int, target: int) -> bool:
+    return target >= _LEAST_COUNT and target > _LEAST_GROWTH * drawn
 
 
 def missable(source: Source, samples: int) -> float:

@@ -6,6 +6,7 @@ from nestqmc.multilevel.error_bars import LevelEstimate
 
 # Early variance estimates are rough, so no count grows by more than this in one round.
 _GROWTH = 8
+# A level is doubled while that leaves it under this share of the costliest level's effort.
 _LEAST_SHARE = 1 / 16
 
 

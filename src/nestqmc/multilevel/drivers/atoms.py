@@ -9,7 +9,16 @@ import math
 
 from nestqmc.multilevel.error_bars import LevelEstimate
 
+# The share must fall to this part of itself on each level: about midway between 1/√2 and 1.
 _SLOWEST_DECAY = 0.87
+# Relative errors of the share's decay. Under the first a stall is believed, and under the second
+# more samples would tell no more.
+_CLEAR_NOISE, _LEAST_NOISE = 0.2, 0.04
+
+
+def _could_matter(corrections: list[LevelEstimate], tolerance: float) -> bool:
+    """Say whether there are shares to compare, and the last could hide an error that counts."""
+    return len(corrections) >= 2 and corrections[-1].undecided >= 2 * tolerance
 
 
 def _compare(before: LevelEstimate, last: LevelEstimate) -> tuple[float, float]:
@@ -25,13 +34,13 @@ def _compare(before: LevelEstimate, last: LevelEstimate) -> tuple[float, float]:
 
 def stalled_levels(corrections: list[LevelEstimate], tolerance: float) -> int:
     """Count the last levels over which the undecided share has clearly failed to fall."""
-    if len(corrections) < 2 or corrections[-1].undecided < 2 * tolerance:
+    if not _could_matter(corrections, tolerance):
         return 0
     *earlier, last = corrections
 
     def stalled(before: LevelEstimate) -> bool:
         excess, noise = _compare(before, last)
-        return excess > 0 and noise < 0.2
+        return excess > 0 and noise < _CLEAR_NOISE
 
     if not stalled(earlier[-2:][0]):
         return 0
@@ -40,13 +49,13 @@ def stalled_levels(corrections: list[LevelEstimate], tolerance: float) -> int:
 
 def samples_to_decide(corrections: list[LevelEstimate], tolerance: float) -> dict[int, int]:
     """Return a larger sample count if it is still open whether the share falls."""
-    if len(corrections) < 2 or corrections[-1].undecided < 2 * tolerance:
+    if not _could_matter(corrections, tolerance):
         return {}
     pair = corrections[-3:][0], corrections[-1]
     excess, noise = _compare(*pair)
     # The more an atom could hide, the surer we must be that there is none.
     sureness = min(pair[1].undecided / tolerance / 4 - 0.5, 2) if tolerance else 2
-    if excess + sureness * noise < 0 or noise < 0.04:
+    if excess + sureness * noise < 0 or noise < _LEAST_NOISE:
         return {}
     row = max(pair, key=lambda term: term.undecided_error / term.undecided).row
     return {row.level: 2 * row.samples}

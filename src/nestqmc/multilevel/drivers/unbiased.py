@@ -7,7 +7,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, block_key, iid_block, side_block
-from nestqmc.multilevel.diagnostics import statistics_of
+from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
 from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, more_samples, rule_of
 from nestqmc.multilevel.error_bars import level_estimates
 from nestqmc.multilevel.hierarchy import Batch, Levels
@@ -16,7 +16,12 @@ from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.samplers import IID
 
-_PILOT_LEVELS, _FITTED_LEVELS = 7, 4
+# The pilot samples up to this level, and a run seldom goes beyond it.
+LAST_PILOT_LEVEL = 6
+# The rates are fitted to so many of its last levels.
+_FITTED_LEVELS = 4
+# A variance below this share of level 0's mean square is rounding, and has no rate to fit.
+_ROUNDING = 1e-24
 # β must exceed γ by this much: a fit on coarse levels flatters it, and near γ the cost explodes.
 _MARGIN = 0.25
 
@@ -74,28 +79,16 @@ class _RandomisedRule(Rule):
         pilot = Source(base, IID(), 1, source.stage + " rates")
         state = session.open(pilot.stage, session.stages[source.stage].offsets)
         state.targets = dict.fromkeys(
-            range(min(_PILOT_LEVELS, last + 1)), 4 * self.driver.initial_samples
+            range(min(LAST_PILOT_LEVEL, last) + 1), 4 * self.driver.initial_samples
         )
         if pilot.price(state, state.targets) > session.left:
             return None
         session.fill(pilot, beyond=pilot.price(state, state.targets))
         sums = dict(sorted(state.sums.items()))
         seen = statistics_of(sums, base.refinement)
-        fit = statistics_of(dict(list(sums.items())[-_FITTED_LEVELS:]), base.refinement)
-        exact = fit.variance[-1] <= 1e-24 * (seen.variance[0] + seen.mean[0] ** 2)
-        beta, gamma = (4.0, 1.0) if exact else (fit.beta, fit.gamma)
-        if not beta > gamma + _MARGIN:
-            raise ValueError(
-                f"the unbiased estimator needs β > γ, but a pilot found β = {beta:.2f} and "
-                f'γ = {gamma:.2f}; use "mlmc", or a scheme whose variance falls faster'
-            )
-        # The optimal chance of reaching a level is proportional to √(V/C).
-        merit = np.sqrt((seen.variance + (seen.levels > 0) * seen.mean**2) / seen.cost)
-        reach = np.maximum(merit / (merit[0] or merit.max() or 1), 2.0 ** (-2.5 * seen.levels - 2))
-        beyond = float(base.refinement) ** np.arange(1, last + 2 - len(reach))
-        reach = np.minimum.accumulate(
-            np.r_[1, reach[1:], reach[-1] * beyond ** (-(min(beta, 2 * gamma) + gamma) / 2)]
-        )
+        # How many times finer than the pilot's last level each later one is.
+        beyond = float(base.refinement) ** np.arange(1, last + 2 - len(sums))
+        reach = _chances(seen, beyond, *_checked_rates(sums, seen, base.refinement))
         decay = base.refinement**base.alpha
         truncation = (abs(seen.mean[-1]) + seen.mean_error[-1]) / decay ** len(beyond) / (decay - 1)
         return replace(source, hierarchy=_Randomised(base, reach, float(truncation)))
@@ -115,3 +108,29 @@ class _RandomisedRule(Rule):
         targets = more_samples(hierarchy, terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
         missed = not targets and math.sqrt(terms[0].error2 + bias**2) > tolerance
         return Verdict(terms, bias, targets, "max_level leaves too much bias" if missed else "")
+
+
+def _checked_rates(
+    sums: dict[int, LevelSums], seen: LevelStatistics, refinement: int
+) -> tuple[float, float]:
+    """Return β and γ on the pilot's last levels, unless they rule the estimator out."""
+    fit = statistics_of(dict(list(sums.items())[-_FITTED_LEVELS:]), refinement)
+    exact = fit.variance[-1] <= _ROUNDING * (seen.variance[0] + seen.mean[0] ** 2)
+    beta, gamma = (4.0, 1.0) if exact else (fit.beta, fit.gamma)
+    if not beta > gamma + _MARGIN:
+        raise ValueError(
+            f"the unbiased estimator needs β > γ, but a pilot found β = {beta:.2f} and "
+            f'γ = {gamma:.2f}; use "mlmc", or a scheme whose variance falls faster'
+        )
+    return beta, gamma
+
+
+def _chances(seen: LevelStatistics, beyond: Array, beta: float, gamma: float) -> Array:
+    """Return the chance of reaching each level: the pilot's as measured, and the rest by rate."""
+    # The optimal chance is proportional to √(V/C).
+    merit = np.sqrt((seen.variance + (seen.levels > 0) * seen.mean**2) / seen.cost)
+    # A level that showed the pilot nothing must still be reached now and then.
+    reach = np.maximum(merit / (merit[0] or merit.max() or 1), 2.0 ** (-2.5 * seen.levels - 2))
+    return np.minimum.accumulate(
+        np.r_[1, reach[1:], reach[-1] * beyond ** (-(min(beta, 2 * gamma) + gamma) / 2)]
+    )
