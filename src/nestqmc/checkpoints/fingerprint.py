@@ -47,9 +47,8 @@ class Fingerprint:
 
     def matches(self, stored: Mapping[str, Any]) -> bool:
         """Say whether a record is of the same thing, as far as can be told."""
-        if not _same_fields(stored["fields"], self.fields) or set(stored["values"]) != set(
-            self.values
-        ):
+        same_functions = set(stored["values"]) == set(self.values)
+        if not (same_functions and _same_fields(stored["fields"], self.fields)):
             return False
         rough = self.random and stored["random"]
         rough = rough or not _same_fields(stored["stream"], self.stream)

@@ -62,8 +62,10 @@ def _attempt(call: Callable[[], Any]) -> Array:
         return np.full(1, np.nan)
 
 
-def _values(workers: Workers, calls: list[Callable[[], Any]], pace: Pace) -> list[Array]:
-    return list(workers.map(_attempt, ((call, 1) for call in calls), len(calls), pace))
+def _values(workers: Workers, calls: Sequence[Callable[[], Any]]) -> Array:
+    """Return the values of all the calls, end to end."""
+    jobs = ((call, 1) for call in calls)
+    return np.concatenate(list(workers.map(_attempt, jobs, len(calls), Pace())))
 
 
 def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fingerprint:
@@ -164,7 +166,7 @@ def _read(workers: Workers, functions: dict[str, Any]) -> Iterator[tuple[str, Ar
                 functools.partial(function, *(a[i : i + _ROWS].copy() for a in arguments))
                 for i in range(0, _STATES, _ROWS)
             ]
-            yield name, np.concatenate(_values(workers, list(calls), Pace()))
+            yield name, _values(workers, calls)
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,7 @@ def hierarchy(workers: Workers, levels: Hierarchy, random: bool) -> Fingerprint:
     values = {}
     for level, count in enumerate(_HIERARCHY_CALLS[: levels.max_level + 1]):
         calls = [functools.partial(_samples, levels, level, block) for block in _blocks(count)]
-        values[f"level {level}"] = np.concatenate(_values(workers, list(calls), Pace()))
+        values[f"level {level}"] = _values(workers, calls)
     fields = {"refinement": int(levels.refinement)}
     return Fingerprint(fields, values, random, generator_stream())
 
@@ -195,7 +197,7 @@ def indexed(workers: Workers, diagonal: Diagonal, mixed: Mixed, random: bool) ->
     values = dict(found.values)
     for index in _off_diagonal(mixed.max_index):
         calls = [functools.partial(mixed.problem.value, index, x) for x in _blocks(_INDEX_CALLS)]
-        values[f"index {index}"] = np.concatenate(_values(workers, list(calls), Pace()))
+        values[f"index {index}"] = _values(workers, calls)
     return Fingerprint(found.fields | {"axes": mixed.axes}, values, random, found.stream)
 
 

@@ -133,7 +133,8 @@ def kept_arrays(function: object) -> list[Array]:
     found, seen, queue = [], {id(function)}, [function]
     for thing in queue:
         if isinstance(thing, np.ndarray):
-            found += [thing] * (thing.flags.writeable and not thing.dtype.hasobject)
+            if thing.flags.writeable and not thing.dtype.hasobject:
+                found.append(thing)
         elif len(queue) < _MOST_OBJECTS:
             for member in _members(thing):
                 if id(member) not in seen and not isinstance(member, str | int | float):

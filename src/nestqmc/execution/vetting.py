@@ -24,7 +24,7 @@ Trial = Callable[[int, slice], Array]
 ROWS = 16
 # Uneven parts, which fall on different lanes of BLAS's kernels. The last serves the thread check.
 _PARTS = slice(0, 1), slice(5, ROWS), slice(1, 5)
-# The rows that `vet` evaluates in all.
+# The rows that `vet` evaluates in all: the whole twice, its parts, and three calls in `_hazard`.
 VETTED_ROWS = 3 * ROWS + 3 * 4
 
 # From this many seconds an evaluation, small calls cost little beside the evaluations in them.
@@ -81,6 +81,7 @@ def vet(name: str, function: object, trial: Trial, threads: bool) -> Habits:
     hazard = _hazard(function, calls, parts[-1], seconds[-1], threads, random)
     # The least of several times is the one that the machine disturbed least.
     overhead = min(seconds[2:])
+    # The time of all rows but one, from the whole calls or scaled up from the longest part.
     rest = min(min(seconds[:2]) - overhead, (seconds[3] - overhead) * (ROWS - 1) / (ROWS - 6))
     row = max(rest, 0) / (ROWS - 1)
     return Habits(

@@ -30,6 +30,8 @@ _TASKS_IN_FLIGHT = 4
 _POLL_SECONDS = 0.1
 # Sharing work out pays once it lasts this many of the shortest tasks.
 _TASKS_WORTH_SHARING = 4
+# Keeps rounding from moving a job into or out of every task.
+_SLACK = 1.001
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ class Workers(contextlib.ExitStack):
         if self.is_brief(pace, total):
             return math.ceil(total / cost) or 1
         seconds = min(pace.seconds(total) / self.count, self.task_length.longest)
-        return floor_power_of_two(1.001 * seconds / pace.seconds(cost)) if seconds else 1
+        return floor_power_of_two(_SLACK * seconds / pace.seconds(cost)) if seconds else 1
 
     def call(self, function: Callable[[Item], Outcome], item: Item) -> Outcome:
         """Return ``function(item)``, from a worker."""
@@ -220,9 +222,9 @@ class Workers(contextlib.ExitStack):
             cost += item_cost
             seconds, length = pace.seconds(total), self.task_length
             waves = math.ceil(seconds / self.count / length.longest)
-            # The slack keeps rounding from adding a job to every task.
             if not seconds or (
-                1.001 * cost * self.count * waves >= total and pace.seconds(cost) >= length.shortest
+                _SLACK * cost * self.count * waves >= total
+                and pace.seconds(cost) >= length.shortest
             ):
                 yield items, cost
                 items, cost = [], 0.0
