@@ -92,12 +92,10 @@ def _setting(name: str, value: Any, path: Path, order: str = "") -> Any:
     if isinstance(value, str) and not value.strip():
         raise ValueError(f"the key {name} is empty")
     match name:
-        case "horizon" | "window":
+        case "horizon" | "window" | "multiplier":
             return _checks.above(name, _number(name, value))
         case "rate":
             return annual_rate(name, _number(name, value), -0.5, 0.5)
-        case "multiplier":
-            return _checks.above(name, _number(name, value))
         case "correlation" if not isinstance(value, str) or numbers.roughly(value) is not None:
             return _number(name, value)
         case "positions" | "assets" | "correlation":

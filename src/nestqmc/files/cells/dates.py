@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Set
+from collections.abc import Callable, Iterable, Set
 
 from nestqmc.files.cells.words import quoted, words_of
 
@@ -88,6 +88,12 @@ def parse(cell: str, orders: Set[str], stated: bool = False) -> datetime.date:
         return datetime.date(century + int(year), month, day)
     except ValueError:
         raise ValueError(f"{quoted(cell)} is not a date in the calendar") from None
+
+
+def parser(cells: Iterable[str], order: str) -> Callable[[str], datetime.date]:
+    """Return `parse` for one file: in the `order` that the user stated, or that its cells show."""
+    orders = {order} if order else orders_of(cells)
+    return lambda cell: parse(cell, orders, bool(order))
 
 
 def _day_only(cell: str) -> str:

@@ -26,9 +26,9 @@ def open_matrix(source: Source, names: Names, notes: Notes) -> Table:
         width, first = len(table.header), next(i for i, x in enumerate(table.header) if x)
         starts, ends = zip(*((x[first], x[-1]) for x in table.rows.values()), strict=True)
         table.header.insert(width if count(ends) > count(starts) else first, "")
-        for row, cells in table.rows.items():
+        for row in table.rows:
             table.check_width(row)
-            cells += [""] * (len(table.header) - len(cells))
+        table.pad_rows()
     return table
 
 

@@ -63,7 +63,7 @@ def volatility(name: str, series: Series, notes: Notes) -> float:
     a_year = _periods_a_year(days, usual)
     if usual > 1:
         steps = np.ones(len(gaps))
-        regular = (gaps < usual * _IRREGULAR) & (gaps > usual / _IRREGULAR)
+        regular = _is_one_period(gaps, usual)
     else:
         # A return across empty cells spans several of the file's days.
         counted = known | (a_year == DAYS_A_YEAR) | ~_is_weekend(series.days)
@@ -89,7 +89,7 @@ def _periods_a_year(days: Days, usual: int) -> float:
     if usual == 1:
         return DAYS_A_YEAR if _is_weekend(days).mean() > _WEEKEND_SHARE else TRADING_DAYS_A_YEAR
     gaps = np.diff(days)
-    measured = DAYS_A_YEAR / gaps[(gaps < usual * _IRREGULAR) & (gaps > usual / _IRREGULAR)].mean()
+    measured = DAYS_A_YEAR / gaps[_is_one_period(gaps, usual)].mean()
     return next((count for span, count in _PERIODS if usual in span), measured)
 
 
@@ -132,6 +132,10 @@ def _check_count(file: str, what: str, count: int) -> None:
             f"{file}: {what} needs at least {_FEWEST_RETURNS} returns, "
             f"and the dates give {max(count, 0)}"
         )
+
+
+def _is_one_period(gaps: Days, usual: int) -> NDArray[np.bool_]:
+    return (gaps < usual * _IRREGULAR) & (gaps > usual / _IRREGULAR)
 
 
 def _is_weekend(days: Days) -> NDArray[np.bool_]:

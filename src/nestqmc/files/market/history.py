@@ -118,7 +118,7 @@ def _read(
     table: Table, wanted: Names, owner: str | None, order: str, marks: Marks, notes: Notes
 ) -> Iterator[tuple[str, Series]]:
     column = layouts.date_column(table, wanted)
-    if len(spelled := set(table.column(column))) > MAX_DATES:
+    if len(set(table.column(column))) > MAX_DATES:
         raise table.error(f"the history is past the limit of {MAX_DATES:,} dates")
     tracks = list(layouts.tracks(table, column, wanted, owner))
     if not tracks:
@@ -128,8 +128,19 @@ def _read(
             'asset that is held; under [history] in the TOML file, write NAME = "file"',
         )
         return
-    orders, days = {order} if order else dates.orders_of(spelled), dict[str, int]()
-    for row in sorted(set().union(*(track.rows for track in tracks))):
+    dated = _days(table, column, set().union(*(track.rows for track in tracks)), order, notes)
+    sampled = ((row, x.close) for x in tracks[:_WITNESSES] for row in x.rows)
+    marks.observe(table, (table.rows[row][i] for row, i in sampled))
+    for track in tracks:
+        rows = list(filter(dated.__contains__, track.rows))
+        when = np.fromiter(map(dated.__getitem__, rows), np.int64)
+        yield track.name, _series(table, track._replace(rows=rows), when, marks.of(table))
+
+
+def _days(table: Table, column: int, rows: set[int], order: str, notes: Notes) -> dict[int, int]:
+    """Return the ordinal day of each row, and note those of `rows` that are text or a summary."""
+    parse, days = dates.parser(table.column(column), order), dict[str, int]()
+    for row in sorted(rows):
         cells = table.rows[row]
         if (cell := cells[column]) not in days:
             is_text = all(numbers.roughly(x) is None for x in cells)
@@ -137,15 +148,9 @@ def _read(
                 notes.tell(table.name, "skipped, as text or a summary", row)
                 continue
             with table.at(row, table.title(column)):
-                days[cell] = dates.parse(cell, orders, bool(order)).toordinal()
+                days[cell] = parse(cell).toordinal()
         table.check_width(row)
-    sampled = ((row, x.close) for x in tracks[:_WITNESSES] for row in x.rows)
-    marks.observe(table, (table.rows[row][i] for row, i in sampled))
-    dated = {row: days[cells[column]] for row, cells in table.rows.items() if cells[column] in days}
-    for track in tracks:
-        rows = list(filter(dated.__contains__, track.rows))
-        when = np.fromiter(map(dated.__getitem__, rows), np.int64)
-        yield track.name, _series(table, track._replace(rows=rows), when, marks.of(table))
+    return {row: days[cells[column]] for row, cells in table.rows.items() if cells[column] in days}
 
 
 def _series(table: Table, track: layouts.Track, days: NDArray[np.int64], marks: set[str]) -> Series:

@@ -32,6 +32,9 @@ _JOINED = (
 # Enough rows to tell a column of dates from one of numbers.
 _SAMPLED = 20
 
+# A column's asset, if that is wanted; its field, such as the close; and its place.
+_Claim = tuple[str | None, str, int]
+
 
 class Track(NamedTuple):
     """Where one asset's closes are, and those adjusted for splits and dividends."""
@@ -57,8 +60,7 @@ def date_column(table: Table, wanted: Names) -> int:
     if all(len(x) == len(table.header) + 1 and dates.looks_like_date(x[0]) for x in sample):
         # R writes no header cell above the rows' names.
         table.header.insert(0, "")
-        for cells in table.rows.values():
-            cells += [""] * (len(table.header) - len(cells))
+        table.pad_rows()
     header = table.header
     for i in sorted(range(len(header)), key=lambda i: squeezed(header[i]) not in _DATES):
         # A price in the tens of thousands looks like a spreadsheet's count of days.
@@ -78,36 +80,41 @@ def tracks(table: Table, day: int, wanted: Names, owner: str | None) -> Iterator
     rows = [row for row in table.rows if row not in top]
     header, others = table.header, [i for i in range(len(table.header)) if i != day]
     fields = next((x for x in (header, *headings) if x and _PRICES & set(map(squeezed, x))), None)
-    labels: dict[str, dict[str, int]] = {}
     has_names = any(wanted.find(header[i]) and squeezed(header[i]) not in _BARS for i in others)
     if fields is None or (fields is header and has_names):
-        for i in others:
-            _add(table, labels, *_named(header[i], wanted), i)
-        if not labels and owner and len(lone := [i for i in others if header[i]]) == 1:
-            _add(table, labels, owner, "close", lone[0])
-    else:
-        # Beside Close, the headers Open and Low are fields, whatever companies trade as such.
-        words = [squeezed(x) for x in _spread(fields, len(header))]
+        yield from _wide(table, rows, _by_name(header, others, wanted, owner))
+        return
+    # Beside Close, the headers Open and Low are fields, whatever companies trade as such.
+    words = [squeezed(x) for x in _spread(fields, len(header))]
+    priced = {i: words[i] for i in others if words[i] in _PRICES}
+    symbol = next((words.index(x) for x in _SYMBOLS if x in words and x != words[day]), None)
+    if symbol is None:
         tickers = [_spread(x, len(header)) for x in headings if x and x is not fields]
-        symbol = next((words.index(x) for x in _SYMBOLS if x in words and x != words[day]), None)
-        priced = [i for i in others if words[i] in _PRICES]
-        if symbol is not None:
-            prices = {words[i]: i for i in priced}
-            yield from _long(table, rows, symbol, prices, wanted, owner)
-            return
-        for i in priced:
-            _add(
-                table,
-                labels,
-                next(filter(None, (wanted.find(x[i]) for x in tickers)), None),
-                words[i],
-                i,
-            )
-        if not labels and owner:
-            for i in priced:
-                _add(table, labels, owner, words[i], i)
-    for name, prices in labels.items():
-        yield _track(name, rows, prices)
+        yield from _wide(table, rows, _by_field(priced, tickers, wanted, owner))
+    else:
+        prices = {field: i for i, field in priced.items()}
+        yield from _long(table, rows, symbol, prices, wanted, owner)
+
+
+def _by_name(
+    header: list[str], columns: list[int], wanted: Names, owner: str | None
+) -> list[_Claim]:
+    """Read a header that names assets. If it names none, a lone column is the owner's."""
+    claims = [(*_named(header[i], wanted), i) for i in columns]
+    titled = [i for i in columns if header[i]]
+    if len(titled) == 1 and not any(name for name, _, _ in claims):
+        return [(owner, "close", titled[0])]
+    return claims
+
+
+def _by_field(
+    priced: dict[int, str], tickers: list[list[str]], wanted: Names, owner: str | None
+) -> list[_Claim]:
+    """Give each column of prices to the ticker in its other headings, or else all to the owner."""
+    names = {i: next(filter(None, (wanted.find(x[i]) for x in tickers)), None) for i in priced}
+    if not any(names.values()):
+        names = dict.fromkeys(priced, owner)
+    return [(names[i], field, i) for i, field in priced.items()]
 
 
 def _is_heading(cells: list[str], day: int) -> bool:
@@ -131,11 +138,14 @@ def _named(label: str, wanted: Names) -> tuple[str | None, str]:
     return None, ""
 
 
-def _add(
-    table: Table, labels: dict[str, dict[str, int]], name: str | None, field: str, column: int
-) -> None:
-    if name and labels.setdefault(name, {}).setdefault(field, column) != column:
-        raise table.error(f"two columns hold the prices of {name!r}", table.header_row)
+def _wide(table: Table, rows: list[int], claims: list[_Claim]) -> Iterator[Track]:
+    """Yield the assets of a table in which each has columns of its own."""
+    named: dict[str, dict[str, int]] = {}
+    for name, field, column in claims:
+        if name and named.setdefault(name, {}).setdefault(field, column) != column:
+            raise table.error(f"two columns hold the prices of {name!r}", table.header_row)
+    for name, prices in named.items():
+        yield _track(name, rows, prices)
 
 
 def _long(
@@ -146,6 +156,7 @@ def _long(
     wanted: Names,
     owner: str | None,
 ) -> Iterator[Track]:
+    """Yield the assets of a table in which each has rows of its own."""
     groups: dict[str, list[int]] = {}
     for row in rows:
         groups.setdefault(table.rows[row][symbol].casefold(), []).append(row)

@@ -60,7 +60,9 @@ VOCABULARY = Vocabulary(
 )
 NUMBERS = ("quantity", "multiplier", "strike", "barrier", "price", "spot", "volatility")
 LISTS = ("maturity", "days", "fixings", "weights")
-NAMING = ("underlying", "symbol", "description")
+# The roles whose cells are an asset's name or symbol, and those whose cells may hold one.
+IDENTIFYING = ("underlying", "symbol")
+NAMING = (*IDENTIFYING, "description")
 # Cash, totals and headings come on top of the positions.
 _MAX_ROWS = MAX_POSITIONS + MAX_POSITIONS // 10
 
@@ -79,7 +81,7 @@ def open_positions(settings: Settings, notes: Notes) -> Columns:
     table = read_table(settings.positions, kind, notes)
     columns = assign(table, VOCABULARY, mapped, notes, lambda *claim: _fits(table, *claim))
     places = columns.places
-    if "underlying" not in places and "symbol" not in places:
+    if not places.keys() & set(IDENTIFYING):
         _find_symbols(columns)
     if "instrument" in places:
         columns.unknown += places.pop("category", [])
@@ -90,7 +92,7 @@ def open_positions(settings: Settings, notes: Notes) -> Columns:
         columns.unknown += places.pop("multiplier")
         notes.tell(table.name, "the quantities already include the multiplier")
     columns.unknown.sort()
-    for role, present in (("quantity", ("quantity",)), ("underlying", NAMING[:2])):
+    for role, present in (("quantity", ("quantity",)), ("underlying", IDENTIFYING)):
         if not places.keys() & set(present):
             raise table.error(
                 f"the header lacks the column {role}; if it has another name, write "
@@ -143,15 +145,17 @@ def _find_symbols(columns: Columns) -> None:
     places, table = columns.places, columns.table
     for role in ("instrument", "description"):
         for i in places.get(role, ()):
-            cells = filled(table, i)
-            if role == "description" or 2 * sum(
-                products.described(x).is_known for x in cells
-            ) < len(cells):
+            if role == "description" or not _names_products(filled(table, i)):
                 places["symbol"] = [i]
                 places[role].remove(i)
                 if not places[role]:
                     del places[role]
                 return
+
+
+def _names_products(cells: set[str]) -> bool:
+    """Tell whether at least half of the cells are known products."""
+    return 2 * sum(products.described(x).is_known for x in cells) >= len(cells)
 
 
 def _is_multiplied(columns: Columns) -> bool:

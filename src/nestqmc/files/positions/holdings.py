@@ -10,7 +10,7 @@ from nestqmc.files.cells.words import is_missing, quoted, split_list, squeezed, 
 from nestqmc.files.market.sources import MarketData
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.positions import identity, quotes
-from nestqmc.files.positions.headers import NAMING
+from nestqmc.files.positions.headers import IDENTIFYING, NAMING
 from nestqmc.files.positions.rows import position_rows
 from nestqmc.files.positions.terms import Terms, UnsupportedError
 from nestqmc.files.settings import Settings
@@ -98,7 +98,6 @@ class _Reader:
         self._terms, self._market, self._settings, self._notes = terms, market, settings, notes
         self._currency = settings.currency
         self._renamed = {old.casefold(): new for old, new in settings.names.items()}
-        self._is_own = terms.is_plain("instrument", "underlying", "quantity")
         self._quotes = quotes.Quotes(terms)
         self.find = functools.cache(self._find)
         header = terms.columns.table.header
@@ -128,7 +127,7 @@ class _Reader:
         values: dict[str, Any] = {"barrier": terms.number("barrier"), "fixings": terms.fixings()}
         if instrument != "stock":
             values |= {"strike": self._strike(contract), "maturity": terms.maturity(contract)}
-        elif self._is_own:
+        elif terms.is_own:
             values |= quotes.idle_terms(terms)
         is_listed = contract is not None
         size = identity.multiplier_of(terms, instrument, is_listed, self._settings.multiplier)
@@ -144,7 +143,7 @@ class _Reader:
 
     def _contract(self) -> Contract | None:
         cells = [cell for role in NAMING for cell in self._terms.all(role) if not self.find(cell)]
-        for cell in () if self._is_own and self._terms.cell("underlying") else cells:
+        for cell in () if self._terms.is_own and self._terms.cell("underlying") else cells:
             if symbols.is_future(cell) and cell not in self._terms.all("description"):
                 cause = f"{quoted(cell)} is a future or an option on one, which the model lacks"
                 raise UnsupportedError(cause, "symbol", "futures", "unknown products")
@@ -160,14 +159,14 @@ class _Reader:
 
     def _underlyings(self, contract: Contract | None) -> list[str]:
         terms = self._terms
-        places = (i for role in NAMING[:2] for i in terms.columns.places.get(role, ()))
+        places = (i for role in IDENTIFYING for i in terms.columns.places.get(role, ()))
         cells = [x for i in places if not is_missing(x := terms.cells[i]) or self.find(x)]
         if not terms.is_plain("underlying"):
             # A column called Stock or Asset may hold the company's name, beside its ticker.
             cells.sort(key=lambda cell: not self.find(cell))
         text = cells[0] if cells else ""
         # After a merger or a split, a root gains a digit, and its contract other contents.
-        is_adjusted = contract and contract.root[-1].isdigit() and not self._is_own
+        is_adjusted = contract and contract.root[-1].isdigit() and not terms.is_own
         if contract and (not text or is_adjusted or (not self.find(text) and symbols.parse(text))):
             text = contract.root
         if not text and terms.all("description"):

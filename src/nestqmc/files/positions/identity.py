@@ -121,13 +121,13 @@ def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float
     if default is not None:
         terms.tell(f"an option's quantity is multiplied by {default:g}, as asked")
         return default
-    is_own = terms.is_plain("instrument", "underlying", "quantity")
-    if is_listed and not (is_own and terms.is_plain("strike", "maturity") and terms.cell("strike")):
+    is_spelled_out = terms.is_own and terms.is_plain("strike", "maturity") and terms.cell("strike")
+    if is_listed and not is_spelled_out:
         terms.tell(f"a listed option's symbol implies a multiplier of {symbols.CONTRACT_SIZE}")
         return symbols.CONTRACT_SIZE
     cure = f"set multiplier = {symbols.CONTRACT_SIZE}, or 1, in the TOML file"
-    if not is_own and squeezed(terms.columns.title("quantity")) in _COUNTS:
+    if not terms.is_own and squeezed(terms.columns.title("quantity")) in _COUNTS:
         raise FieldError(f"the size of a contract is not given; {cure}", "quantity")
-    if is_listed or not is_own or "multiplier" in terms.columns.places:
+    if is_listed or not terms.is_own or "multiplier" in terms.columns.places:
         terms.warn(f"an option's quantity is taken as units, not contracts; to say which, {cure}")
     return 1

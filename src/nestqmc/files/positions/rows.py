@@ -59,7 +59,7 @@ class _Sorter:
     def __init__(self, columns: Columns, settings: Settings, find: Finder, notes: Notes) -> None:
         self._columns, self._find, self._notes = columns, find, notes
         self._file, places = columns.table.name, columns.places
-        self._naming = [i for role in headers.NAMING[:2] for i in places.get(role, ())]
+        self._naming = [i for role in headers.IDENTIFYING for i in places.get(role, ())]
         self._typing = [i for role in ("instrument", "category") for i in places.get(role, ())]
         self._described = places.get("description", [])
         # A total's label often stands in the first column, whatever that is for.

@@ -28,7 +28,10 @@ class UnsupportedError(FieldError):
 
 
 class Terms:
-    """Reads the cells of the current `row`, by role, under the file's conventions."""
+    """Reads the cells of the current `row`, by role, under the file's conventions.
+
+    `is_own` tells that the table is in the toolkit's own format, and is no broker's export.
+    """
 
     def __init__(
         self,
@@ -44,10 +47,10 @@ class Terms:
         self._places = [(role, i) for role, places in columns.places.items() for i in places]
         self.counts_dates = False
         self._plain = {role for role in columns.places if columns.title(role).casefold() == role}
+        self.is_own = self.is_plain("instrument", "underlying", "quantity")
         timed = {part for x in set(columns.cells("maturity", "fixings")) for part in split_list(x)}
-        orders = {order} if order else dates.orders_of(timed)
         remember = functools.lru_cache(_REMEMBERED)
-        self._date = remember(lambda cell: dates.parse(cell, orders, bool(order)))
+        self._date = remember(dates.parser(timed, order))
         self._number = remember(lambda cell: numbers.parse(cell, marks))
         self._is_date = remember(dates.looks_like_date)
         self._years = remember(self._time)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from nestqmc import _checks
 from nestqmc.files.cells import currencies
@@ -20,6 +21,16 @@ _PERCENT = re.compile(r"(\bin )?(%|(?<![a-z])(pct|percent)\b)", re.IGNORECASE)
 _MISSPELT = 0.7
 # A warning names this many columns; a broker's export has up to about as many.
 _LISTED = 20
+# The rank of the role that the user gives a column, ahead of all its names.
+_CHOSEN = -1
+
+
+class Meaning(NamedTuple):
+    """A role that a name may have, its rank among that role's names, and if it has others too."""
+
+    role: str
+    rank: int
+    vague: bool
 
 
 @dataclass(frozen=True)
@@ -36,28 +47,29 @@ class Vocabulary:
     shared: Collection[str] = ()
     ranked: Collection[str] = ()
     rates: Collection[str] = ()
-    _index: dict[str, list[tuple[str, int, bool]]] = field(default_factory=dict)
+    _index: dict[str, list[Meaning]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         for role, text in self.names.items():
             names = text.split()
             for rank, name in enumerate(names):
-                self._index.setdefault(name, []).append((role, rank, "/" in names[:rank]))
+                self._index.setdefault(name, []).append(Meaning(role, rank, "/" in names[:rank]))
 
-    def meanings(self, header: str) -> list[tuple[str, int, bool]]:
-        """Return the roles that a header may have, each with its rank and whether it is vague."""
+    def meanings(self, header: str) -> list[Meaning]:
+        """Return the roles that a header may have."""
         text, percent = _PERCENT.subn("", header)
         found = self._index.get(squeezed(text), [])
         if not found and (split := re.fullmatch(r"([^([]*)[([](.*)[)\]] ?", text)):
             note = squeezed(split[2])
-            same = {role for role, *_ in self._index.get(note, [])}
+            same = {x.role for x in self._index.get(note, [])}
             neutral = _UNIT.fullmatch(note) or note.upper() in currencies.CODES
-            found = [x for x in self._index.get(squeezed(split[1]), []) if neutral or x[0] in same]
-        return [x for x in found if not percent or x[0] in self.rates]
+            found = self._index.get(squeezed(split[1]), [])
+            found = [x for x in found if neutral or x.role in same]
+        return [x for x in found if not percent or x.role in self.rates]
 
     def is_called(self, header: str, role: str) -> bool:
         """Tell whether a header is one of a role's names."""
-        return any(found == role for found, *_ in self.meanings(header))
+        return any(x.role == role for x in self.meanings(header))
 
     def checked(self, mapped: Mapping[str, str], path: Path) -> dict[str, str]:
         """Return the user's roles by header, from the TOML file at `path`."""
@@ -71,8 +83,7 @@ class Vocabulary:
         """Return the roles that each cell could give its column, for the cells that give any."""
         chosen = {header.casefold(): {role} for header, role in mapped.items()}
         roles = (
-            chosen.get(cell.casefold()) or {role for role, *_ in self.meanings(cell)}
-            for cell in cells
+            chosen.get(cell.casefold()) or {x.role for x in self.meanings(cell)} for cell in cells
         )
         return list(filter(None, roles))
 
@@ -143,28 +154,36 @@ def assign(
             _checks.choice(f"column under [{vocabulary.key}]", header, titles)
     claims: dict[str, list[tuple[int, int, bool]]] = {}
     for i, header in enumerate(table.header):
-        meanings = (x for x in vocabulary.meanings(header) if fits(x[0], x[2], i))
+        meanings = (x for x in vocabulary.meanings(header) if fits(x.role, x.vague, i))
         if chosen.get(titles[i]) == IGNORE:
             notes.tell(table.name, f"the column {table.title(i)} is ignored, as asked")
         elif titles[i] in chosen:
-            claims.setdefault(chosen[titles[i]], []).append((-1, i, False))
+            claims.setdefault(chosen[titles[i]], []).append((_CHOSEN, i, False))
         elif meaning := next(meanings, None):
-            claims.setdefault(meaning[0], []).append((meaning[1], i, meaning[2]))
+            claims.setdefault(meaning.role, []).append((meaning.rank, i, meaning.vague))
         elif header or filled(table, i):
             columns.unknown.append(i)
     for role, rivals in claims.items():
-        (rank, first, _), *others = sorted(rivals)
-        columns.places[role] = [first]
-        for other_rank, i, vague in others:
-            if other_rank == rank <= 0 and titles[i] == titles[first]:
-                raise table.error(f"the column {titles[i]!r} appears twice", table.header_row)
-            if role in vocabulary.shared:
-                columns.places[role].append(i)
-                continue
-            settled = rank < min(other_rank, 1) or vague or role in vocabulary.ranked
-            if not settled and table.column(i) != table.column(first):
-                cause = f"{table.title(first)!r} and {table.title(i)!r} could each be the {role}."
-                raise columns.refusal(i, cause, role)
-            columns.unknown.append(i)
+        _settle(columns, role, rivals)
     columns.unknown.sort()
     return columns
+
+
+def _settle(columns: Columns, role: str, rivals: list[tuple[int, int, bool]]) -> None:
+    """Give a role to the likeliest of its rivals, (rank, column, vague), unless that is a guess."""
+    table, vocabulary = columns.table, columns.vocabulary
+    (rank, first, _), *others = sorted(rivals)
+    columns.places[role] = [first]
+    for other_rank, i, vague in others:
+        title = table.title(i).casefold()
+        if other_rank == rank <= 0 and title == table.title(first).casefold():
+            raise table.error(f"the column {title!r} appears twice", table.header_row)
+        if role in vocabulary.shared:
+            columns.places[role].append(i)
+            continue
+        # Only the user's choice, or the role's own name, overrules another clear name.
+        settled = rank < min(other_rank, 1) or vague or role in vocabulary.ranked
+        if not settled and table.column(i) != table.column(first):
+            cause = f"{table.title(first)!r} and {table.title(i)!r} could each be the {role}."
+            raise columns.refusal(i, cause, role)
+        columns.unknown.append(i)

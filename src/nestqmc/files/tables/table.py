@@ -68,6 +68,11 @@ class Table:
         """Return a column's cells."""
         return [cells[column] for cells in self.rows.values()]
 
+    def pad_rows(self) -> None:
+        """Give empty cells to the rows that are shorter than the header."""
+        for cells in self.rows.values():
+            cells += [""] * (len(self.header) - len(cells))
+
     def error(self, cause: object, row: int = 0, column: str = "") -> ValueError:
         """Return an error that names the file, row and column."""
         place = f", row {row}" if row else ""
@@ -115,8 +120,7 @@ def read_table(source: Source, kind: Kind, notes: Notes) -> Table:
     numbered = enumerate(table.rows.values(), start=1)
     if all(len(cells) == width + 1 and cells[0] == str(i) for i, cells in numbered):
         table.header.insert(0, "")
-    for cells in table.rows.values():
-        cells += [""] * (width - len(cells))
+    table.pad_rows()
     return table
 
 
@@ -140,7 +144,9 @@ def _in_text(path: Path, text: str, kind: Kind) -> tuple[Table, Rows]:
         except ValueError as error:
             errors.append(error)
             continue
-        if found and found.score > (best.score if best else (delimiter == " ") * (kind.enough - 1)):
+        if not found or (delimiter == " " and found.score < kind.enough):
+            continue
+        if best is None or found.score > best.score:
             best = found
     if errors and (best is None or best.score < kind.enough):
         raise errors[0]
