@@ -44,13 +44,12 @@ def checked_correlation(correlation: Any, names: Sequence[str]) -> tuple[Array, 
             )
         exact = exact and flaw.max() <= harmless
     smallest = np.linalg.eigvalsh(matrix)[0]
-    if exact and smallest >= -1e-10 * d:
+    if exact and smallest >= -rounding.NOISE * d:
         return matrix, ""
     # One number for all pairs was chosen, not measured, so its few decimals excuse nothing.
     unit = 0 if isinstance(correlation, Real) else rounding.last_place(matrix)
-    if (
-        nearest := rounding.mended(matrix, unit if exact else max(unit, rounding.MOST_FLAW))
-    ) is None:
+    nearest = rounding.mended(matrix, unit if exact else max(unit, rounding.MOST_FLAW))
+    if nearest is None:
         raise ValueError(
             f"the correlation matrix is not positive semidefinite: "
             f"it has the eigenvalue {smallest:.3g}, which is more than rounding explains"

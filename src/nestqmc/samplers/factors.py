@@ -10,8 +10,12 @@ from nestqmc import _checks, _labels
 from nestqmc._types import Array
 from nestqmc.samplers import rounding
 
-# Relative size below which a negative eigenvalue or a gap is put down to double precision.
-_ROUNDING = 1e-10
+# A pivot below this, times the dimension, is what rounding leaves of a singular matrix's zero.
+_LEAST_PIVOT = 1e-13
+# Eigenvalues are known only to about this share of the largest, so any nearer are tied.
+_RESOLUTION = 1e-14
+# A projection shorter than this would give its direction with too few digits.
+_LEAST_PROJECTION = 1e-4
 
 
 def cholesky_factor(covariance: ArrayLike) -> Array:
@@ -30,7 +34,7 @@ def cholesky_factor(covariance: ArrayLike) -> Array:
     factor = np.zeros_like(rest)
     for j in range(len(rest)):
         column = rest[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if column[0] > 1e-13 * len(rest):
+        if column[0] > _LEAST_PIVOT * len(rest):
             factor[j:, j] = column / np.sqrt(column[0])
     return scale[:, None] * factor
 
@@ -49,7 +53,7 @@ def principal_axes(matrix: Array) -> tuple[Array, Array]:
     """Return a symmetric matrix's eigenvalues, largest first, and canonical eigenvectors."""
     values, vectors = np.linalg.eigh(matrix)
     values, vectors = values[::-1], vectors[:, ::-1]
-    tie = _ROUNDING * np.abs(values[:-1]) + 1e-14 * values[0]
+    tie = rounding.NOISE * np.abs(values[:-1]) + _RESOLUTION * values[0]
     edges = [0, *(np.flatnonzero(-np.diff(values) > tie) + 1), len(values)]
     spaces = [_canonical_basis(vectors[:, a:b]) for a, b in itertools.pairwise(edges)]
     return values, np.hstack(spaces)
@@ -62,7 +66,7 @@ def _canonical_basis(space: Array) -> Array:
     for row in space:
         for _ in range(2):  # The second pass restores the orthogonality that rounding takes.
             row = row - basis[:found].T @ (basis[:found] @ row)
-        if (norm := np.linalg.norm(row)) > 1e-4:
+        if (norm := np.linalg.norm(row)) > _LEAST_PROJECTION:
             basis[found], found = row / norm, found + 1
             if found == size:
                 break
@@ -85,7 +89,7 @@ def as_correlation(covariance: ArrayLike) -> tuple[Array, Array]:
     if np.abs(correlation - correlation.T).max() > rounding.MOST_FLAW:
         raise ValueError("the covariance is not symmetric")
     correlation = (correlation + correlation.T) / 2
-    if (smallest := np.linalg.eigvalsh(correlation)[0]) >= -_ROUNDING * len(matrix):
+    if (smallest := np.linalg.eigvalsh(correlation)[0]) >= -rounding.NOISE * len(matrix):
         return scale, correlation
     varying = np.ix_(scale > 0, scale > 0)
     # A correlation takes an error from its covariance, and another from the two variances.

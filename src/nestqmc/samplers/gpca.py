@@ -1,6 +1,5 @@
 """Gradient principal component analysis."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -74,26 +73,16 @@ class GPCA:
         RuntimeWarning
             If every gradient is zero. The identity is then returned.
         """
-        gradients = self._gradients(f, dim, gradient, seed)
-        if not gradients.any():
-            message = "GPCA found only zero gradients, so the coordinates stay unrotated"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return rotation_from(gradients)
-
-    def _gradients(
-        self,
-        f: Callable[[Array], Array],
-        dim: int,
-        gradient: Callable[[Array], Array] | None,
-        seed: Seed,
-    ) -> Array:
         dim = _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)
         z = IID().normal(1, self.pilot, dim, seed=seed)[0]
-        if gradient is not None:
-            return _checks.all_finite(
-                "gradient", _checks.returned("gradient", gradient(z), z.shape), z=z
-            )
-        return differences(f, z, self.step)
+        if gradient is None:
+            gradients = differences(f, z, self.step)
+        else:
+            gradients = _checks.returned("gradient", gradient(z), z.shape)
+            _checks.all_finite("gradient", gradients, z=z)
+        if not gradients.any():
+            _checks.warn("GPCA found only zero gradients, so the coordinates stay unrotated")
+        return rotation_from(gradients)
 
 
 def differences(f: Callable[[Array], Array], z: Array, step: float) -> Array:

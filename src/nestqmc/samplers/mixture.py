@@ -51,17 +51,15 @@ class Mixture:
 
     @functools.cached_property
     def _mirrors(self) -> Array:
-        lengths = np.linalg.norm(self.means, axis=1, keepdims=True)
         if self.turned is None:
             return np.zeros(self.means.shape)
         # Householder's reflection, with the sign that cannot cancel.
         normals = np.array(self.means, order="C")
+        lengths = np.linalg.norm(self.means, axis=1, keepdims=True)
         normals[:, :1] += np.copysign(lengths, normals[:, :1])
-        return (
-            self.turned[:, None]
-            * normals
-            / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-100)
-        )
+        # A law at the origin has no direction, and its mirror stays zero.
+        norms = np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-100)
+        return self.turned[:, None] * normals / norms
 
     @functools.cached_property
     def _shares(self) -> Array:

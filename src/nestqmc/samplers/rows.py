@@ -57,11 +57,10 @@ class Row:
         value, *others = self.numbers()
         if others:
             raise self.error(f"expected {name} alone, not {1 + len(others)} numbers")
-        if value < low:
-            raise self.error(f"{name} must be at least {low}, not {value}")
-        if high is not None and value > high:
-            raise self.error(f"{name} is {value}, past the limit of {high}")
-        return value
+        try:
+            return _checks.integer(name, value, low, high)
+        except ValueError as error:
+            raise self.error(str(error)) from None
 
     def warn_if_cut(self, bound: int) -> None:
         """Warn if the file may have stopped within the last number, which is below `bound`."""

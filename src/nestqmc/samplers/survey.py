@@ -31,7 +31,16 @@ _MAX_PLACES, _MAX_MISSES = 16, 2
 _MAX_STEPS = 6
 # Weights are tempered until this share of the hits still counts.
 _EFFECTIVE_SHARE = 0.25
+# Each try multiplies the weights' power by the first number. A law whose weights keep a power above
+# the second needed one try at most, and so has arrived.
+_TEMPERING, _ARRIVED = 0.8, 0.7
+# With fewer hits than this, a law is not moved.
 _LEAST_HITS = 4
+# A place begins with the hits past this quantile along the first. That is a generous share, since
+# in many dimensions two hits are nearly orthogonal anyway.
+_FIRST_QUANTILE = 0.6
+# It then takes the hits that reach this share of the way to its centre.
+_NEAR_CENTRE = 0.6
 # A place with less than this share of what the others hold is only their fringe.
 _LEAST_PART = 1e-3
 # A law is widened only if its hits' variance is this many standard errors above 1.
@@ -219,11 +228,10 @@ def reach_of(n: int, hits: float = 3) -> float:
 def _one_side(hits: Array) -> Array:
     """Mark the hits that lie the same way as the first."""
     along = hits @ hits[0]
-    # In many dimensions two hits are nearly orthogonal anyway, so begin with a generous share.
-    members = (along > 0) & (along >= np.quantile(along, 0.6))
+    members = (along > 0) & (along >= np.quantile(along, _FIRST_QUANTILE))
     for _ in range(_MAX_STEPS):
         centre = hits[members].mean(axis=0)
-        members = hits @ centre >= 0.6 * centre @ centre
+        members = hits @ centre >= _NEAR_CENTRE * centre @ centre
     return members
 
 
@@ -237,7 +245,7 @@ def _follow(
     steps: int = _MAX_STEPS,
 ) -> tuple[Mixture, float]:
     """Move a law to the outliers near it. Return it, and their part of a mean."""
-    dim, part = place.means.shape[1], 0.0
+    part = 0.0
     for step in range(steps):
         if not affords(n):
             break
@@ -249,15 +257,20 @@ def _follow(
             # The hits may surround the origin, or lie in a thin region.
             place = round_law(place.means[0], STRETCH)
             continue
-        x, part, power = x[met], float(weights.mean()), 1.0
-        relative = weights[met] / weights.max()
-        while (size := effective_size(relative**power)) < _EFFECTIVE_SHARE * len(x):
-            power *= 0.8
-        share = relative**power / (relative**power).sum()
-        mean = share @ x
-        variance = float(share @ ((x - mean) ** 2).mean(axis=1))
-        wide = variance > 1 + _CLEAR * math.sqrt(2 / size / dim)
-        place = round_law(mean, math.sqrt(variance) if wide else 1)
-        if step and power > 0.7:
+        part = float(weights.mean())
+        place, power = _fitted(x[met], weights[met] / weights.max())
+        if step and power > _ARRIVED:
             break
     return place, part
+
+
+def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
+    """Return the round law that fits weighted hits, and the power that tempered their weights."""
+    power = 1.0
+    while (size := effective_size(weights**power)) < _EFFECTIVE_SHARE * len(x):
+        power *= _TEMPERING
+    share = weights**power / (weights**power).sum()
+    mean = share @ x
+    variance = float(share @ ((x - mean) ** 2).mean(axis=1))
+    wide = variance > 1 + _CLEAR * math.sqrt(2 / size / x.shape[1])
+    return round_law(mean, math.sqrt(variance) if wide else 1), power
