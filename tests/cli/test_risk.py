@@ -3,6 +3,7 @@ import json
 import pytest
 from support import python
 
+import nestqmc as nq
 from nestqmc.cli.main import main
 
 
@@ -88,3 +89,12 @@ def test_a_missing_book_and_an_occupied_folder(book, tmp_path, capsys):
     errors = capsys.readouterr().err
     assert "cannot read" in errors
     assert "already holds" in errors
+
+
+def test_notes_are_printed_once_each_in_the_order_of_the_figures(book, capsys, monkeypatch):
+    messages = ["f", "b", "e", "b", "a", "d", "c"]
+    fields = {"value": 1, "std_error": 0, "bias": 0, "converged": True, "cost": 1, "seed": 0}
+    results = [nq.Result(message=x, **fields) for x in messages]
+    monkeypatch.setattr(nq, "estimate", lambda *_, **__: results)
+    assert main(["risk", book, *(f"--var=0.9{k + 1}" for k in range(len(messages)))]) == 0
+    assert capsys.readouterr().err.splitlines() == [f"note: {x}" for x in "fbeadc"]

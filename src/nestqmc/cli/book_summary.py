@@ -1,18 +1,16 @@
 """What was read of a book, in terms that let a slip of sign or of units show."""
 
 import collections
+from collections.abc import Iterable
 from typing import Any
 
 from nestqmc import _text
 from nestqmc.cli.digits import with_error
 from nestqmc.files.book import Book
+from nestqmc.files.cells.spans import DAYS_A_YEAR, TRADING_DAYS_A_YEAR
 from nestqmc.models import Model
 from nestqmc.models.book.instruments import underlyings
 from nestqmc.models.book.model import todays_value
-
-_DAYS, _TRADING_DAYS = 365, 252
-# Money is shown to the cent, unless that leaves fewer digits than this many cents have.
-_CENT, _FEWEST_CENTS = 0.01, 100
 
 
 def summarise(book: Book, model: Model) -> dict[str, Any]:
@@ -33,7 +31,7 @@ def summarise(book: Book, model: Model) -> dict[str, Any]:
         "value_error": error,
         "date": book.date and book.date.isoformat(),
         "horizon": book.horizon,
-        "horizon_days": book.horizon * _DAYS,
+        "horizon_days": book.horizon * DAYS_A_YEAR,
         "rate": book.rate,
         "maturities": [min(maturities), max(maturities)] if maturities else None,
         "volatilities": [min(volatilities), max(volatilities)],
@@ -57,7 +55,7 @@ def text(facts: dict[str, Any]) -> str:
         (
             "horizon",
             f"{days(horizon)} ({_counted(horizon, 'year')}, or about "
-            f"{_counted(float(f'{horizon * _TRADING_DAYS:.3g}'), 'trading day')})",
+            f"{_counted(float(f'{horizon * TRADING_DAYS_A_YEAR:.3g}'), 'trading day')})",
         ),
         *([("maturities", _span(map(_term, facts["maturities"])))] if facts["maturities"] else []),
         ("volatilities", _span(f"{100 * x:.3g}%" for x in facts["volatilities"]) + " a year"),
@@ -70,7 +68,7 @@ def text(facts: dict[str, Any]) -> str:
 
 def days(years: float) -> str:
     """Return a time in calendar days."""
-    return _counted(years * _DAYS, "day")
+    return _counted(years * DAYS_A_YEAR, "day")
 
 
 def _term(years: float) -> str:
@@ -82,11 +80,12 @@ def _counted(number: float, unit: str) -> str:
     return f"{shown} {unit}{'s' * (shown != '1')}"
 
 
-def _span(ends: Any) -> str:
+def _span(ends: Iterable[str]) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
 def _money(value: float, error: float) -> str:
     if error:
         return with_error(value, error)
-    return f"{value:,.2f}" if abs(value) >= _FEWEST_CENTS * _CENT else f"{value:.3g}"
+    # To the cent, unless that leaves fewer than three digits.
+    return f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"

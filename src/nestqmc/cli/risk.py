@@ -21,6 +21,7 @@ from nestqmc.nested.method import shares_samples
 
 # The levels that banks report.
 _USUAL_VAR, _USUAL_ES = 0.99, 0.975
+_DEFAULT_RTOL = 0.01
 _HEADER = ("quantity", "value", "rmse", "95% interval", "evaluations", "converged")
 _QUANTITIES: dict[str, tuple[Any, str]] = {
     "var": (nq.ValueAtRisk, "VaR {:.10g}"),
@@ -40,7 +41,9 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
     tolerance = parser.add_mutually_exclusive_group()
     tolerance.add_argument("--rmse", type=float, help="absolute error of every figure")
     tolerance.add_argument(
-        "--rtol", type=float, help="relative error (default: 0.01, unless --max-cost is given)"
+        "--rtol",
+        type=float,
+        help=f"relative error (default: {_DEFAULT_RTOL}, unless --max-cost is given)",
     )
     add("--method", default="auto", help="a preset (default: auto)")
     add(
@@ -56,13 +59,7 @@ def add_risk_options(parser: argparse.ArgumentParser) -> None:
 
 def risk(args: argparse.Namespace) -> int:
     """Estimate a book's value at risk, expected shortfall or loss probability."""
-    asked = [(kind, x) for kind in _QUANTITIES for x in getattr(args, kind)]
-    quantities = {
-        _QUANTITIES[kind][1].format(x): _QUANTITIES[kind][0](x)
-        for kind, x in asked or [("var", _USUAL_VAR), ("es", _USUAL_ES)]
-    }
-    if args.by and not args.es and asked:
-        quantities[_QUANTITIES["es"][1].format(_USUAL_ES)] = nq.ExpectedShortfall(_USUAL_ES)
+    quantities = _quantities(args)
     if args.plot:
         _checks.choice("plot format", args.plot.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
         storage.writable_folder(args.plot.parent)
@@ -93,13 +90,23 @@ def risk(args: argparse.Namespace) -> int:
             common.show(args, {"book": summary, "results": records} | more, "")
         elif parts:
             print(contributions.text(args.by, parts))
-        notes = {r.message for r in results.values() if r.converged and r.message}
-        for note in notes:
+        notes = (r.message for r in results.values() if r.converged and r.message)
+        for note in dict.fromkeys(notes):
             print(f"note: {note}", file=sys.stderr)
         if args.plot:
             figures = {name: (quantities[name], r) for name, r in results.items()}
             loss_plot.draw(args.plot, model, summary, figures, args.max_cost, options)
     return 0 if all(result.converged for result in results.values()) else 1
+
+
+def _quantities(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the figures to estimate, by name. --by needs a shortfall to split."""
+    asked = [(kind, x) for kind in _QUANTITIES for x in getattr(args, kind)]
+    if not asked:
+        asked = [("var", _USUAL_VAR), ("es", _USUAL_ES)]
+    elif args.by and not args.es:
+        asked.append(("es", _USUAL_ES))
+    return {_QUANTITIES[kind][1].format(x): _QUANTITIES[kind][0](x) for kind, x in asked}
 
 
 def _opened(args: argparse.Namespace) -> tuple[Model, dict[str, Any], list[str]]:
@@ -112,7 +119,8 @@ def _opened(args: argparse.Namespace) -> tuple[Model, dict[str, Any], list[str]]
 
 
 def _request(args: argparse.Namespace) -> dict[str, Any]:
-    rtol = 0.01 if (args.rmse, args.rtol, args.max_cost) == (None, None, None) else args.rtol
+    is_given = any(x is not None for x in (args.rmse, args.rtol, args.max_cost))
+    rtol = args.rtol if is_given else _DEFAULT_RTOL
     return {"rmse": args.rmse, "rtol": rtol, "max_cost": args.max_cost}
 
 
