@@ -39,7 +39,9 @@ def _run(
         plan = stored_or_fitted_plan(store, session, job, tolerance, seed)
     begun = store.costs_of_parts() if store else {}
     while (outcome := job.run(session, plan, tolerance, begun)).refit:
-        plan = outcome.refit()
+        if (plan := outcome.refit()) is None:
+            # The budget ran out in the pilot, so the last plan's results stand.
+            break
         session.drop_stages()
         if store:
             store_plan(store, session, job, tolerance, plan)

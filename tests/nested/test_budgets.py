@@ -21,6 +21,7 @@ from support import (
 )
 
 import nestqmc as nq
+from nestqmc.nested.fitting import fit
 from nestqmc.nested.fitting.auto import choice
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.pool import Pool
@@ -265,3 +266,13 @@ def test_a_tolerance_takes_no_larger_pools_than_it_needs(monkeypatch):
     needed = pooled()
     monkeypatch.setattr(choice, "enough_pool", lambda *_: np.inf)
     assert needed < pooled() / 2
+
+
+def test_results_survive_a_refit_that_the_budget_cuts_short(monkeypatch):
+    fit_with_proxy = fit.fit_with_proxy
+    monkeypatch.setattr(fit, "fit_with_proxy", lambda *x: None if x[-1] else fit_with_proxy(*x))
+    with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
+        result = nq.estimate(
+            nq.models.gaussian(1), nq.ValueAtRisk(0.9), rtol=1e-5, max_cost=200_000, seed=SEED
+        )
+    assert abs(result.value - ndtri(0.9)) < SIGMAS * result.rmse < 1

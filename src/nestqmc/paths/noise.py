@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from nestqmc._powers import odd_part
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, is_ordered, side_block
 
@@ -17,11 +18,6 @@ def halve(dw: Array, h: float, z: Array) -> Array:
     out[::2] = dw / 2 + math.sqrt(h) / 2 * z
     out[1::2] = dw - out[::2]
     return out
-
-
-def odd_part(steps: int) -> int:
-    """Return the number of steps of the coarsest grid that halving leads to."""
-    return steps // (steps & -steps)
 
 
 def increments(block: Block, noises: int, first_steps: int, level: int, maturity: float) -> Array:

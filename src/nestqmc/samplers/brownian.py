@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nestqmc._powers import odd_part
 from nestqmc._types import Array
 from nestqmc.samplers.factors import principal_axes
 
@@ -38,7 +39,7 @@ def bridged(z: Array) -> Array:
 
     The first half of z gives the same path on half as many steps, wherever their number is even.
     """
-    count = len(z) // (len(z) & -len(z))
+    count = odd_part(len(z))
     path = np.zeros((count + 1, *z.shape[1:]))
     path[-1] = math.sqrt(count) * z[0]
     for normal, (left, middle, right) in zip(z[1:count], bisections(count), strict=True):

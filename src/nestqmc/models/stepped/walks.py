@@ -9,13 +9,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import ndtr, ndtri, pdtrc
 
+from nestqmc._powers import odd_part
 from nestqmc._types import Array
 from nestqmc.models.stepped import clocks
 from nestqmc.models.stepped.dyadic import coarsest_first, interleaved
 from nestqmc.paths.hierarchy import DiffusionHierarchy, StepHierarchy
 from nestqmc.paths.jump_adapted import JumpGrid, JumpHierarchy
 from nestqmc.paths.levy import LevyHierarchy, growth
-from nestqmc.paths.noise import odd_part
 from nestqmc.paths.payoffs import Digital, European
 from nestqmc.paths.valuation import Path, needs_uniforms, value
 from nestqmc.samplers import Sobol
