@@ -38,9 +38,13 @@ COLUMNS = {
 }
 
 
+def drawn(family, seed):
+    return FAMILIES[family](np.random.default_rng([seed, zlib.crc32(family.encode())]))
+
+
 def run(family, seed, max_cost=1e8, method="auto", loosen=1):
     """Run one problem. With `loosen` None, it is given only the budget."""
-    case = FAMILIES[family](np.random.default_rng([seed, zlib.crc32(family.encode())]))
+    case = drawn(family, seed)
     options = {"method": method, "seed": seed, "max_cost": max_cost, "progress": False}
     with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
         rmse = loosen and loosen * case.rmse

@@ -5,9 +5,9 @@ import numpy as np
 import path_families
 import pytest
 import wider_families
-from random_calibration import FAMILIES, is_wrong, run
+from random_calibration import FAMILIES, drawn, is_wrong, run
 from scipy import stats
-from support import SEED, SIGMAS, script_json
+from support import SEED, SIGMAS, assert_agrees, script_json
 
 import nestqmc as nq
 
@@ -49,6 +49,17 @@ def test_auto_on_a_budget_alone():
     records = [run(name, seed, 1e5, loosen=None) for name, seed in draws(2)]
     assert all(r["cost"] <= 1e5 for r in records)
     assert sum(r["covered"] for r in records) >= stats.binom.ppf(1e-4, len(records), 0.9)
+
+
+@pytest.mark.parametrize(
+    ("family", "number"),
+    [("separate ways", 1040), ("discrete losses", 1152)],
+    ids=["a proxy too poor to show strays", "atoms that a kernel would blur"],
+)
+def test_auto_is_right_on_a_problem_that_can_mislead_it(family, number):
+    case = drawn(family, number)
+    result = nq.estimate(case.problem, case.quantity, rmse=case.rmse, seed=number + SEED)
+    assert_agrees(result, case.exact)
 
 
 def test_the_script_runs(tmp_path):

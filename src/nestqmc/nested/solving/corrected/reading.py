@@ -34,6 +34,8 @@ _ROUGH = 0.5
 # Scenarios are drawn within about the kernel's width and the misfit of the proxy's quantile, and
 # few lie this many times as far from it.
 _ASTRAY = 1.5
+# A stray must stand out of the misfit, so past this many scales a search can tell none.
+_BLIND = 3
 # A proxy without strays is seldom off by more than this many times the scale.
 _PLAUSIBLE = 1.5
 # Atoms that are evenly spaced lie up to this many times their root mean square from a proxy.
@@ -74,6 +76,7 @@ class Reader:
         quantity, focus = means.quantity, means.focus
         doubtful = bool(means.plan.strays.size) or (focus.lump is not None and self._fears_atoms())
         doubtful |= means.plan.tail_reach == 1 and not self.on_table
+        doubtful |= focus.misfit > _BLIND * focus.scale
         if isinstance(self.asked, ValueOfInformation):
             return replace(outputs.value_of_information(means), doubtful=doubtful)
         if isinstance(self.asked, Expectation) and means.largest.round.outputs:
@@ -148,7 +151,8 @@ class Reader:
         # except at an atom.
         share = max(off / (2 * self.means.focus.bend()), self._lumpiness(quantile.value))
         bias = mean.bias + off * min(share, 1)
-        return replace(mean, value=quantile.value + max(mean.value, 0), bias=bias)
+        value = quantile.value + max(mean.value, 0)
+        return replace(mean, value=value, bias=bias, doubtful=quantile.doubtful)
 
     def _contribution(self, asked: ShortfallContribution) -> Estimate:
         c = (quantile := self._quantile(1 - asked.level)).value
