@@ -11,7 +11,7 @@ from timing import Ratio, race
 import nestqmc as nq
 
 # A run's cost varies severalfold with its seed, so times are summed over seeds: fewer if dear.
-SEEDS = dict.fromkeys(budget_problems.NAMES, 16) | {"barrier stocks": 6, "hedged book": 3}
+SEEDS = dict.fromkeys(budget_problems.NAMES, 16) | {"barrier stocks": 3, "hedged book": 2}
 IN_NUMPY = {"put": black_box_put(), "32 calls": black_box(32)}
 
 

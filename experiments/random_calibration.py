@@ -60,6 +60,15 @@ def run(family, seed, max_cost=1e8, method="auto", loosen=1):
     }
 
 
+def run_or_refusal(family, seed, *request):
+    """Count a run that ends in an error as unconverged, so that the study keeps the others."""
+    try:
+        return run(family, seed, *request)
+    except ValueError as error:
+        figures = {"converged": False, "covered": False, "errors": np.nan, "cost": request[0]}
+        return {"family": family, "seed": seed, "refusal": str(error)} | figures
+
+
 def is_wrong(record):
     return record["converged"] and not abs(record["errors"]) <= WRONG
 
@@ -84,7 +93,9 @@ def main(args):
     # Short runs are mostly Python, so whole runs are spread over processes.
     with common.run_options(args) as options, ProcessPoolExecutor(args.workers) as processes:
         pool, out = options.get("executor") or processes, storage.writable_folder(args.out)
-        jobs = [pool.submit(run, name, seed, *request) for seed in seeds for name in names]
+        jobs = [
+            pool.submit(run_or_refusal, name, seed, *request) for seed in seeds for name in names
+        ]
         records = [job.result() for job in jobs]
     rows = [summary(name, [r for r in records if r["family"] == name]) for name in names]
     rows.append(summary("all", records))
