@@ -57,6 +57,16 @@ def test_samples_may_be_zero_even_throughout_a_small_set(method):
     assert_agrees(result, stats.norm.expect(lambda s: stats.norm.logsf(0.5 + 0.7 * s)))
 
 
+def test_a_scenario_far_rarer_in_hits_than_the_usual_one_is_not_taken_for_zero():
+    def loss(s, z):
+        return np.where(z[..., 0] > np.where(s > 0.7, 4.6, 2.7), 0, -np.inf)
+
+    large = nq.Method(inner=nq.Sobol(), inner_size=2**17, driver=nq.Multilevel(initial_samples=32))
+    result = nq.estimate(problem(loss, log=True), MEAN, rmse=0.8, method=large, seed=SEED)
+    chances = stats.norm.cdf([0.7, -0.7])
+    assert_agrees(result, chances @ stats.norm.logsf([2.7, 4.6]))
+
+
 def test_each_output_is_a_log_mean_of_its_own():
     pair = problem(lambda s, z: s[:, None] + z * [0.5, 1.0], inner_dim=2, log=True, outputs=2)
     gap = nq.Expectation(lambda g: g[:, 1] - g[:, 0])

@@ -101,8 +101,9 @@ class Inner:
 
     def read(self, means: Array, size: int) -> Array:
         """Return means of `size` points as they are used: linked, and with logarithms finite."""
-        lifted = self.log and not self.lenient
-        return self.linked(finite_logs(means, self.height, size) if lifted else means)
+        if self.log and not self.lenient:
+            means = finite_logs(means, self.height, size, self.least)
+        return self.linked(means)
 
     def on_fixed_points(self, keys: Keys, size: int, start: int = 0) -> "FixedPoints":
         """Return the inner mean on point sets that serve many scenarios, and so are made once."""

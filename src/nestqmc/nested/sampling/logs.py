@@ -9,8 +9,9 @@ from nestqmc.kernels.sums import row_means
 
 # The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
 LEAST_LOGGED = 16
-# A mean of so many points that is still zero is taken to be truly so.
-_HOPELESS_SIZE = 2**17
+# A mean that is still zero on this many times the points that a usual scenario needs is taken to be
+# truly so. A fixed number of points would refuse the tails of a problem whose X is often zero.
+_HOPELESS = 2**13
 _ALL_ZERO = (
     "loss returned −inf at all {} inner points of a scenario, so its g has no finite value; keep X "
     "above zero somewhere in every scenario"
@@ -33,10 +34,13 @@ def log_means(logs: Array) -> Array:
         return top[:, 0] + np.log(row_means(np.exp(logs - top)))
 
 
-def finite_logs(means: Array, height: Array | None, size: int) -> Array:
-    """Return logarithms of means of `size` samples, with `empty_mean` in place of any −inf."""
+def finite_logs(means: Array, height: Array | None, size: int, least: int) -> Array:
+    """Return logarithms of means of `size` samples, with `empty_mean` in place of any −inf.
+
+    A usual scenario needs `least` samples.
+    """
     if not (empty := np.isneginf(means)).any():
         return means
-    if height is None or size >= _HOPELESS_SIZE:
+    if height is None or size >= _HOPELESS * least:
         raise ValueError(_ALL_ZERO.format(size))
     return np.where(empty, empty_mean(height, size), means)
