@@ -133,7 +133,7 @@ class _Found(NamedTuple):
 def _in_text(path: Path, text: str, kind: Kind) -> tuple[Table, Rows]:
     lines = text.count("\n")
     if lines > delimited.MAX_LINES:
-        raise ValueError(f"{path}: the table is past the limit of {kind.max_rows} rows")
+        raise ValueError(f"{path}: the file is past the limit of {delimited.MAX_LINES:,} lines")
     best, errors = None, []
     for delimiter in (*delimited.DELIMITERS, " "):
         # Spaces part the words of a title too, so they are the last resort.
