@@ -126,12 +126,17 @@ class Rule(ABC):
         last = terms[-1].row.level
         can_refine = last < self.last_level(hierarchy)
         refinement = {last + 1: self.first_count(hierarchy, last + 1)} if can_refine else {}
+        # Bias that the pilot has met, and that no level can show.
+        hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
         if last < hierarchy.min_level:
             why = _TOO_COARSE.format(last, hierarchy.coarse_advice)
-            return _refine_or_fail(terms, _rough_bias(hierarchy, corrections), refinement, why)
+            rough = _rough_bias(hierarchy, corrections) + hidden
+            return _refine_or_fail(terms, rough, refinement, why)
         if lacks_events(hierarchy, first := terms[0].row):
             return Verdict(terms, math.inf, {first.level: 2 * first.samples})
-        bias, noise = self._bias_to_believe(hierarchy, last, corrections, weights)
+        bias, noise = self.bias(hierarchy, corrections)
+        if hidden > bias:
+            bias, noise = hidden, 0.0
         if stalled := stalled_levels(corrections, tolerance):
             bias = max(bias, corrections[-1].undecided)
         if stalled >= GIVE_UP_AFTER:
@@ -147,14 +152,6 @@ class Rule(ABC):
         if bearable:
             return Verdict(terms, bias)
         return _refine_or_fail(terms, bias, refinement, _BIASED.format(bias, last))
-
-    def _bias_to_believe(
-        self, hierarchy: Levels, last: int, corrections: list[LevelEstimate], weights: Array
-    ) -> tuple[float, float]:
-        """Return `bias`, unless the pilot has met a larger one that no level can show."""
-        bias, noise = self.bias(hierarchy, corrections)
-        hidden = hierarchy.hidden_bias(last) * float(np.abs(weights).sum())
-        return (hidden, 0.0) if hidden > bias else (bias, noise)
 
 
 @functools.singledispatch
@@ -172,12 +169,9 @@ def mean_corrections(sums: dict[int, LevelSums]) -> list[Array]:
 
 def _rough_bias(hierarchy: Levels, corrections: list[LevelEstimate]) -> float:
     """Bound the bias of levels that are too coarse to extrapolate from, if they are near enough."""
-    if not corrections:
+    if not corrections or corrections[-1].row.level < hierarchy.min_level - hierarchy.rough_levels:
         return math.inf
-    if (last := corrections[-1].row.level) < hierarchy.min_level - hierarchy.rough_levels:
-        return math.inf
-    sizes = (abs(x.row.mean) + math.sqrt(x.error2) for x in corrections[-2:])
-    return max(sizes) + hierarchy.hidden_bias(last)
+    return max(abs(x.row.mean) + math.sqrt(x.error2) for x in corrections[-2:])
 
 
 def lacks_events(hierarchy: Levels, first: Level) -> bool:
