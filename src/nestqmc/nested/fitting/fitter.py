@@ -25,7 +25,7 @@ from nestqmc.nested.fitting.rare_outcomes import (
 )
 from nestqmc.nested.fitting.tail_search import TailSample, Target
 from nestqmc.nested.method import Method
-from nestqmc.nested.parts.conditioning.fit import fit_line_search, thin
+from nestqmc.nested.parts.conditioning.fit import fit_line_search, largest_jump, thin
 from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, LineSearch
 from nestqmc.nested.parts.inner_importance import InnerFindings, InnerImportance, InnerLaw
 from nestqmc.nested.parts.precision import single_suffices
@@ -231,8 +231,12 @@ class Fitter:
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
             # A study samples as it is told to.
             if self.tolerance:
+                search = replace(search, neighbours=self.automatic)
+            # Only the probes answer for crossings that the nodes miss, so none may then be spared.
+            if self.tolerance and search.complete and not search.min_lines:
                 size, edge = max(found.size, LEAST_LINE_SIZE), self.tail_sample(method).edge
-                search = replace(thin(*lines, size, c, edge, search), neighbours=self.automatic)
+                search = replace(search, jump=largest_jump(*lines[:2], edge, size))
+                search = thin(*lines, size, c, search)
             self._line_search = search
         return self._line_search
 

@@ -87,11 +87,11 @@ def choose(fitter: Fitter, given: Method) -> Method:
         if _only_noise_in_sight(fitter, method):
             # More inner points would only make it dearer to find that out for certain.
             return replace(method, inner_size=_NOISY_SIZE)
-    if isinstance(quantity, Probability) and (atoms := fitter.atoms(method)).seen:
-        # A kernel would blur the atoms alike on all the first levels, which then show no bias.
-        method = replace(method, smoothing=None, inner_size=atoms.size)
     simple = is_scalar(fitter.pilot.model) and not (other_ways or method.inner_importance)
     try:
+        if isinstance(quantity, Probability) and (atoms := fitter.atoms(method)).seen:
+            # A kernel would blur the atoms alike on all the first levels, which then show no bias.
+            method = replace(method, smoothing=None, inner_size=atoms.size)
         return _tuned(fitter, method, may_condition=simple)
     except OverBudgetError:
         return method

@@ -1,12 +1,13 @@
-"""An unbiased estimate of the normal mass on which a function of one variable is positive.
+"""An estimate of the normal mass on which a function of one variable is positive.
 
 Roots are sought wherever the sign changes between nodes, and the mass between them is exact. One
 random probe then compares the function with that picture of it, and corrects the mass in
-expectation. A crossing that is missed or misplaced therefore adds variance, never bias.
+expectation. A crossing that is missed or misplaced therefore adds variance, and not bias.
 
-An inner mean of payoffs that jump is jagged, and can cross several times beside one true root. A
-probe that meets this by chance has a huge weight. So such a surprise is passed over if the function
-is within a `blur` of zero, which shrinks with the inner size, and which the levels therefore mend.
+There is one exception. An inner mean of payoffs that jump is jagged, and can cross several times
+beside one true root. A probe that meets this by chance has a huge weight. So such a surprise is
+passed over if the function is within a `blur` of zero. The blur shrinks with the inner size, so the
+levels remove the bias that it leaves.
 """
 
 import math
@@ -93,7 +94,7 @@ def thinned_mass(
     """Do as `positive_mass` does, but on only a share of the lines, chosen by a fourth uniform.
 
     The others take their roots from one Newton step, which costs no evaluation. The chosen lines
-    are weighted to make up for those, so there is still no bias.
+    are weighted to make up for those, so thinning adds no bias.
     """
     if share == 1:
         return positive_mass(f, nodes, values, slopes, uniforms[:, :3], accuracy, blur)

@@ -62,22 +62,15 @@ def fit_line_search(
     )
 
 
-def thin(
-    pilot: Pilot,
-    inner: Inner,
-    axes: Array | None,
-    size: int,
-    c: float,
-    edge: Array,
-    search: LineSearch,
-) -> LineSearch:
-    """Return the search with as few lines refined as the error of a Newton step allows.
+def largest_jump(pilot: Pilot, inner: Inner, edge: Array, size: int) -> float:
+    """Return how far one inner sample may jump along a line, from scenarios near the threshold."""
+    return _JUMP * size * pilot.noise(inner, edge, size)[0]
 
-    `edge` holds scenarios near the threshold.
-    """
-    if search.min_lines or not search.complete:
-        return search
-    search = replace(search, jump=_JUMP * size * pilot.noise(inner, edge, size)[0])
+
+def thin(
+    pilot: Pilot, inner: Inner, axes: Array | None, size: int, c: float, search: LineSearch
+) -> LineSearch:
+    """Return the search with as few lines refined as the error of a Newton step allows."""
     x, nodes = pilot.normals("thinning", _TRIED_LINES), search.nodes
 
     def excess(lines: Array, t: Array) -> Array:

@@ -28,8 +28,9 @@ class Conditioning:
 
     With the other coordinates and the inner points held fixed, the crossings of the threshold along
     that direction give the probability on the line. A random probe on each line makes up for any
-    crossing that was missed, so the estimate is unbiased however many there are. Smoothing,
-    adaptivity and importance sampling then have nothing to act on, and are left out.
+    crossing that was missed, however many there are. The jags that inner noise leaves beside a
+    crossing are passed over, and the levels remove that bias with the rest. Smoothing, adaptivity
+    and importance sampling have nothing to act on, and are left out.
     """
 
 
@@ -90,10 +91,12 @@ class ConditionedHierarchy(NestedHierarchy):
         points = np.zeros((block.size, dim))
         if dim > 1:
             points[:, 1:] = block.normals(dim - 1)
-        inner, keys, rng = self.inner, sample_keys(block, "inner"), block.rng()
+        inner, rng = self.inner, block.rng()
         if self.search.neighbours and not level:
             sampler, keys = neighbouring_sets(block, "inner", inner.sampler, m, inner.dim)
             inner = replace(inner, sampler=sampler)
+        else:
+            keys = sample_keys(block, "inner")
         probes = np.hstack([rng.uniform(2**-53, 1, (block.size, 3)), rng.random((block.size, 1))])
         # A correction varies so little that thinning would add more variance than it saves.
         masses = functools.partial(
