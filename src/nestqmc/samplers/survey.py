@@ -27,8 +27,11 @@ _OUTLIER = 8
 # More places than this would leave each too small a share. The search also ends after two in a
 # row that turn out not to matter.
 _MAX_PLACES, _MAX_MISSES = 16, 2
-# Each step moves a law by at most about 1.2 deviations, and a first guess is seldom 7 away.
-_MAX_STEPS = 6
+# Each step moves a law by at most about 1.2 deviations. In a hundred dimensions, a first guess from
+# a few hits is some 14 away.
+_MAX_STEPS = 12
+# The hits on one side have settled after so many rounds.
+_SIDE_ROUNDS = 6
 # Weights are tempered until this share of the hits still counts.
 _EFFECTIVE_SHARE = 0.25
 # Each try multiplies the weights' power by the first number. A law whose weights keep a power above
@@ -201,9 +204,7 @@ def survey(
             break
         hits = hits[np.argsort(-weighted[hits], kind="stable")]
         members = hits[_one_side(far[hits])]
-        place, part = _follow(
-            draws, law, cut, round_law(far[members].mean(axis=0)), n // 4, affords
-        )
+        place, part = _follow(draws, law, cut, _first_guess(far[members]), n // 4, affords)
         open_[members] = False
         if part > max(negligible(typical), _LEAST_PART * sum(part for _, part in places)):
             if polish and dim > 1:
@@ -229,10 +230,19 @@ def _one_side(hits: Array) -> Array:
     """Mark the hits that lie the same way as the first."""
     along = hits @ hits[0]
     members = (along > 0) & (along >= np.quantile(along, _FIRST_QUANTILE))
-    for _ in range(_MAX_STEPS):
+    for _ in range(_SIDE_ROUNDS):
         centre = hits[members].mean(axis=0)
         members = hits @ centre >= _NEAR_CENTRE * centre @ centre
     return members
+
+
+def _first_guess(hits: Array) -> Mixture:
+    """Return a law at the centre of some stretched hits."""
+    centre = hits.mean(axis=0)
+    # Among very few hits no direction stands out, and shrinking would lose the trail.
+    return round_law(
+        _denoised(centre, STRETCH**2 / len(hits)) if len(hits) >= _LEAST_HITS else centre
+    )
 
 
 def _follow(
@@ -273,4 +283,16 @@ def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
     mean = share @ x
     variance = float(share @ ((x - mean) ** 2).mean(axis=1))
     wide = variance > 1 + _CLEAR * math.sqrt(2 / size / x.shape[1])
-    return round_law(mean, math.sqrt(variance) if wide else 1), power
+    return round_law(_denoised(mean, variance / size), math.sqrt(variance) if wide else 1), power
+
+
+def _denoised(mean: Array, noise: float) -> Array:
+    """Shrink the coordinates that do not stand out of a variance, by James and Stein's factor.
+
+    A law's weights have a variance that is exponential in its squared distance from the best law,
+    and to that distance every idle coordinate adds its noise.
+    """
+    idle = mean**2 < 2 * math.log(len(mean)) * noise
+    if (excess := (idle.sum() - 2) * noise) <= 0:
+        return mean
+    return np.where(idle, mean * (1 - excess / max(mean[idle] @ mean[idle], excess)), mean)
