@@ -53,8 +53,18 @@ def test_auto_on_a_budget_alone():
 
 @pytest.mark.parametrize(
     ("family", "number"),
-    [("separate ways", 1040), ("discrete losses", 1152)],
-    ids=["a proxy too poor to show strays", "atoms that a kernel would blur"],
+    [
+        ("separate ways", 1040),
+        ("discrete losses", 1152),
+        ("other laws", 1074),
+        ("path indicators", 1111),
+    ],
+    ids=[
+        "a proxy too poor to show strays",
+        "atoms that a kernel would blur",
+        "atoms under noise that grows with them",
+        "a rare corner among idle coordinates",
+    ],
 )
 def test_auto_is_right_on_a_problem_that_can_mislead_it(family, number):
     case = drawn(family, number)

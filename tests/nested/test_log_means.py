@@ -61,7 +61,7 @@ def test_a_scenario_far_rarer_in_hits_than_the_usual_one_is_not_taken_for_zero()
     def loss(s, z):
         return np.where(z[..., 0] > np.where(s > 0.7, 4.6, 2.7), 0, -np.inf)
 
-    large = nq.Method(inner=nq.Sobol(), inner_size=2**17, driver=nq.Multilevel(initial_samples=32))
+    large = nq.Method.preset("mlqmc", inner_size=2**17, driver=nq.Multilevel(initial_samples=32))
     result = nq.estimate(problem(loss, log=True), MEAN, rmse=0.8, method=large, seed=SEED)
     chances = stats.norm.cdf([0.7, -0.7])
     assert_agrees(result, chances @ stats.norm.logsf([2.7, 4.6]))

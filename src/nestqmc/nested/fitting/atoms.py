@@ -11,6 +11,8 @@ _TIED = 4
 # Without atoms, a distance so many times greater holds that many times the pairs. With atoms, the
 # ties are at least this share of those pairs, and two more.
 _WIDER, _SHARE = 8, 0.4
+# Fewer exact ties than this may be a coincidence of rounding.
+_EXACT_TIES = 2
 # Ties mean nothing unless they are this much closer than the scenarios' range, or than g's spread.
 _BESIDE_RANGE, _BESIDE_SPREAD = 24, 300
 
@@ -29,8 +31,13 @@ def are_tied(pair: Array, spread: float) -> bool:
     second set shows how much is left.
     """
     g, rounding = pair.mean(axis=0), 1e-9 * spread + 64 * np.spacing(np.abs(pair).max())
+    pairs = np.triu_indices(len(g), 1)
+    first, second = (np.abs(x[:, None] - x)[pairs] <= rounding for x in pair)
+    # Equal scenarios tie exactly, however loud the noise. Payoffs that jump tie others on each set.
+    if first.sum() >= _EXACT_TIES and (first == second).all():
+        return True
     reach = max(_TIED * np.std(pair[0] - pair[1]) / np.sqrt(2), rounding)
     if reach > max(np.ptp(g) / _BESIDE_RANGE, spread / _BESIDE_SPREAD, rounding):
         return False
-    distances = np.abs(g[:, None] - g)[np.triu_indices(len(g), 1)]
+    distances = np.abs(g[:, None] - g)[pairs]
     return bool((distances <= reach).sum() >= 2 + _SHARE * (distances <= _WIDER * reach).sum())
