@@ -5,6 +5,7 @@ from support import SEED, SIGMAS, assert_agrees, script_json
 
 import nestqmc as nq
 from nestqmc import paths
+from nestqmc.multilevel.hierarchy import Levels
 
 CALL, DIGITAL = paths.European(100), paths.Digital(100)
 # Clark and Cameron's example, dX₁ = dW₁ and dX₂ = X₁·dW₂: the plainest noise that does not commute.
@@ -154,6 +155,26 @@ class Trapezoid(nq.Hierarchy):
 @pytest.mark.parametrize("method", ["mc", "qmc", "mlmc", "mlqmc", "ml2r", "unbiased", "auto"])
 def test_your_own_hierarchy_gets_every_driver(method):
     assert_agrees(nq.estimate(Trapezoid(), rmse=2e-3, method=method, seed=SEED), 1.19495766)
+
+
+class Seldom(Levels):
+    """Pays once in 30,000 draws, after a pilot that was too hurried to find that."""
+
+    least_events = 8
+
+    def cost(self, level):
+        return 2**level
+
+    def sample(self, level, block):
+        paid = (block.normals(1)[:, 0] > 4) * 1.0
+        return nq.Batch(paid, paid if level else None)
+
+
+@pytest.mark.parametrize("method", ["mlmc", "unbiased"])
+def test_a_driver_waits_for_rare_outcomes_after_a_hurried_pilot(method):
+    result = nq.estimate(Seldom(), rmse=1e-3, method=method, seed=SEED)
+    assert result.value > 0
+    assert_agrees(result, 3.1671e-5)
 
 
 def test_nested_problems_get_the_unbiased_driver_too():

@@ -8,7 +8,14 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, block_key, iid_block, side_block
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
-from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, more_samples, rule_of
+from nestqmc.multilevel.drivers.base import (
+    Driver,
+    Rule,
+    Verdict,
+    lacks_events,
+    more_samples,
+    rule_of,
+)
 from nestqmc.multilevel.error_bars import level_estimates
 from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.multilevel.session import Session
@@ -35,7 +42,8 @@ class _Randomised(Levels):
         self.base, self.reach, self.truncation = base, reach, truncation
         self.jump, self.work, self.min_samples = base.jump, base.work, base.min_samples
         self.spreads, self.tail_reach = base.spreads, base.tail_reach
-        self.largest_weight = base.largest_weight
+        self.largest_weight, self.least_events = base.largest_weight, base.least_events
+        self.hidden_variance = base.hidden_variance
 
     def cost(self, level: int) -> float:
         return float(sum(p * self.base.cost(level) for level, p in enumerate(self.reach)))
@@ -104,6 +112,8 @@ class _RandomisedRule(Rule):
     ) -> Verdict:
         assert isinstance(hierarchy, _Randomised)
         terms = level_estimates(sums, weights, hierarchy, fine=False)
+        if lacks_events(hierarchy, terms[0].row):
+            return Verdict(terms, math.inf, {0: 2 * terms[0].row.samples})
         bias = hierarchy.truncation * float(np.abs(weights).sum())
         targets = more_samples(hierarchy, terms, max(tolerance**2 - bias**2, tolerance**2 / 4))
         missed = not targets and math.sqrt(terms[0].error2 + bias**2) > tolerance
