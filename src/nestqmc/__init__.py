@@ -35,7 +35,7 @@ from nestqmc.nested.quantities import (
 from nestqmc.samplers.marginals.function import marginal
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "ML2R",
