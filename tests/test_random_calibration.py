@@ -72,6 +72,14 @@ def test_auto_is_right_on_a_problem_that_can_mislead_it(family, number):
     assert_agrees(result, case.exact)
 
 
+@pytest.mark.filterwarnings("ignore::nestqmc.ConvergenceWarning")
+def test_auto_sees_a_tail_just_above_an_atom_that_hides_its_direction():
+    case = drawn("atoms", 1423)
+    options = {"rmse": case.rmse, "max_cost": 2e7, "seed": 1423 + SEED}
+    result = nq.estimate(case.problem, case.quantity, **options)
+    assert abs(result.value - case.exact) <= SIGMAS * result.rmse
+
+
 def test_the_script_runs(tmp_path):
     options = ["--families", "kinks and jumps", "--runs", 2, "--max-cost", 1e6, "--out", tmp_path]
     data = script_json("experiments/random_calibration.py", *options)

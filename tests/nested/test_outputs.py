@@ -59,6 +59,15 @@ def test_an_expectation_takes_the_whole_vector(method):
     assert_agrees(result, 1 * 3 + 3**2 + 1)
 
 
+def test_a_hinge_that_few_scenarios_reach_has_an_honest_error():
+    skewed = problem(lambda s, z: s[:, None] + 2 * np.expm1(z - 0.5), 2, 2, outputs=2)
+    hinge = nq.Expectation(lambda g: np.maximum(g.sum(axis=1) / math.sqrt(2) - 2.2, 0))
+    exact = stats.norm.pdf(2.2) - 2.2 * stats.norm.sf(2.2)
+    for seed in range(20 * SEED, 20 * SEED + 20):
+        result = nq.estimate(skewed, hinge, max_cost=4000, seed=seed)
+        assert abs(result.value - exact) <= SIGMAS * result.rmse
+
+
 def test_contributions_match_the_closed_form_and_sum_to_the_shortfall():
     asked = [nq.ExpectedShortfall(LEVEL), *CONTRIBUTIONS]
     whole, *parts = nq.estimate(DESKS, asked, rmse=0.02, seed=SEED)

@@ -145,6 +145,14 @@ def test_a_model_that_fails_only_far_out_is_still_surveyed():
     )
 
 
+def test_lines_that_never_cross_are_trusted_no_more_than_scenarios():
+    method = nq.Method(conditioning=nq.Conditioning(), driver=nq.Multilevel(initial_samples=64))
+    bounded = problem(lambda s, z: np.tanh(s[:, :1]) + z[..., 0] / 100, outer_dim=2)
+    result = nq.estimate(bounded, P(2.0), rmse=1e-3, method=method, seed=SEED)
+    assert_agrees(result, 0)
+    assert result.std_error >= 1 / result.levels[0].samples
+
+
 def test_the_result_says_what_it_could_have_missed(tmp_path):
     result = nq.estimate(CLAIM, ES(0.9), rmse=0.05, seed=SEED)
     assert result.missable_in_tail < 1e-7 < result.missable < 0.05

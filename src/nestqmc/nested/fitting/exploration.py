@@ -8,10 +8,11 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested.fitting.tail_search import TailSample, Target, find_tail
 from nestqmc.nested.parts.inner_importance import WeightedInner
-from nestqmc.nested.parts.rotation import outer_axes
+from nestqmc.nested.parts.rotation import outer_gradients
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import GPCA
+from nestqmc.samplers.gpca import rotation_from
 
 # A tail lighter than the first has directions of its own, and gains from importance sampling.
 # Beyond the second, inner noise easily passes for the tail.
@@ -50,7 +51,7 @@ def explore(
     most = _BRIEF_SIZE if brief else _MAX_SIZE
     y = pilot.normals("bulk", max(NOISE_SCENARIOS, gpca.pilot))
     size, spread = quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
-    axes = outer_axes(pilot, inner, gpca, y, size)
+    axes = _axes(gradients := outer_gradients(pilot, inner, gpca, y, size))
     if target is None:
         return Exploration(axes, size, spread)
     moderate = target.probability is not None and FAR_TAIL < target.probability < 1 - FAR_TAIL
@@ -65,8 +66,17 @@ def explore(
         # The noise that misled the first look also stretched its scale.
         sample = find_tail(pilot, inner, axes, size, target)
     if sample.tail.probability < RARE:
-        axes = outer_axes(pilot, inner, gpca, sample.edge, size)
+        axes = _axes(gradients := outer_gradients(pilot, inner, gpca, sample.edge, size))
+    if 2 * np.count_nonzero(gradients.any(axis=1)) < len(gradients):
+        # Most of those scenarios lie on an atom, but g may rise deeper in the tail.
+        axes = _axes(
+            np.vstack([gradients, outer_gradients(pilot, inner, gpca, sample.points, size)])
+        )
     return Exploration(axes, size, spread, sample)
+
+
+def _axes(gradients: Array) -> Array | None:
+    return rotation_from(gradients) if gradients.size else None
 
 
 def quiet_size(

@@ -80,12 +80,12 @@ class _Shifted:
         return losses(self.problem, self.s[point], z[:, None])[:, 0].copy()
 
 
-def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array | None:
-    """Return the rotation of the outer normals, from gradients of the inner mean at y."""
+def outer_gradients(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> Array:
+    """Return the inner mean's gradients at y; none if the outer normals cannot be rotated."""
     y = y[: gpca.pilot]
     n, dim = y.shape
     if not 1 < dim <= MAX_DIM:
-        return None
+        return np.empty((0, dim))
     points = min(4 * size, _POINTS[1], max(floor_power_of_two(_GRADIENT_COST / dim), _POINTS[0]))
     points = max(points, inner.least) if inner.log else points
     shifts, together, means = gpca.step * np.eye(dim + 1, dim, -1), max(CHUNK // n, 1), []
@@ -96,4 +96,4 @@ def outer_axes(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int) -> A
             pilot.means(inner, moved, points, "outer gradients", np.arange(len(moved)) % n)
         )
     g = np.concatenate(means).reshape(dim + 1, n)
-    return rotation_from((g[1:] - g[0]).T / gpca.step)
+    return (g[1:] - g[0]).T / gpca.step

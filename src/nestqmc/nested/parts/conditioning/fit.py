@@ -14,6 +14,8 @@ from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 
 _LINES, _POSITIONS = 32, 64
+# Unless this share of the lines cross the threshold, a few rare ones may carry the probability.
+_CROSSING = 0.5
 _MAX_CENSUS, _CENSUS_CHUNK = 2**18, 2**12
 # The inner points that all its scenarios share. They need only keep the scenarios in order.
 _CENSUS_SIZE = 4
@@ -57,9 +59,10 @@ def fit_line_search(
     scatter = np.max((typical - values) * np.sign(typical - c), axis=0).clip(0)
     scatter[np.isin(nodes, centres)] = np.inf
     lines = _lines_for_outliers(pilot, inner, turn[:, 0], size, c, accuracy)
-    return LineSearch(
-        nodes, typical, np.median(slopes, axis=0), scatter, accuracy, lines, bool(complete)
-    )
+    # In one dimension there is no other direction in which the tail could lie.
+    crosses = len(turn) == 1 or len(np.unique(line)) >= _CROSSING * _LINES
+    found = nodes, typical, np.median(slopes, axis=0), scatter, accuracy, lines
+    return LineSearch(*found, complete=bool(complete and crosses), crosses=crosses)
 
 
 def largest_jump(pilot: Pilot, inner: Inner, edge: Array, size: int) -> float:

@@ -46,7 +46,7 @@ class LineSearch:
     scatter: Array
     accuracy: float
     min_lines: int
-    # Whether the nodes bracketed all the crossings that the pilot saw.
+    # Whether most lines cross, and the nodes bracketed all the crossings that the pilot saw.
     complete: bool
     # The least share of the lines whose roots are refined and probed.
     refined: float = 1.0
@@ -54,6 +54,8 @@ class LineSearch:
     jump: float = 0.0
     # Whether the lines on level 0 take neighbouring inner points, whose errors then cancel.
     neighbours: bool = False
+    # Whether most lines cross the threshold. One that does not shows no more than a scenario.
+    crosses: bool = True
 
 
 class ConditionedHierarchy(NestedHierarchy):
@@ -70,7 +72,7 @@ class ConditionedHierarchy(NestedHierarchy):
     ) -> None:
         super().__init__(outer, inner, size, outputs, refinement)
         self.search = search
-        self.min_samples = search.min_lines
+        self.min_samples, self.jump = search.min_lines, float(not search.crosses)
         # A line's inner points are made once for all its evaluations.
         self.work /= 4
         # A probe seldom lands between a root and its estimate.

@@ -13,18 +13,23 @@ from nestqmc.nested.parts.proxy.surfaces import Surfaces
 from nestqmc.nested.parts.smoothing import KernelStep
 from nestqmc.nested.quantities import Expectation, Probability, ShortfallContribution, outcomes
 from nestqmc.nested.sampling.leniency import at_proxy
-from nestqmc.nested.sampling.links import regret, total
+from nestqmc.nested.sampling.links import Link, regret, total
 from nestqmc.nested.solving.corrected.means import Estimate, Means
 from nestqmc.nested.solving.corrected.terms import Mean, mean_of
 
 # Decisions whose mean benefits are within this many standard errors may be in either order.
 _TIED = 2
+# A correction that rests on fewer scenarios than this cannot show its own scatter.
+_FEW_EVENTS = 16
+# That scatter is then predicted on about so many scenarios of a pool.
+_TRIED = 2**12
 
 
 def expectation(means: Means, quantity: Expectation) -> Estimate:
     """Return the mean of a function of all the outputs, which is the link."""
     f, lenient = (functools.partial(x, quantity) for x in (outcomes, at_proxy))
-    return means.judged(replace(mean_of(np.asarray, np.asarray), outputs=lambda _: (f, lenient)))
+    found = means.judged(replace(mean_of(np.asarray, np.asarray), outputs=lambda _: (f, lenient)))
+    return replace(found, std_error=max(found.std_error, _sparse_error(means, lenient)))
 
 
 def value_of_information(means: Means) -> Estimate:
@@ -85,6 +90,25 @@ def contribution(
     bias = found.bias + abs(found.value) * off**2 / 2
     error = math.hypot(found.std_error, grain * scatter / p)
     return replace(found, value=edge + found.value, std_error=error, bias=bias)
+
+
+def _sparse_error(means: Means, f: Link) -> float:
+    """Return the error of a correction that few of the scenarios drawn can feel, or else zero.
+
+    Where f is flat, as below a hinge, the link does not tell which scenarios are near the bend, so
+    they are drawn evenly. Their residuals are therefore tried on the many scenarios of a pool.
+    """
+    view, pool = means.largest, means.pool
+    rows = slice(None, None, -(-len(pool.h) // _TRIED))
+    outputs = _surfaces(means).outputs(pool.scores[rows])
+    weights = pool.weights[rows] / pool.weights[rows].sum()
+    (proxy, halves), chances = view.round.flat(outputs=True), view.round.weights.ravel()
+    drawn = np.random.default_rng(0).choice(len(proxy), len(outputs), p=chances / chances.sum())
+    residuals = view.shrink * (halves.mean(axis=0) - proxy)[drawn]
+    changes = np.abs(f(outputs + residuals) - f(outputs)) / view.shrink
+    if means.scenarios * (weights @ (changes > weights @ changes)) >= _FEW_EVENTS:
+        return 0.0
+    return math.hypot(*np.sqrt(weights / means.scenarios) * changes)
 
 
 def _at_quantile(means: Means, k: int, c: float) -> tuple[float, float, float]:
