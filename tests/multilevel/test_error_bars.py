@@ -5,6 +5,7 @@ from support import SEED, assert_agrees, assert_calibrated, problem
 
 import nestqmc as nq
 from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.multilevel.rates import bias_beyond
 from nestqmc.samplers import IID, Lattice, Sobol
 
 PUT = nq.models.single_put()
@@ -38,6 +39,13 @@ def test_outer_and_inner_points_are_independent(outer, inner):
     assert_agrees(
         nq.estimate(square, nq.Expectation(lambda g: g), rmse=0.01, method=method, seed=SEED), 2
     )
+
+
+def test_a_correction_that_passes_through_zero_shows_no_faster_rate():
+    levels = np.arange(3)
+    bias = 0.5**levels - 1.05 * 0.3**levels
+    believed = bias_beyond(levels[1:], np.diff(bias), np.full(2, 1e-4), refinement=2, alpha=1)
+    assert believed > bias[-1] / 2
 
 
 @pytest.mark.parametrize("method", ["mc", "mlmc", "mlqmc", nq.Method(outer=Sobol())], ids=str)

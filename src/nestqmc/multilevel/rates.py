@@ -67,6 +67,9 @@ def bias_beyond(levels: Array, means: Array, errors: Array, refinement: int, alp
         slope, slope_error = fit_slope(depth[clear], size[clear], error[clear])
         # The assumed rate gives way only as far as the data demand.
         low, high = -slope - slope_error, -slope + slope_error
+        if np.ptp(np.sign(means[-3:][clear])):
+            # A correction is small as it passes through zero, however slowly the bias falls.
+            low = -math.inf
         alpha = min(max(min(max(alpha, low), high), SLOWEST), max(alpha, FASTEST))
     # Carry each correction down to the last level, and pool them: one alone is mostly noise.
     decay = np.exp(alpha * depth)
