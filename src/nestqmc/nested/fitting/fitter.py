@@ -233,7 +233,7 @@ class Fitter:
             if self.tolerance:
                 search = replace(search, neighbours=self.automatic)
             # Only the probes answer for crossings that the nodes miss, so none may then be spared.
-            if self.tolerance and search.complete and not search.min_lines:
+            if self.tolerance and search.reliable and not search.min_lines:
                 size, edge = max(found.size, LEAST_LINE_SIZE), self.tail_sample(method).edge
                 search = replace(search, jump=largest_jump(*lines[:2], edge, size))
                 search = thin(*lines, size, c, search)

@@ -114,7 +114,7 @@ def _tuned(fitter: Fitter, method: Method, may_condition: bool) -> Method:
         and (found.axes is not None or fitter.pilot.model.problem.outer_dim == 1)
         and may_condition
         and not _tail_needs_other_directions(fitter, method)
-        and fitter.line_search(method).complete
+        and fitter.line_search(method).reliable
     ):
         lines = replace(
             method, conditioning=Conditioning(), driver=_LINES, smoothing=None, importance=None

@@ -62,7 +62,7 @@ def fit_line_search(
     # In one dimension there is no other direction in which the tail could lie.
     crosses = len(turn) == 1 or len(np.unique(line)) >= _CROSSING * _LINES
     found = nodes, typical, np.median(slopes, axis=0), scatter, accuracy, lines
-    return LineSearch(*found, complete=bool(complete and crosses), crosses=crosses)
+    return LineSearch(*found, complete=bool(complete), crosses=crosses)
 
 
 def largest_jump(pilot: Pilot, inner: Inner, edge: Array, size: int) -> float:

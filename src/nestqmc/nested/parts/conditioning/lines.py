@@ -46,7 +46,7 @@ class LineSearch:
     scatter: Array
     accuracy: float
     min_lines: int
-    # Whether most lines cross, and the nodes bracketed all the crossings that the pilot saw.
+    # Whether the nodes bracketed all the crossings that the pilot saw.
     complete: bool
     # The least share of the lines whose roots are refined and probed.
     refined: float = 1.0
@@ -56,6 +56,11 @@ class LineSearch:
     neighbours: bool = False
     # Whether most lines cross the threshold. One that does not shows no more than a scenario.
     crosses: bool = True
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the nodes alone find the threshold on most lines."""
+        return self.complete and self.crosses
 
 
 class ConditionedHierarchy(NestedHierarchy):
