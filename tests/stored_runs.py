@@ -173,3 +173,36 @@ STUDIES = {
         for name in ("paths", "heston", "refined", "bermudan", "hierarchy")
     },
 }
+
+
+def stored_rows():
+    """Return a weighted table whose columns have names, and the same bits on any machine."""
+    k = np.arange(600)
+    return {"first": 88 + (k * 37 % 601) / 25, "second": 92 + (k * 211 % 601) / 40}, 1 + k % 7
+
+
+def named_loss(s, z):
+    return loss(np.hstack([s["first"], s["second"]]), z)
+
+
+NAMED = nq.NestedProblem.from_table(
+    stored_rows()[0], inner_dim=3, loss=named_loss, weights=stored_rows()[1]
+)
+FIGURES = [nq.ValueAtRisk(0.99), nq.ExpectedShortfall(0.975), nq.Probability(5), EXCESS]
+PARTS_OF_SHORTFALL = [
+    nq.ExpectedShortfall(0.9),
+    *(nq.ShortfallContribution(0.9, k) for k in (0, 1)),
+]
+# Release 2.0's auto wrote `auto_v2/`: for each call its results, the finished checkpoint, and those
+# of runs that were interrupted among their samples or in a pilot (for "refit", the second pilot).
+AUTO_RUNS = {
+    "budget": (USER, nq.ValueAtRisk(0.99), {"max_cost": 20_000}),
+    "refit": (USER, nq.ValueAtRisk(0.99), {"rtol": 1e-3}),
+    "hand_over": (USER, nq.Probability(2), {"rmse": 2e-5}),
+    "list": (USER, FIGURES, {"max_cost": 20_000}),
+    "table": (NAMED, nq.ExpectedShortfall(0.95), {"max_cost": 12_000}),
+    "vector": (DESKS, PARTS_OF_SHORTFALL, {"max_cost": 12_000}),
+    "log_mean": (PEAK, nq.Expectation(np.negative), {"max_cost": 4e4}),
+    "time_steps": (STEPS, nq.ExpectedShortfall(0.9), {"max_cost": 4e4}),
+    "book": (nq.read_portfolio(BOOK), FIGURES[:2], {"max_cost": 6000}),
+}

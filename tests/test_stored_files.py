@@ -8,7 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stored_runs import BOOK, BOOK_RUNS, COMMAND, FIXTURES, LATER_RUNS, RUNS, STUDIES, WIDER_RUNS
+from stored_runs import (
+    AUTO_RUNS,
+    BOOK,
+    BOOK_RUNS,
+    COMMAND,
+    FIXTURES,
+    LATER_RUNS,
+    RUNS,
+    STUDIES,
+    WIDER_RUNS,
+)
 from support import SIGMAS, another_default_rng
 
 import nestqmc as nq
@@ -67,6 +77,24 @@ def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
     figures = [(result.value, result.std_error, *result.interval()) for result in (resumed, stored)]
     assert figures[0] == pytest.approx(figures[1], abs=stored.std_error / 100)
     assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(set(FIXTURES.glob("auto_v2/*")) - set(FIXTURES.glob("auto_v2/*.result_*"))),
+    ids=lambda p: p.stem,
+)
+def test_a_version_2_checkpoint_of_auto_gives_its_results(tmp_path, path):
+    name, place = path.stem.split(".")
+    problem, quantity, options = AUTO_RUNS[name]
+    copy = Path(shutil.copy(path, tmp_path))
+    found = nq.estimate(problem, quantity, checkpoint=copy, **options)
+    stored = list(map(nq.Result.load, sorted(path.parent.glob(f"{name}.result_*"))))
+    for now, then in zip(found if isinstance(found, list) else [found], stored, strict=True):
+        assert now.interval() == pytest.approx(then.interval(), abs=then.std_error / 100)
+        assert now.cost == pytest.approx(then.cost, rel=1e-3)
+    # Only an interrupted run has more to sample, and so to save.
+    assert (copy.read_bytes() == path.read_bytes()) == (place == "finished")
 
 
 def test_plans_keep_the_names_that_files_hold_and_give_new_fields_a_default():
