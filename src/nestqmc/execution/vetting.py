@@ -208,4 +208,6 @@ def is_users(function: object) -> bool:
         function = function.func
     # A wrapper may have borrowed `__module__` from what it wraps.
     namespace = getattr(function, "__globals__", {"__name__": type(function).__module__})
-    return callable(function) and str(namespace.get("__name__")).partition(".")[0] != "nestqmc"
+    package = str(namespace.get("__name__")).split(".")[:2]
+    # The suite stands for users' models, and so gets none of the trust that built-in ones do.
+    return callable(function) and (package[0] != "nestqmc" or package[1:] == ["suite"])

@@ -1,0 +1,1 @@
+"""Exact answers on which to test and compare estimators."""
