@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 from baselines import numpy_baseline, scipy_baseline
-from black_box import black_box
 from timing import Ratio, race
 
 import nestqmc as nq
 from nestqmc.kernels.linalg import transform
+from nestqmc.suite.fixed.published import numpy_calls
 
 
 def ours(problem, coordinates, m, workers=1):
@@ -36,7 +36,7 @@ def loss_alone(problem, m):
 
 def ratios():
     for d in (1, 4, 32, 64):
-        model, plain = nq.models.call_portfolio(d), black_box(d)
+        model, plain = nq.models.call_portfolio(d), numpy_calls(d)
         for m in (32, 1024):
             fast, numpy, scipy, floor = race(
                 partial(ours, model, 2**25, m),
@@ -49,7 +49,7 @@ def ratios():
             detail = f"{fast * 1e9:.2f} ns a coordinate; {fast / floor:.1f}× its matrix product"
             yield Ratio(f"{name}: NumPy", numpy / fast, 8 if main else None, detail)
             yield Ratio(f"{name}: SciPy", scipy / fast, 150 if main else None, "")
-    model, plain = nq.models.call_portfolio(32), black_box(32)
+    model, plain = nq.models.call_portfolio(32), numpy_calls(32)
     fast, numpy, floor = race(
         partial(ours, plain, 2**24, 32),
         partial(numpy_baseline, plain, 2**13, 32),

@@ -3,15 +3,14 @@
 from functools import partial
 
 import numpy as np
-from releases import serve, then_and_now
+from releases import release
 from timing import Ratio, race
 
+import nestqmc
+from nestqmc.suite.fixed.published import numpy_calls
 
-def cases():
-    from black_box import black_box
 
-    import nestqmc as nq
-
+def cases(nq, restated=lambda problem: problem):
     def estimates(problem, quantity, seeds, **options):
         return lambda workers: [
             nq.estimate(problem, quantity, seed=seed, workers=workers, **options)
@@ -33,18 +32,20 @@ def cases():
         "a one-line loss, VaR to 1%": estimates(line, var, 8, rtol=0.01),
         "a one-line loss, VaR to 0.05%": estimates(line, var, 2, rtol=5e-4),
         "a loss that rounds by batch, VaR to 1%": estimates(product, var, 4, rtol=0.01),
-        "32 calls in NumPy, to 1e-3": estimates(black_box(32), above, 2, rmse=1e-3),
+        "32 calls in NumPy, to 1e-3": estimates(restated(numpy_calls(32)), above, 2, rmse=1e-3),
     }
 
 
+def once(case, workers):
+    case(workers)
+    return 1
+
+
 def ratios():
-    with then_and_now(__file__) as servers:
-        for case, name in enumerate(cases()):
+    with release("1.0") as first:
+        both = cases(first.package, first.restated), cases(nestqmc)
+        for name in both[0]:
             for workers in (1, 2):
-                old, new = race(*(partial(run, case, workers) for run in servers), rounds=15)
+                old, new = race(*(partial(once, x[name], workers) for x in both), rounds=15)
                 label = f"{name}, workers={workers}: time over release 1.0's"
                 yield Ratio(label, new / old, 1.15, f"{new * 1e3:.0f} ms", at_most=True)
-
-
-if __name__ == "__main__":
-    serve(list(cases().values()))

@@ -3,14 +3,10 @@
 import argparse
 import importlib
 import sys
-from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from nestqmc.cli import common
-
-# The suites share problems with the experiments.
-sys.path.append(str(Path(__file__).resolve().parents[1] / "experiments"))
 
 SUITES = (
     "kernel",

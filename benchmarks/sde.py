@@ -6,14 +6,11 @@ import warnings
 import numpy as np
 import qmcpy
 from memory import peak_megabytes
-from path_cases import CASES
 from timing import Ratio
 
 import nestqmc as nq
 
-ASIAN, RUNS = CASES["asian"], 16
-# From a run to an RMSE of 5e-5; the published 5.763 is too rough to measure small errors by.
-PRICE = 5.7631
+ASIAN, RUNS = nq.suite.case("asian"), 16
 TERMS = {"volatility": 0.2, "start_price": 100, "strike_price": 100, "interest_rate": 0.05}
 
 
@@ -28,7 +25,7 @@ def theirs(routine, points, rmse):
 
 def ours(rmse):
     return lambda seed: (
-        nq.estimate(ASIAN.process, ASIAN.payoff, rmse=rmse, seed=seed, workers=1).value
+        nq.estimate(ASIAN.problem, ASIAN.quantity, rmse=rmse, seed=seed, workers=1).value
     )
 
 
@@ -36,7 +33,7 @@ def measure(run):
     """Return the achieved RMSE and the mean seconds."""
     run(RUNS)
     started = time.perf_counter()
-    errors = np.array([run(seed) for seed in range(RUNS)]) - PRICE
+    errors = np.array([run(seed) for seed in range(RUNS)]) - ASIAN.exact
     return np.sqrt(np.mean(errors**2)), (time.perf_counter() - started) / RUNS
 
 

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from functools import partial
 
-from releases import sources
+from releases import ROOT, source
 from timing import Ratio, race
 
 ESTIMATE = (
@@ -16,9 +16,9 @@ ESTIMATE = (
 COLD = 0.64
 
 
-def run(folder, source, cold):
+def run(folder, package, cold):
     """Run with Python's bytecode kept in a folder, and the kernels too unless `cold`."""
-    env = os.environ | {"PYTHONPATH": str(source), "PYTHONPYCACHEPREFIX": folder}
+    env = os.environ | {"PYTHONPATH": str(package), "PYTHONPYCACHEPREFIX": folder}
     env |= {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder) if cold else folder}
     env.pop("PYTHONDONTWRITEBYTECODE", None)
     subprocess.run([sys.executable, "-c", ESTIMATE], check=True, env=env)
@@ -26,9 +26,9 @@ def run(folder, source, cold):
 
 
 def ratios():
-    with sources() as both, tempfile.TemporaryDirectory() as folder:
+    with source("1.0") as old_source, tempfile.TemporaryDirectory() as folder:
         for name, cold, rounds, target in (("warm", False, 7, 1), ("cold", True, 3, COLD)):
-            runners = (partial(run, folder, source, cold) for source in both)
+            runners = (partial(run, folder, x, cold) for x in (old_source, ROOT / "src"))
             old, new = race(*runners, rounds=rounds, warm=not cold)
             label, detail = (
                 f"a {name} start: time over release 1.0's",

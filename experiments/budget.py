@@ -1,113 +1,100 @@
 """Plot auto's error against its budget, beside two baselines that are tuned in hindsight."""
 
 import argparse
+import functools
+import math
 import sys
-from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
 
-import budget_baselines
-import budget_problems
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
 
-BASELINES = {"uniform": budget_baselines.uniform, "regression": budget_baselines.regression}
-STYLES = {"auto": "auto", "uniform": "qmc", "regression": "gmlqmc"}
+NAMES = ["put", "32 calls", "Giles and Haji-Ali", "insurer"]
+NAMES += ["barrier stocks", "annuity", "hedged book"]
+BASELINES = "uniform", "regression"
 COLUMNS = {
     "problem": "{problem}",
     "budget": "{budget}",
-    "auto": "{auto:.3%}",
-    "uniform": "{uniform:.3%}",
-    "regression": "{regression:.3%}",
+    **{key: f"{{{key}:.3%}}" for key in ("auto", *BASELINES)},
     "auto / better": "{ratio:.2f}",
     "stated / achieved": "{stated:.1f}",
     "covered": "{covered:.0%}",
 }
 
 
-def run(name, budgets, seed):
-    """Return auto's results, and the baselines' values under every setting."""
-    problem, quantity, _ = budget_problems.case(name)
-    options = {"seed": seed, "workers": 1, "progress": False}
-    results = [nq.estimate(problem, quantity, max_cost=budget, **options) for budget in budgets]
-    with threadpool_limits(1):
-        tried = {key: list(x(problem, quantity, budgets, seed)) for key, x in BASELINES.items()}
-    return results, tried
+def settings(dim, budget):
+    """Return auto, and the baselines under every setting that is worth its time."""
+    methods = {"auto": "auto"}
+    for size in (2**k for k in range(13) if 16 <= budget >> k <= 2**17):
+        nested = functools.partial(nq.suite.nested_sobol, inner_size=size)
+        methods[f"uniform: {size} inner points"] = nested
+    for k in range(1, 11):
+        terms = math.comb(dim + k, k)
+        if k == 1 or (2 * terms <= budget and max(budget, 2**17) * terms**2 <= 2**36):
+            methods[f"regression: degree {k}"] = nq.Method(proxy=nq.Regression(k))
+    return methods
 
 
-def summary(name, budgets, runs):
-    """Yield a row for each budget. Errors are relative root mean squares."""
-    exact = budget_problems.case(name)[2]
-
-    def rms(errors):
-        return float(np.sqrt(np.mean(np.square(errors))) / abs(exact))
-
-    for i, budget in enumerate(budgets):
-        results = [found[i] for found, _ in runs]
-        row = {"problem": name, "budget": budget, "auto": rms([x.value - exact for x in results])}
+def best_runs(name, budgets, options):
+    """Yield each budget's runs of auto and of each baseline at its best, and their settings."""
+    case, tried = nq.suite.case(name), []
+    for budget in budgets:
+        race = nq.error_curves(
+            case, settings(case.problem.outer_dim, budget), budgets=budget, **options
+        )
+        # A baseline may also spend less, as regression must to afford its higher degrees.
+        tried += [(row, race.runs) for row in race.rows if not row["failed"]]
+        yield from (run for run in race.runs if run["method"] == "auto")
         for key in BASELINES:
-            # A baseline may also spend less, as regression must to afford its higher degrees.
-            errors = defaultdict(list)
-            for spent, setting, value in (x for _, tried in runs for x in tried[key]):
-                if spent <= budget:
-                    errors[f"{setting} on {spent}"].append(value - exact)
-            best = min(errors, key=lambda setting: rms(errors[setting]))
-            row |= {key: rms(errors[best]), f"{key} setting": best}
-        yield row | {
-            "ratio": row["auto"] / min(row[key] for key in BASELINES),
-            "stated": rms([x.rmse for x in results]) / row["auto"],
-            "covered": np.mean([x.interval()[0] <= exact <= x.interval()[1] for x in results]),
-        }
+            own = [x for x in tried if x[0]["method"].startswith(key)]
+            best, runs = min(own, key=lambda x: x[0]["rmse"])
+            label = {"method": key, "budget": budget}
+            label["setting"] = f"{best['method'].partition(': ')[2]} on {best['budget']}"
+            yield from (run | label for run in runs if run["method"] == best["method"])
+
+
+def summary(rows, setting):
+    """Join the three methods' rows for one problem and budget."""
+    auto, errors = rows[0], {row["method"]: row["relative_rmse"] for row in rows}
+    found = {"problem": auto["case"], "budget": auto["budget"], **errors}
+    found |= {f"{key} setting": setting[auto["case"], auto["budget"], key] for key in BASELINES}
+    found["ratio"] = errors["auto"] / min(errors[key] for key in BASELINES)
+    return found | {"stated": auto["stated_over_achieved"], "covered": auto["coverage"]}
 
 
 def overall(rows):
     """Return the geometric means over the problems, and the mean coverage."""
-    keys = (*STYLES, "ratio", "stated")
+    keys = ("auto", *BASELINES, "ratio", "stated")
     means = {key: np.exp(np.mean(np.log([row[key] for row in rows]))) for key in keys}
     covered = np.mean([row["covered"] for row in rows])
     return means | {"problem": "all", "budget": rows[0]["budget"], "covered": covered}
 
 
-def plot(path, rows):
-    names = list(dict.fromkeys(row["problem"] for row in rows))
-    columns = min(len(names), 4)
-    with common.figure(path, columns, -(-len(names) // columns), width=3.6) as axes:
-        for ax, name in zip(axes, names, strict=False):
-            own = [row for row in rows if row["problem"] == name]
-            for key, style in STYLES.items():
-                errors = [100 * row[key] for row in own]
-                ax.loglog(
-                    [row["budget"] for row in own], errors, label=key, **nq.plots.style(style)
-                )
-            title = "geometric mean" if name == "all" else name
-            ax.set(title=title, xlabel="evaluations", ylabel="relative RMSE, %")
-            ax.grid(alpha=0.25)
-        axes[0].legend()
-
-
 def main(args):
-    names = [_checks.choice("problem", name, budget_problems.NAMES) for name in args.problems]
+    names = [_checks.choice("problem", name, NAMES) for name in dict.fromkeys(args.problems)]
     budgets = sorted({2 ** _checks.integer("--budgets", k, low=10, high=30) for k in args.budgets})
-    seeds, rows = common.seeds(args), []
-    with common.run_options(args) as options, ProcessPoolExecutor(args.workers) as processes:
-        pool, out = options.get("executor") or processes, storage.writable_folder(args.out)
-        jobs = {name: [pool.submit(run, name, budgets, seed) for seed in seeds] for name in names}
-        for name in names:
-            rows += summary(name, budgets, [job.result() for job in jobs[name]])
+    with common.race_options(args) as options:
+        out = storage.writable_folder(args.out)
+        curves = nq.ErrorCurves(run for name in names for run in best_runs(name, budgets, options))
+    setting = {(x["case"], x["budget"], x["method"]): x.get("setting") for x in curves.runs}
+    rows = [summary(curves.rows[k : k + 3], setting) for k in range(0, len(curves.rows), 3)]
     rows += [overall([row for row in rows if row["budget"] == budget]) for budget in budgets]
     data = {"seed": args.seed, "runs": args.runs, "rows": rows}
     common.save_data(out / "budget.json", data)
-    plot(out / "budget.png", rows)
+    with common.figure(
+        out / "budget.png", min(len(names) + 1, 4), len(names) // 4 + 1, 3.6
+    ) as axes:
+        for ax, name in zip(axes, [*names, None], strict=False):
+            nq.plots.error(curves, ax, case=name)
     common.show(args, data, common.tabulate(COLUMNS, rows))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    add, names = parser.add_argument, budget_problems.NAMES
-    add("--problems", nargs="+", default=names, metavar="NAME", help="; ".join(names))
+    add = parser.add_argument
+    add("--problems", nargs="+", default=NAMES, metavar="NAME", help="; ".join(NAMES))
     powers = [10, 12, 14, 17, 20, 23]
     add("--budgets", nargs="+", type=int, default=powers, metavar="K", help="powers of two")
     add("--runs", type=int, default=20, help="seeds for each point (default: 20)")

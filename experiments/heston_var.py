@@ -9,12 +9,12 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from path_families import heston_call
 from scipy.interpolate import RectBivariateSpline
 
 import nestqmc as nq
 from nestqmc import _checks
 from nestqmc.cli import common
+from nestqmc.suite.drawn.paths import heston_call
 
 SPOT, STRIKE, VARIANCE = 100.0, 100.0, 0.04
 SPEED, LEVEL, NOISE, RHO = 1.5, 0.04, 0.5, -0.7

@@ -3,12 +3,11 @@
 import argparse
 import sys
 
-from path_cases import CASES, STOCK
-
 import nestqmc as nq
 from nestqmc import _checks, paths, storage
 from nestqmc.cli import common
 from nestqmc.samplers import Lattice
+from nestqmc.suite.fixed.paths import BASKET, CASES, STOCK
 
 DIGITALS = {
     "none": None,
@@ -45,7 +44,7 @@ def rates(args, options):
         last, n = args.levels or last, args.samples or n
         levels = range(max(last - 4, 1), last + 1)
         stats = nq.level_statistics(
-            STOCK, CASES[case].payoff, method=method, levels=levels, n=n, **options
+            STOCK, nq.suite.case(case).quantity, method=method, levels=levels, n=n, **options
         )
         figures = {
             "beta": stats.beta,
@@ -70,15 +69,22 @@ def rates(args, options):
     common.show(args, rows, common.tabulate(columns, rows))
 
 
+def stated(name):
+    """Return a process with its payoff, their usual tolerance, and the price if it is known."""
+    if name == "basket-lookback":
+        return (BASKET, paths.Lookback()), 2e-2, None
+    case = nq.suite.case(name)
+    return (case.problem, case.quantity), case.rmse, case.exact
+
+
 def price(args, options):
-    case, bermudan = CASES[args.case], args.case == "bermudan"
-    rmse = _checks.above("--rmse", case.rmse if args.rmse is None else args.rmse)
+    (problem, rmse, reference), bermudan = stated(args.case), args.case == "bermudan"
+    rmse = _checks.above("--rmse", rmse if args.rmse is None else args.rmse)
     parts = {"scheme": args.scheme, "digital": DIGITALS.get(args.digital, "auto")}
     method = paths.Method.preset(
         args.method, **parts | ({"outer": Lattice()} if args.lattice else {})
     )
     stem = storage.writable_folder(args.out) / f"paths_{args.case}_{args.method}"
-    problem = case.process, case.payoff
     runs = {
         k * rmse: nq.estimate(*problem, rmse=k * rmse, method=method, **options)
         for k in (8, 4, 2, 1)
@@ -91,15 +97,15 @@ def price(args, options):
     result = runs[rmse]
     data = {
         "case": args.case,
-        "reference": case.reference,
+        "reference": reference,
         "rmse": result.rmse,
         "interval": result.interval(),
     }
     data |= storage.plain(result) | {x: getattr(stats, x) for x in ("alpha", "beta", "gamma")}
     data |= {"statistics": stats, "costs": {eps: run.cost for eps, run in runs.items()}}
     lines = [f"{args.case}: {result}", f"α = {stats.alpha:.2f}, β = {stats.beta:.2f}"]
-    if case.reference:
-        lines.append(f"The reference value is {case.reference}.")
+    if reference:
+        lines.append(f"The reference value is {reference}.")
     if bermudan:
         lower = result.levels[0]
         data |= {"lower": lower.mean, "lower_error": lower.std_error}
@@ -133,7 +139,7 @@ def main(args):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--case", choices=CASES, default="european")
+    add("--case", choices=[*CASES, "basket-lookback"], default="european")
     add("--method", default="mlmc", help="mc, qmc, mlmc (default), mlqmc, ml2r or unbiased")
     add("--rmse", type=float, help="default: one that suits the case")
     add("--scheme", choices=("auto", "euler", "milstein", "antithetic"), default="auto")

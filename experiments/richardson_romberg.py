@@ -3,12 +3,11 @@
 import argparse
 import sys
 
-import accuracy
 import numpy as np
 from scipy import integrate, stats
 
 import nestqmc as nq
-from nestqmc.cli import common
+from nestqmc.cli import accuracy, common
 
 # The slides say σ = 0.3, but their table comes out only with these, which belong to σ = 0.2.
 SLIDES = nq.richardson.Constants(variance=9.09, v1=7.20)
@@ -40,7 +39,8 @@ def main(args):
         nq.Expectation(lambda g: np.maximum(g, 0)),
     )
     title = f"put-on-call, σ = {args.volatility:g}"
-    return accuracy.study(args, "richardson_romberg", title, model, payoff, exact_price(model))
+    case = nq.suite.Case(model, payoff, exact_price(model), name=title)
+    return accuracy.study(args, "richardson_romberg", case)
 
 
 if __name__ == "__main__":

@@ -3,12 +3,10 @@
 import argparse
 import sys
 
-import accuracy
-from black_box import black_box
-
 import nestqmc as nq
-from nestqmc.cli import common
+from nestqmc.cli import accuracy, common
 from nestqmc.models.reference import exact_probability
+from nestqmc.suite.fixed.published import numpy_calls
 
 METHODS = ("mc", "qmc", "mlmc", "adaptive", "ml2r", "mlqmc", "smlqmc", "gmlqmc", "amlqmc", "auto")
 TOLERANCES = (2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 3e-4, 1e-4)
@@ -16,10 +14,11 @@ TOLERANCES = (2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 3e-4, 1e-4)
 
 def main(args):
     model = nq.models.call_portfolio(args.d, args.covariance)
-    problem = black_box(args.d, args.covariance) if args.black_box else model
+    problem = numpy_calls(args.d, args.covariance) if args.black_box else model
     title = f"{args.d} calls, {args.covariance} covariance" + ", NumPy loss" * args.black_box
     exact = exact_probability(model, model.threshold)
-    accuracy.study(args, "time_to_accuracy", title, problem, nq.Probability(model.threshold), exact)
+    case = nq.suite.Case(problem, nq.Probability(model.threshold), exact, name=title)
+    return accuracy.study(args, "time_to_accuracy", case)
 
 
 if __name__ == "__main__":

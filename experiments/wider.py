@@ -4,14 +4,14 @@ import argparse
 import sys
 
 import numpy as np
-import wider_problems
 
 import nestqmc as nq
 from nestqmc import storage
 from nestqmc.cli import common
+from nestqmc.suite.fixed.wider import gaussian_desks, linear_experiment
 
 LEVEL, NOISES = 0.975, np.geomspace(1e-4, 100, 7)
-GAIN, INFORMATION = nq.Expectation(np.negative), nq.ValueOfInformation()
+SINGLE = "two treatments", "four decisions", "information gain", "information gain, sharp"
 COLUMNS = {
     "problem": "{name}",
     "exact": "{exact:.4f}",
@@ -37,18 +37,13 @@ def summary(name, results, exact, rmse):
 
 
 def single_figures(runs):
-    treatments = wider_problems.two_treatments(), wider_problems.two_treatments_value()
-    for name, (problem, exact), quantity, rmse in [
-        ("two treatments", treatments, INFORMATION, 0.5),
-        ("four decisions", wider_problems.four_decisions(), INFORMATION, 0.5),
-        ("information gain", wider_problems.linear_experiment(), GAIN, 0.01),
-        ("the same, a tenth of the noise", wider_problems.linear_experiment(0.1), GAIN, 0.01),
-    ]:
-        yield summary(name, runs(problem, quantity, rmse), exact, rmse)
+    for case in map(nq.suite.case, SINGLE):
+        found = runs(case.problem, case.quantity, case.rmse)
+        yield summary(case.name, found, case.exact, case.rmse)
 
 
 def contributions(runs, axes):
-    problem, exact = wider_problems.gaussian_desks(LEVEL)
+    problem, exact = gaussian_desks(LEVEL)
     asked = [*(nq.ShortfallContribution(LEVEL, k) for k in range(4)), nq.ExpectedShortfall(LEVEL)]
     found, exact = runs(problem, asked, 0.01), [*exact, exact.sum()]
     names = [*(f"desk {k}" for k in range(4)), "shortfall"]
@@ -62,9 +57,10 @@ def contributions(runs, axes):
 
 
 def gains(options, axes):
-    designs, exact = zip(*map(wider_problems.linear_experiment, NOISES), strict=True)
-    found = [nq.estimate(design, GAIN, max_cost=2e5, **options).value for design in designs]
-    noise = [nq.level_statistics(x, GAIN, levels=[0], n=4096, **options) for x in designs]
+    cases = list(map(linear_experiment, NOISES))
+    designs, exact = [(case.problem, case.quantity) for case in cases], [x.exact for x in cases]
+    found = [nq.estimate(*design, max_cost=2e5, **options).value for design in designs]
+    noise = [nq.level_statistics(*x, levels=[0], n=4096, **options) for x in designs]
     axes.plot(NOISES, exact, "k", linewidth=1, label="exact")
     axes.plot(NOISES, found, "o", label="auto, 200,000 evaluations")
     axes.plot(NOISES, [x.mean[0] for x in noise], "x", label="32 draws from the prior")

@@ -43,6 +43,11 @@ def problem(loss, outer_dim=1, inner_dim=1, **more):
     return nq.NestedProblem(outer_dim=outer_dim, inner_dim=inner_dim, loss=loss, **more)
 
 
+def suite_case(name):
+    case = nq.suite.case(name)
+    return case.problem, case.quantity, case.exact
+
+
 def never_sampled(**dims):
     def loss(s, z):
         raise AssertionError("sampling began before the arguments were checked")

@@ -10,7 +10,7 @@ from support import ROOT
 
 import nestqmc as nq
 
-MODULES = [nq, nq.models, nq.paths, nq.plots, nq.richardson, nq.samplers]
+MODULES = [nq, nq.models, nq.paths, nq.plots, nq.richardson, nq.samplers, nq.suite]
 
 
 def describe(name, thing):

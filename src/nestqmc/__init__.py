@@ -1,6 +1,10 @@
 """Multilevel quasi-Monte Carlo for nested simulation."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from nestqmc import models, paths, plots, richardson, samplers
+from nestqmc.curves import ErrorCurves
 from nestqmc.distributions import LossDistribution, loss_distribution
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
@@ -32,8 +36,20 @@ from nestqmc.nested.quantities import (
     ValueAtRisk,
     ValueOfInformation,
 )
+from nestqmc.racing import error_curves
 from nestqmc.samplers.marginals.function import marginal
 from nestqmc.studies import InnerVariance, compare_methods, inner_variance, level_statistics
+
+if TYPE_CHECKING:
+    from nestqmc import suite as suite
+else:
+
+    def __getattr__(name: str) -> object:
+        # The suite needs scipy.stats, which would slow the start of every program.
+        if name == "suite":
+            return importlib.import_module("nestqmc.suite")
+        raise AttributeError(f"module 'nestqmc' has no attribute {name!r}")
+
 
 __version__ = "2.0.0"
 
@@ -44,6 +60,7 @@ __all__ = [
     "Block",
     "Conditioning",
     "ConvergenceWarning",
+    "ErrorCurves",
     "Expectation",
     "ExpectedShortfall",
     "Hierarchy",
@@ -72,6 +89,7 @@ __all__ = [
     "ValueAtRisk",
     "ValueOfInformation",
     "compare_methods",
+    "error_curves",
     "estimate",
     "inner_variance",
     "level_statistics",

@@ -112,16 +112,17 @@ def fraction(name: str, value: object) -> float:
     return number
 
 
-def choice(name: str, value: object, options: Iterable[str]) -> str:
-    """Return `value` if it is one of `options`; otherwise suggest the nearest."""
+def choice(name: str, value: object, options: Iterable[str], listed: int | None = 30) -> str:
+    """Return `value` if it is one of `options`; otherwise list so many, and suggest the nearest."""
     options = list(options)
     if isinstance(value, str) and value in options:
         return value
     folded = {option.casefold(): option for option in options}
     near = [folded[x] for x in difflib.get_close_matches(str(value).casefold(), folded, n=1)]
     hint = f" Did you mean {near[0]!r}?" if near else ""
-    listed = ", ".join(options[:30]) + (", …" if options[30:] else "")
-    raise ValueError(f"unknown {name} {value!r}; choose from {listed}.{hint}")
+    shown = options[:listed] + ["…"] * (options[:listed] != options)
+    joined = ("; " if any("," in option for option in shown) else ", ").join(shown)
+    raise ValueError(f"unknown {name} {value!r}; choose from {joined}.{hint}")
 
 
 def instance(name: str, value: object, *kinds: type) -> None:

@@ -1,11 +1,13 @@
-"""Plots of level statistics and costs.
+"""Plots of level statistics, costs and errors.
 
 Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them. A
 method keeps its colour and marker in every plot. No display is needed.
 """
 
 import math
+import operator
 import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.curves import ErrorCurves
 from nestqmc.distributions import LossDistribution
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.result import Level
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "cost",
     "distribution",
+    "error",
     "eta",
     "exceedance",
     "kurtosis",
@@ -50,6 +54,7 @@ _STYLES = {
     "robbins-monro": ("#44AA99", ">"),
     "auto": ("#CC79A7", "*"),
 }
+_ERROR_LABELS = {"rmse": "RMSE", "relative_rmse": "relative RMSE"}
 
 
 def style(label: str, index: int | None = None) -> dict[str, Any]:
@@ -131,6 +136,38 @@ def total_cost(
         slope = np.polyfit(np.log(eps), np.log(means), 1)[0] if len(eps) > 1 else math.nan
         note = f", cost ∝ $\\varepsilon^{{{slope:.2f}}}$" if math.isfinite(slope) else ""
         _curve(ax, i, label, eps, eps**2 * means, eps**2 * errors, note=note)
+    return _finish(ax)
+
+
+def error(
+    curves: ErrorCurves, ax: "Axes | None" = None, *, case: str | None = None, x: str = "cost"
+) -> "Axes":
+    """Plot each method's RMSE in a race against its "cost", "seconds" or "batches".
+
+    Unless a `case` is named, several cases give the geometric mean of their relative RMSEs. A
+    method is then shown only where it finished all the cases that any method did.
+    """
+    _checks.instance("curves", curves, ErrorCurves)
+    _checks.choice("x", x, ("cost", "seconds", "batches"))
+    names = list(dict.fromkeys(row["case"] for row in curves.rows))
+    if case is not None:
+        names = [_checks.choice("case", case, names, listed=None)]
+    rows = [row for row in curves.rows if row["case"] in names and row["failed"] < row["runs"]]
+    # An exact value of 0 has no relative error.
+    y = "rmse" if len(names) == 1 and all(row["rmse"] for row in rows) else "relative_rmse"
+    if len(names) > 1:
+        key = operator.itemgetter("method", "budget", "tolerance")
+        finished, names = Counter(map(key, rows)), list({row["case"] for row in rows})
+        rows = [row for row in curves.totals if finished[key(row)] == len(names)]
+    ax = _axes(ax, "evaluations" if x == "cost" else x, _ERROR_LABELS[y], log_x=True)
+    ax.set_yscale("log")
+    ax.set_title(names[0] if len(names) == 1 else f"geometric mean of {len(names)} cases")
+    for i, label in enumerate(dict.fromkeys(row["method"] for row in curves.rows)):
+        own = [row for row in rows if row["method"] == label]
+        # A function that never calls the loss as it was given has no cost but its budget.
+        at = [row[x] or (row["budget"] if x == "cost" else None) for row in own]
+        points = np.array([at, [row[y] for row in own]], float)
+        _curve(ax, i, label, points[0], points[1], note=" (failed)" * (not own))
     return _finish(ax)
 
 

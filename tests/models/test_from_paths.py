@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from path_cases import BASKET, CASES, GAMMA, MERTON, NIG, STOCK
-from path_families import heston_call
 from scipy import stats
 from scipy.special import ndtr, ndtri
-from support import SEED, SIGMAS, assert_agrees, assert_mean
+from support import SEED, SIGMAS, assert_agrees, assert_mean, suite_case
 
 import nestqmc as nq
 from nestqmc import paths
 from nestqmc.models import from_paths
+from nestqmc.suite.drawn.paths import heston_call
+from nestqmc.suite.fixed.paths import BASKET, CASES, GAMMA, MERTON, NIG, STOCK
 
 
 def heston_drift(t, x):
@@ -72,11 +72,9 @@ def call_price(spot, strike, volatility, rate):
     return spot * ndtr(d) - strike * math.exp(-rate) * ndtr(d - volatility)
 
 
-@pytest.mark.parametrize(
-    "name", [x for x, case in CASES.items() if case.reference and x != "bermudan"]
-)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "bermudan"])
 def test_a_fine_grid_gives_the_known_price(name):
-    process, payoff, price, *_ = CASES[name]
+    process, payoff, price = suite_case(name)
     # The scenario must take the place of the process's own start.
     moved = replace(process, initial=np.multiply(process.initial, 0.5))
     assert_mean(samples(moved, payoff, process.initial, 64), price)

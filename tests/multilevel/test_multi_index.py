@@ -7,7 +7,6 @@ import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
-import indexed_families
 import multi_index as elliptic
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from nestqmc.multilevel.indexed import IndexedLevels
 from nestqmc.multilevel.margin import Size, margin_of
 from nestqmc.multilevel.session import open_session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.suite.drawn import indexed
 
 FIXTURES = ROOT / "tests" / "fixtures"
 PLAIN = nq.paths.Method(driver=nq.MultiIndex())
@@ -77,7 +77,7 @@ def test_a_bias_that_shows_only_on_the_diagonal_is_removed():
 
 def test_random_hierarchies_are_covered():
     rng = np.random.default_rng(SEED)
-    drawn = (draw(rng) for draw in indexed_families.FAMILIES.values() for _ in range(8))
+    drawn = (draw(rng) for draw, _ in indexed.FAMILIES.values() for _ in range(8))
     cases = [x for x in drawn if len(x.problem.max_index) == 2]
     results = [run(x.problem, rmse=5 * x.rmse, seed=rng) for x in cases]
     intervals = (result.interval() for result in results)

@@ -1,16 +1,16 @@
 import tracemalloc
 import warnings
 
+import calibration
 import numpy as np
 import pytest
-from black_box import black_box
-from hard_problems import CASES, PUBLISHED
 from scipy.special import ndtr
 from support import SEED, SIGMAS, assert_agrees, assert_calibrated, problem, script_json
 
 import nestqmc as nq
+from nestqmc.suite.fixed.published import numpy_calls
 
-ALL = CASES | PUBLISHED
+ALL = {name: nq.suite.case(calibration.PUBLISHED.get(name, name)) for name in calibration.USUAL}
 
 
 def run(name, loosen, seed):
@@ -44,7 +44,7 @@ def test_calibration(name, loosen):
 
 
 def test_the_papers_portfolio_as_a_black_box_costs_a_fraction_of_amlqmc():
-    evaluations, box = [], black_box(32)
+    evaluations, box = [], numpy_calls(32)
 
     def loss(s, z):
         evaluations.append(z.shape[0] * z.shape[1])

@@ -2,10 +2,9 @@ import json
 import warnings
 from dataclasses import replace
 
-import budget_problems
+import budget as budget_study
 import numpy as np
 import pytest
-from hard_problems import CASES
 from scipy import stats
 from scipy.special import ndtr, ndtri
 from stored_runs import STOCK, USER
@@ -18,6 +17,7 @@ from support import (
     problem,
     script_json,
     stop_at,
+    suite_case,
 )
 
 import nestqmc as nq
@@ -29,7 +29,7 @@ from nestqmc.nested.parts.proxy.scenarios import Scenarios
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Lattice, Sobol
 
-PUT, VAR, EXACT = budget_problems.case("put")
+PUT, VAR, EXACT = suite_case("put")
 
 
 def assert_covers(results, exact):
@@ -51,9 +51,9 @@ def test_a_budget_is_spent_on_an_honest_answer(budget):
     assert np.median([r.rmse for r in results]) < (0.3 if budget == 1000 else 0.024) * EXACT
 
 
-@pytest.mark.parametrize("name", budget_problems.NAMES)
+@pytest.mark.parametrize("name", budget_study.NAMES)
 def test_the_budget_studys_problems(name):
-    model, quantity, exact = budget_problems.case(name)
+    model, quantity, exact = suite_case(name)
     result = nq.estimate(model, quantity, max_cost=2**15, seed=SEED)
     assert_agrees(result, exact)
     assert "Proxy" in result.method
@@ -63,7 +63,7 @@ def test_the_budget_studys_problems(name):
     "name", ["many crossings", "jump in g", "narrow spike", "crash in one asset"]
 )
 def test_a_proxy_that_misleads_leaves_no_bias(name):
-    case = CASES[name]
+    case = nq.suite.case(name)
     run = (nq.estimate(case.problem, case.quantity, max_cost=3e4, seed=s) for s in seeds(8))
     assert_covers(list(run), case.exact)
 
@@ -79,7 +79,7 @@ def test_regression_is_biased_where_the_correction_is_not():
 
 
 def test_regression_is_right_on_a_polynomial():
-    model, quantity, exact = budget_problems.case("Giles and Haji-Ali")
+    model, quantity, exact = suite_case("Giles and Haji-Ali")
     method = nq.Method(proxy=nq.Regression(degree=2))
     result = nq.estimate(model, quantity, method=method, max_cost=50_000, seed=SEED)
     assert abs(result.value - exact) < SIGMAS * result.std_error < exact / 5
@@ -172,7 +172,7 @@ def test_a_quantity_that_a_proxy_doubts_goes_to_the_levels_and_stays_there(tmp_p
 
 
 def test_a_modest_tolerance_takes_few_evaluations():
-    model, quantity, exact = budget_problems.case("insurer")
+    model, quantity, exact = suite_case("insurer")
     results = [nq.estimate(model, quantity, rtol=0.01, seed=s) for s in seeds(9)]
     assert np.median([result.cost for result in results]) < 3e4
     assert_covers(results, exact)

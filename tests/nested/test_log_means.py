@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-import wider_problems
 from scipy import stats
 from support import SEED, assert_agrees, never_sampled, problem
 
 import nestqmc as nq
+from nestqmc.suite.fixed.wider import linear_experiment
 
 MEAN, GAIN = nq.Expectation(np.asarray), nq.Expectation(np.negative)
 WEIGHTED = nq.Method.preset("amlqmc", inner_importance=nq.InnerImportance())
@@ -16,13 +16,13 @@ WEIGHTED = nq.Method.preset("amlqmc", inner_importance=nq.InnerImportance())
 
 @pytest.mark.parametrize(("noise", "published"), [(1, 4.4574), (0.1, 6.6642)])
 def test_an_information_gain_needs_no_proposal(noise, published):
-    design, exact = wider_problems.linear_experiment(noise)
-    assert exact == pytest.approx(published, abs=1e-4)
-    assert_agrees(nq.estimate(design, GAIN, rmse=0.01, max_cost=5e6, seed=SEED), exact)
+    case = linear_experiment(noise)
+    assert case.exact == pytest.approx(published, abs=1e-4)
+    assert_agrees(nq.estimate(case.problem, GAIN, rmse=0.01, max_cost=5e6, seed=SEED), case.exact)
 
 
 def test_a_preset_fits_peaks_only_if_asked_and_is_far_noisier_without():
-    design, _ = wider_problems.linear_experiment()
+    design = linear_experiment().problem
     fitted, plain = (
         nq.inner_variance(design, method=method, levels=[0], n=200, seed=SEED).variance[0]
         for method in (WEIGHTED, "mlqmc")

@@ -4,14 +4,22 @@ import math
 
 import numpy as np
 import pytest
-import wider_problems
 from scipy import stats
-from support import SEED, SIGMAS, assert_agrees, assert_calibrated, never_sampled, problem
+from support import (
+    SEED,
+    SIGMAS,
+    assert_agrees,
+    assert_calibrated,
+    never_sampled,
+    problem,
+    suite_case,
+)
 
 import nestqmc as nq
+from nestqmc.suite.fixed.wider import gaussian_desks
 
 LEVEL = 0.975
-DESKS, PARTS = wider_problems.gaussian_desks(LEVEL)
+DESKS, PARTS = gaussian_desks(LEVEL)
 CONTRIBUTIONS = [nq.ShortfallContribution(LEVEL, k) for k in range(4)]
 LEVELS = nq.Method.preset("amlqmc", outer=nq.samplers.Sobol(), inner_size=8)
 INFORMATION = nq.ValueOfInformation()
@@ -28,8 +36,7 @@ def choice_value(lead):
 
 
 def test_the_two_treatments_value_is_found_within_its_budget():
-    treatments, exact = wider_problems.two_treatments(), wider_problems.two_treatments_value()
-    assert exact == pytest.approx(247.9, abs=0.05)
+    treatments, _, exact = suite_case("two treatments")
 
     def run(seed):
         return nq.estimate(treatments, INFORMATION, rmse=0.5, max_cost=5e5, seed=seed)
@@ -39,7 +46,7 @@ def test_the_two_treatments_value_is_found_within_its_budget():
 
 @pytest.mark.parametrize("method", ["auto", LEVELS])
 def test_four_decisions_on_beta_and_gamma_inputs(method):
-    decisions, exact = wider_problems.four_decisions()
+    decisions, _, exact = suite_case("four decisions")
     assert_agrees(nq.estimate(decisions, INFORMATION, rtol=0.01, method=method, seed=SEED), exact)
 
 

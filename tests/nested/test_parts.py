@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hard_problems import CASES, noisy
 from scipy.special import ndtr
 from support import SEED, SIGMAS, assert_agrees, assert_mean, never_sampled, problem
 
@@ -16,6 +15,7 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outputs import Output
 from nestqmc.samplers import GPCA, IID, Lattice, PointSet, Sobol, streams
+from nestqmc.suite.fixed.stress import noisy
 
 HEDGED = nq.models.giles_haji_ali()
 TAIL = nq.Probability(HEDGED.threshold)
@@ -84,7 +84,7 @@ def test_mixture_weights_restore_the_true_law():
     ids=lambda parts: "+".join(parts),
 )
 def test_parts_compose(parts):
-    straddle = CASES["straddle"]
+    straddle = nq.suite.case("straddle")
     result = nq.estimate(
         straddle.problem, straddle.quantity, rmse=0.02, method=nq.Method(**parts), seed=SEED
     )
@@ -117,7 +117,7 @@ def test_the_kernel_keeps_kvf_low_where_the_sigmoid_does_not(d):
 
 
 def test_an_outer_rotation_makes_qmc_effective():
-    line = noisy(lambda y: y.sum(axis=1), 32, noise=0)
+    line, _ = noisy(lambda y: y.sum(axis=1), 32, noise=0)
     methods = {"plain": nq.Method(outer=Sobol(), inner_size=1)}
     methods["rotated"] = nq.Method(outer=Sobol(), inner_size=1, outer_rotation=GPCA(pilot=32))
     stats = nq.compare_methods(line, nq.Probability(1), methods, levels=[0], n=2**15, seed=SEED)

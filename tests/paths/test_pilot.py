@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from path_families import black, heston_call
 from scipy.special import ndtr
 from scipy.stats import norm
 from support import SEED, SIGMAS, assert_agrees, assert_calibrated, stop_at
 
 import nestqmc as nq
 from nestqmc import paths
+from nestqmc.suite.drawn.paths import heston_call
+from nestqmc.suite.laws import black
 
 STOCK = paths.GBM(volatility=0.2)
 STIFF = paths.SDE(initial=0.0, drift=lambda t, x: -50 * x, diffusion=lambda t, x: 0.3)

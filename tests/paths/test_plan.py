@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from path_cases import GAMMA, PAIR, STOCK, max_call
 
 import nestqmc as nq
 from nestqmc import paths
@@ -12,6 +11,7 @@ from nestqmc.multilevel.block import iid_block
 from nestqmc.paths.fitting import check_paths, fit_paths
 from nestqmc.paths.plan import PathPlan, build_levels
 from nestqmc.samplers import streams
+from nestqmc.suite.fixed.paths import GAMMA, PAIR, STOCK, max_call
 
 CALLS = []
 

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from path_cases import BASKET, CASES, GAMMA, MERTON, NIG, STOCK
 from scipy import stats
 from support import SEED, SIGMAS, assert_agrees, assert_calibrated, assert_mean, script_json
 
 import nestqmc as nq
 from nestqmc import paths
 from nestqmc.paths import levy
-from nestqmc.samplers import Lattice, Sobol
+from nestqmc.samplers import Lattice
+from nestqmc.suite.fixed.paths import CASES, GAMMA, MERTON, NIG, STOCK
 
 CALL, DIGITAL = paths.European(100), paths.Digital(100)
 D1, D2, DISCOUNT = 0.35, 0.15, np.exp(-0.05)
@@ -19,13 +19,11 @@ def price(process, payoff, rmse, method="mlqmc"):
 
 
 @pytest.mark.parametrize("method", ["mlmc", "mlqmc", "ml2r", "unbiased"])
-@pytest.mark.parametrize(
-    "name", [name for name, case in CASES.items() if case.reference and name != "bermudan"]
-)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "bermudan"])
 def test_reference_values(name, method):
-    case = CASES[name]
+    case = nq.suite.case(name)
     rmse = case.rmse * (1 if method == "mlqmc" else 4)
-    assert_agrees(price(case.process, case.payoff, rmse, method), case.reference, case.slack)
+    assert_agrees(price(case.problem, case.quantity, rmse, method), case.exact, case.exact_error)
 
 
 @pytest.mark.parametrize(
@@ -37,15 +35,6 @@ def test_calibration(method):
         10.450584,
         0.08,
         100,
-    )
-
-
-def test_the_basket_digitals_reference_is_that_of_exact_sampling():
-    sigma = np.array(BASKET.volatility)
-    z = Sobol().normal(16, 2**14, 5, seed=SEED) @ nq.samplers.pca_factor(0.75 * np.eye(5) + 0.25).T
-    paid = (np.exp(0.05 - sigma**2 / 2 + sigma * z).mean(axis=2) > 1).mean(axis=1) * DISCOUNT
-    assert (
-        abs(paid.mean() - CASES["basket-digital"].reference) < SIGMAS * paid.std(ddof=1) / 4 + 1e-4
     )
 
 

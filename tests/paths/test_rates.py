@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from path_cases import CASES, GAMMA, MERTON, STOCK
-from support import SEED, SIGMAS, assert_agrees, script_json
+from support import SEED, SIGMAS, assert_agrees, script_json, suite_case
 
 import nestqmc as nq
 from nestqmc import paths
 from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.suite.fixed.paths import GAMMA, MERTON, STOCK
 
 CALL, DIGITAL = paths.European(100), paths.Digital(100)
 # Clark and Cameron's example, dX₁ = dW₁ and dX₂ = X₁·dW₂: the plainest noise that does not commute.
@@ -42,11 +42,11 @@ def assert_rate(stats, beta):
     ],
 )
 def test_variance_rates(name, scheme, beta):
-    assert_rate(measure(*CASES[name][:2], n=10_000, scheme=scheme), beta)
+    assert_rate(measure(*suite_case(name)[:2], n=10_000, scheme=scheme), beta)
 
 
 def test_the_barriers_bridge_keeps_the_paths_close():
-    euler, milstein = (measure(*CASES["barrier"][:2], scheme=s) for s in ("euler", "milstein"))
+    euler, milstein = (measure(*suite_case("barrier")[:2], scheme=s) for s in ("euler", "milstein"))
     assert milstein.variance[-1] < euler.variance[-1] / 4
 
 

@@ -13,13 +13,17 @@ from typing import Any
 
 from nestqmc import _checks, _text, storage
 from nestqmc.cli import cluster, spelling
+from nestqmc.curves import ErrorCurves
+from nestqmc.execution.cores import available_cores
+from nestqmc.multilevel.display import aligned
 from nestqmc.nested.method import PRESETS
+from nestqmc.racing import processes
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """Add --seed, --workers, --scheduler and --json."""
     parser.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
-    parser.add_argument("--workers", type=int, help="threads (default: one per core)")
+    parser.add_argument("--workers", type=int, help="cores to use (default: all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     parser.add_argument("--json", action="store_true", help="print one JSON document, not a table")
 
@@ -43,6 +47,25 @@ def run_options(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
         return
     with cluster.connect(args.scheduler, _resuming_advice(args)) as remote:
         yield options | remote
+
+
+@contextlib.contextmanager
+def race_options(args: argparse.Namespace, least_runs: int = 1) -> Iterator[dict[str, Any]]:
+    """Check --runs and the run options, and give them as keywords of `error_curves`."""
+    with run_options(args) as options, contextlib.ExitStack() as stack:
+        chosen, count = seeds(args, least_runs), args.workers or available_cores()
+        executor = options.get("executor")
+        if executor is None and count > 1:
+            executor = stack.enter_context(processes(count))
+        yield {"seeds": chosen, "executor": executor}
+
+
+def race_status(curves: ErrorCurves) -> int:
+    """Return 2 if a run of the race failed, and tell why; otherwise 0."""
+    failures = dict.fromkeys(run["failure"] for run in curves.runs if run["failure"])
+    for failure in failures:
+        _tell(f"error: {failure}")
+    return 2 * bool(failures)
 
 
 def _resuming_advice(args: argparse.Namespace) -> str:
@@ -108,11 +131,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     """Lay out text in columns, the first flush left and the others flush right."""
     # Spelling changes a cell's width, so it cannot wait until the table is printed.
     cells = [[spelling.spelled(str(cell), sys.stdout) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in cells
-    )
+    return aligned(cells[0], cells[1:])
 
 
 def tabulate(columns: Mapping[str, str], records: Iterable[Mapping[str, Any]]) -> str:

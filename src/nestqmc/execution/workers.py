@@ -46,6 +46,26 @@ ON_THREADS, ON_EXECUTOR = TaskLength(0.001, 0.05), TaskLength(0.03, 1.0)
 
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 _one_at_a_time = threading.RLock()
+_batches: contextvars.ContextVar[list[float] | None] = contextvars.ContextVar(
+    "batches", default=None
+)
+
+
+@contextlib.contextmanager
+def counting_batches() -> Iterator[list[float]]:
+    """Give a list that gains the cost of each batch of evaluations that this thread waits for."""
+    batches: list[float] = []
+    token = _batches.set(batches)
+    try:
+        yield batches
+    finally:
+        _batches.reset(token)
+
+
+def count_batch(cost: float) -> None:
+    """Tell `counting_batches` of a batch, if it is listening."""
+    if (batches := _batches.get()) is not None:
+        batches.append(cost)
 
 
 def check_interrupt() -> None:
@@ -168,6 +188,8 @@ class Workers(contextlib.ExitStack):
         pace: Pace,
     ) -> Iterator[Outcome]:
         """Yield ``function(item)`` in order, for items with costs that sum to `total`."""
+        if total and pace is not self.paces["free"]:
+            count_batch(total)
         # Waking one of our own threads takes longer than so short a job.
         if (executor := self._executor) is None or (not self._cargo and self.is_brief(pace, total)):
             for item, cost in jobs:

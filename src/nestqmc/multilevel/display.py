@@ -1,4 +1,4 @@
-"""Show a table of levels as text, in a notebook, or as a DataFrame."""
+"""Show a table as text, in a notebook, or as a DataFrame."""
 
 import html
 from collections.abc import Mapping, Sequence
@@ -33,6 +33,15 @@ class Page:
             f"<table><thead><tr>{_tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
         )
         return f"<p>{text}</p>" + table * bool(rows)
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Lay out text in columns, the first flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in (header, *rows)
+    )
 
 
 def data_frame(columns: Mapping[str, Any]) -> Any:

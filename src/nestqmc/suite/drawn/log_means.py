@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 import nestqmc as nq
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.drawn.questions import (
@@ -26,7 +27,6 @@ from nestqmc.suite.drawn.questions import (
     restated,
     smooth,
 )
-from nestqmc.suite.laws import normal_density
 
 _NORMAL_ENTROPY = math.log(2 * math.pi * math.e) / 2
 

@@ -9,10 +9,11 @@ from scipy import integrate
 from scipy.special import ndtr, ndtri
 
 from nestqmc import paths
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.drawn.questions import between, several_between
-from nestqmc.suite.laws import bachelier, black, normal_density
+from nestqmc.suite.laws import bachelier, black
 
 
 def _sign(rng: np.random.Generator) -> int:

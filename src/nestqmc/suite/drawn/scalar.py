@@ -9,6 +9,7 @@ from scipy import interpolate, stats
 from scipy.special import ndtr, ndtri
 
 import nestqmc as nq
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.drawn.questions import (
@@ -29,7 +30,7 @@ from nestqmc.suite.drawn.questions import (
     smooth,
     units,
 )
-from nestqmc.suite.laws import bachelier, black, normal_density
+from nestqmc.suite.laws import bachelier, black
 
 
 def _case(

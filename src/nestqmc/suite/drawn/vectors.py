@@ -9,6 +9,7 @@ from scipy import optimize
 from scipy.special import log_ndtr, ndtr, ndtri, owens_t
 
 import nestqmc as nq
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.drawn.questions import (
@@ -24,7 +25,7 @@ from nestqmc.suite.drawn.questions import (
     several_between,
     units,
 )
-from nestqmc.suite.laws import bachelier, normal_density
+from nestqmc.suite.laws import bachelier
 
 
 class _Benefits(NamedTuple):

@@ -1,0 +1,1 @@
+"""Families of random problems, so that an estimator meets some that it was not tuned on."""

@@ -1,0 +1,1 @@
+"""Fixed cases from the literature, and those that are built to break an assumption."""
