@@ -79,9 +79,9 @@ def _calls() -> Case:
     return Case(
         numpy_calls(32),
         nq.Probability(0.2 * today),
-        0.383893,
+        0.3838932,
         1e-3,
-        exact_error=1e-5,
+        exact_error=2.1e-6,
         exact_loss=lambda s: today - _call(s, 0.08).sum(axis=1),
         source=f"{_PAPER}, section 4.2. {SAMPLED}",
     )

@@ -181,9 +181,9 @@ def _blood_samples(laplace: bool) -> Case:
     return Case(
         problem,
         nq.Expectation(np.negative),
-        10.738,
+        10.73707,
         0.02,
-        exact_error=0,
+        exact_error=2e-5,
         exact_loss=_blood_evidence,
         source=source,
     )
