@@ -5,8 +5,12 @@ from scipy import stats
 from support import SEED, SIGMAS, assert_agrees, script_json
 
 import nestqmc as nq
-from nestqmc.suite.drawn import paths, scalar
+from nestqmc.suite.drawn import indexed, log_means, paths, scalar, time_steps, vectors
 
+# Those of `suite.shapes` are left to the race: auto is not calibrated on them.
+FAMILIES = [
+    x for kind in (scalar, paths, vectors, log_means, time_steps, indexed) for x in kind.FAMILIES
+]
 QUICK = set(scalar.FAMILIES | paths.FAMILIES) - {"other laws", "long inner paths"}
 
 
@@ -25,7 +29,7 @@ def assert_honest(records):
 
 def draws(count):
     """Return families and seeds: `count` of each quick family, and one of each of the others."""
-    counts = {name: count if name in QUICK else 1 for name in nq.suite.families()}
+    counts = {name: count if name in QUICK else 1 for name in FAMILIES}
     return [(name, n * SEED + k) for name, n in counts.items() for k in range(n)]
 
 

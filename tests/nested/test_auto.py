@@ -184,7 +184,7 @@ def test_quantiles_keep_no_samples():
 
 
 def test_the_experiments_run(tmp_path):
-    options = ["--runs", 3, "--out", tmp_path, "--methods", "auto", "amlqmc"]
+    options = ["--runs", 3, "--workers", 1, "--out", tmp_path, "--methods", "auto", "amlqmc"]
     rows = script_json("experiments/calibration.py", "--problems", "put", "--loosen", 30, *options)
     assert [row["method"] for row in rows] == ["auto", "amlqmc"]
     assert all(row["ratio"] < SIGMAS for row in rows)

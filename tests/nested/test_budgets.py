@@ -228,8 +228,8 @@ def test_the_two_halves_errors_are_independent_within_one_draw():
 
 
 def test_the_experiment_runs(tmp_path):
-    options = ["--problems", "insurer", "--budgets", 10, 14, "--runs", 3, "--out", tmp_path]
-    rows = script_json("experiments/budget.py", *options)["rows"]
+    options = ["--problems", "insurer", "--budgets", 10, 14, "--runs", 3, "--workers", 1]
+    rows = script_json("experiments/budget.py", *options, "--out", tmp_path)["rows"]
     assert [row["problem"] for row in rows] == ["insurer", "insurer", "all", "all"]
     assert rows[1]["auto"] < rows[0]["uniform"]
     assert (tmp_path / "budget.png").exists()

@@ -5,7 +5,7 @@ from support import SEED, SIGMAS, assert_agrees, script_json, suite_case
 import nestqmc as nq
 from nestqmc import paths
 from nestqmc.multilevel.hierarchy import Levels
-from nestqmc.suite.fixed.paths import GAMMA, MERTON, STOCK
+from nestqmc.suite.fixed.paths import BASKET, GAMMA, MERTON, STOCK
 
 CALL, DIGITAL = paths.European(100), paths.Digital(100)
 # Clark and Cameron's example, dX₁ = dW₁ and dX₂ = X₁·dW₂: the plainest noise that does not commute.
@@ -42,7 +42,8 @@ def assert_rate(stats, beta):
     ],
 )
 def test_variance_rates(name, scheme, beta):
-    assert_rate(measure(*suite_case(name)[:2], n=10_000, scheme=scheme), beta)
+    stated = (BASKET, paths.Lookback()) if name == "basket-lookback" else suite_case(name)[:2]
+    assert_rate(measure(*stated, n=10_000, scheme=scheme), beta)
 
 
 def test_the_barriers_bridge_keeps_the_paths_close():

@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from nestqmc import _checks
+from nestqmc.execution.blas import single_threaded_blas
 from nestqmc.suite.base import Case
 from nestqmc.suite.baselines import antithetic_mlqmc, nested_sobol
 
@@ -67,14 +68,17 @@ def _registry(kind: str) -> dict[str, Any]:
 
 @functools.cache
 def _fixed(name: str) -> Case:
-    return _portable(replace(_registry("CASES")[name](), name=name), _fixed, name)
+    # A sum that is split among threads rounds differently, so workers could disagree on a case.
+    with single_threaded_blas():
+        return _portable(replace(_registry("CASES")[name](), name=name), _fixed, name)
 
 
 # A race runs all its methods on one problem before the next, and a problem may be large.
 @functools.lru_cache(maxsize=4)
 def _drawn(family: str, seed: int) -> Case:
     build, source = _registry("FAMILIES")[family]
-    drawn = build(np.random.default_rng([seed, zlib.crc32(family.encode())]))
+    with single_threaded_blas():
+        drawn = build(np.random.default_rng([seed, zlib.crc32(family.encode())]))
     return _portable(replace(drawn, name=f"{family} {seed}", source=source), _drawn, family, seed)
 
 
