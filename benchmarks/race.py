@@ -45,8 +45,6 @@ def main(args):
     ]
     budgets = [2 ** _checks.integer("--budgets", k, high=30) for k in args.budgets]
     runs, path = [], storage.writable_folder(args.out) / "race.json"
-    if args.scheduler:
-        raise ValueError("release 2.0 is unpacked on this machine, so --scheduler cannot be used")
     # The workers must stop before the release's files are removed.
     with release("2.0") as old, common.race_options(args) as options:
         methods = {"2.0": old, "auto": "auto"}
@@ -80,6 +78,7 @@ if __name__ == "__main__":
     add("--budgets", nargs="+", type=int, metavar="K", help="powers of two (default: 10 14 17 20)")
     add("--runs", type=int, help="seeds for each problem (default: 8)")
     add("--draws", type=int, help="problems from each family, new for each --seed (default: 2)")
-    common.add_run_options(parser)
+    # Release 2.0 is unpacked on this machine, where a cluster would not find it.
+    common.add_run_options(parser, scheduler=False)
     common.add_out_option(parser)
     sys.exit(common.execute(parser, main))

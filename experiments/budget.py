@@ -10,6 +10,7 @@ import numpy as np
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
+from nestqmc.suite.baselines import least_squares
 
 NAMES = ["put", "32 calls", "Giles and Haji-Ali", "insurer"]
 NAMES += ["barrier stocks", "annuity", "hedged book"]
@@ -33,7 +34,7 @@ def settings(dim, budget):
     for k in range(1, 11):
         terms = math.comb(dim + k, k)
         if k == 1 or (2 * terms <= budget and max(budget, 2**17) * terms**2 <= 2**36):
-            methods[f"regression: degree {k}"] = nq.Method(proxy=nq.Regression(k))
+            methods[f"regression: degree {k}"] = functools.partial(least_squares, degree=k)
     return methods
 
 

@@ -15,7 +15,7 @@ _REDRAW_SECONDS = 0.2
 
 
 @contextlib.contextmanager
-def reporter(progress: Progress, unit: str = " evals") -> Iterator[Callable[[float, float], None]]:
+def reporter(progress: Progress, unit: str = "evals") -> Iterator[Callable[[float, float], None]]:
     """Give the function to call with the cost spent and the cost expected."""
     if callable(progress):
         yield progress
@@ -29,7 +29,8 @@ def reporter(progress: Progress, unit: str = " evals") -> Iterator[Callable[[flo
     from tqdm.auto import tqdm
 
     delay, ended, drawing = 0 if progress else _DELAY_SECONDS, threading.Event(), threading.Lock()
-    with tqdm(unit=unit, unit_scale=True, leave=False, delay=delay, miniters=0) as bar:
+    style = {"unit": f" {unit}", "unit_scale": unit == "evals"}
+    with tqdm(**style, leave=False, delay=delay, miniters=0) as bar:
 
         def advance(spent: float, expected: float) -> None:
             with drawing:

@@ -5,6 +5,7 @@ import functools
 import inspect
 import itertools
 import math
+import pickle
 import time
 import traceback
 import warnings
@@ -39,7 +40,7 @@ _WRONG = 3.5
 
 
 def error_curves(
-    cases: "Case | str | Iterable[Case | str]",
+    cases: "Case | str | Iterable[Case | str] | Mapping[str, Case | str]",
     methods: Mapping[str, Estimator] | Iterable[str] = ("auto",),
     *,
     budgets: float | Iterable[float] | None = None,
@@ -57,6 +58,7 @@ def error_curves(
     ----------
     cases : Case or str, or a list of them
         Cases, or names from `nestqmc.suite`. A family's name draws a new problem for each seed.
+        A dict gives them other labels.
     methods : dict, or list of presets' names
         Labels, each with a preset's name, a `Method`, or a function
         ``f(problem, quantity, budget, seed)`` that returns a number or a `Result`. Errors are also
@@ -105,7 +107,7 @@ def error_curves(
         for budget, tolerance in requests
         for label, estimator in estimators.items()
     ]
-    with reporter(progress, " runs") as report, contextlib.ExitStack() as stack:
+    with reporter(progress, "runs") as report, contextlib.ExitStack() as stack:
         if executor is None and workers > 1:
             executor = stack.enter_context(processes(workers))
         report(0, len(trials))
@@ -127,16 +129,17 @@ def error_curves(
 
 @contextlib.contextmanager
 def processes(count: int) -> Iterator[futures.Executor]:
-    """Give a pool of processes that can run lambdas, and that an error stops at once."""
+    """Give a pool of processes that can run lambdas, and that stops at once on leaving."""
     import loky
 
     pool = loky.ProcessPoolExecutor(count)
     try:
         yield pool
-    except BaseException:
+    except pickle.PicklingError as error:
+        advice = "a method or a case holds something that cannot be copied to another process"
+        raise ValueError(f"{advice}; race it with one worker") from error
+    finally:
         pool.shutdown(kill_workers=True)
-        raise
-    pool.shutdown()
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -190,17 +193,17 @@ def _cases(cases: Any) -> "dict[str, Case | str]":
     """Return the cases by their labels. The suite's are built only where they are run."""
     from nestqmc import suite
 
-    if isinstance(cases, Mapping):
-        raise TypeError("cases must be a list; give each Case its label as name=")
+    labels = list(cases) if isinstance(cases, Mapping) else []
     found: dict[str, Case | str] = {}
-    for number, case in enumerate(_listed("cases", cases), start=1):
+    for k, case in enumerate(_listed("cases", cases.values() if labels else cases)):
         _checks.instance("a case", case, str, suite.Case)
         if isinstance(case, str):
             known = suite.names() + suite.families()
             name = _checks.choice("case or family", case, known, listed=None)
         else:
             check_problem(case.problem)
-            name = case.name or f"case {number}"
+            name = case.name or f"case {k + 1}"
+        name = str(labels[k]) if labels else name
         if name in found:
             raise ValueError(f"two cases are named {name!r}")
         found[name] = case

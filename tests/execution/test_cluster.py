@@ -85,10 +85,10 @@ def test_the_command_on_a_scheduler(client, tmp_path, capsys):
     assert outputs[0] == outputs[1]
 
 
-def test_an_experiment_sends_its_own_problems_to_the_workers(client, tmp_path):
+def test_a_race_gives_the_same_figures_on_a_scheduler(client, tmp_path):
     options = ["--problems", "tiny scale", "--runs", 2, "--out", tmp_path]
     local, remote = (
         script_json("experiments/calibration.py", *options, *where)
-        for where in ([], ["--scheduler", client.scheduler.address])
+        for where in (["--workers", 1], ["--scheduler", client.scheduler.address])
     )
     assert local == remote

@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import subprocess
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from support import ROOT, SEED, SIGMAS, assert_mean, never_sampled, python, scri
 
 import nestqmc as nq
 from nestqmc import suite
-from nestqmc.suite.baselines import plug_in
+from nestqmc.suite.baselines import least_squares, plug_in
 
 LINE = suite.Case(nq.models.gaussian(1), nq.ValueAtRisk(ndtr(2)), 2, 0.5, name="line")
 UNSAMPLED = suite.Case(never_sampled(), nq.Probability(0), 0.5)
@@ -96,7 +97,6 @@ def test_an_unknown_name_gets_all_the_choices(call, choices):
         ({"methods": {"mine": suite.nested_sobol}, "tolerances": 1}, "rmse="),
         ({"cases": [never_sampled()]}, "a case must be"),
         ({"cases": [suite.Case(None, None, 0)]}, "problem must be"),
-        ({"cases": {"mine": UNSAMPLED}}, "name="),
         ({"cases": [LINE, LINE]}, "two cases are named 'line'"),
     ],
 )
@@ -121,8 +121,10 @@ def test_the_figures_are_what_they_say():
 
 
 def test_totals_are_geometric_means_and_a_rough_answer_widens_the_intervals():
-    rough = replace(LINE, exact=2.5, exact_error=0.3, name="rough")
-    curves = nq.error_curves([LINE, rough], {"a": off_by(0.1, stated=0.01)}, budgets=1, seeds=1)
+    rough = replace(LINE, exact=2.5, exact_error=0.3)
+    curves = nq.error_curves(
+        {"line": LINE, "rough": rough}, {"a": off_by(0.1, stated=0.01)}, budgets=1, seeds=1
+    )
     assert [(row["wrong"], row["coverage"]) for row in curves.rows] == [(1, 0), (0, 1)]
     assert curves.totals[0]["relative_rmse"] == pytest.approx(math.sqrt(0.05 * 0.16))
     assert "rough: an RMSE is near the exact value's error" in str(curves)
@@ -193,6 +195,12 @@ def test_workers_change_no_figure_and_take_lambdas():
     assert without_times(shared)[::2] == without_times(alone)[::2]
     assert os.getpid() not in [run["value"] for run in shared.runs]
     assert told == [(k, 16) for k in range(17)]
+
+
+def test_what_cannot_reach_the_workers_is_named_as_the_cause():
+    lock = threading.Lock()
+    with pytest.raises(ValueError, match="race it with one worker"):
+        nq.error_curves("put", {"a": lambda *_: lock.locked()}, budgets=1, seeds=1, workers=2)
 
 
 def test_a_race_is_shown_saved_and_opened(tmp_path):
@@ -272,6 +280,13 @@ def test_the_baselines_take_every_form_within_their_budget(name):
     for row in nq.error_curves(name, methods, budgets=2**18, seeds=[SEED]).rows:
         assert 0.9 * 2**18 < row["cost"] <= 2**18
         assert row["relative_rmse"] < 0.3
+
+
+def test_least_squares_is_exact_on_a_polynomial_of_its_degree():
+    square = nq.NestedProblem(outer_dim=1, inner_dim=1, loss=lambda s, z: s**2 + 0 * z[..., 0])
+    low, right = (least_squares(square, nq.ValueAtRisk(0.9), 2**13, SEED, degree=k) for k in (1, 2))
+    assert right == pytest.approx(ndtri(0.95) ** 2, rel=1e-4)
+    assert low == pytest.approx(1, abs=0.05)
 
 
 def test_the_baselines_take_a_log_mean():

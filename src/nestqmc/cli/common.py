@@ -20,11 +20,13 @@ from nestqmc.nested.method import PRESETS
 from nestqmc.racing import processes
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
-    """Add --seed, --workers, --scheduler and --json."""
+def add_run_options(parser: argparse.ArgumentParser, scheduler: bool = True) -> None:
+    """Add --seed, --workers, --json and, unless told otherwise, --scheduler."""
     parser.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
     parser.add_argument("--workers", type=int, help="cores to use (default: all)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    parser.set_defaults(scheduler=None)
+    if scheduler:
+        parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     parser.add_argument("--json", action="store_true", help="print one JSON document, not a table")
 
 

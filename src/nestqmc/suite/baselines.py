@@ -9,10 +9,15 @@ from scipy.special import logsumexp
 import nestqmc as nq
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.nested.parts.regression import basis
 from nestqmc.nested.problem import losses, scenarios
+from nestqmc.samplers import Sobol, streams
+from nestqmc.samplers.base import point_sets
 
 # Coordinates in one call of the loss: 32 MB of normals.
 _TILE = 2**22
+# Rows of a design matrix at a time.
+_ROWS = 2**12
 # With fewer scenarios than this, a level would estimate nothing about a tail.
 _FEWEST_SCENARIOS = 4
 
@@ -63,6 +68,26 @@ def antithetic_mlqmc(problem: nq.NestedProblem, quantity: Any, budget: float, se
     return plug_in(quantity, np.concatenate(values), np.concatenate(weights))
 
 
+def least_squares(
+    problem: nq.NestedProblem, quantity: Any, budget: int, seed: int, *, degree: int
+) -> float:
+    """Fit a polynomial in the outer normals to one sample in each scenario, on joint Sobol' points.
+
+    The budget is a power of two, and X one number. This is `nestqmc.Regression` without the trial
+    calls and the error bar, and with a larger pool, so that it is the stronger rival.
+    """
+    dim, key = problem.outer_dim, streams.keys(streams.address(seed, "regression"), 1)
+    gram = moments = np.zeros(())
+    for start in range(0, budget, n := min(budget, _ROWS)):
+        y, z = np.hsplit(point_sets(Sobol(), key, start, n, dim + problem.inner_dim)[0], [dim])
+        design, x = basis(y, degree), losses(problem, scenarios(problem, y), z[:, None])[:, 0]
+        gram, moments = gram + design @ design.T, moments + design @ x
+    coefficients = np.linalg.lstsq(gram, moments)[0]
+    pool = Sobol().normal(1, max(2**20 >> (dim - 1).bit_length(), 2**17), dim, seed=seed)[0]
+    h = [coefficients @ basis(y, degree) for y in np.split(pool, len(pool) // _ROWS)]
+    return plug_in(quantity, np.concatenate(h))
+
+
 def plug_in(quantity: Any, g: Array, weights: Array | None = None) -> float:
     """Return a quantity of the discrete law on `g`. The weights sum to 1, and may be negative."""
     weights = np.full(len(g), 1 / len(g)) if weights is None else weights
@@ -105,7 +130,7 @@ def _inner_means(
     groups: int,
 ) -> Array:
     """Spend a budget on scenarios of `size` points each, and average them in consecutive groups."""
-    n, sobol, dim = int(budget // (size * steps)), nq.samplers.Sobol(), problem.inner_dim * steps
+    n, sobol, dim = int(budget // (size * steps)), Sobol(), problem.inner_dim * steps
     if n < _FEWEST_SCENARIOS:
         raise ValueError(f"the budget leaves under {_FEWEST_SCENARIOS} scenarios of {size} points")
     y = sobol.normal(1, 1 << (n - 1).bit_length(), problem.outer_dim, seed=rng)[0, :n]
