@@ -51,7 +51,7 @@ def best_runs(name, budgets, options):
         for key in BASELINES:
             own = [x for x in tried if x[0]["method"].startswith(key)]
             best, runs = min(own, key=lambda x: x[0]["rmse"])
-            label = {"method": key, "budget": budget}
+            label = {"method": key, "budget": budget, "cost": budget}
             label["setting"] = f"{best['method'].partition(': ')[2]} on {best['budget']}"
             yield from (run | label for run in runs if run["method"] == best["method"])
 

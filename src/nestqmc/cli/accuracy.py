@@ -39,6 +39,8 @@ def study(args: argparse.Namespace, name: str, case: "Case") -> int:
     runs, found = [], {method: list[dict[str, Any]]() for method in methods}
     with common.race_options(args) as options:
         stem = storage.writable_folder(args.out) / name
+        # Loads the kernels in the workers before any timing.
+        error_curves(case, tolerances=tolerances[0] / case.rmse, budgets=2**16, **options)
         for method, points in found.items():
             for rmse in tolerances:
                 # No method's cost grows more slowly than 1 / rmse.

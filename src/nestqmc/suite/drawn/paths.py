@@ -201,20 +201,6 @@ def heston_call(
     rho: float,
 ) -> float:
     """Return Heston's price at a zero rate, by Lewis's Fourier integral."""
-    return _lewis(spot, strike, maturity, start, speed, level, noise, rho)[0]
-
-
-def _lewis(
-    spot: float,
-    strike: float,
-    maturity: float,
-    start: float,
-    speed: float,
-    level: float,
-    noise: float,
-    rho: float,
-) -> tuple[float, float]:
-    """Return the price of Heston's call, and the error of its quadrature."""
 
     def integrand(u: float) -> float:
         b = speed - rho * noise * (0.5 + 1j * u)
@@ -224,9 +210,8 @@ def _lewis(
         exponent = (constant + start * (b - d) * (1 - decay) / (1 - g * decay)) / noise**2
         return np.exp(1j * u * math.log(spot / strike) + exponent).real / (u * u + 0.25)
 
-    integral, error = integrate.quad(integrand, 0, np.inf, limit=1000)
-    scale = math.sqrt(spot * strike) / math.pi
-    return spot - scale * integral, scale * error
+    integral = integrate.quad(integrand, 0, np.inf, limit=1000)[0]
+    return spot - math.sqrt(spot * strike) / math.pi * integral
 
 
 def _heston(rng: np.random.Generator) -> Case:
@@ -247,9 +232,9 @@ def _heston(rng: np.random.Generator) -> Case:
     process = paths.SDE(
         initial=[spot, start], drift=drift, diffusion=diffusion, correlation=rho, maturity=maturity
     )
-    exact, error = _lewis(spot, strike, maturity, start, speed, level, noise, rho)
+    exact = heston_call(spot, strike, maturity, start, speed, level, noise, rho)
     payoff = paths.European(strike, weights=[1, 0], put=put)
-    return _case(rng, process, payoff, exact - put * (spot - strike), (0.015, 0.08), error)
+    return _case(rng, process, payoff, exact - put * (spot - strike), (0.015, 0.08))
 
 
 def _greeks(rng: np.random.Generator) -> Case:
