@@ -46,8 +46,9 @@ def inner_error(case, y, rng, normals):
         coarse = problem.loss(s, z.reshape(1, m, 64, 4, -1).sum(axis=3) / 2)[0] - g
         bias = 1.5 * abs((x - coarse).mean(axis=0))
     x = np.expm1(x) if problem.log else x
-    # A rare payoff may be missed altogether, and a spline is exact only to a few digits.
-    slack = 1e-12 * abs(g) + 1e-3 * case.rmse * (not isinstance(case.quantity, nq.Probability))
+    # All m samples may miss a rare outcome, whose size is taken to be the range of g.
+    others = exact_g(case, rng.standard_normal((200, len(y))))
+    slack = 1e-12 * abs(g) + SIGMAS**2 * np.ptp(others, axis=0) / m
     return np.max(abs(x.mean(axis=0)) / (allowance(x) + bias + slack + 1e-300))
 
 

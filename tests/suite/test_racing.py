@@ -272,14 +272,25 @@ def test_a_baseline_is_unbiased_for_its_finest_inner_size(baseline, finest):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["put", "weighted table with flags", "Euler call", "desk contribution", "two treatments"],
+    ("name", "bias"),
+    [
+        ("put", 0.03),
+        ("weighted table with flags", 0.01),
+        ("Euler call", 0.25),
+        ("desk contribution", 0.01),
+        ("two treatments", 0.01),
+    ],
 )
-def test_the_baselines_take_every_form_within_their_budget(name):
+def test_the_baselines_take_every_form_within_their_budget(name, bias):
     methods = {"nested": suite.nested_sobol, "MLQMC": suite.antithetic_mlqmc}
-    for row in nq.error_curves(name, methods, budgets=2**18, seeds=[SEED]).rows:
-        assert 0.9 * 2**18 < row["cost"] <= 2**18
-        assert row["relative_rmse"] < 0.3
+    runs = nq.error_curves(
+        name, methods, budgets=2**16, seeds=range(20 * SEED, 20 * SEED + 20)
+    ).runs
+    assert all(0.9 * 2**16 < run["cost"] <= 2**16 for run in runs)
+    for first in (0, 1):
+        errors = np.array([run["value"] / run["exact"] - 1 for run in runs[first::2]])
+        # Inner means of only 16 to 64 points leave some bias, which is largest with time steps.
+        assert abs(errors.mean()) < SIGMAS * errors.std(ddof=1) / math.sqrt(20) + bias
 
 
 def test_least_squares_is_exact_on_a_polynomial_of_its_degree():
