@@ -28,7 +28,7 @@ COLUMNS = {
 def settings(dim, budget):
     """Return auto, and the baselines under every setting that is worth its time."""
     methods = {"auto": "auto"}
-    for size in (2**k for k in range(13) if 16 <= budget >> k <= 2**17):
+    for size in (2**k for k in range(13) if 16 <= budget >> k <= max(2**17, budget >> 12)):
         nested = functools.partial(nq.suite.nested_sobol, inner_size=size)
         methods[f"uniform: {size} inner points"] = nested
     for k in range(1, 11):
