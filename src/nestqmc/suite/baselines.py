@@ -11,6 +11,7 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.nested.parts.regression import basis
 from nestqmc.nested.problem import losses, scenarios
+from nestqmc.nested.quantities import outcomes
 from nestqmc.samplers import Sobol, streams
 from nestqmc.samplers.base import point_sets
 
@@ -92,7 +93,7 @@ def plug_in(quantity: Any, g: Array, weights: Array | None = None) -> float:
     """Return a quantity of the discrete law on `g`. The weights sum to 1, and may be negative."""
     weights = np.full(len(g), 1 / len(g)) if weights is None else weights
     if isinstance(quantity, nq.Expectation):
-        return float(weights @ quantity.f(g.copy()))
+        return float(weights @ outcomes(quantity, g))
     total = g.reshape(len(g), -1).sum(axis=1)
     if isinstance(quantity, nq.Probability):
         return float(weights @ (total > quantity.threshold))
