@@ -14,7 +14,8 @@ PUBLISHED = {
     for problem in ("put", "Giles and Haji-Ali")
     for here, there in (("", ", probability"), (", VaR", ""), (", ES", ", ES"))
 }
-USUAL = [*stress.CASES, *PUBLISHED]
+# Those on which auto converges. It often stops with the error of the checked root's own function.
+USUAL = [name for name in (*stress.CASES, *PUBLISHED) if name != "checked root"]
 
 
 def main(args):
