@@ -15,8 +15,8 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite import laws
 from nestqmc.suite.base import Case
+from nestqmc.suite.drawn.questions import Function
 
-Function = Callable[[Array], Array]
 # A problem, and its g as a function of the outer normals.
 Stated = tuple[nq.NestedProblem, Function]
 

@@ -12,11 +12,9 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite import laws
 from nestqmc.suite.base import Case
-from nestqmc.suite.drawn.questions import between
+from nestqmc.suite.drawn.questions import Function, between
 from nestqmc.suite.laws import REACH, Solved, black
 from nestqmc.suite.shapes.risk_factors import on_an_index
-
-Function = Callable[[Array], Array]
 
 
 def _step_back(
