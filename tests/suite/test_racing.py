@@ -56,6 +56,13 @@ def test_a_drawn_scenario_is_seldom_g_itself():
     assert sum(x.scenario(np.zeros((1, x.outer_dim))).size == 1 for x in narrowed) < 12
 
 
+def test_a_cases_loss_is_vetted_and_charged_as_a_users_would_be():
+    problem, quantity, _ = suite_case("insurer")
+    own = replace(problem, loss=lambda s, z: problem.loss(s, z))
+    ours, theirs = (nq.estimate(x, quantity, max_cost=2000, seed=SEED) for x in (problem, own))
+    assert (ours.value, ours.cost) == (theirs.value, theirs.cost)
+
+
 def test_a_seed_draws_one_problem_and_a_case_travels_by_name():
     first = suite.draw("tables", 3)
     assert len({suite.draw("tables", seed).exact for seed in range(4, 10)} | {first.exact}) == 7
@@ -291,6 +298,16 @@ def test_the_baselines_take_every_form_within_their_budget(name, bias):
         errors = np.array([run["value"] / run["exact"] - 1 for run in runs[first::2]])
         # Inner means of only 16 to 64 points leave some bias, which is largest with time steps.
         assert abs(errors.mean()) < SIGMAS * errors.std(ddof=1) / math.sqrt(20) + bias
+
+
+@pytest.mark.parametrize(
+    ("baseline", "scenarios"), [(suite.nested_sobol, 512), (suite.antithetic_mlqmc, 819)]
+)
+def test_a_baseline_is_far_better_than_independent_scenarios_would_be(baseline, scenarios):
+    mean, seeds = nq.Expectation(lambda g: g), range(40 * SEED, 40 * SEED + 40)
+    errors = [baseline(nq.models.gaussian(1), mean, 2**14, seed) for seed in seeds]
+    # Independent scenarios on the first level would err by at least 1 / √n.
+    assert np.sqrt(np.mean(np.square(errors))) < 0.4 / math.sqrt(scenarios)
 
 
 def test_least_squares_is_exact_on_a_polynomial_of_its_degree():
