@@ -186,8 +186,13 @@ def first_not_finite(values: Array) -> tuple[int, ...]:
 
 def not_finite(name: str, **inputs: Array) -> NotFiniteError:
     """Return the error for a function that gave NaN or infinity for these inputs."""
-    shown = " and ".join(f"{label} = {_brief(x)}" for label, x in inputs.items())
-    return NotFiniteError(f"{name} returned NaN or infinity", shown and f", for {shown}")
+    return NotFiniteError(f"{name} returned NaN or infinity", shown(**inputs))
+
+
+def shown(**inputs: Array) -> str:
+    """Return the end of a sentence that tells a function's inputs."""
+    text = " and ".join(f"{label} = {_brief(x)}" for label, x in inputs.items())
+    return text and f", for {text}"
 
 
 def _brief(value: Array) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.jobs.base import Job
+from nestqmc.jobs.proxy import ProxyJob
 from nestqmc.multilevel.loop import out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
@@ -33,6 +34,8 @@ def _run(
     session: Session, job: Job, tolerance: Tolerance, store: Checkpoint | None, seed: int | None
 ) -> list[Result]:
     job.prepare(session)
+    if isinstance(job, ProxyJob) and not (store and store.holds_plans):
+        return job.estimate(session, tolerance, store, seed)
     if store is None:
         plan = job.fit(session, tolerance)
     else:

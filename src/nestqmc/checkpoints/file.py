@@ -1,7 +1,8 @@
 """The checkpoint file, and when it is written.
 
 Drivers are pure functions of the sums, and samples of the plan and their address. So the seed, the
-plan and the sums are all that a run needs to end with the same bits.
+plan and the sums are all that a run needs to end with the same bits. A run with a proxy of the whole
+model keeps its store instead, as `stores` describes.
 """
 
 import contextlib
@@ -9,7 +10,7 @@ import hashlib
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,9 @@ from nestqmc.checkpoints import records
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.session import Session
 
-FORMAT, _VERSION = "nestqmc checkpoint", 2
+FORMAT, _VERSION = "nestqmc checkpoint", 3
+# A file whose runs have plans, and no stores, is written as this version.
+_WITH_PLANS = 2
 _SECONDS_BETWEEN_SAVES = 2.0
 # A large plan or a slow disk lengthens the wait, so that saving takes at most this share of a run.
 _SAVING_SHARE = 0.1
@@ -33,6 +36,7 @@ class Checkpoint:
     slot: str = "main"
     _content: dict[str, Any] = field(default_factory=dict)
     _session: Session | None = None
+    _recorder: Callable[[], dict[str, Any]] | None = None
     _saved_digest: str = ""
     _due: float = -math.inf
     _failing: bool = False
@@ -55,7 +59,7 @@ class Checkpoint:
                 f"the checkpoint {self.path} is damaged: wrong checksum for version {version}"
             )
         # A version-1 file's runs stay as they are until each is opened.
-        self._content = content if version == _VERSION else self._content | {"version_1": content}
+        self._content = content if version > 1 else self._content | {"version_1": content}
         self._saved_digest = digest
 
     @property
@@ -72,6 +76,20 @@ class Checkpoint:
     def run(self) -> dict[str, Any] | None:
         """The record of this slot's run, if it has been begun."""
         return self._content["runs"].get(self.slot)
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """The records of all the file's runs."""
+        return list(self._content["runs"].values())
+
+    @property
+    def holds_plans(self) -> bool:
+        """Whether the file was begun by a run that has a plan."""
+        return bool(self.problem or self.version_1)
+
+    def keep(self, session: Session, recorder: Callable[[], dict[str, Any]]) -> None:
+        """Save what `recorder` returns as this slot's run, while a session progresses."""
+        self._recorder, self._opened, session.on_change = recorder, True, self._save_if_due
 
     def costs_of_parts(self) -> dict[int, float]:
         """Return what has been spent in each of this run's parts that has been begun."""
@@ -97,7 +115,10 @@ class Checkpoint:
 
     def verify(self, identity: Mapping[str, Fingerprint], seed: int | None) -> None:
         """Refuse the file of another problem, quantity, method or seed."""
-        run, runs = self.run, self._content["runs"].values()
+        run, runs = self.run, self.runs
+        if "problem" in identity and any("store" in other for other in runs):
+            same = all(identity["method"].matches(other["method"]) for other in runs)
+            raise self.refusal("problem" if same else "method")
         for what, same in {
             "problem": not self.problem or identity["problem"].matches(self.problem),
             "quantity": not run or identity["quantity"].matches(run["quantity"]),
@@ -143,6 +164,8 @@ class Checkpoint:
             self._save()
 
     def _record(self) -> None:
+        if self._recorder:
+            self._content["runs"][self.slot] = self._recorder()
         if (session := self._session) and (run := self.run):
             run["stages"] = {name: records.encode_stage(x) for name, x in session.stages.items()}
             journals = list(session.journals.items())
@@ -152,9 +175,10 @@ class Checkpoint:
         """Replace the file in one step. A failure costs the run nothing."""
         started = time.monotonic()
         self._record()
+        version = _WITH_PLANS if self.holds_plans else _VERSION
         try:
-            if (digest := _digest(self._content, _VERSION)) != self._saved_digest:
-                document = {"format": FORMAT, "version": _VERSION, "sha256": digest}
+            if (digest := _digest(self._content, version)) != self._saved_digest:
+                document = {"format": FORMAT, "version": version, "sha256": digest}
                 storage.write_atomically(self.path, json.dumps(document | self._content) + "\n")
             self._saved_digest, self._failing = digest, False
         except OSError as error:

@@ -73,13 +73,18 @@ def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fi
     pace = Pace(workers.paces["cost"].seconds(_ROWS * _POINTS))
     jobs = ((number, 1) for number in range(_CALLS))
     values = workers.map(functools.partial(_losses, problem), jobs, _CALLS, pace)
+    return Fingerprint(nested_fields(problem), {"loss": np.concatenate(list(values))}, random)
+
+
+def nested_fields(problem: NestedProblem) -> dict[str, Any]:
+    """Return what identifies a nested problem, but for its functions."""
     fields: dict[str, Any] = {"outer_dim": problem.outer_dim, "inner_dim": problem.inner_dim}
     fields |= {x: getattr(problem, x) for x in ("outputs", "log", "steps") if getattr(problem, x)}
     if isinstance(problem.loss, CompiledLoss):
         fields["inputs"] = problem.loss.digest
     if table := table_of(problem):
         fields["table"] = table.digest
-    return Fingerprint(fields, {"loss": np.concatenate(list(values))}, random)
+    return fields
 
 
 def _losses(problem: NestedProblem, number: int) -> Array:

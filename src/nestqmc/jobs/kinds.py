@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from nestqmc.jobs.base import Job
 from nestqmc.jobs.levels import HierarchyJob, IndexedJob, LevelsJob, PathJob
 from nestqmc.jobs.nested import NestedJob
+from nestqmc.jobs.proxy import ProxyJob, takes_whole_proxy
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import shares_samples, takes_proxy
@@ -18,6 +19,8 @@ def jobs_for(problem: object, quantities: Sequence[object], method: object) -> l
     check_problem(problem)
     if not isinstance(problem, NestedProblem):
         return [levels_job(problem, quantity, method) for quantity in quantities]
+    if takes_whole_proxy(problem, method):
+        return [ProxyJob(problem, quantities, method)]
     sharing = shares_samples(method) and takes_proxy(problem)
     groups: list[list[object]] = []
     for quantity in quantities:

@@ -1,8 +1,9 @@
 """What a run returns."""
 
+import enum
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,34 @@ _FURTHER_COLUMNS = (
     *("std_error", "bias", "converged", "cost", "missable", "missable_in_tail"),
     *("seed", "method", "message"),
 )
-_FORMAT, _VERSION = "nestqmc result", 3
-# A result without indices is saved as this version, which has no place for them.
-_WITHOUT_INDICES = 2
+_FORMAT, _VERSION = "nestqmc result", 4
+# A result is saved as the earliest version that holds it: without notes, and without indices too.
+_WITHOUT_NOTES, _WITHOUT_INDICES = 3, 2
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended without reaching its tolerance."""
+    """A run ended without reaching its tolerance, or doubts its error bar."""
+
+
+class Status(enum.StrEnum):
+    """How a run ended.
+
+    Attributes
+    ----------
+    CONVERGED
+        It met its tolerance, or spent its budget if it had none, and trusts its error bar.
+    OUT_OF_BUDGET
+        `max_cost` stopped it short of its tolerance.
+    STALLED
+        It stopped short of its tolerance, since more samples would not have met it.
+    DOUBTFUL
+        Its error may be far larger than it states.
+    """
+
+    CONVERGED = "converged"
+    OUT_OF_BUDGET = "out of budget"
+    STALLED = "stalled"
+    DOUBTFUL = "doubtful"
 
 
 @dataclass(frozen=True)
@@ -63,7 +85,10 @@ class Result:
     std_error, bias : float
         Its standard error, and the estimated size of its bias.
     converged : bool
-        Whether the tolerance was met. If not, `message` says why and what to change.
+        Whether the tolerance was met, with an error bar that is not in doubt. If not, `message`
+        says why and what to change.
+    status : Status
+        The same, with the kind of failure.
     message : str
         Empty after a converged run, unless its bias is unknown.
     cost : float
@@ -83,6 +108,8 @@ class Result:
     missable, missable_in_tail : float
         An outcome that is less likely than this could have been missed altogether: anywhere, and
         if it lies in a tail of the normals, which a pilot searches. 1 where that is not known.
+    notes : tuple of str
+        What a proxy's run adds to `explain`.
     """
 
     value: float
@@ -98,9 +125,16 @@ class Result:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     missable: float = 1.0
     missable_in_tail: float = 1.0
+    status: Status = Status.CONVERGED
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
+        status = Status.CONVERGED if self.converged else Status(self.status)
+        if not self.converged and status is Status.CONVERGED:
+            # Files before version 4, and the multilevel drivers, give only a message.
+            status = Status.OUT_OF_BUDGET if "max_cost" in self.message else Status.STALLED
+        object.__setattr__(self, "status", status)
 
     @property
     def rmse(self) -> float:
@@ -116,13 +150,33 @@ class Result:
             return self.bounds
         return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
 
+    def explain(self) -> str:
+        """Return a few lines on how the run ended, where its cost went, and what limits its error."""
+        ending = f"Status: {self.status}{': ' * bool(self.message)}{self.message}."
+        return "\n".join([ending, *(self.notes or self._level_notes()), *self._blind_spot()])
+
+    def _level_notes(self) -> list[str]:
+        if not self.levels:
+            return []
+        dearest = max(self.levels, key=lambda row: row.cost)
+        noisiest = max(self.levels, key=lambda row: row.std_error)
+        limit = f"the variance on level {noisiest.index or noisiest.level}"
+        return [
+            f"Cost: {sum(row.cost for row in self.levels):.3g} of {self.cost:.3g} went to the levels "
+            f"in the table, and most of that to level {dearest.index or dearest.level}.",
+            f"Error: most of it is from {'the bias' if self.bias > self.std_error else limit}.",
+        ]
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON."""
         content = _spell_out(asdict(self))
         for row in content["levels"]:
             if not row["index"]:
                 del row["index"]
-        version = _VERSION if any(row.index for row in self.levels) else _WITHOUT_INDICES
+        version = _VERSION
+        if not self.notes and self.status is replace(self, status=Status.CONVERGED).status:
+            del content["notes"], content["status"]
+            version = _WITHOUT_NOTES if any(row.index for row in self.levels) else _WITHOUT_INDICES
         storage.write_document(Path(path), _FORMAT, version, content)
 
     @classmethod
@@ -133,6 +187,8 @@ class Result:
             levels = tuple(map(_level, content.pop("levels")))
             low, high = map(float, content.pop("bounds"))
             texts = {name: content.pop(name) for name in ("message", "method", "converged")}
+            texts["status"] = Status(content.pop("status", Status.CONVERGED))
+            texts["notes"] = tuple(map(str, content.pop("notes", ())))
             return cls(**_numbers(content), **texts, levels=levels, bounds=(low, high))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the result {path} is damaged: {error!r}") from None

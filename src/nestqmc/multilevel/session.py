@@ -114,10 +114,14 @@ class Session:
     @contextlib.contextmanager
     def sharing(self, stage: str, ahead: float) -> Iterator[None]:
         """Send the evaluations for a stage's next table to the workers. `ahead` is yet to come."""
-        self._beyond = _NEXT_ROUND * (self.spent + ahead)
-        self._expected = self.spent + ahead + self._beyond
+        self.expect(ahead)
         with leading(self._lead(stage)):
             yield
+
+    def expect(self, ahead: float) -> None:
+        """Tell the progress bar that this much is about to be spent, and that more may follow."""
+        self._beyond = _NEXT_ROUND * (self.spent + ahead)
+        self._expected = self.spent + ahead + self._beyond
 
     def keep(self, stage: str, tables: Sequence[Array], cost: float) -> None:
         """Add tables of samples to a stage."""

@@ -180,10 +180,12 @@ def unpacked(s: Array) -> Any:
     return s.copy()
 
 
-def losses(problem: NestedProblem, s: Array, z: Array, *, checked: bool = True) -> Array:
-    """Return samples of X, or of its logarithm."""
-    each = output_shape(problem)
-    return evaluate("loss", problem.loss, s, z, checked=checked, each=each, log=problem.log)
+def losses(
+    problem: NestedProblem, s: Array, z: Array, *, checked: bool = True, finite: Array | None = None
+) -> Array:
+    """Return samples of X, or of its logarithm. `finite` marks the only ones that must be so."""
+    options: dict[str, Any] = {"each": output_shape(problem), "log": problem.log, "finite": finite}
+    return evaluate("loss", problem.loss, s, z, checked=checked, **options)
 
 
 def evaluate(
@@ -195,6 +197,7 @@ def evaluate(
     checked: bool = True,
     each: tuple[int, ...] = (),
     log: bool = False,
+    finite: Array | None = None,
 ) -> Array:
     """Call the user's "loss" or "gradient", and unless told otherwise check what it returns.
 
@@ -216,6 +219,7 @@ def evaluate(
         )
     x = _checks.returned(name, x, shape)
     tested = np.maximum(x, 0) if log else x
+    tested = tested if finite is None else np.where(finite, tested, 0)
     flat = tested.ravel("K")
     # A sum of squares is the quickest pass that any NaN or infinity spoils, but it may overflow.
     if not math.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():

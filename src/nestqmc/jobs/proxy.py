@@ -1,0 +1,87 @@
+"""A scalar problem or a table, estimated with a proxy of the whole model."""
+
+import functools
+from dataclasses import replace
+
+from nestqmc import _checks
+from nestqmc.checkpoints.file import Checkpoint
+from nestqmc.checkpoints.stores import open_store, run_record
+from nestqmc.jobs.nested import NestedJob
+from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
+from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.store import Store
+from nestqmc.nested.estimator.strategy import LEAST_BUDGET, Strategy
+from nestqmc.nested.estimator.verdicts import result_of
+from nestqmc.nested.method import Auto, Method, as_method
+from nestqmc.nested.parts.inner_importance import InnerImportance
+from nestqmc.nested.parts.proxy.plan import Proxy
+from nestqmc.nested.problem import NestedProblem, is_plain
+from nestqmc.nested.quantities import bounds_of
+from nestqmc.nested.shortcut import shortcut_of
+from nestqmc.samplers import GPCA, streams
+
+
+def takes_whole_proxy(problem: NestedProblem, method: object) -> bool:
+    """Say whether a problem and a method make a `ProxyJob`."""
+    parts = as_method(method)
+    if isinstance(parts, Auto):
+        return is_plain(problem) and not shortcut_of(problem)
+    return is_plain(problem) and isinstance(parts.proxy, Proxy)
+
+
+class ProxyJob(NestedJob):
+    """Runs by `estimate`. The steps that it inherits serve checkpoints of versions 1 and 2."""
+
+    def least_budget(self) -> int:
+        """Return the least budget that buys an estimate with an error bar."""
+        return LEAST_BUDGET
+
+    def estimate(
+        self, session: Session, tolerance: Tolerance, file: Checkpoint | None, seed: int | None
+    ) -> list[Result]:
+        """Return every quantity's result. `seed` is the one that the user fixed, if any."""
+        evaluator = Evaluator(session, self.model, self.parts.inner)
+        stated = self.model, self.quantities, self.method
+        store = open_store(file, session, evaluator, *stated, seed) if file else None
+        if store is None:
+            store = Store(evaluator.features(streams.address(session.seed, "features")), session.spent)
+        session.spent = store.cost
+        results: list[Result] = []
+        if file:
+            file.keep(session, functools.partial(run_record, *stated, session.seed, store, results))
+
+        strategy = Strategy(store, evaluator, self.quantities, self.parts, tolerance, session.seed)
+        with _checks.locating("on level 0"):
+            while strategy.ask(session.left):
+                session.expect(session.left if tolerance.is_open else store.awaited())
+                evaluator.evaluate(store)
+
+        if store.failure:
+            _checks.warn(
+                f"far out in the tails, {store.failure}. The run went on without those samples, "
+                "and could have missed a rare outcome there"
+            )
+        for number, quantity in enumerate(self.quantities):
+            if not store.finished():
+                results.append(nothing_affordable(session))
+                continue
+            result = result_of(store, number, tolerance, out_of_budget(session))
+            described = {"method": self._described(store), "bounds": bounds_of(quantity)}
+            results.append(replace(result, **described, seed=session.seed))  # type: ignore[arg-type]
+        return results
+
+    def _described(self, store: Store) -> str:
+        if not isinstance(self.parts, Auto):
+            return str(self.parts)
+        inner = store.finished()[-1].inner
+        chosen = Method(
+            inner=self.parts.inner,
+            outer=self.parts.outer,
+            rotation=GPCA() if inner.rotation else None,
+            inner_importance=InnerImportance() if len(inner.shares) > 1 else None,
+            proxy=Proxy(),
+        )
+        return f"auto: {chosen}"

@@ -1,0 +1,95 @@
+"""Ridge functions whose means under normal noise are known, and the loops that fit them."""
+
+import math
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.kernels.elementary import exp, normal_cdf
+from nestqmc.kernels.jit import inline, kernel
+
+# A unit is u itself, the smooth hinge uΦ(u) + φ(u), or the smooth step Φ(u).
+LINEAR, HINGE, STEP = 0, 1, 2
+_ROOT_2PI = math.sqrt(2 * math.pi)
+# φ is 10⁻³² here. Further out, products of it would be subnormal numbers, which are slow.
+_FLAT = 12.0
+
+
+@inline
+def _cdf_and_density(u: float) -> tuple[float, float]:
+    u = min(max(u, -_FLAT), _FLAT)
+    return normal_cdf(u), exp(-0.5 * u * u) / _ROOT_2PI
+
+
+@kernel
+def activate(u: Array, kinds: Array, values: Array, slopes: Array) -> None:
+    """Write each unit's values and derivatives, for arguments u of shape (units, n)."""
+    for k in range(u.shape[0]):
+        if kinds[k] == HINGE:
+            for i in range(u.shape[1]):
+                cdf, density = _cdf_and_density(u[k, i])
+                values[k, i], slopes[k, i] = u[k, i] * cdf + density, cdf
+        elif kinds[k] == STEP:
+            for i in range(u.shape[1]):
+                values[k, i], slopes[k, i] = _cdf_and_density(u[k, i])
+        else:
+            for i in range(u.shape[1]):
+                values[k, i], slopes[k, i] = u[k, i], 1.0
+
+
+@kernel
+def add_units(u: Array, kinds: Array, heights: Array, total: Array) -> None:
+    """Add each unit's values, times its height, to `total`."""
+    for k in range(u.shape[0]):
+        height = heights[k]
+        if kinds[k] == HINGE:
+            for i in range(u.shape[1]):
+                cdf, density = _cdf_and_density(u[k, i])
+                total[i] += height * (u[k, i] * cdf + density)
+        elif kinds[k] == STEP:
+            for i in range(u.shape[1]):
+                total[i] += height * _cdf_and_density(u[k, i])[0]
+        else:
+            for i in range(u.shape[1]):
+                total[i] += height * u[k, i]
+
+
+@kernel
+def row_products(a: Array, rows_a: Array, b: Array, rows_b: Array, out: Array) -> None:
+    """Write ``a[rows_a] * b[rows_b]``, without the two copies that NumPy would make."""
+    for p in range(len(rows_a)):
+        k, j = rows_a[p], rows_b[p]
+        for i in range(a.shape[1]):
+            out[p, i] = a[k, i] * b[j, i]
+
+
+@kernel
+def binned_moments(u: Array, weights: Array, residuals: Array, out: Array) -> None:
+    """Add w, wu, wu², wr and wru to bins of equal width in u / (3 + |u|), for each row of u."""
+    half = out.shape[1] // 2
+    for k in range(u.shape[0]):
+        for i in range(u.shape[1]):
+            x, w = u[k, i], weights[i]
+            place = min(np.int64(half + half * x / (3 + abs(x))), 2 * half - 1)
+            out[k, place, 0] += w
+            out[k, place, 1] += w * x
+            out[k, place, 2] += w * x * x
+            out[k, place, 3] += w * residuals[i]
+            out[k, place, 4] += w * residuals[i] * x
+
+
+def product(a: Array, b: Array) -> Array:
+    """Return ``a @ b``. Unlike BLAS, it rounds each column alike, whatever columns are beside it."""
+    out = np.zeros((len(a), b.shape[1]))
+    _add_product(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+    return out
+
+
+@kernel
+def _add_product(a: Array, b: Array, out: Array) -> None:
+    for j in range(a.shape[1]):
+        for k in range(a.shape[0]):
+            weight = a[k, j]
+            if weight != 0:
+                for i in range(b.shape[1]):
+                    out[k, i] += weight * b[j, i]

@@ -1,0 +1,282 @@
+"""Each quantity as a functional of the law of g: its function of g, its root and its influence."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from nestqmc._normal import normal_density
+from nestqmc._types import Array
+from nestqmc.nested import quantities
+
+# What is added to the mean of f, as a function of the threshold.
+Shift = Callable[[float], float]
+# Returns the least and the largest value of X so far.
+Range = Callable[[], tuple[float, float]]
+
+
+def no_shift(at: float) -> float:
+    """Add nothing."""
+    return 0.0
+
+
+@dataclass(frozen=True)
+class Law:
+    """A discrete law, with its values in rising order."""
+
+    values: Array
+    masses: Array
+
+    def quantile(self, level: float) -> float:
+        """Return the least value with this much mass at or below it."""
+        k = np.searchsorted(self.masses[::-1].cumsum(), (1 - level) * (1 + 1e-9), side="right")
+        return float(self.values[max(len(self.values) - 1 - int(k), 0)])
+
+    def tail(self, at: float) -> float:
+        """Return the mass on the lighter side of a threshold."""
+        k = np.searchsorted(self.values, at, side="right")
+        return float(min(self.masses[:k].sum(), self.masses[k:].sum()))
+
+    def edge(self, level: float) -> float:
+        """Return half the mass of the quantile, if the level lies just on its upper edge."""
+        above = np.r_[0, self.masses[::-1].cumsum()[:-1]]
+        k = int(np.abs(above - (1 - level)).argmin())
+        return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
+
+    def coarsened(self, at: float) -> "Law":
+        """Merge values into their means, in groups of 2% of those between them and `at`."""
+        n, middle = len(self.values), int(np.searchsorted(self.values, at, side="right"))
+        steps = np.unique((1.02 ** np.arange(math.log(n + 1) / math.log(1.02))).astype(int))
+        starts = np.unique(np.r_[0, middle - steps, middle, middle + steps].clip(0, n - 1))
+        masses = np.add.reduceat(self.masses, starts)
+        first = self.values[starts]
+        offsets = self.values - np.repeat(first, np.diff(starts, append=n))
+        return Law(first + np.add.reduceat(self.masses * offsets, starts) / masses, masses)
+
+
+def law_of(values: Array, weights: Array) -> Law:
+    """Return the law of weighted points. The median takes up the error in their total weight."""
+    order = np.argsort(values)
+    values, masses = values[order], np.maximum(weights[order], 1e-300)
+    cumulative = masses.cumsum()
+    # Spread over the middle half, so that no mass turns negative and both tails stay unbiased.
+    low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([0.25, 0.75]))
+    middle = masses[low : high + 1]
+    middle *= max(1 + (1 - cumulative[-1]) / middle.sum(), 1e-3)
+    return Law(values, masses)
+
+
+class Functional:
+    """E f(g), for a function f that may have a threshold and be smoothed over a width."""
+
+    bounds = -math.inf, math.inf
+
+    def f(self, g: Array, at: float, width: float) -> Array:
+        """Return the function whose mean is estimated."""
+        raise NotImplementedError
+
+    def threshold(self, law: Law) -> float:
+        """Return the threshold of f under a law, or else its median."""
+        return law.quantile(0.5)
+
+    def reduced(self, law: Law, at: float) -> Law:
+        """Return as much of a law as `evaluate` needs."""
+        return law
+
+    def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
+        """Return the quantity and its threshold, when `shift` is added to the law's mean of f."""
+        return float(law.masses @ self.f(law.values, at, width)) + shift(at), at
+
+    def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
+        """Return the error in the quantity that an error in the mean of f makes."""
+        return error
+
+    def scale(self, law: Law, at: float) -> float:
+        """Return the distance over which the law's density near the threshold changes much."""
+        return law.quantile(0.84) - law.quantile(0.16)
+
+    def influence(self, h: Array, at: float, sizes: Array) -> Array:
+        """Return how much f typically moves when h does, for residuals of these sizes."""
+        here = self.f(h, at, 0)
+        steps = (-3, 0.1), (-1, 1), (1, 1), (3, 0.1)
+        return sum(share * np.abs(self.f(h + k * sizes, at, 0) - here) for k, share in steps)  # type: ignore[return-value]
+
+    def relevance(self, h: Array, at: float, reach: float) -> Array:
+        """Return, between 0 and 1, how much it matters that a proxy is right at h."""
+        return np.ones(len(h))
+
+    def excursions(self, law: Law, h: Array, at: float) -> Array:
+        """Return how far f(h) lies from its usual value, with any threshold moved inwards a little."""
+        return np.abs(self.f(h, at, 0) - self.f(np.array([at]), at, 0))
+
+    def missed(self, law: Law, at: float, probability: float) -> float:
+        """Return about how much an unknown outcome of this probability would add to the mean of f."""
+        far = np.array([law.quantile(level) for level in (0.001, 0.999)])
+        return probability * float(np.abs(self.f(far, at, 0) - self.f(np.array([at]), at, 0)).max())
+
+    def sensitivity(self, law: Law, at: float) -> float:
+        """Return how fast the mean of f moves when all of g does."""
+        law = self.reduced(law, at)
+        step = 0.25 * self.scale(law, at) or 1e-300
+        changes = self.f(law.values + step, at, 0) - self.f(law.values - step, at, 0)
+        return float(law.masses @ np.abs(changes)) / (2 * step)
+
+    def resolution(self, law: Law, at: float) -> float:
+        """Return the least change in the mean of f that a law's points can show."""
+        return 0.0
+
+    def atom(self, g: Array, weights: Array, at: float, noise: float) -> float:
+        """Return the probability of an atom of g whose side of the threshold decides the value."""
+        return 0.0
+
+
+class _Mean(Functional):
+    def __init__(self, quantity: quantities.Expectation, value_range: Range) -> None:
+        self._quantity, self._value_range = quantity, value_range
+
+    def f(self, g: Array, at: float, width: float) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return quantities.outcomes(self._quantity, g)
+        except Exception:
+            # The proxy can stray outside the range of X, and so outside the domain of f.
+            return quantities.outcomes(self._quantity, g.clip(*self._value_range()))
+
+
+class _Tail(Functional):
+    """A quantity that is decided near a threshold."""
+
+    def f(self, g: Array, at: float, width: float) -> Array:
+        return ndtr((g - at) / width) if width else (g > at).astype(float)
+
+    def reduced(self, law: Law, at: float) -> Law:
+        return law.coarsened(at)
+
+    def resolution(self, law: Law, at: float) -> float:
+        k = int(np.searchsorted(law.values, at))
+        return float(law.masses[max(k - 8, 0) : k + 8].mean())
+
+    def scale(self, law: Law, at: float) -> float:
+        law = law.coarsened(at) if len(law.values) > 2048 else law
+        distances, tail = np.abs(law.values - at), law.tail(at)
+        order = np.argsort(distances)
+        return 2 * float(distances[order][np.searchsorted(law.masses[order].cumsum()[:-1], tail)])
+
+    def influence(self, h: Array, at: float, sizes: Array) -> Array:
+        # The root of a Student tail, since residuals are seldom normal.
+        return np.square(self.relevance(h, at, 2 * sizes))
+
+    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
+        reach = np.maximum(reach, 1e-300)
+        return np.square(reach / np.hypot(reach, h - at))
+
+    def missed(self, law: Law, at: float, probability: float) -> float:
+        # In a tail beyond the search's reach, the error bar is that of the ways which were found.
+        ends = self.f(at + self.scale(law, at) * np.array([-1.0, 1.0]), at, 0)
+        return min(probability, law.tail(at) / 50) * float(ends[1] - ends[0])
+
+    def excursions(self, law: Law, h: Array, at: float) -> Array:
+        margin = 0.2 * self.scale(law, at)
+        outwards = (h - at) * (1 if at >= law.quantile(0.5) else -1)
+        # Until a twentieth of the points are in the tail, aim at the furthest of them.
+        return (outwards >= min(-margin, np.quantile(outwards, 0.95))).astype(float)
+
+
+class _Probability(_Tail):
+    bounds = 0.0, 1.0
+
+    def __init__(self, quantity: quantities.Probability) -> None:
+        self._threshold = quantity.threshold
+
+    def threshold(self, law: Law) -> float:
+        return self._threshold
+
+    def atom(self, g: Array, weights: Array, at: float, noise: float) -> float:
+        # A density puts a quarter as much within the inner band as within the outer one.
+        near, wider = (np.abs(g - at) < k * (noise + 1e-15 * abs(at)) for k in (3, 12))
+        excess = weights * (4 * near - wider) / 3
+        return float(excess.sum()) if noise and excess.sum() > 5 * np.linalg.norm(excess) else 0.0
+
+
+class _Quantile(_Tail):
+    def __init__(self, quantity: quantities.ValueAtRisk | quantities.ExpectedShortfall) -> None:
+        self.level = quantity.level
+
+    def threshold(self, law: Law) -> float:
+        return law.quantile(self.level)
+
+    def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
+        root = self._root(law, at, width, shift)
+        return root, root
+
+    def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
+        # Woodruff's interval, which needs no density.
+        error = min(2 * error, 0.9 * self.level, 0.9 * (1 - self.level)) / 2, error
+        low, high = (self._root(law, at, width, shift, k * error[0]) for k in (2, -2))
+        return max(high - at, at - low) / 2 * error[1] / error[0] if error[0] else 0.0
+
+    def _root(self, law: Law, at: float, width: float, shift: Shift, more: float = 0) -> float:
+        """Return the threshold nearest to `at` that has the tail's mass, and `more`, above it."""
+        if not width and shift is no_shift:
+            return law.quantile(self.level - more)
+        first = width or 1e-6 * self.scale(law, at) or 1e-12 * abs(at) or 1e-150
+        # A level on the edge of a row takes that row, and not the gap beside it.
+        more += law.edge(self.level)
+
+        def surplus(c: float) -> float:
+            above = law.masses @ _Tail.f(self, law.values, c, width) + shift(c)
+            return float(above - (1 - self.level) - more)
+
+        near, step = at, math.copysign(first, surplus(at))
+        for _ in range(1200):
+            if surplus(far := near + step) * step <= 0:
+                return float(brentq(surplus, near, far, xtol=1e-5 * first, rtol=1e-15, disp=False))
+            near, step = far, 2 * step
+        return near
+
+
+class _Shortfall(_Quantile):
+    def f(self, g: Array, at: float, width: float) -> Array:
+        if not width:
+            return np.maximum(g - at, 0) / (1 - self.level)
+        u = np.clip((g - at) / width, -30, 30)
+        return ((g - at) * ndtr(u) + width * normal_density(u)) / (1 - self.level)
+
+    def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
+        # The value at risk minimises c + E f, so it is where the derivative in c vanishes.
+        def slope(c: float) -> float:
+            return (shift(c - step) - shift(c + step)) / (2 * step) * (1 - self.level)
+
+        step = max(width / 4, 1e-4 * self.scale(law, at), 1e-12 * abs(at), 1e-150)
+        at = self._root(law, at, width, no_shift if shift is no_shift else slope)
+        return at + Functional.evaluate(self, law, at, width, shift)[0], at
+
+    def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
+        return error
+
+    def resolution(self, law: Law, at: float) -> float:
+        return 0.0
+
+    def influence(self, h: Array, at: float, sizes: Array) -> Array:
+        return sizes * super().influence(np.minimum(h, at), at, sizes)
+
+    def relevance(self, h: Array, at: float, reach: float) -> Array:
+        return super().relevance(np.minimum(h, at), at, reach)
+
+    def excursions(self, law: Law, h: Array, at: float) -> Array:
+        return np.maximum(h - min(at - 0.2 * self.scale(law, at), np.quantile(h, 0.95)), 0)
+
+
+def functional_of(quantity: Any, value_range: Range) -> Functional:
+    """Return a quantity's functional."""
+    kinds: dict[type, Callable[[Any], Functional]] = {
+        quantities.Expectation: lambda x: _Mean(x, value_range),
+        quantities.Probability: _Probability,
+        quantities.ValueAtRisk: _Quantile,
+        quantities.ExpectedShortfall: _Shortfall,
+    }
+    return next(make for kind, make in kinds.items() if isinstance(quantity, kind))(quantity)

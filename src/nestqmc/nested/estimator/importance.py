@@ -1,0 +1,92 @@
+"""Place the importance densities of the outer and the inner normals, by reading the proxy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.estimator import search
+from nestqmc.nested.estimator.density import Density, fit_density, standard
+from nestqmc.nested.estimator.functionals import Functional, Law, law_of
+from nestqmc.nested.estimator.network import K
+from nestqmc.nested.estimator.training import Trained
+from nestqmc.samplers import streams
+from nestqmc.samplers.reflections import Reflections, leading_rotation
+
+# A density is placed by this many points, or fewer if they would hold over the second number.
+_POINTS, _NUMBERS = 2**12, 2**20
+# A mixture breaks up the QMC points, so it must divide the second moment by this much. Inner sets
+# are small, and lose the more.
+_OUTER_GAIN, _INNER_GAIN = 1.5, 3
+# Each step of cross-entropy takes the density about two deviations further into the tail.
+_STEPS = 4
+# Central differences in more dimensions than this would cost more than a pool does.
+_MOST_ROTATED = 1024
+
+
+def _count(dim: int) -> int:
+    return min(_POINTS, floor_power_of_two(max(_NUMBERS / dim, 256)))
+
+
+def outer_density(
+    h_at: Callable[[Array], Array],
+    functionals: Sequence[Functional],
+    emphasis: Array,
+    density: Density,
+    key: int,
+) -> tuple[Density, Law]:
+    """Move a density towards the proxy's tails, and return it with the law of h."""
+    dim, rng = density.centres.shape[1], streams.generator(key)
+    count = _count(dim)
+    # Points all round the tails keep the density from settling on one way into them.
+    wide = search.tail_points(count, dim, streams.address(key, "tails"))[0]
+    wide_h = h_at(wide)
+    for step in range(_STEPS):
+        normals = search.normals(count, density.coordinates, streams.address(key, step))
+        y = np.vstack([wide, density.draw(normals.T)[0].T])
+        h = np.r_[wide_h, h_at(y[count:])]
+        # Veach's balance heuristic, for points from two laws.
+        weights = 1 / count / (1 / density.ratios(y.T) + 1 / search.tail_ratios(y))
+        law = law_of(h, weights)
+        thresholds = [f.threshold(law) for f in functionals]
+        each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
+        sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, rng)
+        if all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds):
+            break
+    if not 1 < dim <= _MOST_ROTATED:
+        return density, law
+    f, at = functionals[k := int(emphasis.argmax())], thresholds[k]
+    near = weights * f.influence(h, at, np.full(len(h), 0.3 * f.scale(law, at)))
+    return replace(density, rotation=_rotation(h_at, y, near)), law
+
+
+def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Reflections | None:
+    """Return GPCA's rotation for the proxy, from its gradients at some of the points y."""
+    dim, cumulative = y.shape[1], np.cumsum(weights + 1e-300)
+    count = min(max(2 * _MOST_ROTATED // dim, 2), 16)
+    picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
+    # A long step, since the scenario may move in jumps.
+    steps = y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])
+    up, down = h_at(steps.reshape(-1, dim)).reshape(count, 2, dim).transpose(1, 0, 2)
+    return leading_rotation(up - down) if (up != down).any() else None
+
+
+def inner_density(trained: Trained, key: int) -> Density:
+    """Fit a density to the inner normals of the large residuals, and of the tails of F."""
+    rows, proxy, rng = trained.rows, trained.proxy, streams.generator(key)
+    dim, weights = trained.z.shape[1], trained.relevance / trained.spread(trained.means)
+    count = _count(rows.columns.shape[1])
+    z, ratios = search.tail_points(count, dim, key)
+    chances = trained.relevance * (rows.groups == search.ORDINARY)
+    picks = rng.choice(len(chances), count, p=chances / chances.sum())
+    fitted = proxy.given(rows.columns[picks, : proxy.whole.outer].T, z[:, None].astype(float))
+    # Where F rests on a few rows it is wrong by a share of itself, which no residual shows.
+    doubts = K("IF", 0.1) * weights[picks] * np.abs(fitted[:, 0] - trained.means[picks])
+    sizes = np.r_[weights * np.abs(trained.residuals), doubts]
+    ratios = np.r_[rows.inner_ratios / len(weights), ratios / count]
+    if not sizes.any():
+        return standard(dim)
+    return fit_density(np.vstack([trained.z, z]).T, ratios, sizes, K("IG", _INNER_GAIN), rng)

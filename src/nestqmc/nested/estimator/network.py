@@ -1,0 +1,390 @@
+"""A sum of ridge functions of features and normals, whose mean over the normals is exact.
+
+It is grown as in projection pursuit: add the units and weights that explain most of the residuals,
+then adjust them all by Levenberg-Marquardt. So a sum of many names gets many units with a few
+weights each, and a function of a few factors gets a few units with many.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
+
+from nestqmc._types import Array
+from nestqmc.kernels import ridges
+from nestqmc.kernels.ridges import HINGE, LINEAR, STEP, product
+
+# The prior standard deviation of a parameter, for standardised inputs and targets. It is wide
+# enough for a jump, and only keeps a unit that few rows see from running away.
+import os
+K=lambda n,d: float(os.environ.get(n,d))
+_PRIOR = K("PR",10)
+# A new unit with at most this many weights has them all free. A denser one keeps its direction,
+# until single weights prove to be wrong.
+_FEW_WEIGHTS = 6
+# Candidates of each sort that are compared in full, in one round of growth.
+_CANDIDATES = 64
+# Arguments of units in one tile, which then stays in the cache.
+_TILE = 2**16
+
+
+@dataclass(frozen=True)
+class Network:
+    """Σₖ heightsₖ · unitₖ(weightsₖ · x), for columns x = (1, features, normals).
+
+    Unit 0 is the linear part. `outer` counts the columns before the normals, and `free` marks the
+    weights that a fit adjusts one by one.
+    """
+
+    outer: int
+    weights: Array
+    heights: Array
+    kinds: Array
+    free: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Return the values at x, of shape (columns, n)."""
+        return _total(self.weights, self.kinds, self.heights, x)
+
+    def mean(self, x: Array, steady: bool = False) -> Array:
+        """Return the mean over the normals, given the other columns. `steady` avoids BLAS."""
+        spread = np.sqrt(1 + np.square(self.weights[:, self.outer :]).sum(axis=1))
+        heights = self.heights * np.where(self.kinds == STEP, 1, spread)
+        weights = self.weights[:, : self.outer] / spread[:, None]
+        return _total(weights, self.kinds, heights, x, product if steady else np.matmul)
+
+    def given(self, x: Array, z: Array) -> Array:
+        """Return the values, (n, m), for outer columns (outer, n) and normals (n, m, dim)."""
+        n, m, dim = z.shape
+        u = product(self.weights[:, self.outer :], z.transpose(2, 0, 1).reshape(dim, n * m))
+        u.reshape(-1, n, m)[...] += product(self.weights[:, : self.outer], x)[:, :, None]
+        ridges.add_units(u, self.kinds, self.heights, total := np.zeros(n * m))
+        return total.reshape(n, m)
+
+    def size(self) -> int:
+        """Return the number of parameters that a fit adjusts."""
+        return int(self.free.sum()) + len(self.heights) - 1 + len(self.scaled()[0])
+
+    def scaled(self) -> tuple[Array, Array]:
+        """Return the units whose weights are scaled together, and whether those are the inner."""
+        fixed = (self.weights != 0) & ~self.free & (self.kinds != LINEAR)[:, None]
+        blocks = np.c_[fixed[:, : self.outer].any(axis=1), fixed[:, self.outer :].any(axis=1)]
+        return np.nonzero(blocks)  # type: ignore[return-value]
+
+
+def constant(outer: int, inner: int) -> Network:
+    """Return the network that is zero everywhere, and has only its intercept to fit."""
+    free = np.arange(outer + inner)[None] == 0
+    return Network(outer, np.zeros(free.shape), np.ones(1), np.array([LINEAR]), free)
+
+
+def _total(weights: Array, kinds: Array, heights: Array, x: Array, times: Any = np.matmul) -> Array:
+    total, step = np.zeros(x.shape[1]), _TILE // len(kinds)
+    for start in range(0, len(total), step):
+        part = slice(start, start + step)
+        ridges.add_units(times(weights, x[:, part]), kinds, heights, total[part])
+    return total
+
+
+def _activations(weights: Array, kinds: Array, x: Array) -> tuple[Array, Array]:
+    u = weights @ x
+    ridges.activate(u, kinds, values := np.empty_like(u), slopes := np.empty_like(u))
+    return values, slopes
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A regression's columns (columns, n), its targets, and the roots of its weights."""
+
+    x: Array
+    target: Array
+    root_weights: Array
+
+    def residuals(self, network: Network) -> Array:
+        """Return the weighted residuals."""
+        return self.root_weights * (self.target - network(self.x))
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    """A network's weighted Jacobian (parameters, n), and the normal equations with the prior."""
+
+    jacobian: Array
+    slopes: Array
+    residuals: Array
+    noise: float
+    gram: Array
+    gradient: Array
+
+
+def _linearise(network: Network, rows: Rows) -> _Linearised:
+    x, outer, weights = rows.x, network.outer, network.weights
+    values, slopes = _activations(weights, network.kinds, x)
+    residuals = rows.root_weights * (rows.target - network.heights @ values)
+    slopes *= network.heights[:, None]
+    slopes *= rows.root_weights
+    (units, columns), scaled = np.nonzero(network.free), network.scaled()
+    jacobian = np.empty((network.size(), x.shape[1]))
+    by_weight, by_height, by_scale = np.split(jacobian, [len(units), len(units) + len(values) - 1])
+    ridges.row_products(slopes, units, x, columns, by_weight)
+    np.multiply(values[1:], rows.root_weights, out=by_height)
+    blocks = _blocks(network)
+    np.multiply(blocks @ x, slopes[scaled[0]], out=by_scale)
+    # Single precision halves the time of the product, but would limit a nearly perfect fit.
+    noise = max(residuals @ residuals / max(len(residuals) - len(jacobian), 1), 1e-24)
+    gram, penalty = jacobian @ jacobian.T, noise / _PRIOR**2
+    lengths = np.square(blocks).sum(axis=1)
+    diagonal = np.r_[np.ones(len(jacobian) - len(lengths)), lengths]
+    gram.flat[:: len(gram) + 1] += penalty * diagonal + 1e-13 * gram.diagonal()
+    pull = penalty * np.r_[weights[units, columns], network.heights[1:], lengths]
+    return _Linearised(jacobian, slopes, residuals, noise, gram, jacobian @ residuals - pull)
+
+
+def _blocks(network: Network) -> Array:
+    """Return the weights that each scale parameter multiplies."""
+    units, inner = network.scaled()
+    in_block = (np.arange(network.free.shape[1]) >= network.outer) == inner[:, None]
+    return network.weights[units] * (in_block & ~network.free[units])
+
+
+def _moved(network: Network, step: Array) -> Network:
+    weights, count = network.weights.copy(), int(network.free.sum())
+    by_weight, by_height, by_scale = np.split(step, [count, count + len(weights) - 1])
+    weights[network.free] += by_weight
+    np.add.at(weights, network.scaled()[0], by_scale[:, None] * _blocks(network))
+    return replace(network, weights=weights, heights=network.heights + np.r_[0, by_height])
+
+
+def adjust(network: Network, rows: Rows, steps: int) -> Network:
+    """Take Levenberg-Marquardt steps, until one gains less than a parameter would by chance."""
+
+    def objective(network: Network, residuals: Array) -> float:
+        squares = np.square(network.weights).sum() + np.square(network.heights).sum()
+        return float(residuals @ residuals / here.noise + squares / _PRIOR**2)
+
+    damping = 0.0
+    for _ in range(steps):
+        here = _linearise(network, rows)
+        before = objective(network, here.residuals)
+        # The damping acts as a prior on the step, so it falls with the noise.
+        damping = damping or 1.0
+        for _ in range(8):
+            damped = here.gram + damping * here.noise * np.eye(len(here.gram))
+            try:
+                factor = cho_factor(damped, overwrite_a=True, check_finite=False)
+            except LinAlgError:
+                damping *= 8
+                continue
+            trial = _moved(network, cho_solve(factor, here.gradient, check_finite=False))
+            if (gain := before - objective(trial, rows.residuals(trial))) > 0:
+                network, damping = trial, damping / 3
+                break
+            damping *= 8
+        else:
+            break
+        if gain < 1:
+            break
+    return network
+
+
+def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> Network | None:
+    """Drop idle units, and add significant units and weights. Return None if there are none."""
+    here = _linearise(network, rows)
+    lower = np.linalg.cholesky(here.gram)
+    x, count = rows.x, int(network.free.sum())
+
+    # Single weights, ranked by their score statistics.
+    scores = np.square((here.slopes * here.residuals) @ x.T)
+    scores /= np.square(here.slopes) @ np.square(x).T + here.noise / _PRIOR**2
+    scores[network.free] = 0
+    best = np.argsort(-scores, axis=None)[: min(2 * _CANDIDATES, scores.size - count)]
+    units, columns = np.unravel_index(best, scores.shape)
+    weights, kinds, fitted = _new_units(network, rows, here, rng)
+    features = np.vstack(
+        [here.slopes[units] * x[columns], _activations(weights, kinds, x)[0] * rows.root_weights]
+    )
+
+    # Forward selection, among what the present parameters leave unexplained of each candidate.
+    across = solve_triangular(lower, here.jacobian @ features.T, lower=True, check_finite=False)
+    gram = features @ features.T
+    least = here.noise / _PRIOR**2 + 1e-9 * gram.diagonal()
+    gram -= across.T @ across
+    gram.flat[:: len(gram) + 1] += least
+    pending = solve_triangular(lower, here.gradient, lower=True, check_finite=False)
+    gradient = features @ here.residuals - across.T @ pending
+    used = weights != 0
+    sparse = used[:, 1:].sum(axis=1) <= _FEW_WEIGHTS
+    sizes = np.r_[np.ones(len(units)), np.where(sparse, used.sum(axis=1) + 1, 4)]
+    # Foster and Stine's penalty, 2 log(candidates / chosen), eases as a dense signal shows.
+    inputs = len(x)
+    family = np.r_[units, np.full(len(kinds), len(network.kinds))]
+    offered = np.r_[np.full(len(network.kinds), inputs), 16 * inputs]
+    offered[1:-1] *= 2
+    taken = np.r_[network.free.sum(axis=1), len(network.kinds)].astype(float)
+    extra = np.r_[np.ones(len(units)), 3 + fitted]
+    room = min(most - network.size(), max(network.size(), _CANDIDATES // 2))
+    squares, freedom = here.noise * (x.shape[1] - len(lower)), x.shape[1] - len(lower)
+    chosen, factors, variances = [], np.zeros((0, len(gram))), gram.diagonal().copy()
+    while room > 0:
+        gains = gradient**2 / np.maximum(variances, least)
+        penalty = 2 * np.log(np.maximum(offered / np.maximum(taken, 1), 1))[family] + extra
+        merit = (gains * freedom / squares - penalty*K("PE",1)) / np.sqrt(sizes)
+        merit[chosen] = 0
+        if merit[k := int(merit.argmax())] <= 0:
+            break
+        chosen.append(k)
+        root = math.sqrt(max(variances[k], least[k]))
+        factors = np.vstack([factors, (gram[k] - factors[:, k] @ factors) / root])
+        gradient = gradient - factors[-1] * gradient[k] / root
+        variances -= factors[-1] ** 2
+        squares = max(squares - gains[k], 1e-6 * squares)
+        taken[family[k]] += 1
+        room, freedom = room - sizes[k], freedom - sizes[k]
+    if not chosen:
+        return None
+
+    picked = np.array(chosen)
+    old, new = picked[picked < len(units)], picked[picked >= len(units)] - len(units)
+    free, fresh = network.free.copy(), used[new] & sparse[new, None]
+    free[units[old], columns[old]] = True
+    fresh[:, 0] = True
+    fresh[kinds[new] == LINEAR] = False
+    grown = Network(
+        network.outer,
+        np.vstack([network.weights, weights[new]]),
+        np.r_[network.heights, np.zeros(len(new))],
+        np.r_[network.kinds, kinds[new]],
+        np.vstack([free, fresh]),
+    )
+    return _pruned(grown, rows)
+
+
+def _pruned(network: Network, rows: Rows) -> Network:
+    """Fit the heights by least squares, and drop the units that the others make needless."""
+    values = _activations(network.weights, network.kinds, rows.x)[0]
+    linear = np.flatnonzero(network.free[0])
+    design = np.vstack([values[1:], rows.x[linear]]) * rows.root_weights
+    target = rows.target * rows.root_weights
+    residuals = rows.residuals(network)
+    gram, moments = design @ design.T, design @ target
+    gram.flat[:: len(gram) + 1] += np.mean(residuals**2) / _PRIOR**2 + 1e-12 * gram.diagonal()
+    inverse = np.linalg.inv(gram)
+    solution, count = inverse @ moments, len(values) - 1
+    noise = np.sum((target - solution @ design) ** 2) / max(len(target) - len(design), 1)
+    kept = np.ones(count, bool)
+    while kept.any():
+        wald = np.where(kept, solution[:count] ** 2, np.inf) / np.where(
+            kept, inverse.diagonal()[:count], 1
+        )
+        # Akaike's rule.
+        if wald[k := int(wald.argmin())] > 2 * noise:
+            break
+        kept[k], column = False, inverse[k] / inverse[k, k]
+        solution, inverse = solution - column * solution[k], inverse - np.outer(column, inverse[k])
+    weights, kept = network.weights.copy(), np.r_[True, kept]
+    weights[0, linear] = solution[count:]
+    heights = np.r_[1, solution[:count]]
+    parts = weights, heights, network.kinds, network.free
+    return Network(network.outer, *(part[kept] for part in parts))
+
+
+def _new_units(
+    network: Network, rows: Rows, here: _Linearised, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return candidate units' weights and kinds, and how many numbers were fitted to find each."""
+    x, weights = rows.x[1:], np.square(rows.root_weights)
+    pulls = rows.root_weights * here.residuals
+    directions, fitted = _directions(network, x, pulls, here)
+    axes = len(x)
+    u = np.vstack([x, directions @ x])
+    fitted = np.r_[np.zeros(axes), fitted]
+    gains, knots = _best_knots(u, weights, here.residuals / rows.root_weights)
+    top = np.argsort(fitted * here.noise - gains, axis=None)[: _CANDIDATES // 2]
+    is_step, lines = np.unravel_index(top, gains.shape)
+    places = np.tile(knots[is_step, lines], 2)
+    is_step, lines = np.tile(is_step, 2), np.tile(lines, 2)
+    sharpness = np.repeat([2.0, 8.0], len(top))
+
+    # Others bend at rows with large residuals, since one line may need many knots.
+    count = 2 * _CANDIDATES - len(lines)
+    chances = np.square(here.residuals) + 1e-300
+    at = rng.choice(len(chances), count, p=chances / chances.sum())
+    promise = np.maximum(gains.max(axis=0) - fitted * here.noise, here.noise) ** 2
+    along = rng.choice(len(u), count, p=promise / promise.sum())
+    lines, places = np.r_[lines, along], np.r_[places, u[along, at]]
+    is_step = np.r_[is_step, rng.random(count) < 1 / 3]
+    sharpness = np.r_[sharpness, 2 ** rng.uniform(-1, 4, count)]
+
+    found = np.zeros((len(lines), axes))
+    found[lines < axes, lines[lines < axes]] = 1
+    found[lines >= axes] = directions[lines[lines >= axes] - axes]
+    # Each faces away from the bulk, so that it leaves the fit there alone.
+    found = np.c_[-places, found] * np.copysign(sharpness, places)[:, None]
+    smooth = _cosines(network)
+    return (
+        np.vstack([found, np.c_[np.zeros(len(smooth)), smooth]]),
+        np.r_[np.where(is_step, STEP, HINGE), np.full(len(smooth), LINEAR)],
+        np.r_[fitted[lines], np.zeros(len(smooth))],
+    )
+
+
+def _cosines(network: Network) -> Array:
+    """Return the lowest cosines in the inner normals, which carry most of a path's variance."""
+    inner = network.free.shape[1] - network.outer
+    count = min(inner // _FEW_WEIGHTS, 8)
+    waves = np.cos(np.outer(np.arange(count), np.arange(inner) + 0.5) * np.pi / max(inner, 1))
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    return np.c_[np.zeros((count, network.outer - 1)), waves]
+
+
+def _directions(network: Network, x: Array, pulls: Array, here: _Linearised) -> tuple[Array, Array]:
+    """Return unit vectors along which the residuals may bend, and the numbers fitted for each."""
+    dim, outer = len(x), np.arange(len(x)) < network.outer - 1
+    effects = np.sqrt(np.square(here.slopes).sum(axis=1)) * np.abs(network.weights).sum(axis=1)
+    slope = here.slopes.sum(axis=1) @ network.weights[:, 1:]
+    known = np.vstack([network.weights[np.argsort(-effects)[:16], 1:], slope])
+    # A payoff mixes the scenario and the future in a ratio that the mean slope need not have.
+    parts = [slope * np.where(outer, 1, k) for k in (0, 0.3, 3, -1)] + [slope * ~outer]
+    free_of_charge = [known, np.array(parts), _cosines(network)[:2], outer, ~outer]
+
+    # Li's principal Hessian directions, and the largest cross terms, among the likeliest columns.
+    likely = np.argsort(-np.abs(np.square(x) @ pulls) - np.abs(np.square(x) @ np.abs(pulls)))[:128]
+    hessian = (x[likely] * pulls) @ x[likely].T
+    sizes, vectors = np.linalg.eigh(hessian)
+    principal = np.zeros((min(len(likely), 4), dim))
+    principal[:, likely] = vectors.T[np.argsort(-np.abs(sizes))[:4]]
+    first, second = np.triu_indices(len(likely), 1)
+    top = np.argsort(-np.abs(hessian[first, second]))[: _CANDIDATES // 2]
+    pairs = np.zeros((2, len(top), dim))
+    pairs[:, np.arange(len(top)), likely[first[top]]] = 1
+    pairs[:, np.arange(len(top)), likely[second[top]]] = [[1], [-1]]
+
+    # A rare outcome lies towards the rows with the largest residuals, among either kind of normal.
+    towards = x @ (pulls * np.square(here.residuals))
+    principal = np.vstack([principal, towards * outer, towards * ~outer])
+
+    groups = [np.vstack(free_of_charge), principal, pairs.reshape(-1, dim)]
+    fitted = np.repeat([0, 3 * (dim - 1), 2 * math.log(dim)], [len(group) for group in groups])
+    directions = np.vstack(groups)
+    lengths = np.linalg.norm(directions, axis=1)
+    return directions[lengths > 0] / lengths[lengths > 0, None], fitted[lengths > 0]
+
+
+def _best_knots(u: Array, weights: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return the gain and the place of the best hinge and the best step, along each row of u."""
+    half = 32
+    ridges.binned_moments(u, weights, residuals, moments := np.zeros((len(u), 2 * half, 5)))
+    edges = np.arange(1 - half, half) / half
+    edges = 3 * edges / (1 - np.abs(edges))
+    above = moments[:, ::-1].cumsum(axis=1)[:, ::-1].transpose(2, 0, 1)
+    (n, su, suu, sr, sru), (w, wu, wuu, wr, wru) = above[:, :, :1], above[:, :, 1:]
+    # For each shape f: Σf, Σfu, Σf² and Σfr, from which a line in u is then projected out.
+    hinge = wu - edges * w, wuu - edges * wu, wuu - 2 * edges * wu + edges**2 * w, wru - edges * wr
+    f, fu, ff, fr = (np.array(pair) for pair in zip(hinge, (w, wu, w, wr), strict=True))
+    covariance, variance = fu - f * su / n, np.maximum(suu - su**2 / n, 1e-12)
+    left = ff - f**2 / n - covariance**2 / variance
+    pull = fr - f * sr / n - covariance * (sru - su * sr / n) / variance
+    gains = pull**2 / (np.abs(left) + 1e-9 * ff + 1e-3)
+    return gains.max(axis=2), edges[gains.argmax(axis=2)]

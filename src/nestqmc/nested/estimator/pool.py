@@ -1,0 +1,168 @@
+"""Scenarios that cost no evaluations: their features, the pool of them, and draws from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestqmc._checks import NotFiniteError
+from nestqmc._powers import floor_power_of_two
+from nestqmc._types import Array
+from nestqmc.nested.estimator.density import Density
+from nestqmc.nested.problem import FARTHEST, NestedProblem, scenarios, table_of
+from nestqmc.samplers import Sampler, Sobol, streams
+from nestqmc.samplers.base import most_points, point_sets
+
+# Independent randomisations, whose spread is the error bar. Fewer would make it unsteady, and
+# more would each be a poorer net.
+REPLICATES = 16
+# A point with a smaller likelihood ratio is far out in the tails, where a model may fail.
+FAR = 1e-4
+# Features in one block of scenarios.
+_BLOCK = 2**18
+
+
+def _scenarios(problem: NestedProblem, y: Array, far: Array) -> tuple[Array, Array, str]:
+    """Return points, their scenarios, and any failure. The origin replaces far points that fail."""
+    try:
+        with np.errstate(all="ignore"):
+            # A function that squeezes its input fails on a single row.
+            return y, scenarios(problem, np.repeat(y, 1 + (len(y) == 1), axis=0))[: len(y)], ""
+    except Exception as error:
+        if not far.any():
+            raise
+        if len(y) == 1:
+            failure = str(error) if isinstance(error, NotFiniteError) else f"scenario raised {error!r}"
+            return *_scenarios(problem, 0 * y, ~far)[:2], failure
+    halves = zip(np.array_split(y, 2), np.array_split(far, 2), strict=True)
+    points, s, failures = zip(*(_scenarios(problem, *half) for half in halves), strict=True)
+    return np.concatenate(points), np.concatenate(s), failures[0] or failures[1]
+
+
+def numeric_columns(s: Array) -> Array:
+    """Return the columns of scenarios that hold numbers, (columns, n)."""
+    parts = [s[name] for name in s.dtype.names] if s.dtype.names else [s]
+    columns = [x.reshape(len(s), -1).T for x in parts if x.dtype.kind in "biuf"]
+    return columns[0] if len(columns) == 1 else np.vstack([np.empty((0, len(s))), *columns])
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a proxy is fitted on: 1, the outer normals, and the scenario's standardised columns."""
+
+    normals: int
+    columns: Array
+    centres: Array
+    scales: Array
+
+    def __len__(self) -> int:
+        return 1 + self.normals + len(self.columns)
+
+    def __call__(self, y: Array, s: Array) -> Array:
+        """Return the features, (features, n), of scenarios s that come from y."""
+        x = np.empty((len(self), len(y)))
+        x[0], x[1 : 1 + self.normals] = 1, y.T[: self.normals]
+        if len(self.columns):
+            own = x[1 + self.normals :]
+            np.subtract(numeric_columns(s)[self.columns], self.centres[:, None], out=own)
+            own /= self.scales[:, None]
+            # The fourth powers that a fit takes of these must stay finite.
+            own.clip(-1e30, 1e30, out=own)
+        return x
+
+    @property
+    def block(self) -> int:
+        """The scenarios to work on at a time."""
+        return floor_power_of_two(max(_BLOCK / len(self), 256))
+
+
+def features_of(problem: NestedProblem, key: int) -> Features:
+    """Standardise a problem's scenarios, and leave out the columns that tell nothing new."""
+    if table := table_of(problem):
+        y, x = np.empty((0, 0)), numeric_columns(table.rows)
+    else:
+        y = point_sets(Sobol(), streams.keys(key, 1), 0, 256, problem.outer_dim)[0].T
+        x = numeric_columns(scenarios(problem, y.T)).astype(float)
+    centres = x.mean(axis=1)
+    scales = np.array([np.abs(row - centre).mean() for row, centre in zip(x, centres, strict=True)])
+    scales *= math.sqrt(math.pi / 2)
+    varies = scales > 1e-13 * np.abs(centres)
+    # A column that was constant in so few scenarios may still mark a rare event.
+    useful, scales = varies | (table is None), np.where(varies, scales, np.abs(centres) + 1)
+    if len(x) == len(y):
+        apart, y = (x - centres[:, None]) / scales[:, None], y - y.mean(axis=1, keepdims=True)
+        useful &= np.sum(apart * y, 1) ** 2 <= (1 - 1e-9) * np.sum(apart**2, 1) * np.sum(y**2, 1)
+    return Features(len(y), np.flatnonzero(useful), centres[useful], scales[useful])
+
+
+def features_at(
+    problem: NestedProblem, features: Features, y: Array, far: Array
+) -> tuple[Array, Array, str]:
+    """Return the scenarios for outer normals or for a table's row numbers, and their features.
+
+    Last comes how the scenario function failed, if it did at points that are `far` out.
+    """
+    if table := table_of(problem):
+        s, failure = table.rows[y[:, 0]], ""
+    else:
+        y, s, failure = _scenarios(problem, y.astype(float), far)
+    return s, features(y, s), failure
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A table's rows, or QMC points from an importance density, numbered from 0.
+
+    The replicates take turns, point by point, so that any first part of the pool is a pool too.
+    """
+
+    problem: NestedProblem
+    features: Features
+    sampler: Sampler
+    density: Density
+    key: int
+
+    def blocks(self, size: int) -> list[range]:
+        """Cut the pool's first points into blocks."""
+        step = self.features.block
+        return [range(first, min(first + step, size)) for first in range(0, size, step)]
+
+    def points(self, block: range) -> tuple[Array, Array]:
+        """Return a block's points, and their likelihood ratios."""
+        if table := table_of(self.problem):
+            rows = np.arange(block.start, block.stop)
+            return rows[:, None], table.weights[rows] * len(table.rows)
+        dim, first = self.density.coordinates, block.start // REPLICATES
+        continued = self.sampler.extensible and block.stop <= most_points(self.sampler, dim)
+        keys = streams.keys(self.key, REPLICATES, 0 if continued else block.start)
+        normals = point_sets(self.sampler, keys, first * continued, len(block) // REPLICATES, dim)
+        y, ratios = self.density.draw(normals.transpose(2, 1, 0).reshape(dim, -1))
+        return y.clip(-FARTHEST, FARTHEST).astype(np.float32).T, ratios
+
+    def scan(self, read: Callable[[Array, Array], Array], block: range) -> tuple[Array, str]:
+        """Return a block's likelihood ratios over what `read` makes of its features."""
+        y, ratios = self.points(block)
+        _, x, failure = features_at(self.problem, self.features, y, ratios < FAR)
+        return np.vstack([ratios, read(x, np.arange(block.start, block.stop))]), failure
+
+    def pick(self, size: int, numbers: Array) -> Array:
+        """Return some of the pool's first points, whose numbers must be in rising order."""
+        blocks = self.blocks(size)
+        parts = np.split(numbers, np.searchsorted(numbers, [block.start for block in blocks[1:]]))
+        pairs = zip(blocks, parts, strict=True)
+        return np.vstack([self.points(block)[0][x - block.start] for block, x in pairs if len(x)])
+
+
+def priority_sample(scores: Array, uniforms: Array, n: int) -> tuple[Array, Array]:
+    """Return the numbers of n points, drawn in proportion to their scores, and their chances.
+
+    This is Ohlsson's sequential Poisson sampling. With `uniforms` that rise along a QMC sequence,
+    it takes the sequence's first points everywhere, and goes further where the score is high.
+    """
+    if n >= len(scores):
+        return np.arange(len(scores)), np.ones(len(scores))
+    priorities = uniforms / scores
+    order = np.argpartition(priorities, n)
+    chosen = np.sort(order[:n])
+    return chosen, np.minimum(priorities[order[n]] * scores[chosen], 1)

@@ -1,0 +1,169 @@
+"""The proxy: a control variate F(s, z) for the loss, and an approximation h(s) of its mean g."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.estimator.network import K, Network, Rows, adjust, constant, grow
+from nestqmc.samplers.reflections import Reflections, leading_rotation
+
+# Passes of growth in one fit. The next fit goes on from where this one stops.
+_PASSES = 5
+# Residuals below this share of the values' scale are only rounding.
+_ROUNDING = 1e-10
+
+# The weight in a fit of a row with some value of h.
+Relevance = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The root mean square of residuals, as a function of h."""
+
+    places: Array
+    sizes: Array
+
+    def __call__(self, h: Array) -> Array:
+        """Interpolate. Past the data it grows as h does, which is the safer guess."""
+        low, middle, high = self.places[[0, len(self.places) // 2, -1]]
+        span = max(high - low, 1e-300) if len(self.places) > 1 else np.inf
+        beyond = np.maximum(np.maximum(h - high, low - h), 0) / span
+        return np.interp(h, self.places, self.sizes) * (1 + beyond)
+
+
+def spread_of(h: Array, residuals: Array, scale: float = 1.0) -> Spread:
+    """Estimate the spread in bins of h that hold equally many rows, for values of some `scale`."""
+    count = int(np.clip(len(h) // 32, 1, 16))
+    order, edges = np.argsort(h), np.arange(count + 1) * len(h) // count
+    squares = np.add.reduceat(np.square(residuals[order]), edges[:-1]) / np.diff(edges)
+    # A bin in which nothing happened is not known to be quiet.
+    padded = np.r_[squares[0], squares, squares[-1]]
+    squares = np.maximum(squares, np.maximum(padded[2:], padded[:-2]) / 8)
+    squares += 0.1 * np.median(squares) + 1e-4 * squares.mean() + (_ROUNDING * scale) ** 2
+    return Spread(h[order[(edges[:-1] + edges[1:]) // 2]], np.sqrt(squares))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """F is `centre` + `scale` · `whole`, and h is its mean plus `scale` · `rest`.
+
+    `rest` is fitted to what the mean of F leaves of the inner means, which hold less noise than
+    single evaluations do. It takes that mean as its last column. `limits` are the ranges of its
+    values and of that mean, in the rows that it was fitted to.
+    """
+
+    centre: float
+    scale: float
+    whole: Network
+    rest: Network | None = None
+    limits: Array = field(default_factory=lambda: np.zeros((2, 2)))
+
+    def mean(self, x: Array) -> Array:
+        """Return the exact mean of F, for features (columns, n)."""
+        return self.centre + self.scale * self.whole.mean(x)
+
+    def exact_mean(self, x: Array) -> Array:
+        """Return the same, with bits that do not depend on the scenarios beside each."""
+        return self.centre + self.scale * self.whole.mean(x, steady=True)
+
+    def __call__(self, x: Array, mean: Array | None = None) -> Array:
+        """Return h. `mean` is that of `whole`, if it is known."""
+        h = self.whole.mean(x) if mean is None else mean
+        if self.rest:
+            # It is not to be extrapolated, since no sample would be drawn to check it there.
+            h = h + self.rest(np.vstack([x, h])).clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
+        return self.centre + self.scale * h
+
+    def residuals(self, columns: Array, values: Array) -> Array:
+        """Return X − F, for features over inner normals, (columns, n)."""
+        return values - self.centre - self.scale * self.whole(columns)
+
+    def given(self, x: Array, z: Array) -> Array:
+        """Return F, (n, m), for normals (n, m, dim)."""
+        return self.centre + self.scale * self.whole.given(x, z)
+
+    def inner_rotation(self, always: bool) -> Reflections | None:
+        """Return GPCA's rotation of the inner normals, unless F bends mainly along their axes."""
+        network = self.whole
+        inner = network.weights[:, network.outer :]
+        lengths = np.square(inner).sum(axis=1)
+        bends = (network.kinds > 0) * np.abs(network.heights) * np.sqrt(lengths / (1 + lengths))
+        along = np.square(inner).max(axis=1)
+        if not always and 4 * bends**2 @ (lengths - along) <= bends**2 @ along:
+            return None
+        gradients = inner * (bends + 1e-3 * np.abs(network.heights))[:, None]
+        return leading_rotation(gradients) if gradients.any() else None
+
+
+def read_folds(proxies: Sequence[Fit], x: Array, numbers: Array) -> Array:
+    """Return h at a pool's points, from one proxy, or from two that share F and take turns."""
+    mean = proxies[0].whole.mean(x)
+    each = [proxy(x, mean) for proxy in proxies]
+    return np.where(numbers % 2, each[-1], each[0])
+
+
+def blank(values: Array, outer: int, inner: int) -> Fit:
+    """Return a constant proxy, on the scale of some values."""
+    centre = float(np.median(values))
+    deviations = np.abs(values - centre)
+    scale = np.quantile(deviations, 0.8) or deviations.max() or abs(centre) or 1.0
+    return Fit(centre, float(scale), constant(outer, inner))
+
+
+def fit_whole(
+    proxy: Fit,
+    x: Array,
+    values: Array,
+    groups: Array,
+    relevance: Relevance,
+    rng: np.random.Generator,
+) -> Fit:
+    """Improve F on single evaluations, with columns x. Each group of rows has its own noise."""
+    target, outer = (values - proxy.centre) / proxy.scale, proxy.whole.outer
+
+    def weighted(network: Network) -> Rows:
+        h, residuals = network.mean(x[:outer]), target - network(x)
+        spread = spread_of(h, residuals)(h)
+        counts = np.bincount(groups)
+        noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
+        noise = np.maximum(noise, noise[0])
+        weights = np.sqrt(relevance(proxy.centre + proxy.scale * h) / noise[groups]) / spread
+        weights /= weights.max()
+        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)))
+
+    return replace(proxy, whole=_grown(proxy.whole, weighted, rng), rest=None)
+
+
+def fit_rest(
+    proxy: Fit,
+    x: Array,
+    means: Array,
+    weights: Array,
+    rng: np.random.Generator,
+) -> Fit:
+    """Improve h on inner means, with features x."""
+    h = proxy.whole.mean(x)
+    target = (means - proxy.centre) / proxy.scale - h
+    roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
+    roots /= roots.max()
+    rows = Rows(np.vstack([x, h]), target, roots / np.sqrt(np.mean(roots**2)))
+    rest = _grown(proxy.rest or constant(len(x) + 1, 0), lambda _: rows, rng)
+    return replace(proxy, rest=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
+
+
+def _grown(
+    network: Network, weighted: Callable[[Network], Rows], rng: np.random.Generator
+) -> Network:
+    rows = weighted(network)
+    # A step's time goes as the rows times the square of the parameters.
+    most = int(min(len(rows.target) / 3, max(K("MOST", 2.2) * len(rows.target) ** 0.5, 96)))
+    network, idle = adjust(network, rows, 3), 0
+    for _ in range(_PASSES):
+        rows = weighted(network)
+        if larger := grow(network, rows, most, rng):
+            network = adjust(larger, rows, 4)
+        elif (idle := idle + 1) == 2:
+            break
+    return network

@@ -1,0 +1,185 @@
+"""Fit the proxy to a store's evaluations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from nestqmc._types import Array
+from nestqmc.nested.estimator import search
+from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.functionals import Functional
+from nestqmc.nested.estimator.network import K
+from nestqmc.nested.estimator.proxy import Fit, Spread, blank, fit_rest, fit_whole, spread_of
+from nestqmc.nested.estimator.store import Round, Search, Store, inner_points
+from nestqmc.samplers import Sampler
+
+# The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
+_LEAST_RELEVANCE = 0.03
+# From this inner size on, a round's means tell h more than the evaluations that are kept.
+_MANY_POINTS = 8
+# Fewer inner means than this would add more noise to h than they take from its misfit.
+_FEWEST_MEANS = 256
+# Numbers in the columns of one regression: 32 MB.
+_MOST_NUMBERS = 2**22
+
+
+@dataclass(frozen=True)
+class Evaluations:
+    """Single evaluations, with their columns for a regression. The rest is as in `Search`."""
+
+    y: Array
+    columns: Array
+    values: Array
+    groups: Array
+    weights: Array
+    inner_ratios: Array
+
+    def __getitem__(self, rows: Array) -> "Evaluations":
+        return Evaluations(*(getattr(self, x.name)[rows] for x in fields(self)))
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A proxy, and at some evaluations: the mean of F, X − F, its usual size, and their relevance."""
+
+    proxy: Fit
+    rows: Evaluations
+    means: Array
+    residuals: Array
+    spread: Spread
+    relevance: Array
+
+    @property
+    def z(self) -> Array:
+        """The rows' inner normals."""
+        return self.rows.columns[:, self.proxy.whole.outer :]
+
+    def outlyingness(self) -> Array:
+        """Return each residual's size over the usual one."""
+        return np.abs(self.residuals) / self.spread(self.means)
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Fits proxies to a store, for some quantities, in a time that suits a run of this `cost`."""
+
+    store: Store
+    evaluator: Evaluator
+    sampler: Sampler
+    functionals: Sequence[Functional]
+    cost: float
+    rng: np.random.Generator
+
+    @property
+    def most_rows(self) -> int:
+        """The rows of one regression."""
+        width = len(self.store.features) + self.evaluator.problem.inner_dim
+        return int(min(np.clip(K("ROWS", 24) * self.cost**0.5, 2**10, 2**14), _MOST_NUMBERS / width))
+
+    def train(self) -> Trained:
+        """Improve the last round's proxy on all the evaluations."""
+        store, rows, outer = self.store, self._evaluations(), len(self.store.features)
+        if store.rounds:
+            proxy = store.rounds[-1].proxy
+        else:
+            ordinary = rows.values[rows.groups == search.ORDINARY]
+            proxy = blank(ordinary, outer, rows.columns.shape[1] - outer)
+        some = self._thinned(rows, proxy)
+        x = np.ascontiguousarray(some.columns.T)
+        proxy = fit_whole(proxy, x, some.values, some.groups, self._relevance, self.rng)
+        means, residuals = proxy.mean(rows.columns.T[:outer]), proxy.residuals(rows.columns.T, rows.values)
+        usual = rows.groups <= search.OUTER_SHIFT
+        weighted = (residuals * rows.inner_ratios)[usual]
+        spread = spread_of(means[usual], weighted, proxy.scale)
+        samples = [self._means(x, np.arange(len(x.y))) for x in store.rounds[-2:] if x.size >= _MANY_POINTS]
+        proxy = self._with_means(proxy, samples)
+        return Trained(proxy, rows, means, residuals, spread, self._relevance(means))
+
+    def cross_fitted(self) -> list[Fit]:
+        """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
+        *before, last = self.store.rounds
+        if len(last.y) < 2 * _FEWEST_MEANS and not (before and before[-1].size >= _MANY_POINTS):
+            return [last.proxy]
+        earlier = [self._means(x, np.arange(len(x.y))) for x in before[-1:] if x.size >= _MANY_POINTS]
+        halves = [np.flatnonzero(last.numbers % 2 != fold) for fold in (0, 1)]
+        if min(map(len, halves)) < 2:
+            return [last.proxy]
+        return [self._with_means(last.proxy, [*earlier, self._means(last, x)]) for x in halves]
+
+    def _relevance(self, h: Array) -> Array:
+        if not self.store.rounds:
+            return np.ones(len(h))
+        pairs = zip(self.functionals, self.store.rounds[-1].focus, strict=True)
+        return _LEAST_RELEVANCE + np.max([f.relevance(h, *focus) for f, focus in pairs], axis=0)
+
+    def _evaluations(self) -> Evaluations:
+        """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
+        parts, room = [self._of_search(x) for x in self.store.searches], self.most_rows
+        for part in self.store.rounds[::-1]:
+            if room >= 2 * part.values[0].size:
+                parts.append(self._of_round(part, room * 2 // 3))
+                room -= len(parts[-1].y)
+        rows = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Evaluations))
+        return Evaluations(*rows)
+
+    def _of_search(self, part: Search) -> Evaluations:
+        columns = np.hstack([self.evaluator.scenarios(self.store, part.y, part.far)[1].T, part.z])
+        known, weights = part.known(), part.weights
+        if search.is_exploring(part):
+            weights = weights * len(part.y) / search.explored(self.store.searches)
+        else:
+            # A repeated scenario needs both of its values.
+            pairs = known[: np.sum(part.groups == search.REPEATED)].reshape(-1, 2)
+            pairs &= pairs.all(axis=1, keepdims=True)
+        rows = Evaluations(part.y, columns, part.values, part.groups, weights, part.inner_ratios)
+        return rows if known.all() else rows[known]
+
+    def _of_round(self, part: Round, most: int) -> Evaluations:
+        kept = part.values.shape[2]
+        rows = evenly(len(part.y), most // (2 * kept))
+        count = kept if self.sampler.extensible else part.size // 2
+        z, ratios = inner_points(self.sampler, part.inner, part.keys[rows], count)
+        z = z.reshape(len(rows), 2, count, -1)[:, :, :kept].reshape(len(rows) * 2 * kept, -1)
+        ratios = ratios.reshape(len(rows), 2, count)[:, :, :kept].ravel()
+        x = self.evaluator.scenarios(self.store, part.y[rows])[1].T
+        y, x = (np.repeat(array, 2 * kept, axis=0) for array in (part.y[rows], x))
+        values, groups = part.values[rows].ravel(), np.full(len(y), search.ORDINARY)
+        found = Evaluations(y, np.hstack([x, z]), values, groups, np.zeros(len(y)), ratios)
+        return found[np.isfinite(values)]
+
+    def _thinned(self, rows: Evaluations, proxy: Fit) -> Evaluations:
+        """Return about a regression's worth of rows, with the proxy's outliers among them."""
+        if len(rows.values) <= self.most_rows:
+            return rows
+        # Searches show the tails, but the rounds' rows lie where the quantity is decided.
+        chances = np.where(rows.weights > 0, 1.0, 3.0)
+        keep = self.rng.random(len(chances)) < self.most_rows * chances / chances.sum()
+        sizes = np.abs(proxy.residuals(rows.columns.T, rows.values))
+        keep[np.argsort(-sizes)[: self.most_rows // 32]] = True
+        followed = np.flatnonzero(rows.groups >= search.NEARBY)
+        keep[followed[-self.most_rows // 2 :]] = True
+        return rows[keep]
+
+    def _means(self, part: Round, among: Array) -> tuple[Array, Array]:
+        """Return the features and the estimates of g of some of a round's scenarios."""
+        rows = among[evenly(len(among), self.most_rows)]
+        means = part.inner_means()[rows].mean(axis=(1, 2))
+        return self.evaluator.scenarios(self.store, part.y[rows])[1], means
+
+    def _with_means(self, proxy: Fit, samples: list[tuple[Array, Array]]) -> Fit:
+        if sum(len(g) for _, g in samples) < _FEWEST_MEANS:
+            return proxy
+        weights = []
+        for x, g in samples:
+            near = self._relevance(h := proxy.mean(x))
+            weights.append(near / (np.average(((g - h) / proxy.scale) ** 2, weights=near) + 1e-28))
+        x, g = (np.concatenate(arrays, axis=-1) for arrays in zip(*samples, strict=True))
+        return fit_rest(proxy, x, g, np.concatenate(weights), self.rng)
+
+
+def evenly(n: int, most: int) -> Array:
+    """Return up to `most` of n numbers, spread without a period that QMC points might share."""
+    if n <= most:
+        return np.arange(n)
+    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * n).astype(int))

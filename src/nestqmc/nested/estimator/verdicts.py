@@ -1,0 +1,155 @@
+"""Judge a store's estimates: whether they can be trusted, whether more would help, and why."""
+
+import math
+
+import numpy as np
+
+from nestqmc.multilevel.result import Level, Result, Status
+from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.estimator import search
+from nestqmc.nested.estimator.correction import Estimate
+from nestqmc.nested.estimator.network import K
+from nestqmc.nested.estimator.pool import FAR, REPLICATES
+from nestqmc.nested.estimator.store import Store
+
+# An error bar that rests on fewer scenarios than this is in doubt, unless the proxy is good.
+_FEWEST_TERMS = 8
+# A run to a tolerance spends this much before it gives up, since rare outcomes take a while to learn.
+_PATIENCE = 2**22
+# It then gives up if this many times the cost has not halved the error.
+_WASTED = 30
+
+_FLAT = "all samples were equal, so their error is unknown; a rare outcome may have been missed"
+_ATOM = (
+    "g seems to have an atom at the threshold, whose side no inner sample can tell; "
+    "move the threshold"
+)
+_FAILING = "the model fails where the answer is decided"
+_FEW = (
+    "the proxy does not follow g in the tail, and the error bar rests on a few scenarios; "
+    "raise max_cost"
+)
+_ZERO = "the value cannot be told from zero, so rtol cannot be met; give rmse"
+_STALLED = (
+    "the error has stopped falling; g may have an atom at the threshold, or a gap at the quantile"
+)
+
+
+def _doubt(store: Store, found: Estimate) -> str:
+    """Return why an error bar is in doubt, if it is."""
+    last = store.finished()[-1]
+    if found.atom > found.rmse and found.noise < 0.02 * last.proxy.scale:
+        return _ATOM
+    lost = np.isnan(last.values).any(axis=(1, 2)) | (last.outer_ratios() < FAR)
+    if store.failure and lost.mean() > 0.1:
+        return _FAILING
+    if math.isinf(found.rmse):
+        return _FLAT
+    few = found.scenarios < K("FT", _FEWEST_TERMS) * found.kurtosis
+    return _FEW if few and found.misfit > K("FM", 1) * found.scale and last.missable else ""
+
+
+def _stall(store: Store, number: int, found: Estimate, tolerance: Tolerance) -> str:
+    """Return why more evaluations would not meet a tolerance, if they would not."""
+    if store.cost < _PATIENCE:
+        return ""
+    if tolerance.rmse is None and abs(found.value) < 2 * found.rmse:
+        return _ZERO
+    rounds = store.finished()
+    early = np.cumsum([x.cost for x in rounds]) <= store.cost / _WASTED
+    before = [x.estimates[number].rmse for x, is_early in zip(rounds, early, strict=True) if is_early]
+    return _STALLED if before and found.rmse >= before[-1] / 2 else ""
+
+
+def _estimate(store: Store, number: int) -> Estimate:
+    found, (low, high) = store.combined(number), store.value_range()
+    if found.rmse and (low < high or not store.finished()[-1].missable):
+        return found
+    return found.with_error(math.inf) if store.finished()[-1].missable else found
+
+
+def shortfall(store: Store, number: int, tolerance: Tolerance) -> float:
+    """Return a quantity's mean squared error over the one wanted, or 0 if more would not help."""
+    found = _estimate(store, number)
+    doubt, wanted = _doubt(store, found), tolerance.at(found.value)
+    if doubt in (_ATOM, _FAILING) or _stall(store, number, found, tolerance):
+        return 0.0
+    ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
+    if doubt and store.cost >= _PATIENCE / (8 if doubt == _FLAT else 1):
+        return 0.0 if doubt == _FLAT else ratio
+    return max(ratio, 4) if doubt else ratio
+
+
+def result_of(store: Store, number: int, tolerance: Tolerance, out_of_budget: str) -> Result:
+    """Return a quantity's result, from a store with a finished round."""
+    found, rounds = _estimate(store, number), store.finished()
+    status, message = Status.CONVERGED, ""
+    if doubt := _doubt(store, found):
+        status, message = Status.DOUBTFUL, doubt
+    elif not tolerance.is_open and found.rmse > tolerance.at(found.value):
+        stall = _stall(store, number, found, tolerance)
+        status, message = (Status.STALLED, stall) if stall else (Status.OUT_OF_BUDGET, out_of_budget)
+    n, error = sum(x.estimates[number].scenarios for x in rounds), math.hypot(found.error, found.unseen)
+    pool = found.pool_size, found.proxy_value, found.pool_error, found.pool_size * found.pool_error**2
+    change, cost = found.value - found.proxy_value, sum(x.cost for x in rounds)
+    missable, in_tail = _missable(store)
+    return Result(
+        value=found.value,
+        std_error=math.hypot(error, found.pool_error),
+        bias=found.bias,
+        converged=not message,
+        status=status,
+        message=message,
+        cost=store.cost,
+        levels=(
+            Level(-1, *pool, math.nan, 0),
+            Level(0, n, change, error, n * error**2, found.kurtosis, cost),
+        ),
+        degrees_of_freedom=REPLICATES - 2,
+        missable=missable,
+        missable_in_tail=in_tail,
+        notes=_notes(store, found),
+    )
+
+
+def _missable(store: Store) -> tuple[float, float]:
+    """Return the probability of an outcome that could have been missed: anywhere, and in a tail."""
+    rounds, searches = store.finished(), store.searches
+    ordinary = sum(np.sum(x.known() & (x.groups == search.ORDINARY)) for x in searches)
+    # Three times the reciprocal of each is the number of plain draws that it is worth.
+    plain = ordinary + sum(3 / max(x.missable, 3 / x.cost) for x in rounds)
+    anywhere = min(3 / plain, 1.0)
+    if rounds[-1].y.dtype.kind == "i":
+        # A table has no tails but its rows, and a rare row may lie anywhere among them.
+        inner = search.reach(searches, search.INNER_STRETCH)
+        return anywhere, anywhere if rounds[-1].missable else min(anywhere, inner)
+    groups = search.OUTER_STRETCH, search.INNER_STRETCH
+    in_tail = max(*(search.reach(searches, x) for x in groups), FAR * bool(store.failure))
+    return max(anywhere, FAR * bool(store.failure)), min(in_tail, max(anywhere, FAR))
+
+
+def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
+    """Tell where the cost went, how much the proxy explains, and what limits the error."""
+    rounds, searched = store.finished(), sum(x.done for x in store.searches)
+    last, corrected = rounds[-1], sum(x.cost for x in rounds)
+    trials = store.cost - searched - sum(x.done * x.size for x in store.rounds[len(rounds) :]) - corrected
+    plain, controlled = last.noise()
+    left = f"leaves {min(controlled / plain, 1):.2g} of the inner variance" if plain else "has no inner noise to remove"
+    errors = {
+        "the inner noise" if found.noise > found.misfit else "the proxy's misfit": found.error,
+        "the size of the pool": found.pool_error,
+        "the bias from the inner size": found.bias,
+        "rare outcomes that the rounds may not have met": found.unseen,
+    }
+    limit = max(errors, key=errors.__getitem__)
+    share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1
+    return (
+        f"Cost: {trials:.0f} evaluations tried the model, {searched} searched its tails, and "
+        f"{corrected} corrected the proxy in {len(rounds)} rounds. The last round had "
+        f"{found.scenarios} scenarios of {last.size} points.",
+        f"Proxy: {last.proxy.whole.size()} parameters. As a control variate it {left}. Where the "
+        f"answer is decided, it misses g by {found.misfit:.2g}, and an inner mean by "
+        f"{found.noise:.2g}, on a scale of {found.scale:.2g}.",
+        f"Error: {share:.0%} of its square is from {limit}.",
+        *[f"Far out in the tails, {store.failure}."] * bool(store.failure),
+    )
