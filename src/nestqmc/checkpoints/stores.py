@@ -22,7 +22,6 @@ from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.store import Store
-from nestqmc.nested.estimator.training import evenly
 from nestqmc.nested.sampling.model import VettedProblem
 
 # Stored evaluations that a resumed run repeats, to see that the loss is the same.
@@ -67,7 +66,9 @@ def open_store(
     except (KeyError, TypeError, ValueError) as error:
         message = f"the checkpoint {file.path} has a run that this nestqmc cannot read"
         raise ValueError(f"{message}: {error!r}") from None
-    most = _PROBES if file.run else int(min(_PROBES, _PROBE_SHARE * session.max_cost))
+    # This call's evaluations are never more than its budget, since the stored ones count in that.
+    room = min(store.cost, session.max_cost) - session.spent
+    most = int(np.clip(room if file.run else _PROBE_SHARE * session.max_cost, 0, _PROBES))
     rows, fields = _probed_rows(store, most), probes.nested_fields(model.problem)
     if not Fingerprint(fields).matches(run["problem"]):
         raise file.refusal("problem")
@@ -94,7 +95,7 @@ def _probed_rows(store: Store, most: int) -> Array:
     if not store.searches:
         return np.empty(0, int)
     known = np.flatnonzero(store.searches[0].known())
-    return known[evenly(len(known), most)]
+    return known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))] if len(known) else known
 
 
 def _quantities(quantities: Sequence[Any], store: Store) -> Fingerprint:

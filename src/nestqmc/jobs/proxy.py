@@ -53,9 +53,10 @@ class ProxyJob(NestedJob):
         if file:
             file.keep(session, functools.partial(run_record, *stated, session.seed, store, results))
 
-        strategy = Strategy(store, evaluator, self.quantities, self.parts, tolerance, session.seed)
+        request = tolerance, session.max_cost, session.seed
+        strategy = Strategy(store, evaluator, self.quantities, self.parts, *request)
         with _checks.locating("on level 0"):
-            while strategy.ask(session.left):
+            while strategy.ask():
                 session.expect(session.left if tolerance.is_open else store.awaited())
                 evaluator.evaluate(store)
 
@@ -68,7 +69,7 @@ class ProxyJob(NestedJob):
             if not store.finished():
                 results.append(nothing_affordable(session))
                 continue
-            result = result_of(store, number, tolerance, out_of_budget(session))
+            result = result_of(store, number, strategy.functionals[number], tolerance, out_of_budget(session))
             described = {"method": self._described(store), "bounds": bounds_of(quantity)}
             results.append(replace(result, **described, seed=session.seed))  # type: ignore[arg-type]
         return results

@@ -181,9 +181,9 @@ def unpacked(s: Array) -> Any:
 
 
 def losses(
-    problem: NestedProblem, s: Array, z: Array, *, checked: bool = True, finite: Array | None = None
+    problem: NestedProblem, s: Array, z: Array, *, checked: bool = True, finite: bool = True
 ) -> Array:
-    """Return samples of X, or of its logarithm. `finite` marks the only ones that must be so."""
+    """Return samples of X, or of its logarithm. They may be NaN or infinite unless `finite`."""
     options: dict[str, Any] = {"each": output_shape(problem), "log": problem.log, "finite": finite}
     return evaluate("loss", problem.loss, s, z, checked=checked, **options)
 
@@ -197,7 +197,7 @@ def evaluate(
     checked: bool = True,
     each: tuple[int, ...] = (),
     log: bool = False,
-    finite: Array | None = None,
+    finite: bool = True,
 ) -> Array:
     """Call the user's "loss" or "gradient", and unless told otherwise check what it returns.
 
@@ -219,10 +219,9 @@ def evaluate(
         )
     x = _checks.returned(name, x, shape)
     tested = np.maximum(x, 0) if log else x
-    tested = tested if finite is None else np.where(finite, tested, 0)
     flat = tested.ravel("K")
     # A sum of squares is the quickest pass that any NaN or infinity spoils, but it may overflow.
-    if not math.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
+    if finite and not math.isfinite(np.vdot(flat, flat)) and not np.isfinite(flat).all():
         row, point = _checks.first_not_finite(tested)[:2]
         seen = function.increments(z) if isinstance(function, SteppedLoss) else z
         raise _checks.not_finite(name, s=s[row], z=seen[row, point])

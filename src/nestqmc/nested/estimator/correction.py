@@ -1,15 +1,19 @@
-"""Correct a quantity of the proxy by the residuals in a sample of scenarios.
+"""Correct a quantity of the proxy by the residuals in a multilevel sample of scenarios.
 
 Two independent inner means give a scenario's residual r, their mean, and a copy d of its noise,
-half their difference. The correction f(h + r) − ½f(h + d) − ½f(h − d) then has mean zero wherever
-the proxy is right, however loud the noise. Where noise swamps the scale of the tail, r and d are
-damped and the correction scaled back up, which tends to the linear form f′(h)·r. Where the misfit
-is the larger, nothing is damped, and with a useless proxy this is plain nested sampling.
+half their difference. The correction P = f(h + r) − ½f(h + d) − ½f(h − d) then has mean zero
+wherever the proxy is right, however loud the noise. Where noise swamps the scale of the tail, r and
+d are damped and P is scaled back up, which tends to the linear form f′(h)·r. Where the misfit is
+the larger, nothing is damped, and with a useless proxy this is plain nested sampling.
+
+A scenario reaches level ℓ with chance qℓ, and adds Σ (Pℓ − Pℓ₋₁) / qℓ over the levels that it
+reaches: Rhee and Glynn's coupled sum. A coarser Pℓ is the mean over all blocks of its size, so the
+coupling is antithetic.
 """
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +22,8 @@ from nestqmc.nested.estimator.functionals import Functional, Law, no_shift
 from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.pool import REPLICATES
 
+# The factor between the inner sizes of successive levels.
+REFINEMENT = 4
 # A misfit below this share of the tail's scale leaves no bias when f is smoothed as widely.
 _NARROW = 0.05
 # The outer normals are kept in single precision.
@@ -25,27 +31,22 @@ _SINGLE = 1e-7
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Scenarios from a pool: h, and estimates of g from each part of two inner sets, (n, 2, parts).
+class Corrections:
+    """Scenarios with the same finest level, as in `store.Sample`, with h at each.
 
-    The pool is `finite` if it is a table, which has no error of its own.
+    `means`, of shape (n, 2, parts), estimate g from equal parts of two independent sets.
     """
 
     h: Array
     means: Array
-    weights: Array
+    masses: Array
     chances: Array
     replicates: Array
-    finite: bool
 
-    def error(self, terms: Array, noise: Array) -> float:
-        """Return the standard error of a sum of terms, whose inner noise alone is like `noise`."""
-        if self.finite:
-            each = (1 - self.chances) * terms**2 + self.chances * noise**2
-            return math.sqrt(each.sum() + each.max())
-        spread = replicate_error(np.bincount(self.replicates, terms, REPLICATES))
-        # A sample of skewed terms mostly lacks its largest, so one more like it is allowed for.
-        return math.hypot(spread, np.abs(terms).max())
+    @property
+    def weights(self) -> Array:
+        """The probabilities that the scenarios stand for on their finest level."""
+        return self.masses / self.chances[:, -1]
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ class Estimate:
     atom: float
     scenarios: int
     kurtosis: float
-    # Near the threshold: the deviations of g − h and of an inner mean, and the factor by which the
-    # latter's variance falls when the inner size doubles. Then the scale of the tail.
+    # Near the threshold: the deviations of g − h and of a finest inner mean, and the factor by
+    # which the latter's variance falls when the inner size doubles. Then the scale of the tail.
     misfit: float
     noise: float
     decay: float
@@ -81,17 +82,13 @@ class Estimate:
         """The root mean squared error."""
         return math.hypot(self.without_pool, self.pool_error)
 
-    def with_error(self, error: float) -> "Estimate":
-        """Return it with another standard error of the correction."""
-        return replace(self, error=error)
-
 
 def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[float, float]:
     """Return the factor that damps the residuals, and the width over which f is smoothed."""
     # Smoothing this far leaves a bias below the standard error, even with a useless proxy.
     reach = K("R", 0.8) * scale * n**-0.25
     damping = float(np.clip(math.hypot(reach, misfit) / noise, 1e-3, 1)) if noise else 1.0
-    return damping, max(min(1.5 * damping * noise, reach), 0.1 * damping * noise)
+    return damping, max(min(K("W", 1.5) * damping * noise, reach), 0.1 * damping * noise)
 
 
 def proxy_term(functional: Functional, law: Law, pool: tuple[Array, Array]) -> tuple[float, float]:
@@ -99,68 +96,127 @@ def proxy_term(functional: Functional, law: Law, pool: tuple[Array, Array]) -> t
     at, (h, weights) = functional.threshold(law), pool
     usual = functional.f(np.array([law.quantile(0.5)]), at, 0)
     terms = (functional.f(h, at, 0) - usual) * weights
-    error = replicate_error(terms.reshape(-1, REPLICATES).sum(axis=0))
+    error = _replicate_error(terms.reshape(-1, REPLICATES).sum(axis=0))
     # The replicates can agree by chance, when few of their points lie near the threshold.
     error = math.hypot(error, functional.resolution(law, at))
-    return functional.evaluate(law, at, 0, no_shift)[0], functional.error(law, at, 0, no_shift, error)
+    value = functional.evaluate(law, at, 0, no_shift)[0]
+    return value, functional.error(law, at, 0, no_shift, error)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """A weighted sum of corrections P, each from a pair of inner means (n, 2) in one scenario."""
+
+    scenarios: Array
+    weights: Array
+    h: Array
+    pairs: Array
+
+    def each(self, functional: Functional, at: float, damping: float, width: float) -> Array:
+        f, h, (a, b) = functional.f, self.h, self.pairs.T
+        g, d = (a + b) / 2, damping * (a - b) / 2
+        control = (f(h + d, at, width) + f(h - d, at, width)) / 2
+        return self.weights * (f(g + (1 - damping) * (h - g), at, width) - control)
+
+
+def _blocks(sample: Corrections, weights: Array, count: int, first: int = 0) -> list[Array]:
+    """Return the fields of `_Terms`, for the mean of P over `count` blocks of each scenario."""
+    rows = np.flatnonzero(weights)
+    means = sample.means[rows].reshape(len(rows), 2, count, sample.means.shape[2] // count)
+    columns = first + rows, weights[rows] / count, sample.h[rows]
+    pairs = means.mean(axis=3).transpose(0, 2, 1).reshape(-1, 2)
+    return [*(np.repeat(x, count) for x in columns), pairs]
+
+
+def _coupled_sum(samples: Sequence[Corrections]) -> _Terms:
+    parts, first = [], 0
+    for sample in samples:
+        # Each Pℓ stands in two differences. It drops out if the next level is as likely.
+        weights = -np.diff(sample.masses[:, None] / sample.chances, axis=1, append=0)
+        parts += [_blocks(sample, x, REFINEMENT**k, first) for k, x in enumerate(weights.T[::-1])]
+        first += len(sample.h)
+    return _Terms(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def correct(
-    functional: Functional, law: Law, pool: tuple[Array, Array], sample: Sample, unseen: float
+    functional: Functional,
+    law: Law,
+    pool: tuple[Array, Array] | None,
+    samples: Sequence[Corrections],
+    unseen: float,
 ) -> tuple[Estimate, Array]:
-    """Return the estimate from a pool and a sample, and each scenario's term of the correction."""
-    f, h, weights = functional.f, sample.h, sample.weights
-    start = functional.threshold(law)
-    pool_error = 0.0 if sample.finite else proxy_term(functional, law, pool)[1]
-    law = functional.reduced(law, start)
-    scale, halves = functional.scale(law, start), sample.means.mean(axis=2)
-    misfit, noise, decay = _sizes(functional, sample, start, scale)
-    damping, width = smoothing(scale, misfit, noise, len(h))
-    if not sample.finite and misfit < _NARROW * scale:
+    """Return the estimate, and each scenario's term of the correction.
+
+    `pool` has h and the weights behind `law`. It is None for a table, whose law is exact.
+    """
+    start, finest, terms = functional.threshold(law), samples[-1], _coupled_sum(samples)
+    pool_size, pool_error = len(law.values), proxy_term(functional, law, pool)[1] if pool else 0.0
+    replicates = np.concatenate([x.replicates for x in samples])
+    law, n = functional.reduced(law, start), len(replicates)
+    scale = functional.scale(law, start)
+    misfit, noise, decay = _deviations(functional, finest, start, scale)
+    damping, width = smoothing(scale, misfit, noise, n)
+    if pool and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
-        width = max(width, min(float(np.quantile(np.abs(h - start), 0.15)), _NARROW * scale))
+        width = max(width, min(float(np.quantile(np.abs(finest.h - start), 0.15)), _NARROW * scale))
     total = math.hypot(width, damping * noise)
 
-    def damped(g: Array) -> Array:
-        return g + (1 - damping) * (h - g)
-
-    def terms(halves: Array, width: float, at: float) -> Array:
-        g, d = damped(halves.mean(axis=1)), damping * (halves[:, 0] - halves[:, 1]) / 2
-        return weights * (f(g, at, width) - (f(h + d, at, width) + f(h - d, at, width)) / 2)
+    def by_scenario(terms: _Terms, width: float = width) -> Array:
+        return np.bincount(terms.scenarios, terms.each(functional, at, damping, width), n)
 
     def shift(at: float) -> float:
-        return float(terms(halves, width, at).sum())
+        return float(terms.each(functional, at, damping, width).sum())
 
     exact = functional.evaluate(law, start, 0, no_shift)[0]
     smoothed, at = functional.evaluate(law, start, total, no_shift)
     corrected, at = functional.evaluate(law, at, total, shift)
-    own, (a, b) = terms(halves, width, at), (f(damped(g), at, width) for g in halves.T)
-    raw = sample.error(own, weights * (a - b) / 2)
-    if sample.finite:
-        # Smoothing hides which side of the threshold each of a table's rows is on.
-        raw = math.hypot(raw, math.sqrt(sample.chances @ (terms(halves, 0, at) - own) ** 2))
+    own = by_scenario(terms)
 
-    # Damping drops most of the part that is even in the misfit. The level below shows the bias
-    # from the noise. Each counts as far as it exceeds its own standard error.
-    checks = [(own + terms(2 * h[:, None] - halves, width, at)) / 2 * (1 / damping - 1)]
-    if sample.means.shape[2] > 1:
-        coarse = sum(terms(sample.means[:, :, k], width * math.sqrt(decay), at) for k in (0, 1))
-        checks.append((own - coarse / 2) / (decay - 1))
+    if pool:
+        # A sample of skewed terms mostly lacks its largest, so one more like it is allowed for.
+        sampling = math.hypot(_replicate_error(np.bincount(replicates, own, REPLICATES)), abs(own).max())
+        within_rows = 0.0
+    else:
+        chances = np.concatenate([x.chances[:, -1] for x in samples])
+        squares = (1 - chances) * own**2
+        sampling = math.sqrt(squares.sum() + squares.max())
+        # Smoothing hides which side of the threshold each of a table's rows is on.
+        hidden = chances @ (by_scenario(terms, 0) - own) ** 2
+        within_rows = math.sqrt(hidden + sum(_row_noise(functional, x, at, damping, width) for x in samples))
+
+    # Damping drops most of the part that is even in the misfit. Halving the finest inner size
+    # shows the bias from the noise. Each counts as far as it exceeds its own standard error.
+    checks = []
+    if damping < 1:
+        mirrored = _Terms(terms.scenarios, terms.weights, terms.h, 2 * terms.h[:, None] - terms.pairs)
+        checks.append((own + by_scenario(mirrored)) / 2 * (1 / damping - 1))
+    if finest.means.shape[2] > 1:
+        fine, coarse = (_Terms(*_blocks(finest, finest.weights, k)) for k in (1, 2))
+        checks.append((by_scenario(fine) - by_scenario(coarse, width * decay**0.5)) / (decay - 1))
     measured = math.sqrt(sum(max(x.sum() ** 2 - x @ x, 0) for x in checks))
+
+    def in_units(error: float) -> float:
+        return functional.error(law, at, total, shift, error)
+
+    # A quantile's error is not linear in that of the probability, so the whole is converted.
+    whole = math.hypot(sampling, measured, damping * unseen)
+    rate = in_units(whole) / whole / damping if whole else 0.0
+    # Noise in a row moves that row, and cannot carry the quantile over the gap to the next.
+    within_rows = 10 * in_units(within_rows / 10) / damping if within_rows else 0.0
     # The smoothing's bias cancels only as far as the law of h is like that of g.
     uncancelled = abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
-    in_units = functools.partial(functional.error, law, at, total, shift)
-    rounding = in_units(_SINGLE * scale * functional.sensitivity(law, start))
+    resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
+    atom = functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution)
     estimate = Estimate(
         value=float(np.clip(exact + (corrected - smoothed) / damping, *functional.bounds)),
         proxy_value=exact,
-        pool_size=len(pool[0]),
+        pool_size=pool_size,
         pool_error=pool_error,
-        error=in_units(raw) / damping,
-        bias=math.hypot(in_units(measured) / damping, uncancelled, rounding),
-        unseen=in_units(unseen),
-        atom=functional.atom(halves.mean(axis=1), weights, at, noise),
-        scenarios=len(h),
+        error=math.hypot(rate * sampling, within_rows),
+        bias=math.hypot(rate * measured, uncancelled, functional.rounding(law, start, _SINGLE * scale)),
+        unseen=rate * damping * unseen,
+        atom=atom,
+        scenarios=n,
         kurtosis=_kurtosis(own),
         misfit=misfit,
         noise=noise,
@@ -170,17 +226,32 @@ def correct(
     return estimate, own
 
 
-def _sizes(functional: Functional, sample: Sample, at: float, scale: float) -> tuple[float, ...]:
+def _row_noise(
+    functional: Functional, sample: Corrections, at: float, damping: float, width: float
+) -> float:
+    """Return the variance from inner noise that a table's rows have even if all are sampled."""
+    a, b = sample.means.mean(axis=2).T
+    g, squares = sample.h + damping * ((a + b) / 2 - sample.h), np.square(damping * (a - b) / 2)
+    # One row may decide the answer, and its two means alone would be a poor guide to its noise.
+    near = functional.relevance(g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1))))
+    sizes = np.sqrt((squares + np.average(squares, weights=near + 1e-9)) / 2)
+    changes = (functional.f(g + sizes, at, width) - functional.f(g - sizes, at, width)) / 2
+    return float(sample.masses * sample.weights @ changes**2)
+
+
+def _deviations(
+    functional: Functional, sample: Corrections, at: float, scale: float
+) -> tuple[float, ...]:
     """Return the misfit, the noise and its decay, where the quantity is decided."""
-    residuals = sample.means - sample.h[:, None, None]
-    a, b = residuals.mean(axis=2).T
-    near = np.full(len(a), 1 / len(a))
+    a, b = sample.means.mean(axis=2).T - sample.h
+    near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
         misfit = math.sqrt(max(near @ (a * b), 0))
         near = functional.relevance(sample.h, at, max(scale, 2 * misfit)) + 0.01
-        near *= np.minimum(sample.weights, np.median(sample.weights))
+        near *= np.minimum(weights, np.median(weights))
         near /= near.sum()
     apart = sample.means[:, 0] - sample.means[:, 1]
+    apart = apart.reshape(len(a), min(apart.shape[1], 2), -1).mean(axis=2)
     fine, coarse = near @ np.square(apart.mean(axis=1)), near @ np.square(apart).mean(axis=1)
     # Between plain Monte Carlo's and that of a scrambled net on a smooth function.
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
@@ -194,6 +265,6 @@ def _kurtosis(terms: Array) -> float:
     return float(np.mean(terms**4) / np.mean(terms**2) ** 2) if terms.any() else 0.0
 
 
-def replicate_error(sums: Array) -> float:
+def _replicate_error(sums: Array) -> float:
     """Return the standard error of a total over replicates. The two folds differ in their means."""
     return math.sqrt(REPLICATES * sums.reshape(-1, 2).var(axis=0, ddof=1).mean())

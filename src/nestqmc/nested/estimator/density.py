@@ -1,4 +1,4 @@
-"""Importance densities for normals: mixtures of shifted normal laws, fitted by cross-entropy."""
+"""Importance densities for normals: a fixed one for all the tails, and fitted normal mixtures."""
 
 import math
 from dataclasses import dataclass
@@ -8,13 +8,56 @@ from scipy.special import ndtri
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
-from nestqmc.samplers.mixture import effective_size
+from nestqmc.nested.problem import FARTHEST
 from nestqmc.samplers.reflections import Reflections
 
 # Shares are multiples of one over this, so that each component gets whole nets of QMC points.
 _SLOTS = 256
 # Points that are resampled from the target, to fit and to test a mixture.
-_POINTS = 1024
+_POINTS = 768
+# A stretch at which one point in 40 lies beyond any plane of probability 10⁻⁵.
+STRETCH = 2.2
+# A shift along one axis, or along the diagonal, where all factors move together.
+_SHIFT = 3.5
+# The share of the shifts that are along the diagonal.
+_DIAGONAL = 0.25
+# A model may fail far out in the tails: where the likelihood ratio under `spread_out` is below the
+# first number, which also bounds their probability, or where a normal is beyond the second.
+FAR, _FAR_NORMAL = 1e-4, 5
+
+
+def spread_out(
+    x: Array, shifted: Array, stretched: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Shift or stretch some normals (n, dim). Return all, and their ratios under that mixture."""
+    dim, x = x.shape[1], x * np.where(stretched, STRETCH, 1)[:, None]
+    diagonal, axial = np.split(np.flatnonzero(shifted), [int(_DIAGONAL * shifted.sum())])
+    x[diagonal] += _SHIFT / math.sqrt(dim) * (-1) ** diagonal[:, None]
+    ways = np.resize(rng.permutation(2 * dim), len(axial))
+    x[axial, ways // 2] += _SHIFT * (-1) ** ways
+    x = x.clip(-FARTHEST, FARTHEST).astype(np.float32)
+    return x, tail_ratios(x, float(shifted.mean()), float(stretched.mean()))
+
+
+def tail_ratios(x: Array, shifted: float = 1 / 3, stretched: float = 1 / 3) -> Array:
+    """Return the likelihood ratios at points (n, dim), given the shares that are moved."""
+    dim, x = x.shape[1], x.astype(np.float32, copy=False)
+    along = _SHIFT * x.sum(axis=1, dtype=float) / math.sqrt(dim)
+    logs = [
+        np.zeros(len(x)),
+        np.square(x).sum(axis=1, dtype=float) / 2 * (1 - STRETCH**-2) - dim * math.log(STRETCH),
+        np.logaddexp(along, -along) - math.log(2) - _SHIFT**2 / 2,
+        np.log(np.cosh(_SHIFT * x).mean(axis=1)) - _SHIFT**2 / 2,
+    ]
+    shares = [1 - shifted - stretched, stretched, _DIAGONAL * shifted, (1 - _DIAGONAL) * shifted]
+    return 1 / (shares @ np.exp(np.minimum(logs, 600)))
+
+
+def is_far(x: Array) -> Array:
+    """Return which points (n, dim) are far out in the tails. A table's row numbers never are."""
+    if x.dtype.kind == "i":
+        return np.zeros(len(x), bool)
+    return (tail_ratios(x) < FAR) | (np.abs(x).max(axis=1) > _FAR_NORMAL)
 
 
 @dataclass(frozen=True)
@@ -46,17 +89,13 @@ class Density:
 
     def ratios(self, x: Array) -> Array:
         """Return the standard normal density over this one, at points (dim, n)."""
-        densities = np.exp(np.minimum(_log_densities(self.centres, x), 600))
-        return 1 / product(self.shares[None], densities)[0]
+        logs = product(self.centres, x) - np.square(self.centres).sum(axis=1)[:, None] / 2
+        return 1 / product(self.shares[None], np.exp(np.minimum(logs, 600)))[0]
 
 
 def standard(dim: int) -> Density:
     """Return the standard normal law."""
     return Density(np.zeros((1, dim)), np.ones(1))
-
-
-def _log_densities(centres: Array, x: Array) -> Array:
-    return product(centres, x) - np.square(centres).sum(axis=1)[:, None] / 2
 
 
 def fit_density(
@@ -69,7 +108,8 @@ def fit_density(
     is the standard law unless that falls by the factor `least_gain`.
     """
     best, mass = standard(len(x)), ratios * sizes
-    if not mass.any():
+    # The best possible density would leave the squared mean as the second moment.
+    if mass @ sizes * ratios.sum() <= 2 * least_gain * mass.sum() ** 2:
         return best
     # Light points are kept more often than their mass asks, since they may be a separate mode.
     chances = np.sqrt(mass / mass.max())
@@ -81,18 +121,18 @@ def fit_density(
         return best
     x, squares = x[:, picks], (counts * sizes[picks] / sizes[picks].max())[held_out]
     least, chosen = squares.sum() / least_gain, None
+    training, tested = (x[:, ~held_out], counts[~held_out]), x[:, held_out]
     for count in (1, 2, 4, 16, 64):
         if count > 1 and 4 * count > len(picks):
             break
-        seeds = _spread_out(x[:, ~held_out], counts[~held_out], count, rng)
-        density = _improved(seeds, x[:, ~held_out], counts[~held_out])
-        if (moment := squares @ density.ratios(x[:, held_out])) < least:
+        density = _improved(_seeds(*training, count, rng), *training)
+        if (moment := squares @ density.ratios(tested)) < least:
             # Each further component breaks up the QMC points, so it must gain clearly.
             least, chosen = moment / 1.5, density
     return _improved(chosen.centres[1:], x, counts) if chosen else best
 
 
-def _spread_out(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Array:
+def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Array:
     """Return starting centres, as k-means++ picks them among the points' extreme coordinates."""
     extreme = x * (np.abs(x) >= np.minimum(math.sqrt(2 * math.log(len(x))), np.abs(x).max(axis=0)))
     lengths, distances, picks = np.square(extreme).sum(axis=0), np.full(len(counts), 1e9), []
@@ -107,14 +147,14 @@ def _improved(centres: Array, x: Array, counts: Array) -> Density:
     """Take steps of expectation-maximisation, and add the standard law."""
     shares = np.ones(len(centres))
     for _ in range(4):
-        logs = _log_densities(centres, x) + np.log(shares)[:, None]
+        logs = centres @ x + (np.log(shares) - np.square(centres).sum(axis=1) / 2)[:, None]
         members = np.exp(logs - logs.max(axis=0))
         members *= counts / members.sum(axis=0)
         members = members[members.sum(axis=1) > 1e-4 * counts.sum()]
         shares = members.sum(axis=1)
         centres = members @ x.T / shares[:, None]
         # A coordinate that is only noise would add to the variance of every likelihood ratio.
-        noise = np.array([1 / effective_size(row) for row in members])[:, None]
+        noise = np.square(members / shares[:, None]).sum(axis=1, keepdims=True)
         signal = np.maximum(np.square(centres).mean(axis=1, keepdims=True) - noise, 0)
         garrote = 1 - math.log(1 + len(x)) * noise / np.maximum(np.square(centres), 1e-12)
         centres *= np.maximum(garrote, signal / (signal + noise))

@@ -129,6 +129,14 @@ class Functional:
         """Return the least change in the mean of f that a law's points can show."""
         return 0.0
 
+    def unmet(self, value: float, probability: float) -> float:
+        """Return the most that an outcome of this probability, and of any size, could change."""
+        return math.inf
+
+    def rounding(self, law: Law, at: float, step: float) -> float:
+        """Return the change in the quantity when all of g moves by a small step."""
+        return step * self.sensitivity(law, at)
+
     def atom(self, g: Array, weights: Array, at: float, noise: float) -> float:
         """Return the probability of an atom of g whose side of the threshold decides the value."""
         return 0.0
@@ -195,11 +203,14 @@ class _Probability(_Tail):
     def threshold(self, law: Law) -> float:
         return self._threshold
 
+    def unmet(self, value: float, probability: float) -> float:
+        return probability / 2
+
     def atom(self, g: Array, weights: Array, at: float, noise: float) -> float:
         # A density puts a quarter as much within the inner band as within the outer one.
-        near, wider = (np.abs(g - at) < k * (noise + 1e-15 * abs(at)) for k in (3, 12))
+        near, wider = (np.abs(g - at) < k * noise for k in (3, 12))
         excess = weights * (4 * near - wider) / 3
-        return float(excess.sum()) if noise and excess.sum() > 5 * np.linalg.norm(excess) else 0.0
+        return float(excess.sum()) if excess.sum() > 5 * np.linalg.norm(excess) else 0.0
 
 
 class _Quantile(_Tail):
@@ -208,6 +219,12 @@ class _Quantile(_Tail):
 
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
+
+    def unmet(self, value: float, probability: float) -> float:
+        return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
+
+    def rounding(self, law: Law, at: float, step: float) -> float:
+        return step
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
         root = self._root(law, at, width, shift)
@@ -260,6 +277,9 @@ class _Shortfall(_Quantile):
 
     def resolution(self, law: Law, at: float) -> float:
         return 0.0
+
+    def unmet(self, value: float, probability: float) -> float:
+        return math.inf
 
     def influence(self, h: Array, at: float, sizes: Array) -> Array:
         return sizes * super().influence(np.minimum(h, at), at, sizes)

@@ -8,7 +8,7 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
-from nestqmc.nested.estimator.density import Density, fit_density, standard
+from nestqmc.nested.estimator.density import Density, fit_density, standard, tail_ratios
 from nestqmc.nested.estimator.functionals import Functional, Law, law_of
 from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.training import Trained
@@ -26,8 +26,8 @@ _STEPS = 4
 _MOST_ROTATED = 1024
 
 
-def _count(dim: int) -> int:
-    return min(_POINTS, floor_power_of_two(max(_NUMBERS / dim, 256)))
+def _count(dim: int, most: int) -> int:
+    return floor_power_of_two(min(_POINTS, 2 * most, max(_NUMBERS / dim, 256)))
 
 
 def outer_density(
@@ -35,11 +35,12 @@ def outer_density(
     functionals: Sequence[Functional],
     emphasis: Array,
     density: Density,
+    rows: int,
     key: int,
 ) -> tuple[Density, Law]:
     """Move a density towards the proxy's tails, and return it with the law of h."""
     dim, rng = density.centres.shape[1], streams.generator(key)
-    count = _count(dim)
+    count = _count(dim, rows)
     # Points all round the tails keep the density from settling on one way into them.
     wide = search.tail_points(count, dim, streams.address(key, "tails"))[0]
     wide_h = h_at(wide)
@@ -48,7 +49,7 @@ def outer_density(
         y = np.vstack([wide, density.draw(normals.T)[0].T])
         h = np.r_[wide_h, h_at(y[count:])]
         # Veach's balance heuristic, for points from two laws.
-        weights = 1 / count / (1 / density.ratios(y.T) + 1 / search.tail_ratios(y))
+        weights = 1 / count / (1 / density.ratios(y.T) + 1 / tail_ratios(y))
         law = law_of(h, weights)
         thresholds = [f.threshold(law) for f in functionals]
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
@@ -66,7 +67,7 @@ def outer_density(
 def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Reflections | None:
     """Return GPCA's rotation for the proxy, from its gradients at some of the points y."""
     dim, cumulative = y.shape[1], np.cumsum(weights + 1e-300)
-    count = min(max(2 * _MOST_ROTATED // dim, 2), 16)
+    count = min(max(len(y) // 4 // dim, 2), 16)
     picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
     # A long step, since the scenario may move in jumps.
     steps = y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])
@@ -74,11 +75,11 @@ def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Refle
     return leading_rotation(up - down) if (up != down).any() else None
 
 
-def inner_density(trained: Trained, key: int) -> Density:
+def inner_density(trained: Trained, most: int, key: int) -> Density:
     """Fit a density to the inner normals of the large residuals, and of the tails of F."""
     rows, proxy, rng = trained.rows, trained.proxy, streams.generator(key)
     dim, weights = trained.z.shape[1], trained.relevance / trained.spread(trained.means)
-    count = _count(rows.columns.shape[1])
+    count = _count(rows.columns.shape[1], most // 2)
     z, ratios = search.tail_points(count, dim, key)
     chances = trained.relevance * (rows.groups == search.ORDINARY)
     picks = rng.choice(len(chances), count, p=chances / chances.sum())

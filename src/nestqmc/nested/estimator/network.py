@@ -5,6 +5,7 @@ then adjust them all by Levenberg-Marquardt. So a sum of many names gets many un
 weights each, and a function of a few factors gets a few units with many.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -65,13 +66,14 @@ class Network:
 
     def size(self) -> int:
         """Return the number of parameters that a fit adjusts."""
-        return int(self.free.sum()) + len(self.heights) - 1 + len(self.scaled()[0])
+        return int(self.free.sum()) + len(self.heights) - 1 + len(self.scaled[0])
 
+    @functools.cached_property
     def scaled(self) -> tuple[Array, Array]:
-        """Return the units whose weights are scaled together, and whether those are the inner."""
+        """The units whose weights are scaled together, and whether those are the inner."""
         fixed = (self.weights != 0) & ~self.free & (self.kinds != LINEAR)[:, None]
-        blocks = np.c_[fixed[:, : self.outer].any(axis=1), fixed[:, self.outer :].any(axis=1)]
-        return np.nonzero(blocks)  # type: ignore[return-value]
+        blocks = [fixed[:, : self.outer].any(axis=1), fixed[:, self.outer :].any(axis=1)]
+        return np.nonzero(np.transpose(blocks))  # type: ignore[return-value]
 
 
 def constant(outer: int, inner: int) -> Network:
@@ -101,6 +103,8 @@ class Rows:
     x: Array
     target: Array
     root_weights: Array
+    # The squares of the columns.
+    squares: Array
 
     def residuals(self, network: Network) -> Array:
         """Return the weighted residuals."""
@@ -125,7 +129,7 @@ def _linearise(network: Network, rows: Rows) -> _Linearised:
     residuals = rows.root_weights * (rows.target - network.heights @ values)
     slopes *= network.heights[:, None]
     slopes *= rows.root_weights
-    (units, columns), scaled = np.nonzero(network.free), network.scaled()
+    (units, columns), scaled = np.nonzero(network.free), network.scaled
     jacobian = np.empty((network.size(), x.shape[1]))
     by_weight, by_height, by_scale = np.split(jacobian, [len(units), len(units) + len(values) - 1])
     ridges.row_products(slopes, units, x, columns, by_weight)
@@ -144,7 +148,7 @@ def _linearise(network: Network, rows: Rows) -> _Linearised:
 
 def _blocks(network: Network) -> Array:
     """Return the weights that each scale parameter multiplies."""
-    units, inner = network.scaled()
+    units, inner = network.scaled
     in_block = (np.arange(network.free.shape[1]) >= network.outer) == inner[:, None]
     return network.weights[units] * (in_block & ~network.free[units])
 
@@ -153,7 +157,7 @@ def _moved(network: Network, step: Array) -> Network:
     weights, count = network.weights.copy(), int(network.free.sum())
     by_weight, by_height, by_scale = np.split(step, [count, count + len(weights) - 1])
     weights[network.free] += by_weight
-    np.add.at(weights, network.scaled()[0], by_scale[:, None] * _blocks(network))
+    np.add.at(weights, network.scaled[0], by_scale[:, None] * _blocks(network))
     return replace(network, weights=weights, heights=network.heights + np.r_[0, by_height])
 
 
@@ -191,20 +195,22 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
 
 def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> Network | None:
     """Drop idle units, and add significant units and weights. Return None if there are none."""
+    if network.size() >= most:
+        return None
     here = _linearise(network, rows)
     lower = np.linalg.cholesky(here.gram)
     x, count = rows.x, int(network.free.sum())
 
     # Single weights, ranked by their score statistics.
     scores = np.square((here.slopes * here.residuals) @ x.T)
-    scores /= np.square(here.slopes) @ np.square(x).T + here.noise / _PRIOR**2
+    scores /= np.square(here.slopes) @ rows.squares.T + here.noise / _PRIOR**2
     scores[network.free] = 0
-    best = np.argsort(-scores, axis=None)[: min(2 * _CANDIDATES, scores.size - count)]
+    best = np.argsort(-scores, axis=None)[: min(int(K('CW',1.5) * _CANDIDATES), scores.size - count)]
     units, columns = np.unravel_index(best, scores.shape)
     weights, kinds, fitted = _new_units(network, rows, here, rng)
-    features = np.vstack(
-        [here.slopes[units] * x[columns], _activations(weights, kinds, x)[0] * rows.root_weights]
-    )
+    features = np.empty((len(units) + len(kinds), x.shape[1]))
+    ridges.row_products(here.slopes, units, x, columns, features)
+    np.multiply(_activations(weights, kinds, x)[0], rows.root_weights, out=features[len(units) :])
 
     # Forward selection, among what the present parameters leave unexplained of each candidate.
     across = solve_triangular(lower, here.jacobian @ features.T, lower=True, check_finite=False)
@@ -296,7 +302,7 @@ def _new_units(
     """Return candidate units' weights and kinds, and how many numbers were fitted to find each."""
     x, weights = rows.x[1:], np.square(rows.root_weights)
     pulls = rows.root_weights * here.residuals
-    directions, fitted = _directions(network, x, pulls, here)
+    directions, fitted = _directions(network, rows, pulls, here)
     axes = len(x)
     u = np.vstack([x, directions @ x])
     fitted = np.r_[np.zeros(axes), fitted]
@@ -308,7 +314,7 @@ def _new_units(
     sharpness = np.repeat([2.0, 8.0], len(top))
 
     # Others bend at rows with large residuals, since one line may need many knots.
-    count = 2 * _CANDIDATES - len(lines)
+    count = int(K('CU',1.5) * _CANDIDATES) - len(lines)
     chances = np.square(here.residuals) + 1e-300
     at = rng.choice(len(chances), count, p=chances / chances.sum())
     promise = np.maximum(gains.max(axis=0) - fitted * here.noise, here.noise) ** 2
@@ -339,8 +345,9 @@ def _cosines(network: Network) -> Array:
     return np.c_[np.zeros((count, network.outer - 1)), waves]
 
 
-def _directions(network: Network, x: Array, pulls: Array, here: _Linearised) -> tuple[Array, Array]:
+def _directions(network: Network, rows: Rows, pulls: Array, here: _Linearised) -> tuple[Array, Array]:
     """Return unit vectors along which the residuals may bend, and the numbers fitted for each."""
+    x, squares = rows.x[1:], rows.squares[1:]
     dim, outer = len(x), np.arange(len(x)) < network.outer - 1
     effects = np.sqrt(np.square(here.slopes).sum(axis=1)) * np.abs(network.weights).sum(axis=1)
     slope = here.slopes.sum(axis=1) @ network.weights[:, 1:]
@@ -350,8 +357,9 @@ def _directions(network: Network, x: Array, pulls: Array, here: _Linearised) -> 
     free_of_charge = [known, np.array(parts), _cosines(network)[:2], outer, ~outer]
 
     # Li's principal Hessian directions, and the largest cross terms, among the likeliest columns.
-    likely = np.argsort(-np.abs(np.square(x) @ pulls) - np.abs(np.square(x) @ np.abs(pulls)))[:128]
-    hessian = (x[likely] * pulls) @ x[likely].T
+    likely = np.argsort(-np.abs(squares @ pulls) - squares @ np.abs(pulls))[:96]
+    few, signs = x[likely].clip(-1e9, 1e9).astype(np.float32), pulls / (np.abs(pulls).max() or 1)
+    hessian = (few * signs.astype(np.float32)) @ few.T
     sizes, vectors = np.linalg.eigh(hessian)
     principal = np.zeros((min(len(likely), 4), dim))
     principal[:, likely] = vectors.T[np.argsort(-np.abs(sizes))[:4]]

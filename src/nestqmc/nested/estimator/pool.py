@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestqmc._checks import NotFiniteError
+from nestqmc._checks import NotFiniteError, shown
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.nested.estimator.density import Density
+from nestqmc.nested.estimator.density import Density, is_far
 from nestqmc.nested.problem import FARTHEST, NestedProblem, scenarios, table_of
 from nestqmc.samplers import Sampler, Sobol, streams
 from nestqmc.samplers.base import most_points, point_sets
@@ -17,26 +17,27 @@ from nestqmc.samplers.base import most_points, point_sets
 # Independent randomisations, whose spread is the error bar. Fewer would make it unsteady, and
 # more would each be a poorer net.
 REPLICATES = 16
-# A point with a smaller likelihood ratio is far out in the tails, where a model may fail.
-FAR = 1e-4
 # Features in one block of scenarios.
 _BLOCK = 2**18
 
 
-def _scenarios(problem: NestedProblem, y: Array, far: Array) -> tuple[Array, Array, str]:
+def _scenarios(problem: NestedProblem, y: Array) -> tuple[Array, Array, str]:
     """Return points, their scenarios, and any failure. The origin replaces far points that fail."""
     try:
         with np.errstate(all="ignore"):
             # A function that squeezes its input fails on a single row.
-            return y, scenarios(problem, np.repeat(y, 1 + (len(y) == 1), axis=0))[: len(y)], ""
+            return y, scenarios(problem, y if len(y) > 1 else y[[0, 0]])[: len(y)], ""
     except Exception as error:
-        if not far.any():
+        if not (far := is_far(y)).any():
+            error.add_note(f"It arose in a call of scenario{shown(y=y)}")
             raise
-        if len(y) == 1:
-            failure = str(error) if isinstance(error, NotFiniteError) else f"scenario raised {error!r}"
-            return *_scenarios(problem, 0 * y, ~far)[:2], failure
-    halves = zip(np.array_split(y, 2), np.array_split(far, 2), strict=True)
-    points, s, failures = zip(*(_scenarios(problem, *half) for half in halves), strict=True)
+        failure = str(error) if isinstance(error, NotFiniteError) else f"scenario raised {error!r}"
+        if len(far) == 1:
+            return *_scenarios(problem, 0 * y)[:2], failure
+        points, s, failures = zip(*(_scenarios(problem, x) for x in np.array_split(y, 2)), strict=True)
+        if not any(failures):
+            # It did not come again, so the tails were not its cause.
+            raise
     return np.concatenate(points), np.concatenate(s), failures[0] or failures[1]
 
 
@@ -96,17 +97,15 @@ def features_of(problem: NestedProblem, key: int) -> Features:
     return Features(len(y), np.flatnonzero(useful), centres[useful], scales[useful])
 
 
-def features_at(
-    problem: NestedProblem, features: Features, y: Array, far: Array
-) -> tuple[Array, Array, str]:
+def features_at(problem: NestedProblem, features: Features, y: Array) -> tuple[Array, Array, str]:
     """Return the scenarios for outer normals or for a table's row numbers, and their features.
 
-    Last comes how the scenario function failed, if it did at points that are `far` out.
+    Last comes how the scenario function failed, if it did far out in the tails.
     """
     if table := table_of(problem):
         s, failure = table.rows[y[:, 0]], ""
     else:
-        y, s, failure = _scenarios(problem, y.astype(float), far)
+        y, s, failure = _scenarios(problem, y.astype(float))
     return s, features(y, s), failure
 
 
@@ -143,7 +142,7 @@ class Pool:
     def scan(self, read: Callable[[Array, Array], Array], block: range) -> tuple[Array, str]:
         """Return a block's likelihood ratios over what `read` makes of its features."""
         y, ratios = self.points(block)
-        _, x, failure = features_at(self.problem, self.features, y, ratios < FAR)
+        _, x, failure = features_at(self.problem, self.features, y)
         return np.vstack([ratios, read(x, np.arange(block.start, block.stop))]), failure
 
     def pick(self, size: int, numbers: Array) -> Array:
@@ -154,15 +153,21 @@ class Pool:
         return np.vstack([self.points(block)[0][x - block.start] for block, x in pairs if len(x)])
 
 
-def priority_sample(scores: Array, uniforms: Array, n: int) -> tuple[Array, Array]:
-    """Return the numbers of n points, drawn in proportion to their scores, and their chances.
+def multilevel_sample(
+    scores: Array, uniforms: Array, sizes: Array, cost: float
+) -> tuple[Array, Array, float]:
+    """Draw points and levels within a cost, in proportion to scores (levels, n) that never rise.
 
-    This is Ohlsson's sequential Poisson sampling. With `uniforms` that rise along a QMC sequence,
-    it takes the sequence's first points everywhere, and goes further where the score is high.
+    Return the points' numbers, each one's finest level, and the factor that turns scores into
+    chances. This is priority sampling. With `uniforms` that rise along a QMC sequence, it takes the
+    sequence's first points everywhere, and goes further where the score is high.
     """
-    if n >= len(scores):
-        return np.arange(len(scores)), np.ones(len(scores))
-    priorities = uniforms / scores
-    order = np.argpartition(priorities, n)
-    chosen = np.sort(order[:n])
-    return chosen, np.minimum(priorities[order[n]] * scores[chosen], 1)
+    numbers, most = np.arange(len(uniforms)), int(cost // sizes[0])
+    if most < len(numbers):
+        numbers = np.sort(np.argpartition(uniforms / scores[0], most)[: most + 1])
+    priorities = uniforms[numbers] / scores[:, numbers]
+    order = np.argsort(priorities, axis=None)
+    spent = np.diff(sizes, prepend=0)[order // len(numbers)].cumsum()
+    factor = priorities.flat[order[spent > cost][0]] if spent[-1] > cost else math.inf
+    finest = np.sum(priorities < factor, axis=0) - 1
+    return numbers[finest >= 0], finest[finest >= 0], float(factor)

@@ -121,7 +121,7 @@ def fit_whole(
     rng: np.random.Generator,
 ) -> Fit:
     """Improve F on single evaluations, with columns x. Each group of rows has its own noise."""
-    target, outer = (values - proxy.centre) / proxy.scale, proxy.whole.outer
+    target, outer, squares = (values - proxy.centre) / proxy.scale, proxy.whole.outer, np.square(x)
 
     def weighted(network: Network) -> Rows:
         h, residuals = network.mean(x[:outer]), target - network(x)
@@ -131,7 +131,7 @@ def fit_whole(
         noise = np.maximum(noise, noise[0])
         weights = np.sqrt(relevance(proxy.centre + proxy.scale * h) / noise[groups]) / spread
         weights /= weights.max()
-        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)))
+        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)), squares)
 
     return replace(proxy, whole=_grown(proxy.whole, weighted, rng), rest=None)
 
@@ -148,8 +148,9 @@ def fit_rest(
     target = (means - proxy.centre) / proxy.scale - h
     roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
     roots /= roots.max()
-    rows = Rows(np.vstack([x, h]), target, roots / np.sqrt(np.mean(roots**2)))
-    rest = _grown(proxy.rest or constant(len(x) + 1, 0), lambda _: rows, rng)
+    x = np.vstack([x, h])
+    rows = Rows(x, target, roots / np.sqrt(np.mean(roots**2)), np.square(x))
+    rest = _grown(proxy.rest or constant(len(x), 0), lambda _: rows, rng)
     return replace(proxy, rest=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
 
 
@@ -158,7 +159,9 @@ def _grown(
 ) -> Network:
     rows = weighted(network)
     # A step's time goes as the rows times the square of the parameters.
-    most = int(min(len(rows.target) / 3, max(K("MOST", 2.2) * len(rows.target) ** 0.5, 96)))
+    most = max(K("MOST", 2) * len(rows.target) ** 0.5, K("M0", 64))
+    # What later evaluations show must find room too.
+    most = int(min(max(most, network.size() + K("M1", 24)), len(rows.target) / 3))
     network, idle = adjust(network, rows, 3), 0
     for _ in range(_PASSES):
         rows = weighted(network)

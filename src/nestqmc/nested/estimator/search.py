@@ -1,13 +1,13 @@
 """Single evaluations far into the tails, which look for rare outcomes and train the proxy."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.pool import FAR, numeric_columns
+from nestqmc.nested.estimator.density import STRETCH, is_far, spread_out
+from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.estimator.store import Search
 from nestqmc.nested.problem import FARTHEST, NestedProblem, table_of
 from nestqmc.samplers import IID, Sobol, streams
@@ -17,25 +17,17 @@ from nestqmc.samplers.base import point_sets
 ORDINARY, OUTER_SHIFT, OUTER_STRETCH, INNER_SHIFT, INNER_STRETCH, NEARBY, REPEATED = range(7)
 # The first five, in sixteenths of a search.
 _SIXTEENTHS = 6, 4, 3, 1, 2
-# A stretch at which one point in 40 lies beyond any plane of probability 10⁻⁵.
-_STRETCH = 2.2
-# A shift along one axis, or along the diagonal, where all factors move together.
-_SHIFT = 3.5
-# The share of the shifts that are along the diagonal.
-_DIAGONAL = 0.25
 
 
-def explore(problem: NestedProblem, n: int, key: int) -> Search:
+def explore(problem: NestedProblem, n: int, key: int, rounds_before: int) -> Search:
     """Return joint Sobol' points, of which some are shifted or stretched into the tails."""
     outer, rng = problem.outer_dim, streams.generator(key)
     points = normals(n, outer + problem.inner_dim, key)
     groups = np.repeat(np.arange(5), _SIXTEENTHS)[np.arange(n) * 16 // n]
     shifted, stretched = groups == OUTER_SHIFT, groups == OUTER_STRETCH
-    y, outer_ratios = _moved(points[:, :outer], shifted, stretched, rng)
-    z, inner_ratios = _moved(points[:, outer:], groups == INNER_SHIFT, groups == INNER_STRETCH, rng)
-    far = outer_ratios * inner_ratios < FAR
+    y, outer_ratios = spread_out(points[:, :outer], shifted, stretched, rng)
+    z, ratios = spread_out(points[:, outer:], groups == INNER_SHIFT, groups == INNER_STRETCH, rng)
     if table := table_of(problem):
-        far = inner_ratios < FAR
         rows, count = table.places(points), len(table.rows)
         rows[stretched] = rng.integers(count, size=stretched.sum())
         extremes = _extreme_rows(numeric_columns(table.rows), int(shifted.sum()))
@@ -44,7 +36,8 @@ def explore(problem: NestedProblem, n: int, key: int) -> Search:
         weights = table.weights[rows]
         tries = n * weights / 2 + stretched.sum() / count + np.isin(rows, extremes)
         y, outer_ratios = rows[:, None], n * weights / tries
-    return Search(y, z, groups, outer_ratios / n, inner_ratios, far, np.full(n, np.nan))
+    far = is_far(y) | is_far(z)
+    return Search(y, z, groups, outer_ratios / n, ratios, far, np.full(n, np.nan), rounds_before)
 
 
 def is_exploring(part: Search) -> bool:
@@ -60,46 +53,19 @@ def explored(searches: Sequence[Search]) -> int:
 def tail_points(n: int, dim: int, key: int) -> tuple[Array, Array]:
     """Return points (n, dim) that are shifted or stretched, and their likelihood ratios."""
     thirds = np.arange(n) * 3 // n
-    return _moved(normals(n, dim, key), thirds == 1, thirds == 2, streams.generator(key))
+    return spread_out(normals(n, dim, key), thirds == 1, thirds == 2, streams.generator(key))
 
 
 def reach(searches: Sequence[Search], group: int) -> float:
     """Return the probability beyond any plane that some stretched rows pass with 95% confidence."""
     count = sum(np.sum(part.known() & (part.groups == group)) for part in searches)
-    return float(ndtr(_STRETCH * ndtri(min(3 / max(count, 1), 1))))
+    return float(ndtr(STRETCH * ndtri(min(3 / max(count, 1), 1))))
 
 
 def normals(n: int, dim: int, key: int) -> Array:
     """Return the first points of a Sobol' sequence, or independent ones in too many dimensions."""
     sampler = Sobol() if dim <= Sobol.max_dim else IID()
     return point_sets(sampler, streams.keys(key, 1), 0, 1 << (n - 1).bit_length(), dim)[0, :n]
-
-
-def _moved(
-    x: Array, shifted: Array, stretched: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the points, and their likelihood ratios under the mixture of all their laws."""
-    dim, x = x.shape[1], x * np.where(stretched, _STRETCH, 1)[:, None]
-    diagonal, axial = np.split(np.flatnonzero(shifted), [int(_DIAGONAL * shifted.sum())])
-    x[diagonal] += _SHIFT / math.sqrt(dim) * (-1) ** diagonal[:, None]
-    ways = np.resize(rng.permutation(2 * dim), len(axial))
-    x[axial, ways // 2] += _SHIFT * (-1) ** ways
-    x = x.clip(-FARTHEST, FARTHEST).astype(np.float32)
-    return x, tail_ratios(x, float(shifted.mean()), float(stretched.mean()))
-
-
-def tail_ratios(x: Array, shifted: float = 1 / 3, stretched: float = 1 / 3) -> Array:
-    """Return the likelihood ratios at points (n, dim), given the shares that are moved."""
-    dim = x.shape[1]
-    along = _SHIFT * x.sum(axis=1, dtype=float) / math.sqrt(dim)
-    logs = [
-        np.zeros(len(x)),
-        np.square(x).sum(axis=1, dtype=float) / 2 * (1 - _STRETCH**-2) - dim * math.log(_STRETCH),
-        np.logaddexp(along, -along) - math.log(2) - _SHIFT**2 / 2,
-        np.log(np.cosh(_SHIFT * x).mean(axis=1)) - _SHIFT**2 / 2,
-    ]
-    shares = [1 - shifted - stretched, stretched, _DIAGONAL * shifted, (1 - _DIAGONAL) * shifted]
-    return 1 / (shares @ np.exp(np.minimum(logs, 600)))
 
 
 def _extreme_rows(columns: Array, n: int) -> Array:
@@ -114,7 +80,7 @@ def _extreme_rows(columns: Array, n: int) -> Array:
     return rows[np.sort(np.unique(rows, return_index=True)[1])][:n]
 
 
-def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator) -> Search:
+def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator, rounds_before: int) -> Search:
     """Return two new evaluations in each outlier's scenario, and some more points near them.
 
     The first tell a misfit from inner noise, and have the outliers' `weights`.
@@ -131,7 +97,7 @@ def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Ge
     fresh = np.vstack([rng.standard_normal((2 * len(y), z.shape[1])), near(z)])
     y, z = np.vstack([np.repeat(y, 2, axis=0), around]).astype(y.dtype), fresh.astype(np.float32)
     counts, z = [2 * len(weights), nearby], z.clip(-FARTHEST, FARTHEST)
-    far = tail_ratios(z) * (1 if y.dtype.kind == "i" else tail_ratios(y)) < FAR
+    far = is_far(y) | is_far(z)
     groups, ratios = np.repeat([REPEATED, NEARBY], counts), np.repeat([1.0, 0.0], counts)
     weights = np.r_[np.repeat(weights, 2), np.zeros(nearby)]
-    return Search(y, z, groups, weights, ratios, far, np.full(len(y), np.nan))
+    return Search(y, z, groups, weights, ratios, far, np.full(len(y), np.nan), rounds_before)

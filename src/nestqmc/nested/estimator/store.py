@@ -11,9 +11,7 @@ from nestqmc._types import Array
 from nestqmc.nested.estimator.correction import Estimate
 from nestqmc.nested.estimator.density import Density
 from nestqmc.nested.estimator.pool import Features
-from nestqmc.nested.estimator.proxy import Fit
-from nestqmc.samplers import Sampler
-from nestqmc.samplers.base import point_sets
+from nestqmc.nested.estimator.proxy import Fit, Spread
 
 
 @dataclass
@@ -31,83 +29,102 @@ class Search:
     inner_ratios: Array
     # Which rows are far out in the tails. They are evaluated last, in calls of their own.
     far: Array
+    # NaN where the model failed.
     values: Array
+    rounds_before: int
     done: int = 0
-    # Whether the loss raised an exception among the far rows.
-    raised: bool = False
 
     @property
     def size(self) -> int:
         """Evaluations in each scenario."""
         return 1
 
-    def order(self) -> Array:
-        """Return the rows in the order of their evaluation."""
-        return np.argsort(self.far, kind="stable")
-
-    def near(self) -> int:
-        """Return the number of rows that are not far out."""
-        return int(np.sum(~self.far))
-
     def known(self) -> Array:
-        """Return which rows have a value that can be used."""
-        return np.isfinite(self.values) & ~(self.far & self.raised)
+        """Return which rows have a value."""
+        return np.isfinite(self.values)
 
 
 @dataclass
-class Round:
-    """Scenarios from a pool, each with `size` inner points in two independent sets.
+class Sample:
+    """A round's scenarios that have the same finest level, with `size` inner points in two sets.
 
-    A scenario is point `numbers` of the pool, was drawn with `chances`, and stands for the
-    probability `weights`. `keys` are the addresses of its two sets. Of each set, `values` keeps the
-    first few evaluations, and `means` the means of both halves: those of X, and of X − F + E F.
+    Each is point `numbers` of a pool, where it has the probability `masses`. `chances`, of shape
+    (n, levels), are those with which it reached each level.
     """
 
     y: Array
     numbers: Array
-    weights: Array
+    masses: Array
     chances: Array
-    keys: Array
-    values: Array
-    means: Array
     size: int
+    # The addresses of the sets, (n, 2). They are blocks of the `sequences`, if there are any.
+    keys: Array
+    sequences: Array
+    # The means of X, and of X − F + E F, over equal parts of each set: (n, 2, 2, parts).
+    means: Array
+    # Whether the model failed at any of a scenario's points.
+    failed: Array
+    # A few evaluations of the first scenarios, kept to train the proxy: (scenarios, points, ...).
+    z: Array
+    inner_ratios: Array
+    values: Array
+    done: int = 0
+
+    @property
+    def weights(self) -> Array:
+        """The probabilities that the scenarios stand for on their finest level."""
+        return self.masses / self.chances[:, -1]
+
+    def truncated(self) -> "Sample":
+        """Return it with only the scenarios that kept evaluations."""
+        n, names = len(self.z), ("y", "numbers", "masses", "chances", "keys", "means", "failed")
+        return replace(self, **{name: getattr(self, name)[:n].copy() for name in names}, done=n)
+
+
+@dataclass
+class Round:
+    """One multilevel sample of the correction, and the proxy and densities that it was drawn by."""
+
+    # From the coarsest level to the finest. None is empty.
+    samples: list[Sample]
     cost: int
     outer: Density
     inner: Density
     proxy: Fit
+    spread: Spread
     # Whether it is expected to be the last, and so is worth cross-fitting and a large pool.
     final: bool
+    # Whether it keeps the loss from the far tails, where that has raised an exception.
+    avoiding: bool
     # For each quantity, the threshold and the distance from it within which the proxy matters.
-    focus: Array
+    regions: Array
     # For each quantity, the change in the mean of f from outcomes that this round may not meet.
     unseen: Array
     # The probability of an outcome that its scenarios meet with 95% confidence.
     missable: float
-    done: int = 0
     # Once it is finished, for each quantity: the squares of its scenarios' terms, and the estimate.
     squares: Array = field(default_factory=lambda: np.empty((0, 0)))
     estimates: list[Estimate] = field(default_factory=list)
 
-    def outer_ratios(self) -> Array:
-        """Return the scenarios' likelihood ratios in the pool. A table's rows are never far out."""
-        finite = self.y.dtype.kind == "i"
-        return np.ones(len(self.y)) if finite else self.outer.ratios(self.y.T.astype(float))
-
     def noise(self) -> Array:
-        """Return the variance of an inner mean, without the control variate and with it."""
-        apart = np.square(np.diff(self.means.mean(axis=3), axis=2))[..., 0] / 4
-        return np.average(apart, axis=0, weights=np.minimum(self.weights, np.median(self.weights)))
+        """Return the variance of the finest means, without the control variate and with it."""
+        finest = self.samples[-1]
+        apart = np.square(np.diff(finest.means.mean(axis=3), axis=2))[..., 0] / 4
+        weights = np.minimum(finest.weights, np.median(finest.weights))
+        return np.average(apart, axis=0, weights=weights)
 
-    def inner_means(self) -> Array:
-        """Return the estimates of g, (n, 2, parts), with the control variate if that helps."""
+    def inner_means(self) -> list[Array]:
+        """Return each sample's estimates of g, (n, 2, parts), controlled unless that hurts."""
         plain, controlled = self.noise()
-        return self.means[:, int(controlled < plain)]
+        return [sample.means[:, int(controlled <= plain)] for sample in self.samples]
 
-    def thinned(self, rows: Array) -> "Round":
-        """Return a finished round with only some of its rows. Its estimates stand for them all."""
-        names = "y", "numbers", "weights", "chances", "keys", "values", "means"
-        kept = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, **kept, squares=self.squares[:, rows], done=len(rows))
+    def scenarios(self) -> tuple[Array, Array, Array]:
+        """Return all the points, their weights, and their two independent estimates of g."""
+        return (
+            np.concatenate([sample.y for sample in self.samples]),
+            np.concatenate([sample.masses / sample.chances[:, 0] for sample in self.samples]),
+            np.concatenate([means.mean(axis=2) for means in self.inner_means()]),
+        )
 
 
 @dataclass
@@ -119,22 +136,18 @@ class Store:
     cost: float
     searches: list[Search] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
-    # How the model first failed, far out in the tails.
+    # How the model first failed far out in the tails, and whether the loss ever raised there.
     failure: str = ""
-
-    @property
-    def raises(self) -> bool:
-        """Whether the loss has raised an exception far out, in a batch that is finished."""
-        batch = self.unfinished()
-        return any(x.raised and not any(x is y for y in batch) for x in self.searches[:1])
+    raises: bool = False
 
     def note(self, *failures: str) -> None:
         """Keep the first failure."""
         self.failure = self.failure or next(filter(None, failures), "")
 
-    def unfinished(self) -> list[Search | Round]:
+    def unfinished(self) -> list[Search | Sample]:
         """Return the parts that await evaluations."""
-        parts: list[Search | Round] = [*self.searches, *self.rounds]
+        samples = [sample for part in self.rounds[-1:] for sample in part.samples]
+        parts: list[Search | Sample] = [*self.searches, *samples]
         return [part for part in parts if part.done < len(part.y)]
 
     def awaited(self) -> int:
@@ -147,17 +160,17 @@ class Store:
 
     def value_range(self) -> tuple[float, float]:
         """Return the least and the largest value that is kept."""
-        kept = [x.values[x.known()] for x in self.searches]
-        values = np.concatenate(kept + [x.values[: x.done].ravel() for x in self.rounds])
+        kept = [x.values[: x.done].ravel() for part in self.rounds for x in part.samples]
+        values = np.concatenate(kept + [x.values for x in self.searches])
         return float(np.nanmin(values)), float(np.nanmax(values))
 
     def combined(self, number: int) -> Estimate:
-        """Return a quantity's estimate from all the finished rounds."""
+        """Return a quantity's estimate from all the finished rounds, weighted by precision."""
         rounds = self.finished()
-        found, costs = [x.estimates[number] for x in rounds], np.array([x.cost for x in rounds])
+        found, roots = [x.estimates[number] for x in rounds], np.sqrt([x.cost for x in rounds])
         errors = np.array([x.rmse for x in found]).clip(1e-150, 1e150)
         # An early round that looks better than a later one, for its cost, has only been lucky.
-        errors = np.maximum.accumulate((errors * costs**0.5)[::-1])[::-1] / costs**0.5
+        errors = np.maximum.accumulate((errors * roots)[::-1])[::-1] / roots
         weights = np.square(errors.min() / errors)
         weights /= weights.sum()
 
@@ -167,10 +180,3 @@ class Store:
         sums = {x: float(each(x).sum()) for x in ("value", "proxy_value", "bias", "unseen")}
         norms = {x: float(np.linalg.norm(each(x))) for x in ("error", "pool_error")}
         return replace(found[-1], **sums, **norms)  # type: ignore[arg-type]
-
-
-def inner_points(sampler: Sampler, law: Density, keys: Array, count: int) -> tuple[Array, Array]:
-    """Return the first points of each set, (n, 2·count, dim), and their likelihood ratios."""
-    normals = point_sets(sampler, keys.ravel(), 0, count, law.coordinates).transpose(2, 0, 1)
-    z, ratios = law.draw(normals.reshape(len(normals), -1))
-    return z.reshape(len(z), len(keys), -1).transpose(1, 2, 0), ratios.reshape(len(keys), -1)

@@ -12,7 +12,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator import search, verdicts
-from nestqmc.nested.estimator.correction import Estimate, Sample, correct, proxy_term
+from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.design import Designer
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import functional_of, law_of
@@ -20,24 +20,23 @@ from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.pool import REPLICATES, Pool
 from nestqmc.nested.estimator.proxy import Fit, read_folds
 from nestqmc.nested.estimator.store import Round, Store
-from nestqmc.nested.estimator.training import Trainer, evenly
+from nestqmc.nested.estimator.training import Trainer, with_row_means
 from nestqmc.nested.method import Method
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import streams
 
 # The least budget that buys a search, and rounds with an error bar.
 LEAST_BUDGET = 256
-# Rounds on a budget. With the trial and the search, they make five batches.
+# Rounds after a search of the tails, on a budget. Each roughly doubles the one before.
 _ROUNDS = 3
 # A run to a tolerance begins as one on this budget does, and grows by at most this factor a round.
 _FIRST_BUDGET, _GROWTH = 2**14, 6
 # Rows of all the searches together, and the normals in them.
 _MOST_SEARCHED, _SEARCHED_NUMBERS = 2**14, 2**21
 # The points of a pool at first, and at most, since their values are all held at once.
-_FIRST_POOL, _LARGEST_POOL = 2**15, 2**22
-# Features and units that the pools of a last round may work through, for each of its evaluations
-# and at least. To meet a tolerance they may take the last number.
-_POOL_WORK, _LEAST_POOL_WORK, _MOST_POOL_WORK = 2**11, 2**22, 2**35
+_FIRST_POOL, _LARGEST_POOL = 2**15, 2**21
+# Numbers that pools may work through to meet a tolerance, which takes about a minute.
+_MOST_POOL_WORK = 2**35
 
 
 class Strategy:
@@ -50,73 +49,93 @@ class Strategy:
         quantities: Sequence[Any],
         method: Method,
         tolerance: Tolerance,
+        max_cost: float,
         seed: int,
     ) -> None:
         self._store, self._evaluator, self._method = store, evaluator, method
-        self._tolerance, self._seed, self._problem = tolerance, seed, evaluator.problem
+        self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
+        self._problem, self._table = evaluator.problem, table_of(evaluator.problem)
         self.functionals = [functional_of(x, store.value_range) for x in quantities]
 
-    def ask(self, left: float) -> bool:
-        """Add the next batch to the store, within what is `left` of the budget, if one is due."""
-        store = self._store
+    def ask(self) -> bool:
+        """Add the next batch to the store, if one is due and the budget allows it."""
+        store, left = self._store, self._max_cost - self._store.cost
         if store.unfinished():
             return store.awaited() <= left
         if store.rounds and not store.rounds[-1].estimates:
             self._finish(store.rounds[-1])
-        budget = store.cost + left if self._tolerance.is_open else min(left, _FIRST_BUDGET)
-        if not store.searches:
-            # A small budget searches more, since a rare outcome needs so many rows in any case.
-            return store.cost + left >= LEAST_BUDGET and self._explore(max(budget / 8, min(budget / 3, 384)))
-        cost, final = self._next_cost(left)
-        if not cost:
+        if self._max_cost < LEAST_BUDGET or not (further := self._further_cost(left)):
             return False
+        if count := self._rows_to_search(store.cost + further, left):
+            key = self._key("search", len(store.searches))
+            store.searches.append(search.explore(self._problem, count, key, len(store.rounds)))
+            return True
+
+        cost, final = self._round_cost(further, left)
         key = self._key("round", len(store.rounds))
-        designer = Designer(self._trainer(key, max(budget, store.cost + cost)), self._method, key)
+        planned = store.cost + (further if self._tolerance.is_open else cost)
+        designer = Designer(self._trainer(key, max(planned, min(self._max_cost, _FIRST_BUDGET))), self._method, key)
         more = None if final else designer.follow_up(cost / 3)
-        searching = 0 if self._tolerance.is_open or cost < _FIRST_BUDGET else cost / 8
-        cost -= len(more.y) if more else 0
-        store.rounds.append(designer.round(cost - min(searching, self._unsearched()), self._emphasis(), final))
+        store.rounds.append(designer.round(cost - (len(more.y) if more else 0), self._emphasis(), final))
         store.searches += [more] if more else []
-        self._explore(searching)
-        if len(store.rounds) > 2:
-            # It now serves only to train the proxy.
-            old = store.rounds[-3]
-            store.rounds[-3] = old.thinned(evenly(len(old.y), 2**12))
+        if len(store.rounds) > _ROUNDS + 1:
+            # Its estimates stand for it, and it now serves only to train the proxy.
+            old = store.rounds[-_ROUNDS - 2]
+            old.samples, old.squares = [x.truncated() for x in old.samples], np.empty((0, 0))
         return True
 
-    def _unsearched(self) -> int:
-        dim = self._problem.outer_dim + self._problem.inner_dim
-        most = min(_MOST_SEARCHED, max(_SEARCHED_NUMBERS // dim, LEAST_BUDGET))
-        return most - search.explored(self._store.searches)
+    def _rounds_since_search(self) -> int:
+        searched = [x.rounds_before for x in self._store.searches if search.is_exploring(x)]
+        return len(self._store.rounds) - max(searched, default=0)
 
-    def _explore(self, count: float) -> bool:
-        searches = self._store.searches
-        if (count := int(min(count, self._unsearched()))) >= 64:
-            searches.append(search.explore(self._problem, count, self._key("search", len(searches))))
-        return count >= 64
-
-    def _next_cost(self, left: float) -> tuple[float, bool]:
-        """Return the next round's cost, or 0 if the run is over, and whether it may be the last."""
-        spent, done = self._store.cost, len(self._store.rounds)
+    def _further_cost(self, left: float) -> float:
+        """Return what the run is expected to spend yet, or 0 if it is over."""
+        spent, rounds = self._store.cost, self._store.rounds
         # What rounding leaves of a budget would buy nothing.
         if left < max(0.04 * spent, 2 * REPLICATES):
-            return 0, False
-        goal = left if self._tolerance.is_open else min(left, _FIRST_BUDGET / 2)
-        if not self._tolerance.is_open and done >= _ROUNDS - 1:
-            if (shortfall := self._shortfalls().max()) <= 1:
-                return 0, False
-            # The proxy improves as well, so this errs on the safe side.
-            goal = min(left, self._store.rounds[-1].cost * max(1.2 * (shortfall - 1), 1))
-            if goal > _GROWTH * spent:
-                return min(_GROWTH * spent, goal / 3), False
-            return left if left < 1.5 * goal else goal, True
-        if (steps := _ROUNDS - done) <= 1:
-            return goal, True
-        return max(min(goal / (2**steps - 1), spent * (goal / spent) ** (1 / steps)), 24), False
+            return 0
+        if self._tolerance.is_open:
+            # A small table can leave part of each round's cost unspent.
+            return left * (not (len(rounds) > 1 and rounds[-2].final and left < rounds[-1].cost))
+        if not rounds:
+            return min(left, _FIRST_BUDGET - spent)
+        # What a search finds has been followed up only after two rounds.
+        least = 2 * rounds[-1].cost * (self._rounds_since_search() < 2)
+        if (shortfall := self._shortfalls().max()) <= 1:
+            return min(left, least)
+        # The proxy improves as well, so this errs on the safe side.
+        return min(left, max(least, rounds[-1].cost * max(1.2 * (shortfall - 1), 1)))
+
+    def _rows_to_search(self, budget: float, left: float) -> int:
+        """Return the rows to add to the search of the tails, for a run that will cost `budget`."""
+        store, dim = self._store, self._problem.outer_dim + self._problem.inner_dim
+        if not self._tolerance.is_open:
+            budget = min(budget, max(_GROWTH * store.cost, _FIRST_BUDGET))
+        most = min(_MOST_SEARCHED, max(_SEARCHED_NUMBERS // dim, LEAST_BUDGET))
+        # A small budget searches more, since a rare outcome needs so many rows in any case.
+        wanted = min(max(budget / 8, min(budget / 3, 384)), most)
+        explored = search.explored(store.searches)
+        # Each search delays the end by two rounds, so it waits until it can add much.
+        due = wanted >= min(4 * explored, most) > explored or not explored
+        return int(wanted - explored) if due and wanted - explored <= left / 2 else 0
+
+    def _round_cost(self, further: float, left: float) -> tuple[float, bool]:
+        """Return the next round's cost, and whether it is expected to be the last."""
+        spent, steps = self._store.cost, _ROUNDS - self._rounds_since_search()
+        if not self._tolerance.is_open:
+            steps = max(steps - 1, 1 + (further > _GROWTH * spent))
+        if steps <= 1:
+            return left if left < 1.5 * further else further, True
+        # The early rounds are small, since their proxies are poor.
+        geometric = spent * (further / spent) ** (1 / steps)
+        cost = min(further / (2**steps - 1), geometric if self._tolerance.is_open else _GROWTH * spent)
+        if not self._store.rounds and not self._tolerance.is_open:
+            cost = min(cost, spent)
+        return max(cost, 24), False
 
     def _shortfalls(self) -> Array:
-        count = len(self.functionals)
-        return np.array([verdicts.shortfall(self._store, k, self._tolerance) for k in range(count)])
+        pairs = enumerate(self.functionals)
+        return np.array([verdicts.shortfall(self._store, k, f, self._tolerance) for k, f in pairs])
 
     def _emphasis(self) -> Array:
         """Return each quantity's share of the next round."""
@@ -130,31 +149,37 @@ class Strategy:
 
     def _trainer(self, key: int, cost: float) -> Trainer:
         rng = streams.generator(key)
-        return Trainer(self._store, self._evaluator, self._method.inner, self.functionals, cost, rng)
+        return Trainer(self._store, self._evaluator, self.functionals, cost, rng)
 
     def _finish(self, part: Round) -> None:
         """Estimate from a round whose evaluations are all in."""
-        store, table = self._store, table_of(self._problem)
-        key = self._key("estimate", len(store.rounds))
+        store, key = self._store, self._key("estimate", len(self._store.rounds))
         proxies = self._trainer(key, store.cost).cross_fitted() if part.final else [part.proxy]
-        h = read_folds(proxies, self._evaluator.scenarios(store, part.y)[1], part.numbers)
-        design = part.weights, part.chances, part.numbers % REPLICATES, table is not None
-        sample = Sample(h, part.inner_means(), *design)
+        if self._table:
+            weights, h = self._scan(part, proxies, key, len(self._table.rows))
+            h = with_row_means(h, store.rounds[:-1], part.spread)[0]
+            at_samples = [h[x.numbers] for x in part.samples]
+        else:
+            weights, h = self._scan(part, proxies, key, min(_FIRST_POOL, self._most_points(part)))
+            features = (self._evaluator.scenarios(store, x.y)[1] for x in part.samples)
+            at_samples = [read_folds(proxies, x, sample.numbers) for x, sample in zip(features, part.samples, strict=True)]
+        samples = [
+            Corrections(h, means, x.masses, x.chances, x.numbers % REPLICATES)
+            for x, h, means in zip(part.samples, at_samples, part.inner_means(), strict=True)
+        ]
 
-        def estimate(size: int) -> tuple[list[Estimate], Array]:
-            weights, h = self._scan(part, proxies, key, size)
-            law, pairs = law_of(h, weights), zip(self.functionals, part.unseen, strict=True)
-            found = [correct(f, law, (h, weights), sample, unseen) for f, unseen in pairs]
+        def estimates(weights: Array, h: Array) -> tuple[list[Estimate], Array]:
+            law, pool = law_of(h, weights), None if self._table else (h, weights)
+            pairs = zip(self.functionals, part.unseen, strict=True)
+            found = [correct(f, law, pool, samples, unseen) for f, unseen in pairs]
             return [x for x, _ in found], np.square([terms for _, terms in found])
 
-        size = len(table.rows) if table else min(_FIRST_POOL, self._most_points(part, []))
-        found, squares = estimate(size)
-        while (growth := self._pool_growth(found)) > 1 and size < (
-            largest := min(self._most_points(part, found), _LARGEST_POOL)
-        ):
-            size = min(floor_power_of_two(size * max(2 * growth**1.5, 4)), largest)
-            found, squares = estimate(size)
-        if (count := int(min(growth**2, self._most_points(part, found) / size))) > 1 and not table:
+        (found, squares), size = estimates(weights, h), len(h)
+        while (wanted := self._points_wanted(part, found)) >= 2 * size and size < _LARGEST_POOL:
+            size = floor_power_of_two(min(wanted, _LARGEST_POOL))
+            found, squares = estimates(*self._scan(part, proxies, key, size))
+        if wanted >= 2 * size:
+            count = math.ceil(min(self._pool_growth(found) ** 2, self._most_points(part, found) / size))
             found = self._with_more_pools(part, proxies, found, key, count)
         part.estimates, part.squares = found, squares
 
@@ -165,15 +190,25 @@ class Strategy:
     def _pool_growth(self, found: Sequence[Estimate]) -> float:
         """Return by what factor the pool's error should fall, to count for little."""
         others = (max(x.without_pool, self._tolerance.at(x.value), 1e-300) for x in found)
-        return min(max(2.5 * x.pool_error / rest for x, rest in zip(found, others, strict=True)), 1e6)
+        pairs = zip(found, others, strict=True)
+        return min(max(2.5 * x.pool_error / rest for x, rest in pairs), 1e6)
 
-    def _most_points(self, part: Round, found: Sequence[Estimate]) -> int:
+    def _points_wanted(self, part: Round, found: Sequence[Estimate]) -> float:
+        if (growth := self._pool_growth(found)) <= 1:
+            return 0
+        # QMC's error on an indicator falls at a rate between ½ and 1.
+        return min(found[0].pool_size * max(2 * growth**1.5, 4), self._most_points(part, found))
+
+    def _most_points(self, part: Round, found: Sequence[Estimate] = ()) -> int:
         """Return the points that a round's pools may have in all."""
-        work = max(_LEAST_POOL_WORK, _POOL_WORK * part.cost) if part.final else _LEAST_POOL_WORK / 4
-        if found and all(x.without_pool < self._tolerance.at(x.value) for x in found):
-            work = _MOST_POOL_WORK
-        width = len(self._store.features) + len(part.proxy.whole.kinds)
-        return floor_power_of_two(max(min(work, _MOST_POOL_WORK) / width, 2**12))
+        width = len(self._store.features) + len(part.proxy.whole.kinds) + 16 * len(self.functionals)
+        # Pools cost time, which grows more slowly than the budget does.
+        work = K("PW", 2**16.5) * part.cost**0.6 / (1 if part.final else 4)
+        if found and all(x.without_pool < 1.5 * self._tolerance.at(x.value) for x in found):
+            most = min(2**12 * self._max_cost, _MOST_POOL_WORK)
+            if found[0].pool_size * self._pool_growth(found) * width < most:
+                work = max(work, most)
+        return floor_power_of_two(max(work / width, 2**12))
 
     def _with_more_pools(
         self, part: Round, proxies: Sequence[Fit], found: list[Estimate], key: int, count: int

@@ -1,5 +1,6 @@
 """Fit the proxy to a store's evaluations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -11,8 +12,7 @@ from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.proxy import Fit, Spread, blank, fit_rest, fit_whole, spread_of
-from nestqmc.nested.estimator.store import Round, Search, Store, inner_points
-from nestqmc.samplers import Sampler
+from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
 # The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
 _LEAST_RELEVANCE = 0.03
@@ -66,7 +66,6 @@ class Trainer:
 
     store: Store
     evaluator: Evaluator
-    sampler: Sampler
     functionals: Sequence[Functional]
     cost: float
     rng: np.random.Generator
@@ -92,39 +91,36 @@ class Trainer:
         usual = rows.groups <= search.OUTER_SHIFT
         weighted = (residuals * rows.inner_ratios)[usual]
         spread = spread_of(means[usual], weighted, proxy.scale)
-        samples = [self._means(x, np.arange(len(x.y))) for x in store.rounds[-2:] if x.size >= _MANY_POINTS]
-        proxy = self._with_means(proxy, samples)
+        proxy = self._with_means(proxy, [x for part in store.rounds[-2:] for x in self._means(part)])
         return Trained(proxy, rows, means, residuals, spread, self._relevance(means))
 
     def cross_fitted(self) -> list[Fit]:
         """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
         *before, last = self.store.rounds
-        if len(last.y) < 2 * _FEWEST_MEANS and not (before and before[-1].size >= _MANY_POINTS):
-            return [last.proxy]
-        earlier = [self._means(x, np.arange(len(x.y))) for x in before[-1:] if x.size >= _MANY_POINTS]
-        halves = [np.flatnonzero(last.numbers % 2 != fold) for fold in (0, 1)]
-        if min(map(len, halves)) < 2:
-            return [last.proxy]
-        return [self._with_means(last.proxy, [*earlier, self._means(last, x)]) for x in halves]
+        earlier = [x for part in before[-1:] for x in self._means(part)]
+        folds = [self._means(last, fold, least=0) for fold in (1, 0)]
+        return [self._with_means(last.proxy, earlier + fold) for fold in folds]
 
     def _relevance(self, h: Array) -> Array:
         if not self.store.rounds:
             return np.ones(len(h))
-        pairs = zip(self.functionals, self.store.rounds[-1].focus, strict=True)
+        pairs = zip(self.functionals, self.store.rounds[-1].regions, strict=True)
         return _LEAST_RELEVANCE + np.max([f.relevance(h, *focus) for f, focus in pairs], axis=0)
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
         parts, room = [self._of_search(x) for x in self.store.searches], self.most_rows
         for part in self.store.rounds[::-1]:
-            if room >= 2 * part.values[0].size:
-                parts.append(self._of_round(part, room * 2 // 3))
-                room -= len(parts[-1].y)
+            if room < self.most_rows // 16:
+                break
+            share = min(room * 2 / 3 / sum(x.values.size for x in part.samples), 1)
+            found = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]
+            parts, room = parts + found, room - sum(len(x.y) for x in found)
         rows = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Evaluations))
         return Evaluations(*rows)
 
     def _of_search(self, part: Search) -> Evaluations:
-        columns = np.hstack([self.evaluator.scenarios(self.store, part.y, part.far)[1].T, part.z])
+        columns = np.hstack([self.evaluator.scenarios(self.store, part.y)[1].T, part.z])
         known, weights = part.known(), part.weights
         if search.is_exploring(part):
             weights = weights * len(part.y) / search.explored(self.store.searches)
@@ -135,17 +131,12 @@ class Trainer:
         rows = Evaluations(part.y, columns, part.values, part.groups, weights, part.inner_ratios)
         return rows if known.all() else rows[known]
 
-    def _of_round(self, part: Round, most: int) -> Evaluations:
-        kept = part.values.shape[2]
-        rows = evenly(len(part.y), most // (2 * kept))
-        count = kept if self.sampler.extensible else part.size // 2
-        z, ratios = inner_points(self.sampler, part.inner, part.keys[rows], count)
-        z = z.reshape(len(rows), 2, count, -1)[:, :, :kept].reshape(len(rows) * 2 * kept, -1)
-        ratios = ratios.reshape(len(rows), 2, count)[:, :, :kept].ravel()
-        x = self.evaluator.scenarios(self.store, part.y[rows])[1].T
-        y, x = (np.repeat(array, 2 * kept, axis=0) for array in (part.y[rows], x))
-        values, groups = part.values[rows].ravel(), np.full(len(y), search.ORDINARY)
-        found = Evaluations(y, np.hstack([x, z]), values, groups, np.zeros(len(y)), ratios)
+    def _of_sample(self, part: Sample, n: int) -> Evaluations:
+        x = self.evaluator.scenarios(self.store, part.y[:n])[1].T
+        y, x = (np.repeat(array, part.z.shape[1], axis=0) for array in (part.y[:n], x))
+        values, groups = part.values[:n].ravel(), np.full(len(y), search.ORDINARY)
+        columns, ratios = np.hstack([x, part.z[:n].reshape(len(y), -1)]), part.inner_ratios[:n]
+        found = Evaluations(y, columns, values, groups, np.zeros(len(y)), ratios.ravel())
         return found[np.isfinite(values)]
 
     def _thinned(self, rows: Evaluations, proxy: Fit) -> Evaluations:
@@ -161,11 +152,18 @@ class Trainer:
         keep[followed[-self.most_rows // 2 :]] = True
         return rows[keep]
 
-    def _means(self, part: Round, among: Array) -> tuple[Array, Array]:
-        """Return the features and the estimates of g of some of a round's scenarios."""
-        rows = among[evenly(len(among), self.most_rows)]
-        means = part.inner_means()[rows].mean(axis=(1, 2))
-        return self.evaluator.scenarios(self.store, part.y[rows])[1], means
+    def _means(
+        self, part: Round, fold: int | None = None, least: int = _MANY_POINTS
+    ) -> list[tuple[Array, Array]]:
+        """Return features and estimates of g, from a round's samples of at least an inner size."""
+        found, room = [], self.most_rows
+        for sample, means in list(zip(part.samples, part.inner_means(), strict=True))[::-1]:
+            rows = np.flatnonzero(np.full(len(means), fold is None) | (sample.numbers % 2 == fold))
+            if sample.size >= least and len(rows := rows[:room]) > 1:
+                x = self.evaluator.scenarios(self.store, sample.y[rows])[1]
+                found.append((x, means[rows].mean(axis=(1, 2))))
+                room -= len(rows)
+        return found
 
     def _with_means(self, proxy: Fit, samples: list[tuple[Array, Array]]) -> Fit:
         if sum(len(g) for _, g in samples) < _FEWEST_MEANS:
@@ -178,8 +176,26 @@ class Trainer:
         return fit_rest(proxy, x, g, np.concatenate(weights), self.rng)
 
 
-def evenly(n: int, most: int) -> Array:
-    """Return up to `most` of n numbers, spread without a period that QMC points might share."""
-    if n <= most:
-        return np.arange(n)
-    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * n).astype(int))
+def with_row_means(
+    h: Array, rounds: Sequence[Round], spread: Spread
+) -> tuple[Array, Array, float]:
+    """Move h in each row of a table towards the inner means that the row has had.
+
+    Return it with each row's variance of g − h, and that of a row that has had none. Both are in
+    units of the squared spread.
+    """
+    sizes, h, samples = spread(h), h.copy(), []
+    for part in rounds:
+        samples += zip(part.samples, (x.mean(axis=2) for x in part.inner_means()), strict=True)
+    pairs = [(x - h[part.numbers, None]) / sizes[part.numbers, None] for part, x in samples]
+    prior = max(float(np.concatenate(pairs).prod(axis=1).mean()), 1e-6) if pairs else 0.5
+    variances = np.full(len(h), prior)
+    for part, means in samples:
+        a, b = (means.T - h[rows := part.numbers]) / sizes[rows]
+        noise = np.mean(np.square(a - b)) / 4 + 1e-30
+        # A Kalman update. Misfits have heavy tails, so one that both means show is believed.
+        before = np.maximum(variances[rows], a * b - 4 * noise)
+        gain = before / (before + noise)
+        h[rows] += gain * (a + b) / 2 * sizes[rows]
+        variances[rows] = gain * noise
+    return h, variances, prior

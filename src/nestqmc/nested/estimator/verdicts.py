@@ -1,6 +1,7 @@
 """Judge a store's estimates: whether they can be trusted, whether more would help, and why."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.correction import Estimate
 from nestqmc.nested.estimator.network import K
-from nestqmc.nested.estimator.pool import FAR, REPLICATES
+from nestqmc.nested.estimator.density import FAR, is_far
+from nestqmc.nested.estimator.functionals import Functional
+from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
 
 # An error bar that rests on fewer scenarios than this is in doubt, unless the proxy is good.
@@ -40,7 +43,7 @@ def _doubt(store: Store, found: Estimate) -> str:
     last = store.finished()[-1]
     if found.atom > found.rmse and found.noise < 0.02 * last.proxy.scale:
         return _ATOM
-    lost = np.isnan(last.values).any(axis=(1, 2)) | (last.outer_ratios() < FAR)
+    lost = last.samples[-1].failed | is_far(last.samples[-1].y)
     if store.failure and lost.mean() > 0.1:
         return _FAILING
     if math.isinf(found.rmse):
@@ -61,28 +64,32 @@ def _stall(store: Store, number: int, found: Estimate, tolerance: Tolerance) -> 
     return _STALLED if before and found.rmse >= before[-1] / 2 else ""
 
 
-def _estimate(store: Store, number: int) -> Estimate:
+def _estimate(store: Store, number: int, functional: Functional) -> Estimate:
+    """Return the combined estimate, whose error is that of what was missed if nothing varied."""
     found, (low, high) = store.combined(number), store.value_range()
-    if found.rmse and (low < high or not store.finished()[-1].missable):
+    if (found.rmse and low < high) or not store.finished()[-1].missable:
         return found
-    return found.with_error(math.inf) if store.finished()[-1].missable else found
+    return replace(found, error=functional.unmet(found.value, _missable(store)[0]))
 
 
-def shortfall(store: Store, number: int, tolerance: Tolerance) -> float:
+def shortfall(store: Store, number: int, functional: Functional, tolerance: Tolerance) -> float:
     """Return a quantity's mean squared error over the one wanted, or 0 if more would not help."""
-    found = _estimate(store, number)
+    found = _estimate(store, number, functional)
     doubt, wanted = _doubt(store, found), tolerance.at(found.value)
     if doubt in (_ATOM, _FAILING) or _stall(store, number, found, tolerance):
         return 0.0
     ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
+    if ratio > 1 and wanted:
+        # The next round will have a larger pool, at no cost in evaluations.
+        ratio = min(ratio, max(1.2 * min(found.without_pool / wanted, 1e6) ** 2, 2))
     if doubt and store.cost >= _PATIENCE / (8 if doubt == _FLAT else 1):
         return 0.0 if doubt == _FLAT else ratio
     return max(ratio, 4) if doubt else ratio
 
 
-def result_of(store: Store, number: int, tolerance: Tolerance, out_of_budget: str) -> Result:
+def result_of(store: Store, number: int, functional: Functional, tolerance: Tolerance, out_of_budget: str) -> Result:
     """Return a quantity's result, from a store with a finished round."""
-    found, rounds = _estimate(store, number), store.finished()
+    found, rounds = _estimate(store, number, functional), store.finished()
     status, message = Status.CONVERGED, ""
     if doubt := _doubt(store, found):
         status, message = Status.DOUBTFUL, doubt
@@ -119,7 +126,7 @@ def _missable(store: Store) -> tuple[float, float]:
     # Three times the reciprocal of each is the number of plain draws that it is worth.
     plain = ordinary + sum(3 / max(x.missable, 3 / x.cost) for x in rounds)
     anywhere = min(3 / plain, 1.0)
-    if rounds[-1].y.dtype.kind == "i":
+    if searches[0].y.dtype.kind == "i":
         # A table has no tails but its rows, and a rare row may lie anywhere among them.
         inner = search.reach(searches, search.INNER_STRETCH)
         return anywhere, anywhere if rounds[-1].missable else min(anywhere, inner)
@@ -132,7 +139,9 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
     """Tell where the cost went, how much the proxy explains, and what limits the error."""
     rounds, searched = store.finished(), sum(x.done for x in store.searches)
     last, corrected = rounds[-1], sum(x.cost for x in rounds)
-    trials = store.cost - searched - sum(x.done * x.size for x in store.rounds[len(rounds) :]) - corrected
+    begun = sum(x.done * x.size for part in store.rounds[len(rounds) :] for x in part.samples)
+    trials = store.cost - searched - begun - corrected
+    levels = ", ".join(f"{len(x.y)} × {x.size}" for x in last.samples)
     plain, controlled = last.noise()
     left = f"leaves {min(controlled / plain, 1):.2g} of the inner variance" if plain else "has no inner noise to remove"
     errors = {
@@ -146,7 +155,7 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
     return (
         f"Cost: {trials:.0f} evaluations tried the model, {searched} searched its tails, and "
         f"{corrected} corrected the proxy in {len(rounds)} rounds. The last round had "
-        f"{found.scenarios} scenarios of {last.size} points.",
+        f"{levels} scenarios × inner points.",
         f"Proxy: {last.proxy.whole.size()} parameters. As a control variate it {left}. Where the "
         f"answer is decided, it misses g by {found.misfit:.2g}, and an inner mean by "
         f"{found.noise:.2g}, on a scale of {found.scale:.2g}.",
