@@ -8,8 +8,9 @@ from nestqmc._types import Array
 from nestqmc.kernels.elementary import exp, normal_cdf
 from nestqmc.kernels.jit import inline, kernel
 
-# A unit is u itself, the smooth hinge uΦ(u) + φ(u), or the smooth step Φ(u).
-LINEAR, HINGE, STEP = 0, 1, 2
+# A unit is u itself, the smooth hinge uΦ(u) + φ(u), the smooth step Φ(u), or the exponential eᵘ,
+# which goes on as 1 + u past 0 so that it cannot explode beyond the data.
+LINEAR, HINGE, STEP, EXPONENTIAL = range(4)
 _ROOT_2PI = math.sqrt(2 * math.pi)
 # φ is 10⁻³² here. Further out, products of it would be subnormal numbers, which are slow.
 _FLAT = 12.0
@@ -19,6 +20,23 @@ _FLAT = 12.0
 def _cdf_and_density(u: float) -> tuple[float, float]:
     u = min(max(u, -_FLAT), _FLAT)
     return normal_cdf(u), exp(-0.5 * u * u) / _ROOT_2PI
+
+
+@inline
+def _exponential(u: float) -> tuple[float, float]:
+    slope = exp(min(max(u, -0.5 * _FLAT**2), 0.0))
+    return slope + max(u, 0.0), slope
+
+
+@inline
+def _mean_exponential(u: float, spread: float) -> float:
+    x = u / spread
+    cdf, density = _cdf_and_density(x)
+    t = max(x + spread, 30.0)
+    # Mills's ratio takes over before the two factors overflow and underflow.
+    far = density / t * (1 - (1 - 3 / (t * t)) / (t * t))
+    near = exp(max(u + spread * spread / 2, -0.5 * _FLAT**2)) * normal_cdf(-min(x + spread, 30.0))
+    return (near if t == 30 else far) + (1 + u) * cdf + spread * density
 
 
 @kernel
@@ -32,26 +50,37 @@ def activate(u: Array, kinds: Array, values: Array, slopes: Array) -> None:
         elif kinds[k] == STEP:
             for i in range(u.shape[1]):
                 values[k, i], slopes[k, i] = _cdf_and_density(u[k, i])
+        elif kinds[k] == EXPONENTIAL:
+            for i in range(u.shape[1]):
+                values[k, i], slopes[k, i] = _exponential(u[k, i])
         else:
             for i in range(u.shape[1]):
                 values[k, i], slopes[k, i] = u[k, i], 1.0
 
 
 @kernel
-def add_units(u: Array, kinds: Array, heights: Array, total: Array) -> None:
-    """Add each unit's values, times its height, to `total`."""
+def add_units(u: Array, kinds: Array, heights: Array, spreads: Array, total: Array) -> None:
+    """Add to `total` each unit's height, times its mean under normal noise of some spread."""
     for k in range(u.shape[0]):
-        height = heights[k]
+        height, spread = heights[k], spreads[k]
+        width = math.sqrt(1 + spread * spread)
+        shrink = 1 / width
         if kinds[k] == HINGE:
             for i in range(u.shape[1]):
-                cdf, density = _cdf_and_density(u[k, i])
-                total[i] += height * (u[k, i] * cdf + density)
+                cdf, density = _cdf_and_density(shrink * u[k, i])
+                total[i] += height * (u[k, i] * cdf + width * density)
         elif kinds[k] == STEP:
             for i in range(u.shape[1]):
-                total[i] += height * _cdf_and_density(u[k, i])[0]
-        else:
+                total[i] += height * _cdf_and_density(shrink * u[k, i])[0]
+        elif kinds[k] == LINEAR:
             for i in range(u.shape[1]):
                 total[i] += height * u[k, i]
+        elif spread < 1e-12:
+            for i in range(u.shape[1]):
+                total[i] += height * _exponential(u[k, i])[0]
+        else:
+            for i in range(u.shape[1]):
+                total[i] += height * _mean_exponential(u[k, i], spread)
 
 
 @kernel

@@ -13,7 +13,7 @@ coupling is antithetic.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,8 @@ class Estimate:
     pool_error: float
     error: float
     bias: float
+    # What is surely due to the inner size.
+    inner_bias: float
     # From rare outcomes that neither the proxy nor this round accounts for.
     unseen: float
     # The probability that g is so near the threshold that its side cannot be told.
@@ -184,16 +186,14 @@ def correct(
         hidden = chances @ (by_scenario(terms, 0) - own) ** 2
         within_rows = math.sqrt(hidden + sum(_row_noise(functional, x, at, damping, width) for x in samples))
 
-    # Damping drops most of the part that is even in the misfit. Halving the finest inner size
-    # shows the bias from the noise. Each counts as far as it exceeds its own standard error.
-    checks = []
+    # Each bias counts as far as it exceeds its own standard error.
+    halving = _halving(functional, finest, at, damping, width)
+    measured = _excess(halving, 1)
     if damping < 1:
-        mirrored = _Terms(terms.scenarios, terms.weights, terms.h, 2 * terms.h[:, None] - terms.pairs)
-        checks.append((own + by_scenario(mirrored)) / 2 * (1 / damping - 1))
-    if finest.means.shape[2] > 1:
-        fine, coarse = (_Terms(*_blocks(finest, finest.weights, k)) for k in (1, 2))
-        checks.append((by_scenario(fine) - by_scenario(coarse, width * decay**0.5)) / (decay - 1))
-    measured = math.sqrt(sum(max(x.sum() ** 2 - x @ x, 0) for x in checks))
+        # Damping drops most of the part that is even in the misfit.
+        mirrored = replace(terms, pairs=2 * terms.h[:, None] - terms.pairs)
+        even = (own + by_scenario(mirrored)) / 2
+        measured = math.hypot(measured, _excess(even, 1) * (1 / damping - 1))
 
     def in_units(error: float) -> float:
         return functional.error(law, at, total, shift, error)
@@ -213,7 +213,8 @@ def correct(
         pool_size=pool_size,
         pool_error=pool_error,
         error=math.hypot(rate * sampling, within_rows),
-        bias=math.hypot(rate * measured, uncancelled, functional.rounding(law, start, _SINGLE * scale)),
+        bias=math.hypot(rate * measured, uncancelled, functional.rounding(law, start, (_SINGLE if pool else 1e-12) * scale)),
+        inner_bias=rate * _excess(halving, 2.5),
         unseen=rate * damping * unseen,
         atom=atom,
         scenarios=n,
@@ -224,6 +225,23 @@ def correct(
         scale=scale,
     )
     return estimate, own
+
+
+def _halving(
+    functional: Functional, sample: Corrections, at: float, damping: float, width: float
+) -> Array:
+    """Return the change in each term if it had half the inner points: the jackknife's bias."""
+    f, h, wider = functional.f, sample.h, width * math.sqrt(2)
+    a, b = (g + (1 - damping) * (h - g) for g in sample.means.mean(axis=2).T)
+    d = (a - b) / math.sqrt(2)
+    coarse = (f(a, at, wider) + f(b, at, wider) - f(h + d, at, wider) - f(h - d, at, wider)) / 2
+    fine = _Terms(*_blocks(sample, np.ones(len(h)), 1)).each(functional, at, damping, width)
+    return sample.weights * (coarse - fine)
+
+
+def _excess(terms: Array, errors: float) -> float:
+    """Return the size of a sum of independent terms, beyond so many of its standard errors."""
+    return math.sqrt(max(terms.sum() ** 2 - errors**2 * terms @ terms, 0))
 
 
 def _row_noise(

@@ -112,14 +112,17 @@ def fit_density(
     if mass @ sizes * ratios.sum() <= 2 * least_gain * mass.sum() ** 2:
         return best
     # Light points are kept more often than their mass asks, since they may be a separate mode.
-    chances = np.sqrt(mass / mass.max())
+    sizes = sizes / sizes.max()
+    chances = sizes * np.sqrt(ratios) + 1e-300
     chances *= _POINTS / chances.sum()
     picks = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
-    counts = mass[picks] / mass.max() / np.minimum(chances[picks], 1)
+    # Each point's part in the second moment under the standard law.
+    counts = (ratios * sizes**2)[picks] / np.minimum(chances[picks], 1)
+    counts = counts / max(counts.max(), 1e-300) + 1e-200
     held_out = rng.permutation(len(picks)) % 3 == 0
     if held_out.all():
         return best
-    x, squares = x[:, picks], (counts * sizes[picks] / sizes[picks].max())[held_out]
+    x, squares = x[:, picks], counts[held_out]
     least, chosen = squares.sum() / least_gain, None
     training, tested = (x[:, ~held_out], counts[~held_out]), x[:, held_out]
     for count in (1, 2, 4, 16, 64):
@@ -135,7 +138,8 @@ def fit_density(
 def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Array:
     """Return starting centres, as k-means++ picks them among the points' extreme coordinates."""
     extreme = x * (np.abs(x) >= np.minimum(math.sqrt(2 * math.log(len(x))), np.abs(x).max(axis=0)))
-    lengths, distances, picks = np.square(extreme).sum(axis=0), np.full(len(counts), 1e9), []
+    lengths, picks = np.square(extreme).sum(axis=0), []
+    distances = lengths + 1e-9
     for u in rng.random(number):
         chances = np.cumsum(np.sqrt(counts) * distances)
         picks.append(k := np.searchsorted(chances, u * chances[-1]))
@@ -144,13 +148,14 @@ def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Ar
 
 
 def _improved(centres: Array, x: Array, counts: Array) -> Density:
-    """Take steps of expectation-maximisation, and add the standard law."""
+    """Lower the second moment by steps of expectation-maximisation, and add the standard law."""
     shares = np.ones(len(centres))
     for _ in range(4):
-        logs = centres @ x + (np.log(shares) - np.square(centres).sum(axis=1) / 2)[:, None]
-        members = np.exp(logs - logs.max(axis=0))
-        members *= counts / members.sum(axis=0)
-        members = members[members.sum(axis=1) > 1e-4 * counts.sum()]
+        logs = centres @ x + (np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2)[:, None]
+        members = np.exp(logs.clip(-300, 300))
+        # One factor gives a point's share in each law, and the other its part in the moment.
+        members *= counts / np.square(1 + members.sum(axis=0))
+        members = members[(totals := members.sum(axis=1)) >= 1e-4 * totals.max()] / totals.max() + 1e-200
         shares = members.sum(axis=1)
         centres = members @ x.T / shares[:, None]
         # A coordinate that is only noise would add to the variance of every likelihood ratio.

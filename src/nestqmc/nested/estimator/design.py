@@ -57,14 +57,15 @@ class _Target:
     noise: float
     size: int
     rate: float
-    on_atom: bool = False
+    # The most noise that the last round showed to leave little bias.
+    most_noise: float = math.inf
 
     def noise_at(self, size: int) -> float:
         return self.noise * (self.size / size) ** (self.rate / 2)
 
     def wants_more_points(self, size: int, cost: float) -> bool:
         """Say whether the noise exceeds the misfit, or would bias an estimate of this cost."""
-        if self.on_atom or self.noise_at(size) > self.misfit:
+        if self.noise_at(size) > min(self.misfit, self.most_noise):
             return True
         # The error is that of as many scenarios as have noise about equal to the misfit.
         ratio = self.noise_at(size) / self.misfit if self.misfit else 0
@@ -188,7 +189,7 @@ class Designer:
         """Return a round that costs at most `cost`, shared among the quantities by `emphasis`."""
         store, trained, inner = self._store, self._trained, self._inner_density()
         outer, law = self._outer_density(emphasis)
-        targets = [self._target(k, law) for k in range(len(emphasis))]
+        targets = [self._target(k, law, cost) for k in range(len(emphasis))]
         pressing = np.flatnonzero(emphasis >= 0.1 * emphasis.max())
         sizes = self._sizes(cost, [targets[k] for k in pressing], inner)
         n = max(int(cost // sizes[-1]), 1)
@@ -315,14 +316,19 @@ class Designer:
             return replace(density, rotation=self._trained.proxy.inner_rotation(not automatic))
         return density
 
-    def _target(self, number: int, law: Law) -> _Target:
+    def _target(self, number: int, law: Law, cost: float) -> _Target:
         f, spread = self._functionals[number], self._trained.spread
         scale = f.scale(law, at := f.threshold(law))
         if last := self._last:
             found, size = last.estimates[number], last.samples[-1].size
             # Two points show no rate, and QMC's is seldom far above that of plain Monte Carlo.
             rate = math.log2(found.decay) if size > 2 else 1.2
-            return _Target(f, at, scale, spread, found.misfit, found.noise, size, rate, found.atom > 0)
+            most = 0 if found.atom else math.inf
+            if found.inner_bias:
+                # The bias goes as the noise's square, and is to be half the next standard error.
+                error = found.error * math.sqrt(last.cost / cost)
+                most = min(most, found.noise * math.sqrt(error / 2 / found.inner_bias))
+            return _Target(f, at, scale, spread, found.misfit, found.noise, size, rate, most)
         # Single evaluations cannot tell misfit from noise.
         half = 0.6 * float(spread(np.array([at]))[0])
         return _Target(f, at, scale, spread, half, half, 2, 1)

@@ -8,17 +8,16 @@ weights each, and a function of a few factors gets a few units with many.
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
 
 from nestqmc._types import Array
 from nestqmc.kernels import ridges
-from nestqmc.kernels.ridges import HINGE, LINEAR, STEP, product
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP, product
 
-# The prior standard deviation of a parameter, for standardised inputs and targets. It is wide
-# enough for a jump, and only keeps a unit that few rows see from running away.
+# The scale of a parameter's Cauchy prior, for standardised inputs and targets. It keeps a unit that
+# few rows see from running away, and its tails still allow for a sharp jump or a huge rare claim.
 import os
 K=lambda n,d: float(os.environ.get(n,d))
 _PRIOR = K("PR",10)
@@ -45,23 +44,25 @@ class Network:
     kinds: Array
     free: Array
 
-    def __call__(self, x: Array) -> Array:
-        """Return the values at x, of shape (columns, n)."""
-        return _total(self.weights, self.kinds, self.heights, x)
+    def __call__(self, x: Array, steady: bool = False) -> Array:
+        """Return the values at x, (columns, n), or their mean over any normals that it lacks.
 
-    def mean(self, x: Array, steady: bool = False) -> Array:
-        """Return the mean over the normals, given the other columns. `steady` avoids BLAS."""
-        spread = np.sqrt(1 + np.square(self.weights[:, self.outer :]).sum(axis=1))
-        heights = self.heights * np.where(self.kinds == STEP, 1, spread)
-        weights = self.weights[:, : self.outer] / spread[:, None]
-        return _total(weights, self.kinds, heights, x, product if steady else np.matmul)
+        If `steady`, a point's bits do not depend on the points beside it.
+        """
+        weights, spreads = self.weights[:, : len(x)], np.linalg.norm(self.weights[:, len(x) :], axis=1)
+        total, step = np.zeros(x.shape[1]), _TILE // len(weights)
+        for start in range(0, len(total), step):
+            part = slice(start, start + step)
+            u = product(weights, x[:, part]) if steady else weights @ x[:, part]
+            ridges.add_units(u, self.kinds, self.heights, spreads, total[part])
+        return total
 
     def given(self, x: Array, z: Array) -> Array:
         """Return the values, (n, m), for outer columns (outer, n) and normals (n, m, dim)."""
         n, m, dim = z.shape
         u = product(self.weights[:, self.outer :], z.transpose(2, 0, 1).reshape(dim, n * m))
         u.reshape(-1, n, m)[...] += product(self.weights[:, : self.outer], x)[:, :, None]
-        ridges.add_units(u, self.kinds, self.heights, total := np.zeros(n * m))
+        ridges.add_units(u, self.kinds, self.heights, np.zeros(len(u)), total := np.zeros(n * m))
         return total.reshape(n, m)
 
     def size(self) -> int:
@@ -80,14 +81,6 @@ def constant(outer: int, inner: int) -> Network:
     """Return the network that is zero everywhere, and has only its intercept to fit."""
     free = np.arange(outer + inner)[None] == 0
     return Network(outer, np.zeros(free.shape), np.ones(1), np.array([LINEAR]), free)
-
-
-def _total(weights: Array, kinds: Array, heights: Array, x: Array, times: Any = np.matmul) -> Array:
-    total, step = np.zeros(x.shape[1]), _TILE // len(kinds)
-    for start in range(0, len(total), step):
-        part = slice(start, start + step)
-        ridges.add_units(times(weights, x[:, part]), kinds, heights, total[part])
-    return total
 
 
 def _activations(weights: Array, kinds: Array, x: Array) -> tuple[Array, Array]:
@@ -119,8 +112,15 @@ class _Linearised:
     slopes: Array
     residuals: Array
     noise: float
+    # What the prior adds to the diagonal of `gram`.
+    prior: Array
     gram: Array
     gradient: Array
+
+
+def _precisions(parameters: Array) -> Array:
+    """Return those of the normal prior that touches Cauchy's at these values."""
+    return 1 / (_PRIOR**2 + np.square(parameters))
 
 
 def _linearise(network: Network, rows: Rows) -> _Linearised:
@@ -138,12 +138,12 @@ def _linearise(network: Network, rows: Rows) -> _Linearised:
     np.multiply(blocks @ x, slopes[scaled[0]], out=by_scale)
     # Single precision halves the time of the product, but would limit a nearly perfect fit.
     noise = max(residuals @ residuals / max(len(residuals) - len(jacobian), 1), 1e-24)
-    gram, penalty = jacobian @ jacobian.T, noise / _PRIOR**2
-    lengths = np.square(blocks).sum(axis=1)
-    diagonal = np.r_[np.ones(len(jacobian) - len(lengths)), lengths]
-    gram.flat[:: len(gram) + 1] += penalty * diagonal + 1e-13 * gram.diagonal()
-    pull = penalty * np.r_[weights[units, columns], network.heights[1:], lengths]
-    return _Linearised(jacobian, slopes, residuals, noise, gram, jacobian @ residuals - pull)
+    gram, single = jacobian @ jacobian.T, np.concatenate([weights[units, columns], network.heights[1:]])
+    precisions, by_block = _precisions(single), (np.square(blocks) * _precisions(blocks)).sum(axis=1)
+    diagonal = noise * np.concatenate([precisions, by_block])
+    gram.flat[:: len(gram) + 1] += diagonal + 1e-13 * gram.diagonal()
+    pull = noise * np.concatenate([precisions * single, by_block])
+    return _Linearised(jacobian, slopes, residuals, noise, diagonal, gram, jacobian @ residuals - pull)
 
 
 def _blocks(network: Network) -> Array:
@@ -165,8 +165,8 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
     """Take Levenberg-Marquardt steps, until one gains less than a parameter would by chance."""
 
     def objective(network: Network, residuals: Array) -> float:
-        squares = np.square(network.weights).sum() + np.square(network.heights).sum()
-        return float(residuals @ residuals / here.noise + squares / _PRIOR**2)
+        parameters = np.concatenate([network.weights[network.weights != 0], network.heights])
+        return float(residuals @ residuals / here.noise + np.log1p((parameters / _PRIOR) ** 2).sum())
 
     damping = 0.0
     for _ in range(steps):
@@ -175,7 +175,7 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
         # The damping acts as a prior on the step, so it falls with the noise.
         damping = damping or 1.0
         for _ in range(8):
-            damped = here.gram + damping * here.noise * np.eye(len(here.gram))
+            damped = here.gram + np.diag(damping * _PRIOR**2 * here.prior)
             try:
                 factor = cho_factor(damped, overwrite_a=True, check_finite=False)
             except LinAlgError:
@@ -202,8 +202,11 @@ def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> N
     x, count = rows.x, int(network.free.sum())
 
     # Single weights, ranked by their score statistics.
-    scores = np.square((here.slopes * here.residuals) @ x.T)
-    scores /= np.square(here.slopes) @ rows.squares.T + here.noise / _PRIOR**2
+    pulls = here.slopes * here.residuals
+    sizes = np.square(here.slopes) @ rows.squares.T + here.noise / _PRIOR**2
+    # White's variance, so that a weight is not added to mend one or two large residuals.
+    loudness = np.maximum(np.square(pulls) @ rows.squares.T / (here.noise * sizes), 1) ** K("WH", 1)
+    scores = np.square(pulls @ x.T) / (sizes * loudness)
     scores[network.free] = 0
     best = np.argsort(-scores, axis=None)[: min(int(K('CW',1.5) * _CANDIDATES), scores.size - count)]
     units, columns = np.unravel_index(best, scores.shape)
@@ -215,7 +218,8 @@ def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> N
     # Forward selection, among what the present parameters leave unexplained of each candidate.
     across = solve_triangular(lower, here.jacobian @ features.T, lower=True, check_finite=False)
     gram = features @ features.T
-    least = here.noise / _PRIOR**2 + 1e-9 * gram.diagonal()
+    least = np.r_[np.zeros(len(units)), np.full(len(kinds), np.abs(rows.target).max())]
+    least = here.noise * _precisions(least) + 1e-9 * gram.diagonal()
     gram -= across.T @ across
     gram.flat[:: len(gram) + 1] += least
     pending = solve_triangular(lower, here.gradient, lower=True, check_finite=False)
@@ -230,13 +234,14 @@ def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> N
     offered[1:-1] *= 2
     taken = np.r_[network.free.sum(axis=1), len(network.kinds)].astype(float)
     extra = np.r_[np.ones(len(units)), 3 + fitted]
+    loudness = np.r_[loudness[units, columns], np.ones(len(kinds))]
     room = min(most - network.size(), max(network.size(), _CANDIDATES // 2))
     squares, freedom = here.noise * (x.shape[1] - len(lower)), x.shape[1] - len(lower)
     chosen, factors, variances = [], np.zeros((0, len(gram))), gram.diagonal().copy()
     while room > 0:
         gains = gradient**2 / np.maximum(variances, least)
         penalty = 2 * np.log(np.maximum(offered / np.maximum(taken, 1), 1))[family] + extra
-        merit = (gains * freedom / squares - penalty*K("PE",1)) / np.sqrt(sizes)
+        merit = (gains / loudness * freedom / squares - penalty*K("PE",1)) / np.sqrt(sizes)
         merit[chosen] = 0
         if merit[k := int(merit.argmax())] <= 0:
             break
@@ -275,7 +280,10 @@ def _pruned(network: Network, rows: Rows) -> Network:
     target = rows.target * rows.root_weights
     residuals = rows.residuals(network)
     gram, moments = design @ design.T, design @ target
-    gram.flat[:: len(gram) + 1] += np.mean(residuals**2) / _PRIOR**2 + 1e-12 * gram.diagonal()
+    # A new unit's height, which is still 0, may be as large as any target.
+    sizes = np.where(network.heights == 0, np.abs(rows.target).max(), network.heights)[1:]
+    prior = np.mean(residuals**2) * _precisions(np.r_[sizes, network.weights[0, linear]])
+    gram.flat[:: len(gram) + 1] += prior + 1e-12 * gram.diagonal()
     inverse = np.linalg.inv(gram)
     solution, count = inverse @ moments, len(values) - 1
     noise = np.sum((target - solution @ design) ** 2) / max(len(target) - len(design), 1)
@@ -323,16 +331,22 @@ def _new_units(
     is_step = np.r_[is_step, rng.random(count) < 1 / 3]
     sharpness = np.r_[sharpness, 2 ** rng.uniform(-1, 4, count)]
 
-    found = np.zeros((len(lines), axes))
-    found[lines < axes, lines[lines < axes]] = 1
-    found[lines >= axes] = directions[lines[lines >= axes] - axes]
+    def vectors(lines: Array) -> Array:
+        found = directions[np.maximum(lines - axes, 0)] * (lines >= axes)[:, None]
+        found[lines < axes, lines[lines < axes]] = 1
+        return found
+
     # Each faces away from the bulk, so that it leaves the fit there alone.
-    found = np.c_[-places, found] * np.copysign(sharpness, places)[:, None]
+    found = np.c_[-places, vectors(lines)] * np.copysign(sharpness, places)[:, None]
+    # Exponentials rise along the lines where a hinge would gain, and straighten at the data's end.
+    curved = np.repeat(np.argsort(fitted * here.noise - gains[0])[: int(K("EX", 6))], 4)
+    rates = np.resize([0.4, -0.4, 1.2, -1.2], len(curved))
+    rising = np.c_[-(rates[:, None] * u[curved]).max(axis=1), rates[:, None] * vectors(curved)]
     smooth = _cosines(network)
     return (
-        np.vstack([found, np.c_[np.zeros(len(smooth)), smooth]]),
-        np.r_[np.where(is_step, STEP, HINGE), np.full(len(smooth), LINEAR)],
-        np.r_[fitted[lines], np.zeros(len(smooth))],
+        np.vstack([found, rising, np.c_[np.zeros(len(smooth)), smooth]]),
+        np.r_[np.where(is_step, STEP, HINGE), [EXPONENTIAL] * len(rising), [LINEAR] * len(smooth)].astype(int),
+        np.r_[fitted[lines], fitted[curved], np.zeros(len(smooth))],
     )
 
 

@@ -27,8 +27,8 @@ class Spread:
 
     def __call__(self, h: Array) -> Array:
         """Interpolate. Past the data it grows as h does, which is the safer guess."""
-        low, middle, high = self.places[[0, len(self.places) // 2, -1]]
-        span = max(high - low, 1e-300) if len(self.places) > 1 else np.inf
+        low, high = self.places[[0, -1]]
+        span = max(high - low, self.sizes.min())
         beyond = np.maximum(np.maximum(h - high, low - h), 0) / span
         return np.interp(h, self.places, self.sizes) * (1 + beyond)
 
@@ -62,15 +62,15 @@ class Fit:
 
     def mean(self, x: Array) -> Array:
         """Return the exact mean of F, for features (columns, n)."""
-        return self.centre + self.scale * self.whole.mean(x)
+        return self.centre + self.scale * self.whole(x)
 
     def exact_mean(self, x: Array) -> Array:
         """Return the same, with bits that do not depend on the scenarios beside each."""
-        return self.centre + self.scale * self.whole.mean(x, steady=True)
+        return self.centre + self.scale * self.whole(x, steady=True)
 
     def __call__(self, x: Array, mean: Array | None = None) -> Array:
         """Return h. `mean` is that of `whole`, if it is known."""
-        h = self.whole.mean(x) if mean is None else mean
+        h = self.whole(x) if mean is None else mean
         if self.rest:
             # It is not to be extrapolated, since no sample would be drawn to check it there.
             h = h + self.rest(np.vstack([x, h])).clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
@@ -99,7 +99,7 @@ class Fit:
 
 def read_folds(proxies: Sequence[Fit], x: Array, numbers: Array) -> Array:
     """Return h at a pool's points, from one proxy, or from two that share F and take turns."""
-    mean = proxies[0].whole.mean(x)
+    mean = proxies[0].whole(x)
     each = [proxy(x, mean) for proxy in proxies]
     return np.where(numbers % 2, each[-1], each[0])
 
@@ -124,7 +124,7 @@ def fit_whole(
     target, outer, squares = (values - proxy.centre) / proxy.scale, proxy.whole.outer, np.square(x)
 
     def weighted(network: Network) -> Rows:
-        h, residuals = network.mean(x[:outer]), target - network(x)
+        h, residuals = network(x[:outer]), target - network(x)
         spread = spread_of(h, residuals)(h)
         counts = np.bincount(groups)
         noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
@@ -144,7 +144,7 @@ def fit_rest(
     rng: np.random.Generator,
 ) -> Fit:
     """Improve h on inner means, with features x."""
-    h = proxy.whole.mean(x)
+    h = proxy.whole(x)
     target = (means - proxy.centre) / proxy.scale - h
     roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
     roots /= roots.max()

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.density import STRETCH, is_far, spread_out
+from nestqmc.nested.estimator.density import STRETCH, is_far, spread_out, tail_ratios
+from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.estimator.store import Search
 from nestqmc.nested.problem import FARTHEST, NestedProblem, table_of
@@ -88,13 +89,16 @@ def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Ge
     """
     picks = np.arange(nearby) % len(y)
 
-    def near(x: Array) -> Array:
+    def near(x: Array, anew: Array) -> Array:
         # This step leaves the normal law as it is, so coordinates that do not matter relax.
-        kept = rng.uniform(0.7, 1, (nearby, 1))
+        kept = rng.uniform(0.7, 1, (nearby, 1)) * ~anew[:, None]
         return kept * x[picks] + np.sqrt(1 - kept**2) * rng.standard_normal((nearby, x.shape[1]))
 
-    around = y[picks] if y.dtype.kind == "i" else near(y).clip(-FARTHEST, FARTHEST)
-    fresh = np.vstack([rng.standard_normal((2 * len(y), z.shape[1])), near(z)])
+    # Half of the points draw the less extreme kind of normal anew, to show whether it matters.
+    table, half = y.dtype.kind == "i", rng.random(nearby) < K("AN", 0.5)
+    inner = (tail_ratios(z) < (1 if table else tail_ratios(y)))[picks]
+    around = y[picks] if table else near(y, half & inner).clip(-FARTHEST, FARTHEST)
+    fresh = np.vstack([rng.standard_normal((2 * len(y), z.shape[1])), near(z, half & ~inner)])
     y, z = np.vstack([np.repeat(y, 2, axis=0), around]).astype(y.dtype), fresh.astype(np.float32)
     counts, z = [2 * len(weights), nearby], z.clip(-FARTHEST, FARTHEST)
     far = is_far(y) | is_far(z)

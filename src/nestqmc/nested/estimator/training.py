@@ -19,7 +19,7 @@ _LEAST_RELEVANCE = 0.03
 # From this inner size on, a round's means tell h more than the evaluations that are kept.
 _MANY_POINTS = 8
 # Fewer inner means than this would add more noise to h than they take from its misfit.
-_FEWEST_MEANS = 256
+_FEWEST_MEANS = K('FW', 128)
 # Numbers in the columns of one regression: 32 MB.
 _MOST_NUMBERS = 2**22
 
