@@ -90,7 +90,7 @@ def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[floa
     # Smoothing this far leaves a bias below the standard error, even with a useless proxy.
     reach = K("R", 0.8) * scale * n**-0.25
     damping = float(np.clip(math.hypot(reach, misfit) / noise, 1e-3, 1)) if noise else 1.0
-    return damping, max(min(K("W", 1.5) * damping * noise, reach), 0.1 * damping * noise)
+    return damping, max(min(K("W", 2.5) * damping * noise, reach), 0.1 * damping * noise)
 
 
 def proxy_term(functional: Functional, law: Law, pool: tuple[Array, Array]) -> tuple[float, float]:

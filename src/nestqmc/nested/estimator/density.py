@@ -1,6 +1,7 @@
 """Importance densities for normals: a fixed one for all the tails, and fitted normal mixtures."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import ndtri
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
+from nestqmc.nested.estimator.network import K
 from nestqmc.nested.problem import FARTHEST
 from nestqmc.samplers.reflections import Reflections
 
@@ -99,7 +101,7 @@ def standard(dim: int) -> Density:
 
 
 def fit_density(
-    x: Array, ratios: Array, sizes: Array, least_gain: float, rng: np.random.Generator
+    x: Array, ratios: Array, sizes: Array, least_gain: float, counts_tried: Sequence[int], rng: np.random.Generator
 ) -> Density:
     """Return a density for an integrand with these absolute values at points x, (dim, n).
 
@@ -118,14 +120,15 @@ def fit_density(
     picks = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
     # Each point's part in the second moment under the standard law.
     counts = (ratios * sizes**2)[picks] / np.minimum(chances[picks], 1)
-    counts = counts / max(counts.max(), 1e-300) + 1e-200
+    # The largest few are mostly the luck of their likelihood ratios.
+    counts = np.minimum(counts / max(np.sort(counts)[-min(int(K('WI', 4)), len(counts))], 1e-300), 1) + 1e-200
     held_out = rng.permutation(len(picks)) % 3 == 0
     if held_out.all():
         return best
     x, squares = x[:, picks], counts[held_out]
     least, chosen = squares.sum() / least_gain, None
     training, tested = (x[:, ~held_out], counts[~held_out]), x[:, held_out]
-    for count in (1, 2, 4, 16, 64):
+    for count in counts_tried:
         if count > 1 and 4 * count > len(picks):
             break
         density = _improved(_seeds(*training, count, rng), *training)

@@ -54,7 +54,7 @@ def outer_density(
         thresholds = [f.threshold(law) for f in functionals]
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
         sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, rng)
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, (1, 2, 4, 16, 64), rng)
         if all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds):
             break
     if not 1 < dim <= _MOST_ROTATED:
@@ -80,9 +80,15 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
     rows, proxy, rng = trained.rows, trained.proxy, streams.generator(key)
     dim, weights = trained.z.shape[1], trained.relevance / trained.spread(trained.means)
     count = _count(rows.columns.shape[1], most // 2)
-    z, ratios = search.tail_points(count, dim, key)
     chances = trained.relevance * (rows.groups == search.ORDINARY)
     picks = rng.choice(len(chances), count, p=chances / chances.sum())
+    z, ratios = search.tail_points(count, dim, key)
+    typical = np.median(rows.columns[picks[:64], : proxy.whole.outer], axis=0)
+    if len(centres := proxy.whole.dominating_points(typical)):
+        # In many dimensions, points all round the tails are too unevenly weighted by themselves.
+        aimed = Density(centres, np.full(len(centres), 1 / len(centres)))
+        z[::2] = rng.standard_normal((count // 2, dim)) + np.resize(centres, (count // 2, dim))
+        ratios = 2 / (1 / tail_ratios(z) + 1 / aimed.ratios(z.T))
     fitted = proxy.given(rows.columns[picks, : proxy.whole.outer].T, z[:, None].astype(float))
     # Where F rests on a few rows it is wrong by a share of itself, which no residual shows.
     doubts = K("IF", 0.1) * weights[picks] * np.abs(fitted[:, 0] - trained.means[picks])
@@ -90,4 +96,4 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
     ratios = np.r_[rows.inner_ratios / len(weights), ratios / count]
     if not sizes.any():
         return standard(dim)
-    return fit_density(np.vstack([trained.z, z]).T, ratios, sizes, K("IG", _INNER_GAIN), rng)
+    return fit_density(np.vstack([trained.z, z]).T, ratios, sizes, K("IG", _INNER_GAIN), (1, 3, 12), rng)

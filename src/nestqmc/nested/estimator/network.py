@@ -16,8 +16,9 @@ from nestqmc._types import Array
 from nestqmc.kernels import ridges
 from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP, product
 
-# The scale of a parameter's Cauchy prior, for standardised inputs and targets. It keeps a unit that
-# few rows see from running away, and its tails still allow for a sharp jump or a huge rare claim.
+# The scale of a parameter's prior, for standardised inputs and targets. Heights and offsets have
+# Cauchy's, to allow for a huge rare claim. Weights have a normal one, since the residuals of a
+# sharper step would lie in a slab too thin for a sample to meet, and so be left out of its error.
 import os
 K=lambda n,d: float(os.environ.get(n,d))
 _PRIOR = K("PR",10)
@@ -57,6 +58,17 @@ class Network:
             ridges.add_units(u, self.kinds, self.heights, spreads, total[part])
         return total
 
+    def dominating_points(self, x: Array) -> Array:
+        """Return the likeliest normals, (count, dim), that set off each unit that is mostly idle.
+
+        `x` holds the outer columns of a typical scenario.
+        """
+        inner, depths = self.weights[:, self.outer :], -self.weights[:, : self.outer] @ x
+        lengths = np.square(inner).sum(axis=1)
+        points = inner * (depths / (1 + lengths))[:, None]
+        idle = (self.kinds != LINEAR) & (depths > 0) & (np.square(points).sum(axis=1) > 4)
+        return points[idle & (np.square(points).sum(axis=1) < 49)]
+
     def given(self, x: Array, z: Array) -> Array:
         """Return the values, (n, m), for outer columns (outer, n) and normals (n, m, dim)."""
         n, m, dim = z.shape
@@ -68,6 +80,11 @@ class Network:
     def size(self) -> int:
         """Return the number of parameters that a fit adjusts."""
         return int(self.free.sum()) + len(self.heights) - 1 + len(self.scaled[0])
+
+    @functools.cached_property
+    def unbounded(self) -> Array:
+        """Which weights have Cauchy's prior, as heights do: the offsets and the linear part."""
+        return (self.kinds == LINEAR)[:, None] | (np.arange(self.free.shape[1]) == 0)
 
     @functools.cached_property
     def scaled(self) -> tuple[Array, Array]:
@@ -139,7 +156,9 @@ def _linearise(network: Network, rows: Rows) -> _Linearised:
     # Single precision halves the time of the product, but would limit a nearly perfect fit.
     noise = max(residuals @ residuals / max(len(residuals) - len(jacobian), 1), 1e-24)
     gram, single = jacobian @ jacobian.T, np.concatenate([weights[units, columns], network.heights[1:]])
-    precisions, by_block = _precisions(single), (np.square(blocks) * _precisions(blocks)).sum(axis=1)
+    by_entry = _precisions(weights * network.unbounded)
+    precisions = np.concatenate([by_entry[units, columns], _precisions(network.heights[1:])])
+    by_block = (np.square(blocks) * by_entry[scaled[0]]).sum(axis=1)
     diagonal = noise * np.concatenate([precisions, by_block])
     gram.flat[:: len(gram) + 1] += diagonal + 1e-13 * gram.diagonal()
     pull = noise * np.concatenate([precisions * single, by_block])
@@ -165,8 +184,9 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
     """Take Levenberg-Marquardt steps, until one gains less than a parameter would by chance."""
 
     def objective(network: Network, residuals: Array) -> float:
-        parameters = np.concatenate([network.weights[network.weights != 0], network.heights])
-        return float(residuals @ residuals / here.noise + np.log1p((parameters / _PRIOR) ** 2).sum())
+        squares, heavy = np.square(network.weights / _PRIOR), network.unbounded
+        logs = np.log1p(np.concatenate([squares[heavy], np.square(network.heights / _PRIOR)]))
+        return float(residuals @ residuals / here.noise + squares[~heavy].sum() + logs.sum())
 
     damping = 0.0
     for _ in range(steps):
@@ -234,7 +254,12 @@ def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> N
     offered[1:-1] *= 2
     taken = np.r_[network.free.sum(axis=1), len(network.kinds)].astype(float)
     extra = np.r_[np.ones(len(units)), 3 + fitted]
-    loudness = np.r_[loudness[units, columns], np.ones(len(kinds))]
+    # A unit of the scenario alone may rest on one row, since later rounds then sample there.
+    inner = used[:, network.outer :].any(axis=1) & np.isin(kinds, (HINGE, STEP))
+    by_unit, squared = np.ones(len(kinds)), np.square(features[len(units) :][inner])
+    by_unit[inner] = squared @ np.square(here.residuals) / (squared.sum(axis=1) + 1e-300)
+    by_unit[inner] /= here.noise * K("WU", 2)
+    loudness = np.r_[loudness[units, columns], np.maximum(by_unit, 1)]
     room = min(most - network.size(), max(network.size(), _CANDIDATES // 2))
     squares, freedom = here.noise * (x.shape[1] - len(lower)), x.shape[1] - len(lower)
     chosen, factors, variances = [], np.zeros((0, len(gram))), gram.diagonal().copy()

@@ -16,7 +16,8 @@ from nestqmc.samplers.base import most_points, point_sets
 
 # Independent randomisations, whose spread is the error bar. Fewer would make it unsteady, and
 # more would each be a poorer net.
-REPLICATES = 16
+from nestqmc.nested.estimator.network import K
+REPLICATES = int(K('REP', 16))
 # Features in one block of scenarios.
 _BLOCK = 2**18
 

@@ -113,7 +113,7 @@ class Strategy:
             budget = min(budget, max(_GROWTH * store.cost, _FIRST_BUDGET))
         most = min(_MOST_SEARCHED, max(_SEARCHED_NUMBERS // dim, LEAST_BUDGET))
         # A small budget searches more, since a rare outcome needs so many rows in any case.
-        wanted = min(max(budget / 8, min(budget / 3, 384)), most)
+        wanted = min(max(budget / 8, min(budget / 4, 384)), most)
         explored = search.explored(store.searches)
         # Each search delays the end by two rounds, so it waits until it can add much.
         due = wanted >= min(4 * explored, most) > explored or not explored
