@@ -35,10 +35,12 @@ class Corrections:
     """Scenarios with the same finest level, as in `store.Sample`, with h at each.
 
     `means`, of shape (n, 2, parts), estimate g from equal parts of two independent sets.
+    `controls` are the means of E F − F over the inner points, whose expectation is zero.
     """
 
     h: Array
     means: Array
+    controls: Array
     masses: Array
     chances: Array
     replicates: Array
@@ -156,7 +158,7 @@ def correct(
     replicates = np.concatenate([x.replicates for x in samples])
     law, n = functional.reduced(law, start), len(replicates)
     scale = functional.scale(law, start)
-    misfit, noise, decay = _deviations(functional, finest, start, scale)
+    misfit, noise, decay, unmet = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
     if pool and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
@@ -213,9 +215,9 @@ def correct(
         pool_size=pool_size,
         pool_error=pool_error,
         error=math.hypot(rate * sampling, within_rows),
-        bias=math.hypot(rate * measured, uncancelled, functional.rounding(law, start, (_SINGLE if pool else 1e-12) * scale)),
+        bias=math.hypot(rate * measured, uncancelled, functional.response(law, start, (_SINGLE if pool else 1e-12) * scale)),
         inner_bias=rate * _excess(halving, 2.5),
-        unseen=rate * damping * unseen,
+        unseen=rate * damping * unseen + functional.response(law, start, unmet),
         atom=atom,
         scenarios=n,
         kurtosis=_kurtosis(own),
@@ -260,7 +262,10 @@ def _row_noise(
 def _deviations(
     functional: Functional, sample: Corrections, at: float, scale: float
 ) -> tuple[float, ...]:
-    """Return the misfit, the noise and its decay, where the quantity is decided."""
+    """Return, where the quantity is decided: the misfit, the noise and its decay.
+
+    Last comes the part of E F that lies where no inner point went, and so rests on the proxy's word.
+    """
     a, b = sample.means.mean(axis=2).T - sample.h
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
@@ -275,7 +280,9 @@ def _deviations(
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
     # Noise alone makes a misfit of about this standard error appear.
     apparent = np.linalg.norm(near * np.square(a - b)) / 3
-    return math.sqrt(max(near @ (a * b) - apparent, 0)), math.sqrt(fine) / 2, decay
+    offset = near @ sample.controls
+    unmet = abs(offset) * (abs(offset) > 4 * np.linalg.norm(near * (sample.controls - offset)))
+    return math.sqrt(max(near @ (a * b) - apparent, 0)), math.sqrt(fine) / 2, decay, unmet
 
 
 def _kurtosis(terms: Array) -> float:

@@ -111,7 +111,7 @@ def fit_density(
     """
     best, mass = standard(len(x)), ratios * sizes
     # The best possible density would leave the squared mean as the second moment.
-    if mass @ sizes * ratios.sum() <= 2 * least_gain * mass.sum() ** 2:
+    if not mass.any() or mass @ sizes * ratios.sum() <= 2 * least_gain * mass.sum() ** 2:
         return best
     # Light points are kept more often than their mass asks, since they may be a separate mode.
     sizes = sizes / sizes.max()

@@ -416,10 +416,13 @@ class Designer:
         trained, rows = self._trained, self._trained.rows
         meetings = (outliers.weights.sum() + 1e-300) * draws
         outer = outliers.changes @ (outliers.weights * np.exp(-meetings))
-        rare = (trained.outlyingness() > _OUTLIER) & (rows.inner_ratios < 0.5)
+        departures = trained.departures()
+        rare = (departures > _OUTLIER * trained.spread(trained.means)) & (rows.inner_ratios < 0.5)
         masses = (rows.inner_ratios * trained.relevance)[rare] / trained.relevance.sum()
-        meetings = masses * cost / inner.ratios(trained.z[rare].T)
-        shift = abs(trained.residuals[rare] @ (masses * np.exp(-meetings)))
+        # An outcome is as likely as all that are at least as large.
+        order = np.argsort(-departures[rare])
+        meetings = masses[order].cumsum() * cost / inner.ratios(trained.z[rare][order].T)
+        shift = (departures[rare] * masses)[order] @ np.exp(-meetings) * K("SH", 1)
         reach = 0 if self._table else K("RE", 1) * search.reach(self._store.searches, search.OUTER_STRETCH)
         return outer + np.array([
             x.functional.sensitivity(law, x.at) * shift + x.functional.missed(law, x.at, reach)

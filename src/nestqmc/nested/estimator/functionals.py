@@ -133,7 +133,7 @@ class Functional:
         """Return the most that an outcome of this probability, and of any size, could change."""
         return math.inf
 
-    def rounding(self, law: Law, at: float, step: float) -> float:
+    def response(self, law: Law, at: float, step: float) -> float:
         """Return the change in the quantity when all of g moves by a small step."""
         return step * self.sensitivity(law, at)
 
@@ -223,7 +223,7 @@ class _Quantile(_Tail):
     def unmet(self, value: float, probability: float) -> float:
         return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
 
-    def rounding(self, law: Law, at: float, step: float) -> float:
+    def response(self, law: Law, at: float, step: float) -> float:
         return step
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:

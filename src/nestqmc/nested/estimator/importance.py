@@ -8,7 +8,7 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
-from nestqmc.nested.estimator.density import Density, fit_density, standard, tail_ratios
+from nestqmc.nested.estimator.density import Density, fit_density, tail_ratios
 from nestqmc.nested.estimator.functionals import Functional, Law, law_of
 from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.training import Trained
@@ -20,6 +20,12 @@ _POINTS, _NUMBERS = 2**12, 2**20
 # A mixture breaks up the QMC points, so it must divide the second moment by this much. Inner sets
 # are small, and lose the more.
 _OUTER_GAIN, _INNER_GAIN = 1.5, 3
+# Where it would divide that of X itself by this much, X has rare outcomes.
+_RARE_GAIN = K("RG", 8)
+# The numbers of laws that are tried in a mixture.
+_OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
+# Where F rests on a few rows it is wrong by about this share of itself, which no residual shows.
+_DOUBT = 0.1
 # Each step of cross-entropy takes the density about two deviations further into the tail.
 _STEPS = 4
 # Central differences in more dimensions than this would cost more than a pool does.
@@ -54,7 +60,7 @@ def outer_density(
         thresholds = [f.threshold(law) for f in functionals]
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
         sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, (1, 2, 4, 16, 64), rng)
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng)
         if all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds):
             break
     if not 1 < dim <= _MOST_ROTATED:
@@ -90,10 +96,13 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
         z[::2] = rng.standard_normal((count // 2, dim)) + np.resize(centres, (count // 2, dim))
         ratios = 2 / (1 / tail_ratios(z) + 1 / aimed.ratios(z.T))
     fitted = proxy.given(rows.columns[picks, : proxy.whole.outer].T, z[:, None].astype(float))
-    # Where F rests on a few rows it is wrong by a share of itself, which no residual shows.
-    doubts = K("IF", 0.1) * weights[picks] * np.abs(fitted[:, 0] - trained.means[picks])
-    sizes = np.r_[weights * np.abs(trained.residuals), doubts]
-    ratios = np.r_[rows.inner_ratios / len(weights), ratios / count]
-    if not sizes.any():
-        return standard(dim)
-    return fit_density(np.vstack([trained.z, z]).T, ratios, sizes, K("IG", _INNER_GAIN), (1, 3, 12), rng)
+    x, weights = np.vstack([trained.z, z]).T, np.r_[weights, weights[picks]]
+    departures = np.abs(fitted[:, 0] - trained.means[picks])
+    outcomes = np.r_[trained.departures(), departures * (ratios < 0.1)]
+    ratios = np.r_[rows.inner_ratios / len(chances), ratios / count]
+    # Rare outcomes must be met even where F seems to explain them, or nothing would check it.
+    density = fit_density(x, ratios, weights * outcomes, _RARE_GAIN, _INNER_LAWS, rng)
+    if len(density.shares) > 1:
+        return density
+    residuals = np.r_[np.abs(trained.residuals), _DOUBT * departures]
+    return fit_density(x, ratios, weights * residuals, _INNER_GAIN, _INNER_LAWS, rng)

@@ -104,11 +104,11 @@ def read_folds(proxies: Sequence[Fit], x: Array, numbers: Array) -> Array:
     return np.where(numbers % 2, each[-1], each[0])
 
 
-def blank(values: Array, outer: int, inner: int) -> Fit:
-    """Return a constant proxy, on the scale of some values."""
-    centre = float(np.median(values))
+def blank(values: Array, usual: Array, outer: int, inner: int) -> Fit:
+    """Return a constant proxy, on the scale of the `usual` values, or else of all."""
+    centre = float(np.median(values[usual]))
     deviations = np.abs(values - centre)
-    scale = np.quantile(deviations, 0.8) or deviations.max() or abs(centre) or 1.0
+    scale = np.quantile(deviations[usual], 0.8) or deviations.max() or abs(centre) or 1.0
     return Fit(centre, float(scale), constant(outer, inner))
 
 
@@ -116,20 +116,25 @@ def fit_whole(
     proxy: Fit,
     x: Array,
     values: Array,
+    ratios: Array,
     groups: Array,
     relevance: Relevance,
     rng: np.random.Generator,
 ) -> Fit:
-    """Improve F on single evaluations, with columns x. Each group of rows has its own noise."""
+    """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
+
+    Each group of rows has its own noise.
+    """
     target, outer, squares = (values - proxy.centre) / proxy.scale, proxy.whole.outer, np.square(x)
 
     def weighted(network: Network) -> Rows:
         h, residuals = network(x[:outer]), target - network(x)
+        residuals *= np.sqrt(ratios)
         spread = spread_of(h, residuals)(h)
         counts = np.bincount(groups)
         noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
         noise = np.maximum(noise, noise[0])
-        weights = np.sqrt(relevance(proxy.centre + proxy.scale * h) / noise[groups]) / spread
+        weights = np.sqrt(ratios * relevance(proxy.centre + proxy.scale * h) / noise[groups]) / spread
         weights /= weights.max()
         return Rows(x, target, weights / np.sqrt(np.mean(weights**2)), squares)
 

@@ -171,6 +171,9 @@ class Store:
         errors = np.array([x.rmse for x in found]).clip(1e-150, 1e150)
         # An early round that looks better than a later one, for its cost, has only been lucky.
         errors = np.maximum.accumulate((errors * roots)[::-1])[::-1] / roots
+        # One that the last round contradicts had missed something.
+        gaps = np.abs([x.value - found[-1].value for x in found])
+        errors = np.where(gaps > 3 * np.hypot(errors, errors[-1]), gaps, errors)
         weights = np.square(errors.min() / errors)
         weights /= weights.sum()
 

@@ -164,7 +164,7 @@ class Strategy:
             features = (self._evaluator.scenarios(store, x.y)[1] for x in part.samples)
             at_samples = [read_folds(proxies, x, sample.numbers) for x, sample in zip(features, part.samples, strict=True)]
         samples = [
-            Corrections(h, means, x.masses, x.chances, x.numbers % REPLICATES)
+            Corrections(h, means, np.diff(x.means, axis=1).mean(axis=(1, 2, 3)), x.masses, x.chances, x.numbers % REPLICATES)
             for x, h, means in zip(part.samples, at_samples, part.inner_means(), strict=True)
         ]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
+from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.network import K
@@ -55,6 +56,10 @@ class Trained:
         """The rows' inner normals."""
         return self.rows.columns[:, self.proxy.whole.outer :]
 
+    def departures(self) -> Array:
+        """Return how far each X lies from its mean, or from the usual X if that is nearer."""
+        return np.minimum(*(np.abs(self.rows.values - x) for x in (self.means, self.proxy.centre)))
+
     def outlyingness(self) -> Array:
         """Return each residual's size over the usual one."""
         return np.abs(self.residuals) / self.spread(self.means)
@@ -82,11 +87,12 @@ class Trainer:
         if store.rounds:
             proxy = store.rounds[-1].proxy
         else:
-            ordinary = rows.values[rows.groups == search.ORDINARY]
-            proxy = blank(ordinary, outer, rows.columns.shape[1] - outer)
+            proxy = blank(rows.values, rows.groups == search.ORDINARY, outer, rows.columns.shape[1] - outer)
         some = self._thinned(rows, proxy)
         x = np.ascontiguousarray(some.columns.T)
-        proxy = fit_whole(proxy, x, some.values, some.groups, self._relevance, self.rng)
+        # The variance that matters is under the true law, but a rare outcome must still show.
+        weights = tail_ratios(x[outer:].T).clip(K('RW', 1e-3), 1)
+        proxy = fit_whole(proxy, x, some.values, weights, some.groups, self._relevance, self.rng)
         means, residuals = proxy.mean(rows.columns.T[:outer]), proxy.residuals(rows.columns.T, rows.values)
         usual = rows.groups <= search.OUTER_SHIFT
         weighted = (residuals * rows.inner_ratios)[usual]
