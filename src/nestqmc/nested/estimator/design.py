@@ -40,7 +40,7 @@ _CLEARANCE = K("CL", 16)
 # Features of a round's scenarios, or normals of one scenario, that are held at once: 64 MB.
 _MOST_NUMBERS = 2**23
 # A round's scenarios, which stay in the store.
-_MOST_SCENARIOS = 2**16
+_MOST_SCENARIOS = 2**17
 
 
 @dataclass(frozen=True)
@@ -185,13 +185,22 @@ class Designer:
         outliers = rows.y[found], self._trained.z[found], weights
         return search.follow_up(*outliers, nearby, self._rng, len(self._store.rounds))
 
-    def round(self, cost: float, emphasis: Array, final: bool) -> Round:
-        """Return a round that costs at most `cost`, shared among the quantities by `emphasis`."""
+    def round(self, cost: float, emphasis: Array, final: bool, thrifty: bool) -> Round:
+        """Return a round that costs at most `cost`, shared among the quantities by `emphasis`.
+
+        If the store cannot hold the scenarios that this buys, each gets more points. A `thrifty`
+        round costs less instead, and is then not the last.
+        """
         store, trained, inner = self._store, self._trained, self._inner_density()
         outer, law = self._outer_density(emphasis)
         targets = [self._target(k, law, cost) for k in range(len(emphasis))]
         pressing = np.flatnonzero(emphasis >= 0.1 * emphasis.max())
-        sizes = self._sizes(cost, [targets[k] for k in pressing], inner)
+        most = min(_MOST_NUMBERS // len(store.features), _MOST_SCENARIOS)
+        sizes = self._sizes(cost, math.inf if thrifty else most, [targets[k] for k in pressing], inner)
+        # Twice the fewest points cost little, and leave the time for twice the evaluations.
+        if cost > (held := 2 * most * sizes[-1]):
+            cost, final = held, False
+        sizes = self._sizes(cost, most, [targets[k] for k in pressing], inner)
         n = max(int(cost // sizes[-1]), 1)
 
         pool = Pool(self._problem, store.features, self._method.outer, outer, self._key)
@@ -226,6 +235,7 @@ class Designer:
             inner=inner,
             proxy=trained.proxy,
             spread=trained.spread,
+            fitted_at=trained.cost,
             final=final,
             avoiding=store.raises,
             regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
@@ -323,7 +333,7 @@ class Designer:
             found, size = last.estimates[number], last.samples[-1].size
             # Two points show no rate, and QMC's is seldom far above that of plain Monte Carlo.
             rate = math.log2(found.decay) if size > 2 else 1.2
-            most = 0 if found.atom else math.inf
+            most = 0 if last.atom(number) else math.inf
             if found.inner_bias:
                 # The bias goes as the noise's square, and is to be half the next standard error.
                 error = found.error * math.sqrt(last.cost / cost)
@@ -333,11 +343,10 @@ class Designer:
         half = 0.6 * float(spread(np.array([at]))[0])
         return _Target(f, at, scale, spread, half, half, 2, 1)
 
-    def _sizes(self, cost: float, targets: Sequence[_Target], inner: Density) -> Array:
-        """Return the levels' inner sizes."""
+    def _sizes(self, cost: float, most: float, targets: Sequence[_Target], inner: Density) -> Array:
+        """Return the levels' inner sizes, for at `most` so many scenarios."""
         # The scenarios must stay many enough for an error bar.
         fewest = max(4 * REPLICATES, K("NS", 1) * math.sqrt(cost))
-        most = min(_MOST_NUMBERS // len(self._store.features), _MOST_SCENARIOS)
         largest = _MOST_NUMBERS // 2 // (inner.coordinates + 32)
         largest, size = min(largest, most_points(self._method.inner, inner.coordinates)), 2
         while 2 * size <= largest and (n := cost / size) >= 2:
@@ -361,7 +370,7 @@ class Designer:
     def _pool_size(self, n: int) -> int:
         """Return the points to draw n scenarios from, so that many lie near the threshold."""
         affordable = _MOST_NUMBERS // len(self._store.features)
-        return floor_power_of_two(max(min(max(64 * n, 2**13), 2**19, affordable), 8 * n, 256))
+        return floor_power_of_two(max(min(max(64 * n, 2**13), 2**19, affordable), 6 * n, 256))
 
     def _outliers(self, targets: Sequence[_Target], outer: Density) -> _Outliers:
         """Return those among the searches' repeated scenarios, and among the last round's."""
@@ -416,13 +425,12 @@ class Designer:
         trained, rows = self._trained, self._trained.rows
         meetings = (outliers.weights.sum() + 1e-300) * draws
         outer = outliers.changes @ (outliers.weights * np.exp(-meetings))
-        departures = trained.departures()
-        rare = (departures > _OUTLIER * trained.spread(trained.means)) & (rows.inner_ratios < 0.5)
+        rare = (trained.outlyingness() > _OUTLIER) & (rows.inner_ratios < 0.5)
         masses = (rows.inner_ratios * trained.relevance)[rare] / trained.relevance.sum()
         # An outcome is as likely as all that are at least as large.
-        order = np.argsort(-departures[rare])
+        order = np.argsort(-np.abs(residuals := trained.residuals[rare]))
         meetings = masses[order].cumsum() * cost / inner.ratios(trained.z[rare][order].T)
-        shift = (departures[rare] * masses)[order] @ np.exp(-meetings) * K("SH", 1)
+        shift = abs((residuals * masses)[order] @ np.exp(-meetings))
         reach = 0 if self._table else K("RE", 1) * search.reach(self._store.searches, search.OUTER_STRETCH)
         return outer + np.array([
             x.functional.sensitivity(law, x.at) * shift + x.functional.missed(law, x.at, reach)

@@ -24,7 +24,7 @@ K=lambda n,d: float(os.environ.get(n,d))
 _PRIOR = K("PR",10)
 # A new unit with at most this many weights has them all free. A denser one keeps its direction,
 # until single weights prove to be wrong.
-_FEW_WEIGHTS = 6
+_FEW_WEIGHTS = K("FEW", 24)
 # Candidates of each sort that are compared in full, in one round of growth.
 _CANDIDATES = 64
 # Arguments of units in one tile, which then stays in the cache.
@@ -378,7 +378,7 @@ def _new_units(
 def _cosines(network: Network) -> Array:
     """Return the lowest cosines in the inner normals, which carry most of a path's variance."""
     inner = network.free.shape[1] - network.outer
-    count = min(inner // _FEW_WEIGHTS, 8)
+    count = min(inner // 6, 8)
     waves = np.cos(np.outer(np.arange(count), np.arange(inner) + 0.5) * np.pi / max(inner, 1))
     waves /= np.linalg.norm(waves, axis=1, keepdims=True)
     return np.c_[np.zeros((count, network.outer - 1)), waves]

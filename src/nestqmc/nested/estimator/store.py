@@ -75,23 +75,20 @@ class Sample:
         """The probabilities that the scenarios stand for on their finest level."""
         return self.masses / self.chances[:, -1]
 
-    def truncated(self) -> "Sample":
-        """Return it with only the scenarios that kept evaluations."""
-        n, names = len(self.z), ("y", "numbers", "masses", "chances", "keys", "means", "failed")
-        return replace(self, **{name: getattr(self, name)[:n].copy() for name in names}, done=n)
-
 
 @dataclass
 class Round:
     """One multilevel sample of the correction, and the proxy and densities that it was drawn by."""
 
-    # From the coarsest level to the finest. None is empty.
+    # From the coarsest level to the finest. An old round keeps only its estimates.
     samples: list[Sample]
     cost: int
     outer: Density
     inner: Density
     proxy: Fit
     spread: Spread
+    # What the run had cost when the proxy was fitted.
+    fitted_at: float
     # Whether it is expected to be the last, and so is worth cross-fitting and a large pool.
     final: bool
     # Whether it keeps the loss from the far tails, where that has raised an exception.
@@ -105,6 +102,12 @@ class Round:
     # Once it is finished, for each quantity: the squares of its scenarios' terms, and the estimate.
     squares: Array = field(default_factory=lambda: np.empty((0, 0)))
     estimates: list[Estimate] = field(default_factory=list)
+
+    def atom(self, number: int) -> float:
+        """Return the probability of an atom of g at a quantity's threshold."""
+        found = self.estimates[number]
+        # Loud noise makes any law look like an atom.
+        return found.atom * (found.noise < 0.02 * self.proxy.scale)
 
     def noise(self) -> Array:
         """Return the variance of the finest means, without the control variate and with it."""

@@ -29,6 +29,8 @@ from nestqmc.samplers import streams
 LEAST_BUDGET = 256
 # Rounds after a search of the tails, on a budget. Each roughly doubles the one before.
 _ROUNDS = 3
+# Rounds that keep their samples, so that a long run's memory and checkpoint stay bounded.
+_KEPT_ROUNDS = 5
 # A run to a tolerance begins as one on this budget does, and grows by at most this factor a round.
 _FIRST_BUDGET, _GROWTH = 2**14, 6
 # Rows of all the searches together, and the normals in them.
@@ -76,12 +78,10 @@ class Strategy:
         planned = store.cost + (further if self._tolerance.is_open else cost)
         designer = Designer(self._trainer(key, max(planned, min(self._max_cost, _FIRST_BUDGET))), self._method, key)
         more = None if final else designer.follow_up(cost / 3)
-        store.rounds.append(designer.round(cost - (len(more.y) if more else 0), self._emphasis(), final))
+        store.rounds.append(designer.round(cost - (len(more.y) if more else 0), self._emphasis(), final, not self._tolerance.is_open))
         store.searches += [more] if more else []
-        if len(store.rounds) > _ROUNDS + 1:
-            # Its estimates stand for it, and it now serves only to train the proxy.
-            old = store.rounds[-_ROUNDS - 2]
-            old.samples, old.squares = [x.truncated() for x in old.samples], np.empty((0, 0))
+        for old in store.rounds[:-_KEPT_ROUNDS]:
+            old.samples, old.squares = [], np.empty((0, 0))
         return True
 
     def _rounds_since_search(self) -> int:
@@ -104,7 +104,8 @@ class Strategy:
         if (shortfall := self._shortfalls().max()) <= 1:
             return min(left, least)
         # The proxy improves as well, so this errs on the safe side.
-        return min(left, max(least, rounds[-1].cost * max(1.2 * (shortfall - 1), 1)))
+        useful = sum(x.cost for x in rounds if x.fitted_at == rounds[-1].fitted_at)
+        return min(left, max(least, spent / 3, useful * max(1.2 * (shortfall - 1), 1)))
 
     def _rows_to_search(self, budget: float, left: float) -> int:
         """Return the rows to add to the search of the tails, for a run that will cost `budget`."""
@@ -122,16 +123,18 @@ class Strategy:
     def _round_cost(self, further: float, left: float) -> tuple[float, bool]:
         """Return the next round's cost, and whether it is expected to be the last."""
         spent, steps = self._store.cost, _ROUNDS - self._rounds_since_search()
-        if not self._tolerance.is_open:
-            steps = max(steps - 1, 1 + (further > _GROWTH * spent))
-        if steps <= 1:
-            return left if left < 1.5 * further else further, True
-        # The early rounds are small, since their proxies are poor.
-        geometric = spent * (further / spent) ** (1 / steps)
-        cost = min(further / (2**steps - 1), geometric if self._tolerance.is_open else _GROWTH * spent)
-        if not self._store.rounds and not self._tolerance.is_open:
-            cost = min(cost, spent)
-        return max(cost, 24), False
+        if self._tolerance.is_open:
+            if steps <= 1:
+                return further, True
+            # The early rounds are small, since their proxies are poor.
+            return max(min(further / (2**steps - 1), spent * (further / spent) ** (1 / steps)), 24), False
+        if not self._store.rounds:
+            return max(min(further / 3, spent), 24), False
+        # The first proxy says little of how good the next will be.
+        most = spent * (2 if len(self._store.rounds) == 1 else _GROWTH)
+        if further > most or steps == _ROUNDS:
+            return min(further / 3, most), False
+        return left if left < 1.5 * further else further, True
 
     def _shortfalls(self) -> Array:
         pairs = enumerate(self.functionals)
@@ -208,7 +211,7 @@ class Strategy:
             most = min(2**12 * self._max_cost, _MOST_POOL_WORK)
             if found[0].pool_size * self._pool_growth(found) * width < most:
                 work = max(work, most)
-        return floor_power_of_two(max(work / width, 2**12))
+        return floor_power_of_two(max(work / width, 2**12, 4 * sum(len(x.y) for x in part.samples)))
 
     def _with_more_pools(
         self, part: Round, proxies: Sequence[Fit], found: list[Estimate], key: int, count: int

@@ -17,6 +17,10 @@ from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
 # The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
 _LEAST_RELEVANCE = 0.03
+# The least likelihood ratio by which a row's inner normals lower its weight.
+_LEAST_RATIO = 1e-3
+# After its first few rounds, a run fits the proxy again when its cost has grown by this factor.
+_REFIT = 1.5
 # From this inner size on, a round's means tell h more than the evaluations that are kept.
 _MANY_POINTS = 8
 # Fewer inner means than this would add more noise to h than they take from its misfit.
@@ -50,6 +54,8 @@ class Trained:
     residuals: Array
     spread: Spread
     relevance: Array
+    # What the run had cost when the proxy was fitted.
+    cost: float
 
     @property
     def z(self) -> Array:
@@ -79,7 +85,7 @@ class Trainer:
     def most_rows(self) -> int:
         """The rows of one regression."""
         width = len(self.store.features) + self.evaluator.problem.inner_dim
-        return int(min(np.clip(K("ROWS", 24) * self.cost**0.5, 2**10, 2**14), _MOST_NUMBERS / width))
+        return int(min(np.clip(K("ROWS", 24) * self.cost**0.5, 2**10, 2**13), _MOST_NUMBERS / width))
 
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
@@ -88,17 +94,21 @@ class Trainer:
             proxy = store.rounds[-1].proxy
         else:
             proxy = blank(rows.values, rows.groups == search.ORDINARY, outer, rows.columns.shape[1] - outer)
+        if len(store.rounds) > 3 and store.cost < _REFIT * (cost := store.rounds[-1].fitted_at):
+            return self._trained(proxy, rows, cost)
         some = self._thinned(rows, proxy)
         x = np.ascontiguousarray(some.columns.T)
         # The variance that matters is under the true law, but a rare outcome must still show.
-        weights = tail_ratios(x[outer:].T).clip(K('RW', 1e-3), 1)
+        weights = tail_ratios(x[outer:].T).clip(_LEAST_RATIO, 1)
         proxy = fit_whole(proxy, x, some.values, weights, some.groups, self._relevance, self.rng)
-        means, residuals = proxy.mean(rows.columns.T[:outer]), proxy.residuals(rows.columns.T, rows.values)
-        usual = rows.groups <= search.OUTER_SHIFT
-        weighted = (residuals * rows.inner_ratios)[usual]
-        spread = spread_of(means[usual], weighted, proxy.scale)
-        proxy = self._with_means(proxy, [x for part in store.rounds[-2:] for x in self._means(part)])
-        return Trained(proxy, rows, means, residuals, spread, self._relevance(means))
+        means = [x for part in store.rounds[-2:] for x in self._means(part)]
+        return self._trained(self._with_means(proxy, means), rows, store.cost)
+
+    def _trained(self, proxy: Fit, rows: Evaluations, cost: float) -> Trained:
+        means = proxy.mean(rows.columns.T[: proxy.whole.outer])
+        residuals, usual = proxy.residuals(rows.columns.T, rows.values), rows.groups <= search.OUTER_SHIFT
+        spread = spread_of(means[usual], (residuals * rows.inner_ratios)[usual], proxy.scale)
+        return Trained(proxy, rows, means, residuals, spread, self._relevance(means), cost)
 
     def cross_fitted(self) -> list[Fit]:
         """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
@@ -117,7 +127,7 @@ class Trainer:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
         parts, room = [self._of_search(x) for x in self.store.searches], self.most_rows
         for part in self.store.rounds[::-1]:
-            if room < self.most_rows // 16:
+            if room < self.most_rows // 16 or not part.samples:
                 break
             share = min(room * 2 / 3 / sum(x.values.size for x in part.samples), 1)
             found = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]

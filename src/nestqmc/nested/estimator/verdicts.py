@@ -38,10 +38,10 @@ _STALLED = (
 )
 
 
-def _doubt(store: Store, found: Estimate) -> str:
+def _doubt(store: Store, number: int, found: Estimate) -> str:
     """Return why an error bar is in doubt, if it is."""
     last = store.finished()[-1]
-    if found.atom > found.rmse and found.noise < 0.02 * last.proxy.scale:
+    if last.atom(number) > found.rmse:
         return _ATOM
     lost = last.samples[-1].failed | is_far(last.samples[-1].y)
     if store.failure and lost.mean() > 0.1:
@@ -75,7 +75,7 @@ def _estimate(store: Store, number: int, functional: Functional) -> Estimate:
 def shortfall(store: Store, number: int, functional: Functional, tolerance: Tolerance) -> float:
     """Return a quantity's mean squared error over the one wanted, or 0 if more would not help."""
     found = _estimate(store, number, functional)
-    doubt, wanted = _doubt(store, found), tolerance.at(found.value)
+    doubt, wanted = _doubt(store, number, found), tolerance.at(found.value)
     if doubt in (_ATOM, _FAILING) or _stall(store, number, found, tolerance):
         return 0.0
     ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
@@ -91,7 +91,7 @@ def result_of(store: Store, number: int, functional: Functional, tolerance: Tole
     """Return a quantity's result, from a store with a finished round."""
     found, rounds = _estimate(store, number, functional), store.finished()
     status, message = Status.CONVERGED, ""
-    if doubt := _doubt(store, found):
+    if doubt := _doubt(store, number, found):
         status, message = Status.DOUBTFUL, doubt
     elif not tolerance.is_open and found.rmse > tolerance.at(found.value):
         stall = _stall(store, number, found, tolerance)
