@@ -26,8 +26,8 @@ from nestqmc.nested.estimator.pool import REPLICATES
 REFINEMENT = 4
 # A misfit below this share of the tail's scale leaves no bias when f is smoothed as widely.
 _NARROW = 0.05
-# The outer normals are kept in single precision.
-_SINGLE = 1e-7
+# The outer normals are kept in single precision, and long sums lose a few digits of double.
+_SINGLE, _DOUBLE = 1e-7, 1e-14
 
 
 @dataclass(frozen=True)
@@ -200,13 +200,16 @@ def correct(
     def in_units(error: float) -> float:
         return functional.error(law, at, total, shift, error)
 
-    # A quantile's error is not linear in that of the probability, so the whole is converted.
-    whole = math.hypot(sampling, measured, damping * unseen)
+    def locally(error: float) -> float:
+        return 10 * in_units(error / 10) / damping if error else 0.0
+
+    # A quantile's error is not linear in that of the probability, which may carry it over a gap.
+    # Noise and smoothing only move it within the atom or the row that it is on.
+    whole = math.hypot(sampling, damping * unseen)
     rate = in_units(whole) / whole / damping if whole else 0.0
-    # Noise in a row moves that row, and cannot carry the quantile over the gap to the next.
-    within_rows = 10 * in_units(within_rows / 10) / damping if within_rows else 0.0
     # The smoothing's bias cancels only as far as the law of h is like that of g.
     uncancelled = abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
+    rounding = functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact)
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     atom = functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution)
     estimate = Estimate(
@@ -214,9 +217,9 @@ def correct(
         proxy_value=exact,
         pool_size=pool_size,
         pool_error=pool_error,
-        error=math.hypot(rate * sampling, within_rows),
-        bias=math.hypot(rate * measured, uncancelled, functional.response(law, start, (_SINGLE if pool else 1e-12) * scale)),
-        inner_bias=rate * _excess(halving, 2.5),
+        error=math.hypot(rate * sampling, locally(within_rows)),
+        bias=math.hypot(locally(measured), uncancelled, rounding),
+        inner_bias=locally(_excess(halving, 2.5)),
         unseen=rate * damping * unseen + functional.response(law, start, unmet),
         atom=atom,
         scenarios=n,

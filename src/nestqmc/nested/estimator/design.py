@@ -426,7 +426,10 @@ class Designer:
         meetings = (outliers.weights.sum() + 1e-300) * draws
         outer = outliers.changes @ (outliers.weights * np.exp(-meetings))
         rare = (trained.outlyingness() > _OUTLIER) & (rows.inner_ratios < 0.5)
-        masses = (rows.inner_ratios * trained.relevance)[rare] / trained.relevance.sum()
+        masses = rows.inner_ratios * trained.relevance / trained.relevance.sum()
+        stretched = np.flatnonzero(rows.groups == search.INNER_STRETCH)
+        masses[stretched] = np.maximum(masses[stretched], search.plane_masses(trained.residuals[stretched]))
+        masses = masses[rare]
         # An outcome is as likely as all that are at least as large.
         order = np.argsort(-np.abs(residuals := trained.residuals[rare]))
         meetings = masses[order].cumsum() * cost / inner.ratios(trained.z[rare][order].T)

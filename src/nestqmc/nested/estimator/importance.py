@@ -13,6 +13,7 @@ from nestqmc.nested.estimator.functionals import Functional, Law, law_of
 from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.training import Trained
 from nestqmc.samplers import streams
+from nestqmc.samplers.mixture import effective_size
 from nestqmc.samplers.reflections import Reflections, leading_rotation
 
 # A density is placed by this many points, or fewer if they would hold over the second number.
@@ -61,7 +62,8 @@ def outer_density(
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
         sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
         density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng)
-        if all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds):
+        inside = all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds)
+        if inside and effective_size(weights * sizes + 1e-300) > count / 32:
             break
     if not 1 < dim <= _MOST_ROTATED:
         return density, law

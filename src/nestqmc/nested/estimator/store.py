@@ -106,8 +106,8 @@ class Round:
     def atom(self, number: int) -> float:
         """Return the probability of an atom of g at a quantity's threshold."""
         found = self.estimates[number]
-        # Loud noise makes any law look like an atom.
-        return found.atom * (found.noise < 0.02 * self.proxy.scale)
+        # Loud noise makes any law look like an atom, and without any its side is plain.
+        return found.atom * (found.noise < 0.02 * self.proxy.scale and self.noise()[0] > 0)
 
     def noise(self) -> Array:
         """Return the variance of the finest means, without the control variate and with it."""
@@ -119,7 +119,7 @@ class Round:
     def inner_means(self) -> list[Array]:
         """Return each sample's estimates of g, (n, 2, parts), controlled unless that hurts."""
         plain, controlled = self.noise()
-        return [sample.means[:, int(controlled <= plain)] for sample in self.samples]
+        return [sample.means[:, int(controlled < plain)] for sample in self.samples]
 
     def scenarios(self) -> tuple[Array, Array, Array]:
         """Return all the points, their weights, and their two independent estimates of g."""
@@ -142,6 +142,8 @@ class Store:
     # How the model first failed far out in the tails, and whether the loss ever raised there.
     failure: str = ""
     raises: bool = False
+    # Whether F is fitted without the rare inner outcomes, which it has failed to explain.
+    bulk_only: bool = False
 
     def note(self, *failures: str) -> None:
         """Keep the first failure."""

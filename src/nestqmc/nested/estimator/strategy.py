@@ -32,7 +32,7 @@ _ROUNDS = 3
 # Rounds that keep their samples, so that a long run's memory and checkpoint stay bounded.
 _KEPT_ROUNDS = 5
 # A run to a tolerance begins as one on this budget does, and grows by at most this factor a round.
-_FIRST_BUDGET, _GROWTH = 2**14, 6
+_FIRST_BUDGET, _GROWTH = 2**15, 6
 # Rows of all the searches together, and the normals in them.
 _MOST_SEARCHED, _SEARCHED_NUMBERS = 2**14, 2**21
 # The points of a pool at first, and at most, since their values are all held at once.
@@ -76,7 +76,7 @@ class Strategy:
         cost, final = self._round_cost(further, left)
         key = self._key("round", len(store.rounds))
         planned = store.cost + (further if self._tolerance.is_open else cost)
-        designer = Designer(self._trainer(key, max(planned, min(self._max_cost, _FIRST_BUDGET))), self._method, key)
+        designer = Designer(self._trainer(key, planned), self._method, key)
         more = None if final else designer.follow_up(cost / 3)
         store.rounds.append(designer.round(cost - (len(more.y) if more else 0), self._emphasis(), final, not self._tolerance.is_open))
         store.searches += [more] if more else []
@@ -129,7 +129,7 @@ class Strategy:
             # The early rounds are small, since their proxies are poor.
             return max(min(further / (2**steps - 1), spent * (further / spent) ** (1 / steps)), 24), False
         if not self._store.rounds:
-            return max(min(further / 3, spent), 24), False
+            return max(min(further / 3, spent / 2), 24), False
         # The first proxy says little of how good the next will be.
         most = spent * (2 if len(self._store.rounds) == 1 else _GROWTH)
         if further > most or steps == _ROUNDS:
@@ -207,7 +207,7 @@ class Strategy:
         width = len(self._store.features) + len(part.proxy.whole.kinds) + 16 * len(self.functionals)
         # Pools cost time, which grows more slowly than the budget does.
         work = K("PW", 2**16.5) * part.cost**0.6 / (1 if part.final else 4)
-        if found and all(x.without_pool < 1.5 * self._tolerance.at(x.value) for x in found):
+        if len(self._store.rounds) > 1 and found and all(x.without_pool < 1.5 * self._tolerance.at(x.value) for x in found):
             most = min(2**12 * self._max_cost, _MOST_POOL_WORK)
             if found[0].pool_size * self._pool_growth(found) * width < most:
                 work = max(work, most)

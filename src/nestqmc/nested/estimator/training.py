@@ -90,19 +90,33 @@ class Trainer:
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
         store, rows, outer = self.store, self._evaluations(), len(self.store.features)
-        if store.rounds:
+        if store.rounds and not self._gives_up_rare_outcomes():
             proxy = store.rounds[-1].proxy
         else:
             proxy = blank(rows.values, rows.groups == search.ORDINARY, outer, rows.columns.shape[1] - outer)
-        if len(store.rounds) > 3 and store.cost < _REFIT * (cost := store.rounds[-1].fitted_at):
+        if len(store.rounds) > 3 and proxy is store.rounds[-1].proxy and store.cost < _REFIT * (cost := store.rounds[-1].fitted_at):
             return self._trained(proxy, rows, cost)
-        some = self._thinned(rows, proxy)
+        some = rows
+        if store.bulk_only:
+            z = rows.columns[:, outer:]
+            some = rows[(store.rounds[-1].inner.ratios(z.T) > 1) & (tail_ratios(z) > 0.1)]
+        some = self._thinned(some, proxy)
         x = np.ascontiguousarray(some.columns.T)
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(x[outer:].T).clip(_LEAST_RATIO, 1)
         proxy = fit_whole(proxy, x, some.values, weights, some.groups, self._relevance, self.rng)
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
         return self._trained(self._with_means(proxy, means), rows, store.cost)
+
+    def _gives_up_rare_outcomes(self) -> bool:
+        """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
+        store, last = self.store, self.store.rounds[-1]
+        plain, controlled = last.noise()
+        # The first round's proxy has not yet seen the search around them.
+        failed = len(store.rounds) > 1 and len(last.inner.shares) > 1 and controlled > K("GU", 1) * plain
+        if now := bool(failed and not store.bulk_only):
+            store.bulk_only = True
+        return now
 
     def _trained(self, proxy: Fit, rows: Evaluations, cost: float) -> Trained:
         means = proxy.mean(rows.columns.T[: proxy.whole.outer])
