@@ -14,6 +14,8 @@ LINEAR, HINGE, STEP, EXPONENTIAL = range(4)
 _ROOT_2PI = math.sqrt(2 * math.pi)
 # φ is 10⁻³² here. Further out, products of it would be subnormal numbers, which are slow.
 _FLAT = 12.0
+# Knots that are tried on each side of 0.
+_HALF_BINS = 32
 
 
 @inline
@@ -92,19 +94,52 @@ def row_products(a: Array, rows_a: Array, b: Array, rows_b: Array, out: Array) -
             out[p, i] = a[k, i] * b[j, i]
 
 
+def best_knots(u: Array, weights: Array, residuals: Array) -> Array:
+    """Return the gains and the places, each (2, rows), of the best hinge and step along each row.
+
+    A gain is the weighted sum of squares that the shape explains, beyond a line.
+    """
+    _scan_knots(u, weights, residuals, np.empty((2 * _HALF_BINS, 5)), out := np.zeros((2, 2, len(u))))
+    return out
+
+
 @kernel
-def binned_moments(u: Array, weights: Array, residuals: Array, out: Array) -> None:
-    """Add w, wu, wu², wr and wru to bins of equal width in u / (3 + |u|), for each row of u."""
-    half = out.shape[1] // 2
+def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Array) -> None:
+    half = len(sums) // 2
     for k in range(u.shape[0]):
+        for place in range(2 * half):
+            for j in range(5):
+                sums[place, j] = 0
+        # The bins have equal widths in u / (3 + |u|).
         for i in range(u.shape[1]):
             x, w = u[k, i], weights[i]
             place = min(np.int64(half + half * x / (3 + abs(x))), 2 * half - 1)
-            out[k, place, 0] += w
-            out[k, place, 1] += w * x
-            out[k, place, 2] += w * x * x
-            out[k, place, 3] += w * residuals[i]
-            out[k, place, 4] += w * residuals[i] * x
+            sums[place, 0] += w
+            sums[place, 1] += w * x
+            sums[place, 2] += w * x * x
+            sums[place, 3] += w * residuals[i]
+            sums[place, 4] += w * residuals[i] * x
+        for place in range(2 * half - 2, -1, -1):
+            for j in range(5):
+                sums[place, j] += sums[place + 1, j]
+        n, su, suu, sr, sru = sums[0, 0], sums[0, 1], sums[0, 2], sums[0, 3], sums[0, 4]
+        variance, slope = max(suu - su * su / n, 1e-12), sru - su * sr / n
+        for place in range(1, 2 * half):
+            knot = 3 * (place - half) / (half - abs(place - half))
+            w, wu, wuu = sums[place, 0], sums[place, 1], sums[place, 2]
+            for is_step in range(2):
+                # For the shape f: Σf, Σfu, Σf² and Σfr, from which a line in u is projected out.
+                if is_step:
+                    f, fu, ff, fr = w, wu, w, sums[place, 3]
+                else:
+                    f, fu = wu - knot * w, wuu - knot * wu
+                    ff, fr = fu - knot * f, sums[place, 4] - knot * sums[place, 3]
+                covariance = fu - f * su / n
+                left = ff - f * f / n - covariance * covariance / variance
+                pull = fr - f * sr / n - covariance * slope / variance
+                gain = pull * pull / (abs(left) + 1e-9 * ff + 1e-3)
+                if gain > out[0, is_step, k]:
+                    out[0, is_step, k], out[1, is_step, k] = gain, knot
 
 
 def product(a: Array, b: Array) -> Array:

@@ -11,6 +11,7 @@ reaches: Rhee and Glynn's coupled sum. A coarser Pℓ is the mean over all block
 coupling is antithetic.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -168,6 +169,7 @@ def correct(
     def by_scenario(terms: _Terms, width: float = width) -> Array:
         return np.bincount(terms.scenarios, terms.each(functional, at, damping, width), n)
 
+    @functools.cache
     def shift(at: float) -> float:
         return float(terms.each(functional, at, damping, width).sum())
 

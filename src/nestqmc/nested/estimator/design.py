@@ -370,7 +370,7 @@ class Designer:
     def _pool_size(self, n: int) -> int:
         """Return the points to draw n scenarios from, so that many lie near the threshold."""
         affordable = _MOST_NUMBERS // len(self._store.features)
-        return floor_power_of_two(max(min(max(64 * n, 2**13), 2**19, affordable), 6 * n, 256))
+        return floor_power_of_two(max(min(max(K('DP', 32) * n, 2**12), 2**19, affordable), 6 * n, 256))
 
     def _outliers(self, targets: Sequence[_Target], outer: Density) -> _Outliers:
         """Return those among the searches' repeated scenarios, and among the last round's."""

@@ -1,5 +1,6 @@
 """Each quantity as a functional of the law of g: its function of g, its root and its influence."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -244,6 +245,7 @@ class _Quantile(_Tail):
         # A level on the edge of a row takes that row, and not the gap beside it.
         more += law.edge(self.level)
 
+        @functools.cache
         def surplus(c: float) -> float:
             above = law.masses @ _Tail.f(self, law.values, c, width) + shift(c)
             return float(above - (1 - self.level) - more)

@@ -34,7 +34,7 @@ _MOST_ROTATED = 1024
 
 
 def _count(dim: int, most: int) -> int:
-    return floor_power_of_two(min(_POINTS, 2 * most, max(_NUMBERS / dim, 256)))
+    return floor_power_of_two(min(_POINTS, most, max(_NUMBERS / dim, 256)))
 
 
 def outer_density(

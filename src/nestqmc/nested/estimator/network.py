@@ -27,6 +27,8 @@ _PRIOR = K("PR",10)
 _FEW_WEIGHTS = K("FEW", 24)
 # Candidates of each sort that are compared in full, in one round of growth.
 _CANDIDATES = 64
+# A step that removes less than this share of the residual variance is the last.
+_LEAST_GAIN = K('LG', 0.01)
 # Arguments of units in one tile, which then stays in the cache.
 _TILE = 2**16
 
@@ -181,7 +183,7 @@ def _moved(network: Network, step: Array) -> Network:
 
 
 def adjust(network: Network, rows: Rows, steps: int) -> Network:
-    """Take Levenberg-Marquardt steps, until one gains less than a parameter would by chance."""
+    """Take Levenberg-Marquardt steps, until one gains little more than a parameter would by chance."""
 
     def objective(network: Network, residuals: Array) -> float:
         squares, heavy = np.square(network.weights / _PRIOR), network.unbounded
@@ -208,7 +210,7 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
             damping *= 8
         else:
             break
-        if gain < 1:
+        if gain < 1 + _LEAST_GAIN * len(rows.target):
             break
     return network
 
@@ -339,7 +341,7 @@ def _new_units(
     axes = len(x)
     u = np.vstack([x, directions @ x])
     fitted = np.r_[np.zeros(axes), fitted]
-    gains, knots = _best_knots(u, weights, here.residuals / rows.root_weights)
+    gains, knots = ridges.best_knots(u, weights, here.residuals / rows.root_weights)
     top = np.argsort(fitted * here.noise - gains, axis=None)[: _CANDIDATES // 2]
     is_step, lines = np.unravel_index(top, gains.shape)
     places = np.tile(knots[is_step, lines], 2)
@@ -419,19 +421,3 @@ def _directions(network: Network, rows: Rows, pulls: Array, here: _Linearised) -
     return directions[lengths > 0] / lengths[lengths > 0, None], fitted[lengths > 0]
 
 
-def _best_knots(u: Array, weights: Array, residuals: Array) -> tuple[Array, Array]:
-    """Return the gain and the place of the best hinge and the best step, along each row of u."""
-    half = 32
-    ridges.binned_moments(u, weights, residuals, moments := np.zeros((len(u), 2 * half, 5)))
-    edges = np.arange(1 - half, half) / half
-    edges = 3 * edges / (1 - np.abs(edges))
-    above = moments[:, ::-1].cumsum(axis=1)[:, ::-1].transpose(2, 0, 1)
-    (n, su, suu, sr, sru), (w, wu, wuu, wr, wru) = above[:, :, :1], above[:, :, 1:]
-    # For each shape f: Σf, Σfu, Σf² and Σfr, from which a line in u is then projected out.
-    hinge = wu - edges * w, wuu - edges * wu, wuu - 2 * edges * wu + edges**2 * w, wru - edges * wr
-    f, fu, ff, fr = (np.array(pair) for pair in zip(hinge, (w, wu, w, wr), strict=True))
-    covariance, variance = fu - f * su / n, np.maximum(suu - su**2 / n, 1e-12)
-    left = ff - f**2 / n - covariance**2 / variance
-    pull = fr - f * sr / n - covariance * (sru - su * sr / n) / variance
-    gains = pull**2 / (np.abs(left) + 1e-9 * ff + 1e-3)
-    return gains.max(axis=2), edges[gains.argmax(axis=2)]

@@ -11,6 +11,8 @@ from nestqmc.samplers.reflections import Reflections, leading_rotation
 
 # Passes of growth in one fit. The next fit goes on from where this one stops.
 _PASSES = 5
+# A pass that removes less than this share of the residual variance is the last.
+_LEAST_GROWTH = K('LP', 0.1)
 # Residuals below this share of the values' scale are only rounding.
 _ROUNDING = 1e-10
 
@@ -73,7 +75,9 @@ class Fit:
         h = self.whole(x) if mean is None else mean
         if self.rest:
             # It is not to be extrapolated, since no sample would be drawn to check it there.
-            h = h + self.rest(np.vstack([x, h])).clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
+            used = np.r_[self.rest.weights[:, :-1].any(axis=0), True]
+            rest = replace(self.rest, weights=self.rest.weights[:, used])(np.vstack([x[used[:-1]], h]))
+            h = h + rest.clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
         return self.centre + self.scale * h
 
     def residuals(self, columns: Array, values: Array) -> Array:
@@ -167,11 +171,12 @@ def _grown(
     most = max(K("MOST", 2) * len(rows.target) ** 0.5, K("M0", 64))
     # What later evaluations show must find room too.
     most = int(min(max(most, network.size() + K("M1", 24)), len(rows.target) / 3))
-    network, idle = adjust(network, rows, 3), 0
+    network = adjust(network, rows, 3)
     for _ in range(_PASSES):
         rows = weighted(network)
-        if larger := grow(network, rows, most, rng):
-            network = adjust(larger, rows, 4)
-        elif (idle := idle + 1) == 2:
+        if not (larger := grow(network, rows, most, rng)):
+            break
+        before, network = rows.residuals(network), adjust(larger, rows, 4)
+        if np.sum(rows.residuals(network) ** 2) > (1 - _LEAST_GROWTH) * before @ before:
             break
     return network

@@ -85,7 +85,7 @@ class Trainer:
     def most_rows(self) -> int:
         """The rows of one regression."""
         width = len(self.store.features) + self.evaluator.problem.inner_dim
-        return int(min(np.clip(K("ROWS", 24) * self.cost**0.5, 2**10, 2**13), _MOST_NUMBERS / width))
+        return int(min(np.clip(20 * self.cost**0.5, 2**10, 2**13), _MOST_NUMBERS / width))
 
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
