@@ -17,7 +17,7 @@ from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Batch, Hierarchy
-from nestqmc.multilevel.result import ConvergenceWarning, Level, Result
+from nestqmc.multilevel.result import ConvergenceWarning, Level, Result, Status
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
@@ -84,6 +84,7 @@ __all__ = [
     "RobbinsMonro",
     "ShortfallContribution",
     "Sigmoid",
+    "Status",
     "Unbiased",
     "Uniform",
     "ValueAtRisk",

@@ -73,7 +73,8 @@ def estimate(  # type: ignore[misc]
         ValueOfInformation, each of which has a run of its own.
     rmse, rtol : float
         The root mean squared error wanted: absolute, or relative to the value. Given both, the
-        looser one holds. Given neither, the run spends `max_cost`, which must be at least 1,000.
+        looser one holds. Given neither, the run spends `max_cost`, which must be at least 256
+        for a scalar loss, and 1,000 for any other problem.
     method : str, Method or paths.Method
         A preset's name, or a composed method. With "auto", a pilot chooses the parts.
     seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
@@ -102,10 +103,11 @@ def estimate(  # type: ignore[misc]
     Warns
     -----
     ConvergenceWarning
-        If the tolerance was not met. The result then has ``converged=False``.
+        If the tolerance was not met, or the error bar is in doubt. The result then has
+        ``converged=False``, and its `status` and `message` say why.
     RuntimeWarning
-        If your functions are not safe on threads or draw their own random numbers, or if the
-        checkpoint cannot be saved.
+        If your functions are not safe on threads or draw their own random numbers, if they fail far
+        out in the tails, or if the checkpoint cannot be saved.
 
     Examples
     --------

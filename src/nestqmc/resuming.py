@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from nestqmc import storage
 from nestqmc.checkpoints import probes, records
-from nestqmc.checkpoints.file import Checkpoint
+from nestqmc.checkpoints.file import Checkpoint, request_of
 from nestqmc.jobs.base import Job
 from nestqmc.legacy.checkpoint import open_run
 from nestqmc.multilevel.session import Session
@@ -20,7 +19,7 @@ def stored_or_fitted_plan(
     plan = open_run(store, session, job, seed) if store.version_1 else None
     store.attach(session, identity)
     assert store.run is not None
-    request = _request(session, tolerance)
+    request = request_of(session, tolerance)
     sampled = any(stage.has_samples for stage in session.stages.values())
     if (fit := store.run["fit"]) and (sampled or fit["request"] == request):
         session.spent = fit["cost"]
@@ -45,13 +44,9 @@ def store_plan(
     """Keep a plan, with all that has been spent on the way to it."""
     record = records.encode(plan, _given(job))
     store.store_fit(
-        {"plan": record, "cost": session.spent, "request": _request(session, tolerance)}
+        {"plan": record, "cost": session.spent, "request": request_of(session, tolerance)}
     )
 
 
 def _given(job: Job) -> dict[str, object]:
     return {name: getattr(job.method, name, None) for name in ("inner", "outer")}
-
-
-def _request(session: Session, tolerance: Tolerance) -> Any:
-    return storage.plain({"tolerance": tolerance, "max_cost": session.max_cost})

@@ -1,8 +1,8 @@
 """The checkpoint file, and when it is written.
 
 Drivers are pure functions of the sums, and samples of the plan and their address. So the seed, the
-plan and the sums are all that a run needs to end with the same bits. A run with a proxy of the whole
-model keeps its store instead, as `stores` describes.
+plan and the sums are all that a run needs to end with the same bits. A run with a proxy of the
+whole model keeps its store instead, as `stores` describes.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ from nestqmc import _checks, storage
 from nestqmc.checkpoints import records
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.session import Session
+from nestqmc.multilevel.tolerance import Tolerance
 
 FORMAT, _VERSION = "nestqmc checkpoint", 3
 # A file whose runs have plans, and no stores, is written as this version.
@@ -191,6 +192,11 @@ class Checkpoint:
         ended = time.monotonic()
         self._due = ended + max(_SECONDS_BETWEEN_SAVES, (ended - started) / _SAVING_SHARE)
         return not self._failing
+
+
+def request_of(session: Session, tolerance: Tolerance) -> Any:
+    """Return the tolerance and the budget, as a file holds them."""
+    return storage.plain({"tolerance": tolerance, "max_cost": session.max_cost})
 
 
 def stored_slots(path: Path) -> list[str]:

@@ -10,6 +10,7 @@ import math
 import types
 import typing
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from nestqmc._types import Array
 from nestqmc.checkpoints import probes
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.checkpoints.fingerprint import Fingerprint
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Result, result_from, result_record
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.store import Store
@@ -30,78 +31,78 @@ _PROBES = 1536
 _PROBE_SHARE = 0.1
 
 
-def run_record(
-    model: VettedProblem,
-    quantities: Sequence[Any],
-    method: Any,
-    seed: int,
-    store: Store,
-    results: Sequence[Result],
-) -> dict[str, Any]:
-    """Return a run as JSON's types."""
-    return {
-        "problem": Fingerprint(probes.nested_fields(model.problem), random=model.random).record(),
-        "quantity": _quantities(quantities, store).record(),
-        "method": probes.method(method).record(),
-        "seed": seed,
-        "store": _encoded(store),
-        "results": [_encoded(result) for result in results],
-    }
+@dataclass
+class StoredRun:
+    """What was asked, the evaluations, and the last results with the request that they answer."""
 
+    model: VettedProblem
+    quantities: Sequence[Any]
+    method: Any
+    store: Store | None = None
+    results: list[Result] = field(default_factory=list)
+    request: Any = None
 
-def open_store(
-    file: Checkpoint,
-    session: Session,
-    evaluator: Evaluator,
-    model: VettedProblem,
-    quantities: Sequence[Any],
-    method: Any,
-    seed: int | None,
-) -> Store | None:
-    """Refuse the file of another run. Return the slot's store, and take its seed, if it has one."""
-    if not (run := file.run or next(iter(file.runs), None)):
-        return None
-    try:
-        store = _decoded(Store, run["store"])
-    except (KeyError, TypeError, ValueError) as error:
-        message = f"the checkpoint {file.path} has a run that this nestqmc cannot read"
-        raise ValueError(f"{message}: {error!r}") from None
-    # This call's evaluations are never more than its budget, since the stored ones count in that.
-    room = min(store.cost, session.max_cost) - session.spent
-    most = int(np.clip(room if file.run else _PROBE_SHARE * session.max_cost, 0, _PROBES))
-    rows, fields = _probed_rows(store, most), probes.nested_fields(model.problem)
-    if not Fingerprint(fields).matches(run["problem"]):
-        raise file.refusal("problem")
-    if len(rows):
-        first = store.searches[0]
+    def record(self, seed: int) -> dict[str, Any]:
+        """Return the run as JSON's types."""
+        fields = probes.nested_fields(self.model.problem)
+        return {
+            "problem": Fingerprint(fields, random=self.model.random).record(),
+            "quantity": self._quantities(self.store).record(),
+            "method": probes.method(self.method).record(),
+            "seed": seed,
+            "store": _encoded(self.store),
+            "results": [result_record(result) for result in self.results],
+            "request": self.request,
+        }
+
+    def resume(
+        self, file: Checkpoint, session: Session, evaluator: Evaluator, seed: int | None
+    ) -> None:
+        """Refuse the file of another run. Take what its slot holds, and its seed, if anything."""
+        if not (run := file.run or next(iter(file.runs), None)):
+            return
         try:
-            values = evaluator.repeat(dataclasses.replace(store), first, rows)
-        except IndexError:
-            # The scenario has fewer columns than it had.
-            raise file.refusal("problem") from None
-        then = Fingerprint(None, {"loss": first.values[rows]}, run["problem"]["random"])
-        if not Fingerprint(None, {"loss": values}, model.random).matches(then.record()):
+            store, results = _decoded(Store, run["store"]), list(map(result_from, run["results"]))
+        except (KeyError, TypeError, ValueError) as error:
+            message = f"the checkpoint {file.path} has a run that this nestqmc cannot read"
+            raise ValueError(f"{message}: {error!r}") from None
+        # The stored evaluations count in the budget, so a call that repeats fewer stays within it.
+        room = min(store.cost, session.max_cost) - session.spent
+        rows = _probed_rows(store, room if file.run else _PROBE_SHARE * session.max_cost)
+        if not self._is_same_problem(run["problem"], store, rows, evaluator):
             raise file.refusal("problem")
-    file.verify({"quantity": _quantities(quantities, store), "method": probes.method(method)}, seed)
-    if not file.run:
-        session.charge(len(rows))
-        return None
-    session.seed = run["seed"]
-    return store if store.searches else None
+        file.verify(
+            {"quantity": self._quantities(store), "method": probes.method(self.method)}, seed
+        )
+        if not file.run:
+            session.charge(len(rows))
+            return
+        session.seed = run["seed"]
+        if store.searches:
+            self.store, self.results, self.request = store, results, run["request"]
+
+    def _is_same_problem(
+        self, stored: dict[str, Any], store: Store, rows: Array, evaluator: Evaluator
+    ) -> bool:
+        if not Fingerprint(probes.nested_fields(self.model.problem)).matches(stored):
+            return False
+        if not len(rows):
+            return True
+        then = Fingerprint(None, {"loss": store.searches[0].values[rows]}, stored["random"])
+        values = evaluator.repeat(store.searches[0], rows)
+        return Fingerprint(None, {"loss": values}, self.model.random).matches(then.record())
+
+    def _quantities(self, store: Store | None) -> Fingerprint:
+        rows = _probed_rows(store, _PROBES)
+        values = store.searches[0].values[rows] if store and len(rows) else np.zeros(1)
+        return probes.nested_quantities(self.quantities, values)
 
 
-def _probed_rows(store: Store, most: int) -> Array:
+def _probed_rows(store: Store | None, most: float) -> Array:
     """Return rows of the first search that have values, from all its groups."""
-    if not store.searches:
-        return np.empty(0, int)
-    known = np.flatnonzero(store.searches[0].known())
-    return known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))] if len(known) else known
-
-
-def _quantities(quantities: Sequence[Any], store: Store) -> Fingerprint:
-    rows = _probed_rows(store, _PROBES)
-    values = store.searches[0].values[rows] if len(rows) else np.zeros(1)
-    return probes.nested_quantities(quantities, values)
+    known = np.flatnonzero(store.searches[0].known() if store and store.searches else [])
+    count = int(np.clip(most, 0, min(len(known), _PROBES)))
+    return known[np.linspace(0, len(known) - 1, count).astype(int)]
 
 
 def _encoded(value: Any) -> Any:

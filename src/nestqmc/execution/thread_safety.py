@@ -7,13 +7,13 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.execution.threads import DaemonThreads
 
 # Frames that are not stepped through: the package, and libraries known to be safe.
 _TRUSTED = ("nestqmc", "numpy", "scipy", "numba", "llvmlite", "pandas", *sys.stdlib_module_names)
@@ -119,7 +119,7 @@ def interleave(
     Returns the first call's outcome, and whether one call had to wait for a lock of the other's.
     """
     turns = _Turns(2 * seconds + _GRACE_SECONDS)
-    with ThreadPoolExecutor(1, "nestqmc-check") as pool:
+    with DaemonThreads(1, "nestqmc-check") as pool:
         other = pool.submit(turns.join, second)
         with turns.changed:
             turns.changed.wait_for(lambda: turns.waiting[1])

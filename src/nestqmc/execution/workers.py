@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import math
 import threading
 import time
@@ -18,6 +19,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc.execution.blas import single_threaded_blas
 from nestqmc.execution.cores import available_cores
 from nestqmc.execution.shipping import Cargo, MissingCargoError, dask_client
+from nestqmc.execution.threads import DaemonThreads
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -144,8 +146,8 @@ class Workers(contextlib.ExitStack):
 
     def threads(self, count: int) -> futures.Executor:
         """Return a pool of threads that stops with the run."""
-        pool = futures.ThreadPoolExecutor(count, "nestqmc", _stop.set, (self._stopped,))
-        self.callback(pool.shutdown, cancel_futures=True)
+        heed_stop = functools.partial(_stop.set, self._stopped)
+        pool = self.enter_context(DaemonThreads(count, "nestqmc", heed_stop))
         self.callback(self._stopped.set)
         return pool
 

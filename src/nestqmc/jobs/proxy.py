@@ -4,8 +4,8 @@ import functools
 from dataclasses import replace
 
 from nestqmc import _checks
-from nestqmc.checkpoints.file import Checkpoint
-from nestqmc.checkpoints.stores import open_store, run_record
+from nestqmc.checkpoints.file import Checkpoint, request_of
+from nestqmc.checkpoints.stores import StoredRun
 from nestqmc.jobs.nested import NestedJob
 from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
 from nestqmc.multilevel.result import Result
@@ -19,7 +19,6 @@ from nestqmc.nested.method import Auto, Method, as_method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.proxy.plan import Proxy
 from nestqmc.nested.problem import NestedProblem, is_plain
-from nestqmc.nested.quantities import bounds_of
 from nestqmc.nested.shortcut import shortcut_of
 from nestqmc.samplers import GPCA, streams
 
@@ -44,35 +43,50 @@ class ProxyJob(NestedJob):
     ) -> list[Result]:
         """Return every quantity's result. `seed` is the one that the user fixed, if any."""
         evaluator = Evaluator(session, self.model, self.parts.inner)
-        stated = self.model, self.quantities, self.method
-        store = open_store(file, session, evaluator, *stated, seed) if file else None
-        if store is None:
-            store = Store(evaluator.features(streams.address(session.seed, "features")), session.spent)
-        session.spent = store.cost
-        results: list[Result] = []
+        run, request = (
+            StoredRun(self.model, self.quantities, self.method),
+            request_of(session, tolerance),
+        )
         if file:
-            file.keep(session, functools.partial(run_record, *stated, session.seed, store, results))
-
-        request = tolerance, session.max_cost, session.seed
-        strategy = Strategy(store, evaluator, self.quantities, self.parts, *request)
+            run.resume(file, session, evaluator, seed)
         with _checks.locating("on level 0"):
-            while strategy.ask():
-                session.expect(session.left if tolerance.is_open else store.awaited())
-                evaluator.evaluate(store)
-
+            key = streams.address(session.seed, "features")
+            store = run.store = run.store or Store(evaluator.features(key), session.spent)
+            session.spent = store.cost
+            if file:
+                file.keep(session, functools.partial(run.record, session.seed))
+            # A finished run gives the answer that it gave, whatever today's rules would make of it.
+            if run.request != request or store.cost != run.results[0].cost:
+                run.results, run.request = (
+                    self._results(session, store, evaluator, tolerance),
+                    request,
+                )
         if store.failure:
             _checks.warn(
                 f"far out in the tails, {store.failure}. The run went on without those samples, "
                 "and could have missed a rare outcome there"
             )
-        for number, quantity in enumerate(self.quantities):
-            if not store.finished():
-                results.append(nothing_affordable(session))
-                continue
-            result = result_of(store, number, strategy.functionals[number], tolerance, out_of_budget(session))
-            described = {"method": self._described(store), "bounds": bounds_of(quantity)}
-            results.append(replace(result, **described, seed=session.seed))  # type: ignore[arg-type]
-        return results
+        return run.results
+
+    def _results(
+        self, session: Session, store: Store, evaluator: Evaluator, tolerance: Tolerance
+    ) -> list[Result]:
+        request = tolerance, session.max_cost, session.seed
+        strategy = Strategy(store, evaluator, self.quantities, self.parts, *request)
+        while strategy.ask():
+            session.expect(session.left if tolerance.is_open else store.awaited())
+            evaluator.evaluate(store)
+        if not store.finished():
+            return [nothing_affordable(session)] * len(self.quantities)
+        return [
+            replace(
+                result_of(store, number, functional, tolerance, out_of_budget(session)),
+                method=self._described(store),
+                bounds=functional.bounds,
+                seed=session.seed,
+            )
+            for number, functional in enumerate(strategy.functionals)
+        ]
 
     def _described(self, store: Store) -> str:
         if not isinstance(self.parts, Auto):

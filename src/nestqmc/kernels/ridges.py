@@ -99,7 +99,9 @@ def best_knots(u: Array, weights: Array, residuals: Array) -> Array:
 
     A gain is the weighted sum of squares that the shape explains, beyond a line.
     """
-    _scan_knots(u, weights, residuals, np.empty((2 * _HALF_BINS, 5)), out := np.zeros((2, 2, len(u))))
+    _scan_knots(
+        u, weights, residuals, np.empty((2 * _HALF_BINS, 5)), out := np.zeros((2, 2, len(u)))
+    )
     return out
 
 
@@ -113,7 +115,7 @@ def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Ar
         # The bins have equal widths in u / (3 + |u|).
         for i in range(u.shape[1]):
             x, w = u[k, i], weights[i]
-            place = min(np.int64(half + half * x / (3 + abs(x))), 2 * half - 1)
+            place = min(int(half + half * x / (3 + abs(x))), 2 * half - 1)
             sums[place, 0] += w
             sums[place, 1] += w * x
             sums[place, 2] += w * x * x
@@ -128,7 +130,7 @@ def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Ar
             knot = 3 * (place - half) / (half - abs(place - half))
             w, wu, wuu = sums[place, 0], sums[place, 1], sums[place, 2]
             for is_step in range(2):
-                # For the shape f: Σf, Σfu, Σf² and Σfr, from which a line in u is projected out.
+                # For the shape f: Σf, Σfu, Σf² and Σfr, less what a line in u explains.
                 if is_step:
                     f, fu, ff, fr = w, wu, w, sums[place, 3]
                 else:
@@ -143,7 +145,7 @@ def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Ar
 
 
 def product(a: Array, b: Array) -> Array:
-    """Return ``a @ b``. Unlike BLAS, it rounds each column alike, whatever columns are beside it."""
+    """Return ``a @ b``. Unlike BLAS, it rounds a column alike whatever is beside it."""
     out = np.zeros((len(a), b.shape[1]))
     _add_product(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
     return out

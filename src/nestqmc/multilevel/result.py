@@ -107,7 +107,7 @@ class Result:
         The range in which the quantity must lie.
     missable, missable_in_tail : float
         An outcome that is less likely than this could have been missed altogether: anywhere, and
-        if it lies in a tail of the normals, which a pilot searches. 1 where that is not known.
+        if it is all of the normals' tail beyond some plane. Both are 1 if unknown.
     notes : tuple of str
         What a proxy's run adds to `explain`.
     """
@@ -151,7 +151,7 @@ class Result:
         return max(self.value - half, self.bounds[0]), min(self.value + half, self.bounds[1])
 
     def explain(self) -> str:
-        """Return a few lines on how the run ended, where its cost went, and what limits its error."""
+        """Tell how the run ended, where its cost went, and what limits its error."""
         ending = f"Status: {self.status}{': ' * bool(self.message)}{self.message}."
         return "\n".join([ending, *(self.notes or self._level_notes()), *self._blind_spot()])
 
@@ -162,17 +162,14 @@ class Result:
         noisiest = max(self.levels, key=lambda row: row.std_error)
         limit = f"the variance on level {noisiest.index or noisiest.level}"
         return [
-            f"Cost: {sum(row.cost for row in self.levels):.3g} of {self.cost:.3g} went to the levels "
-            f"in the table, and most of that to level {dearest.index or dearest.level}.",
+            f"Cost: {sum(row.cost for row in self.levels):.3g} of {self.cost:.3g} went to the "
+            f"levels in the table, and most of that to level {dearest.index or dearest.level}.",
             f"Error: most of it is from {'the bias' if self.bias > self.std_error else limit}.",
         ]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as versioned JSON."""
-        content = _spell_out(asdict(self))
-        for row in content["levels"]:
-            if not row["index"]:
-                del row["index"]
+        content = result_record(self)
         version = _VERSION
         if not self.notes and self.status is replace(self, status=Status.CONVERGED).status:
             del content["notes"], content["status"]
@@ -184,12 +181,7 @@ class Result:
         """Read a result that `save` wrote."""
         _, content = storage.read_document(Path(path), _FORMAT, _VERSION)
         try:
-            levels = tuple(map(_level, content.pop("levels")))
-            low, high = map(float, content.pop("bounds"))
-            texts = {name: content.pop(name) for name in ("message", "method", "converged")}
-            texts["status"] = Status(content.pop("status", Status.CONVERGED))
-            texts["notes"] = tuple(map(str, content.pop("notes", ())))
-            return cls(**_numbers(content), **texts, levels=levels, bounds=(low, high))
+            return result_from(content)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the result {path} is damaged: {error!r}") from None
 
@@ -238,6 +230,26 @@ class Result:
         text = f"Could have missed an outcome of probability under {self.missable:.0e}"
         searched = self.missable_in_tail < self.missable
         return [text + f", or under {self.missable_in_tail:.0e} in a tail" * searched]
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    """Return a result's fields as JSON's types."""
+    content = _spell_out(asdict(result))
+    for row in content["levels"]:
+        if not row["index"]:
+            del row["index"]
+    return content
+
+
+def result_from(record: dict[str, Any]) -> Result:
+    """Return the result that a record of any version holds."""
+    content = dict(record)
+    levels = tuple(_level(dict(row)) for row in content.pop("levels"))
+    low, high = map(float, content.pop("bounds"))
+    texts = {name: content.pop(name) for name in ("message", "method", "converged")}
+    texts["status"] = Status(content.pop("status", Status.CONVERGED))
+    texts["notes"] = tuple(map(str, content.pop("notes", ())))
+    return Result(**_numbers(content), **texts, levels=levels, bounds=(low, high))
 
 
 def _spell_out(value: Any) -> Any:

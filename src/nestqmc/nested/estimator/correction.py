@@ -20,7 +20,6 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.estimator.functionals import Functional, Law, no_shift
-from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.pool import REPLICATES
 
 # The factor between the inner sizes of successive levels.
@@ -91,9 +90,9 @@ class Estimate:
 def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[float, float]:
     """Return the factor that damps the residuals, and the width over which f is smoothed."""
     # Smoothing this far leaves a bias below the standard error, even with a useless proxy.
-    reach = K("R", 0.8) * scale * n**-0.25
+    reach = 0.8 * scale * n**-0.25
     damping = float(np.clip(math.hypot(reach, misfit) / noise, 1e-3, 1)) if noise else 1.0
-    return damping, max(min(K("W", 2.5) * damping * noise, reach), 0.1 * damping * noise)
+    return damping, max(min(2.5 * damping * noise, reach), 0.1 * damping * noise)
 
 
 def proxy_term(functional: Functional, law: Law, pool: tuple[Array, Array]) -> tuple[float, float]:
@@ -179,16 +178,21 @@ def correct(
     own = by_scenario(terms)
 
     if pool:
-        # A sample of skewed terms mostly lacks its largest, so one more like it is allowed for.
-        sampling = math.hypot(_replicate_error(np.bincount(replicates, own, REPLICATES)), abs(own).max())
+        # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
+        sampling = math.hypot(
+            _replicate_error(np.bincount(replicates, own, REPLICATES)),
+            math.sqrt(2) * abs(own).max(),
+        )
         within_rows = 0.0
     else:
         chances = np.concatenate([x.chances[:, -1] for x in samples])
         squares = (1 - chances) * own**2
-        sampling = math.sqrt(squares.sum() + squares.max())
+        sampling = math.sqrt(squares.sum() + 2 * squares.max())
         # Smoothing hides which side of the threshold each of a table's rows is on.
         hidden = chances @ (by_scenario(terms, 0) - own) ** 2
-        within_rows = math.sqrt(hidden + sum(_row_noise(functional, x, at, damping, width) for x in samples))
+        within_rows = math.sqrt(
+            hidden + sum(_row_noise(functional, x, at, damping, width) for x in samples)
+        )
 
     # Each bias counts as far as it exceeds its own standard error.
     halving = _halving(functional, finest, at, damping, width)
@@ -269,7 +273,7 @@ def _deviations(
 ) -> tuple[float, ...]:
     """Return, where the quantity is decided: the misfit, the noise and its decay.
 
-    Last comes the part of E F that lies where no inner point went, and so rests on the proxy's word.
+    Last comes the part of E F that lies where no inner point went, which nothing has checked.
     """
     a, b = sample.means.mean(axis=2).T - sample.h
     near, weights = np.full(len(a), 1 / len(a)), sample.weights

@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
-from nestqmc.nested.estimator.network import K
 from nestqmc.nested.problem import FARTHEST
 from nestqmc.samplers.reflections import Reflections
 
@@ -101,7 +100,12 @@ def standard(dim: int) -> Density:
 
 
 def fit_density(
-    x: Array, ratios: Array, sizes: Array, least_gain: float, counts_tried: Sequence[int], rng: np.random.Generator
+    x: Array,
+    ratios: Array,
+    sizes: Array,
+    least_gain: float,
+    counts_tried: Sequence[int],
+    rng: np.random.Generator,
 ) -> Density:
     """Return a density for an integrand with these absolute values at points x, (dim, n).
 
@@ -121,7 +125,7 @@ def fit_density(
     # Each point's part in the second moment under the standard law.
     counts = (ratios * sizes**2)[picks] / np.minimum(chances[picks], 1)
     # The largest few are mostly the luck of their likelihood ratios.
-    counts = np.minimum(counts / max(np.sort(counts)[-min(int(K('WI', 4)), len(counts))], 1e-300), 1) + 1e-200
+    counts = np.minimum(counts / max(np.sort(counts)[-min(4, len(counts))], 1e-300), 1) + 1e-200
     held_out = rng.permutation(len(picks)) % 3 == 0
     if held_out.all():
         return best
@@ -154,11 +158,16 @@ def _improved(centres: Array, x: Array, counts: Array) -> Density:
     """Lower the second moment by steps of expectation-maximisation, and add the standard law."""
     shares = np.ones(len(centres))
     for _ in range(4):
-        logs = centres @ x + (np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2)[:, None]
+        logs = (
+            centres @ x
+            + (np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2)[:, None]
+        )
         members = np.exp(logs.clip(-300, 300))
         # One factor gives a point's share in each law, and the other its part in the moment.
         members *= counts / np.square(1 + members.sum(axis=0))
-        members = members[(totals := members.sum(axis=1)) >= 1e-4 * totals.max()] / totals.max() + 1e-200
+        members = (
+            members[(totals := members.sum(axis=1)) >= 1e-4 * totals.max()] / totals.max() + 1e-200
+        )
         shares = members.sum(axis=1)
         centres = members @ x.T / shares[:, None]
         # A coordinate that is only noise would add to the variance of every likelihood ratio.

@@ -19,7 +19,7 @@ from nestqmc._types import Array
 from nestqmc.execution.vetting import is_users
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.density import Density, is_far
-from nestqmc.nested.estimator.pool import Features, Pool, features_at, features_of
+from nestqmc.nested.estimator.pool import Features, Pool, features_at, features_of, scenarios_at
 from nestqmc.nested.estimator.proxy import Fit
 from nestqmc.nested.estimator.store import Sample, Search, Store
 from nestqmc.nested.problem import NestedProblem, losses
@@ -92,7 +92,7 @@ class _InnerSets:
         z, ratios = self.inner.draw(normals.transpose(2, 0, 1).reshape(normals.shape[2], -1))
         z, ratios = z.reshape(len(z), n, -1).transpose(1, 2, 0), ratios.reshape(n, -1)
         # The loss may work on z in place, so the proxy and the store see it first.
-        fitted, mean = self.proxy.given(self.x, z), self.proxy.exact_mean(self.x)[:, None]
+        fitted, mean = self.proxy.given(self.x, z), self.proxy.mean(self.x, steady=True)[:, None]
         arrays = {"z": z[:rows, :points].astype(np.float32), "inner_ratios": ratios[:rows, :points]}
 
         def far() -> Array:
@@ -204,11 +204,16 @@ class Evaluator:
         for part, outcome in raised.values():
             self._retry(store, part, outcome)
 
-    def repeat(self, store: Store, part: Search, rows: Array) -> Array:
+    def repeat(self, part: Search, rows: Array) -> Array:
         """Evaluate some rows of a search again, to compare them with the stored values."""
-        s, z = self.scenarios(store, part.y[rows])[0], part.z[rows]
+        (s,), z = (
+            self._free(functools.partial(scenarios_at, self.problem), [part.y[rows]]),
+            part.z[rows],
+        )
         cuts = _cuts(0, len(rows), self._call_count(len(rows), 1, len(rows)))
-        with self._outcomes(((_SingleRows(s[x], z[x], False), len(x)) for x in cuts), len(rows)) as found:
+        with self._outcomes(
+            ((_SingleRows(s[x], z[x], False), len(x)) for x in cuts), len(rows)
+        ) as found:
             return np.concatenate([outcome.arrays["values"] for outcome in found])
 
     def _retry(self, store: Store, part: Search, first: _Outcome) -> None:
@@ -221,7 +226,9 @@ class Evaluator:
             normals = part.z if part.y.dtype.kind == "i" else np.hstack([part.y, part.z])
             rows = rows[np.argsort(np.abs(normals[rows]).max(axis=1), kind="stable")]
             halves = [x for x in np.array_split(rows, 2) if len(x)]
-            calls = [_SingleRows(self.scenarios(store, part.y[x])[0], part.z[x], True) for x in halves]
+            calls = [
+                _SingleRows(self.scenarios(store, part.y[x])[0], part.z[x], True) for x in halves
+            ]
             with self._outcomes(((call, len(call.s)) for call in calls), len(rows)) as outcomes:
                 found = list(outcomes)
             for half, outcome in zip(halves, found, strict=True):

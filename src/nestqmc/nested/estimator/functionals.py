@@ -106,23 +106,24 @@ class Functional:
         steps = (-3, 0.1), (-1, 1), (1, 1), (3, 0.1)
         return sum(share * np.abs(self.f(h + k * sizes, at, 0) - here) for k, share in steps)  # type: ignore[return-value]
 
-    def relevance(self, h: Array, at: float, reach: float) -> Array:
+    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
         """Return, between 0 and 1, how much it matters that a proxy is right at h."""
         return np.ones(len(h))
 
     def excursions(self, law: Law, h: Array, at: float) -> Array:
-        """Return how far f(h) lies from its usual value, with any threshold moved inwards a little."""
+        """Return how far f(h) lies from its usual value, with any threshold moved inwards."""
         return np.abs(self.f(h, at, 0) - self.f(np.array([at]), at, 0))
 
     def missed(self, law: Law, at: float, probability: float) -> float:
-        """Return about how much an unknown outcome of this probability would add to the mean of f."""
+        """Return about what an unknown outcome of this probability would add to the mean of f."""
         far = np.array([law.quantile(level) for level in (0.001, 0.999)])
         return probability * float(np.abs(self.f(far, at, 0) - self.f(np.array([at]), at, 0)).max())
 
     def sensitivity(self, law: Law, at: float) -> float:
         """Return how fast the mean of f moves when all of g does."""
         law = self.reduced(law, at)
-        step = 0.25 * self.scale(law, at) or 1e-300
+        if not (step := 0.25 * self.scale(law, at)):
+            return 0.0
         changes = self.f(law.values + step, at, 0) - self.f(law.values - step, at, 0)
         return float(law.masses @ np.abs(changes)) / (2 * step)
 
@@ -233,9 +234,9 @@ class _Quantile(_Tail):
 
     def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
         # Woodruff's interval, which needs no density.
-        error = min(2 * error, 0.9 * self.level, 0.9 * (1 - self.level)) / 2, error
-        low, high = (self._root(law, at, width, shift, k * error[0]) for k in (2, -2))
-        return max(high - at, at - low) / 2 * error[1] / error[0] if error[0] else 0.0
+        step = min(2 * error, 0.9 * self.level, 0.9 * (1 - self.level))
+        low, high = (self._root(law, at, width, shift, k * step) for k in (1, -1))
+        return max(high - at, at - low) * error / step if step else 0.0
 
     def _root(self, law: Law, at: float, width: float, shift: Shift, more: float = 0) -> float:
         """Return the threshold nearest to `at` that has the tail's mass, and `more`, above it."""
@@ -286,7 +287,7 @@ class _Shortfall(_Quantile):
     def influence(self, h: Array, at: float, sizes: Array) -> Array:
         return sizes * super().influence(np.minimum(h, at), at, sizes)
 
-    def relevance(self, h: Array, at: float, reach: float) -> Array:
+    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
         return super().relevance(np.minimum(h, at), at, reach)
 
     def excursions(self, law: Law, h: Array, at: float) -> Array:

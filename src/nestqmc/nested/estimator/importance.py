@@ -10,7 +10,6 @@ from nestqmc._types import Array
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import Density, fit_density, tail_ratios
 from nestqmc.nested.estimator.functionals import Functional, Law, law_of
-from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.training import Trained
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import effective_size
@@ -22,7 +21,7 @@ _POINTS, _NUMBERS = 2**12, 2**20
 # are small, and lose the more.
 _OUTER_GAIN, _INNER_GAIN = 1.5, 3
 # Where it would divide that of X itself by this much, X has rare outcomes.
-_RARE_GAIN = K("RG", 8)
+_RARE_GAIN = 8
 # The numbers of laws that are tried in a mixture.
 _OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
 # Where F rests on a few rows it is wrong by about this share of itself, which no residual shows.

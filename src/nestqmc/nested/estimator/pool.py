@@ -16,8 +16,7 @@ from nestqmc.samplers.base import most_points, point_sets
 
 # Independent randomisations, whose spread is the error bar. Fewer would make it unsteady, and
 # more would each be a poorer net.
-from nestqmc.nested.estimator.network import K
-REPLICATES = int(K('REP', 16))
+REPLICATES = 16
 # Features in one block of scenarios.
 _BLOCK = 2**18
 
@@ -35,11 +34,19 @@ def _scenarios(problem: NestedProblem, y: Array) -> tuple[Array, Array, str]:
         failure = str(error) if isinstance(error, NotFiniteError) else f"scenario raised {error!r}"
         if len(far) == 1:
             return *_scenarios(problem, 0 * y)[:2], failure
-        points, s, failures = zip(*(_scenarios(problem, x) for x in np.array_split(y, 2)), strict=True)
+        points, s, failures = zip(
+            *(_scenarios(problem, x) for x in np.array_split(y, 2)), strict=True
+        )
         if not any(failures):
             # It did not come again, so the tails were not its cause.
             raise
     return np.concatenate(points), np.concatenate(s), failures[0] or failures[1]
+
+
+def scenarios_at(problem: NestedProblem, y: Array) -> Array:
+    """Return the scenarios for outer normals, or for a table's row numbers."""
+    table = table_of(problem)
+    return table.rows[y[:, 0]] if table else _scenarios(problem, y.astype(float))[1]
 
 
 def numeric_columns(s: Array) -> Array:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.network import K, Network, Rows, adjust, constant, grow
+from nestqmc.nested.estimator.growth import grow
+from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
 from nestqmc.samplers.reflections import Reflections, leading_rotation
 
 # Passes of growth in one fit. The next fit goes on from where this one stops.
 _PASSES = 5
 # A pass that removes less than this share of the residual variance is the last.
-_LEAST_GROWTH = K('LP', 0.1)
+_LEAST_GROWTH = 0.1
 # Residuals below this share of the values' scale are only rounding.
 _ROUNDING = 1e-10
 
@@ -62,21 +63,18 @@ class Fit:
     rest: Network | None = None
     limits: Array = field(default_factory=lambda: np.zeros((2, 2)))
 
-    def mean(self, x: Array) -> Array:
-        """Return the exact mean of F, for features (columns, n)."""
-        return self.centre + self.scale * self.whole(x)
-
-    def exact_mean(self, x: Array) -> Array:
-        """Return the same, with bits that do not depend on the scenarios beside each."""
-        return self.centre + self.scale * self.whole(x, steady=True)
+    def mean(self, x: Array, steady: bool = False) -> Array:
+        """Return the exact mean of F, for features (columns, n). `steady` is as for a network."""
+        return self.centre + self.scale * self.whole(x, steady)
 
     def __call__(self, x: Array, mean: Array | None = None) -> Array:
         """Return h. `mean` is that of `whole`, if it is known."""
         h = self.whole(x) if mean is None else mean
         if self.rest:
-            # It is not to be extrapolated, since no sample would be drawn to check it there.
             used = np.r_[self.rest.weights[:, :-1].any(axis=0), True]
-            rest = replace(self.rest, weights=self.rest.weights[:, used])(np.vstack([x[used[:-1]], h]))
+            compact = replace(self.rest, weights=self.rest.weights[:, used])
+            rest = compact(np.vstack([x[used[:-1]], h]))
+            # It is not to be extrapolated, since no sample would be drawn to check it there.
             h = h + rest.clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
         return self.centre + self.scale * h
 
@@ -88,8 +86,11 @@ class Fit:
         """Return F, (n, m), for normals (n, m, dim)."""
         return self.centre + self.scale * self.whole.given(x, z)
 
-    def inner_rotation(self, always: bool) -> Reflections | None:
-        """Return GPCA's rotation of the inner normals, unless F bends mainly along their axes."""
+    def inner_rotation(self, measured: Array, always: bool) -> Reflections | None:
+        """Return GPCA's rotation of the inner normals, unless F bends mainly along their axes.
+
+        It follows the `measured` unit gradients of X, and then those of F.
+        """
         network = self.whole
         inner = network.weights[:, network.outer :]
         lengths = np.square(inner).sum(axis=1)
@@ -98,6 +99,7 @@ class Fit:
         if not always and 4 * bends**2 @ (lengths - along) <= bends**2 @ along:
             return None
         gradients = inner * (bends + 1e-3 * np.abs(network.heights))[:, None]
+        gradients = np.vstack([measured, 0.1 * gradients / (np.linalg.norm(gradients) or 1)])
         return leading_rotation(gradients) if gradients.any() else None
 
 
@@ -122,12 +124,13 @@ def fit_whole(
     values: Array,
     ratios: Array,
     groups: Array,
+    gradients: Array,
     relevance: Relevance,
     rng: np.random.Generator,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
-    Each group of rows has its own noise.
+    Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
     """
     target, outer, squares = (values - proxy.centre) / proxy.scale, proxy.whole.outer, np.square(x)
 
@@ -136,11 +139,13 @@ def fit_whole(
         residuals *= np.sqrt(ratios)
         spread = spread_of(h, residuals)(h)
         counts = np.bincount(groups)
+        # A small group is drawn towards the usual noise, and none is quieter than the first.
         noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
         noise = np.maximum(noise, noise[0])
-        weights = np.sqrt(ratios * relevance(proxy.centre + proxy.scale * h) / noise[groups]) / spread
+        near = relevance(proxy.centre + proxy.scale * h)
+        weights = np.sqrt(ratios * near / noise[groups]) / spread
         weights /= weights.max()
-        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)), squares)
+        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)), squares, gradients)
 
     return replace(proxy, whole=_grown(proxy.whole, weighted, rng), rest=None)
 
@@ -158,7 +163,7 @@ def fit_rest(
     roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
     roots /= roots.max()
     x = np.vstack([x, h])
-    rows = Rows(x, target, roots / np.sqrt(np.mean(roots**2)), np.square(x))
+    rows = Rows(x, target, roots / np.sqrt(np.mean(roots**2)), np.square(x), np.empty((0, 0)))
     rest = _grown(proxy.rest or constant(len(x), 0), lambda _: rows, rng)
     return replace(proxy, rest=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
 
@@ -168,9 +173,9 @@ def _grown(
 ) -> Network:
     rows = weighted(network)
     # A step's time goes as the rows times the square of the parameters.
-    most = max(K("MOST", 2) * len(rows.target) ** 0.5, K("M0", 64))
+    most = max(2 * len(rows.target) ** 0.5, 64)
     # What later evaluations show must find room too.
-    most = int(min(max(most, network.size() + K("M1", 24)), len(rows.target) / 3))
+    most = int(min(max(most, network.size() + 24), len(rows.target) / 3))
     network = adjust(network, rows, 3)
     for _ in range(_PASSES):
         rows = weighted(network)

@@ -7,40 +7,56 @@ from scipy.special import ndtr, ndtri
 
 from nestqmc._types import Array
 from nestqmc.nested.estimator.density import STRETCH, is_far, spread_out, tail_ratios
-from nestqmc.nested.estimator.network import K
+from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.pool import numeric_columns
-from nestqmc.nested.estimator.store import Search
-from nestqmc.nested.problem import FARTHEST, NestedProblem, table_of
+from nestqmc.nested.estimator.store import Search, Store
+from nestqmc.nested.problem import FARTHEST, table_of
 from nestqmc.samplers import IID, Sobol, streams
 from nestqmc.samplers.base import point_sets
 
-# How a row was drawn. The last two follow up outliers: nearby, and in the same scenario.
-ORDINARY, OUTER_SHIFT, OUTER_STRETCH, INNER_SHIFT, INNER_STRETCH, NEARBY, REPEATED = range(7)
+# How a row was drawn.
+ORDINARY, OUTER_SHIFT, OUTER_STRETCH, INNER_SHIFT, INNER_STRETCH = range(5)
+# Two groups follow up outliers: nearby, and in the same scenario. The last gives gradients.
+NEARBY, REPEATED, DIFFERENCE = range(5, 8)
 # The first five, in sixteenths of a search.
 _SIXTEENTHS = 6, 4, 3, 1, 2
 # A stretch makes all residuals larger, so an outlier must exceed most others by this factor.
 _STANDS_OUT = 100
+# Features of the pool in which extreme scenarios are looked for.
+_POOL_NUMBERS = 2**19
+# The step of a finite difference, which single precision and a model's own rounding leave intact.
+_STEP = 0.01
 
 
-def explore(problem: NestedProblem, n: int, key: int, rounds_before: int) -> Search:
-    """Return joint Sobol' points, of which some are shifted or stretched into the tails."""
-    outer, rng = problem.outer_dim, streams.generator(key)
-    points = normals(n, outer + problem.inner_dim, key)
+def explore(evaluator: Evaluator, store: Store, n: int, key: int) -> Search:
+    """Return joint Sobol' points, some moved into the tails, and each column's extremes."""
+    problem, rng = evaluator.problem, streams.generator(key)
+    outer, points = problem.outer_dim, normals(n, problem.outer_dim + problem.inner_dim, key)
     groups = np.repeat(np.arange(5), _SIXTEENTHS)[np.arange(n) * 16 // n]
     shifted, stretched = groups == OUTER_SHIFT, groups == OUTER_STRETCH
-    y, outer_ratios = spread_out(points[:, :outer], shifted, stretched, rng)
     z, ratios = spread_out(points[:, outer:], groups == INNER_SHIFT, groups == INNER_STRETCH, rng)
+    places = np.flatnonzero(shifted)
     if table := table_of(problem):
         rows, count = table.places(points), len(table.rows)
         rows[stretched] = rng.integers(count, size=stretched.sum())
-        extremes = _extreme_rows(numeric_columns(table.rows), int(shifted.sum()))
-        rows[np.flatnonzero(shifted)[: len(extremes)]] = extremes
+        extremes = _extreme_rows(numeric_columns(table.rows), len(places))
+        rows[places[: len(extremes)]] = extremes
         # A row stands for its own weight if it was sure to be tried.
-        weights = table.weights[rows]
-        tries = n * weights / 2 + stretched.sum() / count + np.isin(rows, extremes)
-        y, outer_ratios = rows[:, None], n * weights / tries
+        tries = n * table.weights[rows] / 2 + stretched.sum() / count + np.isin(rows, extremes)
+        y, weights = rows[:, None], table.weights[rows] / tries
+    else:
+        y, weights = spread_out(points[:, :outer], shifted, stretched, rng)
+        weights /= n
+        if own := len(store.features.columns):
+            # A column may depend on many normals, so that no shift along an axis reaches its end.
+            count = int(np.clip(_POOL_NUMBERS // len(store.features), 256, 2**13))
+            pool = normals(count, outer, streams.address(key, "pool")).astype(np.float32)
+            columns = evaluator.scenarios(store, pool)[1][-own:]
+            extremes = _extreme_rows(columns, min(2 * own, len(places) // 4))
+            places = places[len(places) - len(extremes) :]
+            y[places], weights[places] = pool[extremes], 1 / count
     far = is_far(y) | is_far(z)
-    return Search(y, z, groups, outer_ratios / n, ratios, far, np.full(n, np.nan), rounds_before)
+    return Search(y, z, groups, weights, ratios, far, np.full(n, np.nan), len(store.rounds))
 
 
 def is_exploring(part: Search) -> bool:
@@ -96,7 +112,9 @@ def _extreme_rows(columns: Array, n: int) -> Array:
     return rows[np.sort(np.unique(rows, return_index=True)[1])][:n]
 
 
-def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator, rounds_before: int) -> Search:
+def follow_up(
+    y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator, rounds_before: int
+) -> Search:
     """Return two new evaluations in each outlier's scenario, and some more points near them.
 
     The first tell a misfit from inner noise, and have the outliers' `weights`.
@@ -110,7 +128,7 @@ def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Ge
         return kept * x[picks] + np.sqrt(1 - kept**2) * rng.standard_normal((nearby, x.shape[1]))
 
     # Half of the points draw the less extreme kind of normal anew, to show whether it matters.
-    table, half = y.dtype.kind == "i", rng.random(nearby) < K("AN", 0.5)
+    table, half = y.dtype.kind == "i", rng.random(nearby) < 0.5
     inner = (tail_ratios(z) < (1 if table else tail_ratios(y)))[picks]
     around = y[picks] if table else near(y, half & inner).clip(-FARTHEST, FARTHEST)
     fresh = np.vstack([rng.standard_normal((2 * len(y), z.shape[1])), near(z, half & ~inner)])
@@ -120,3 +138,23 @@ def follow_up(y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Ge
     groups, ratios = np.repeat([REPEATED, NEARBY], counts), np.repeat([1.0, 0.0], counts)
     weights = np.r_[np.repeat(weights, 2), np.zeros(nearby)]
     return Search(y, z, groups, weights, ratios, far, np.full(len(y), np.nan), rounds_before)
+
+
+def differences(y: Array, z: Array, rounds_before: int) -> Search:
+    """Return each of some points, followed by a small step along each of its inner normals."""
+    dim = z.shape[1]
+    z = (z[:, None] + _STEP * np.eye(dim + 1, dim, -1)).reshape(-1, dim).astype(np.float32)
+    y, n = np.repeat(y, dim + 1, axis=0), len(z)
+    groups, values = np.full(n, DIFFERENCE), np.full(n, np.nan)
+    return Search(
+        y, z, groups, np.zeros(n), np.zeros(n), is_far(y) | is_far(z), values, rounds_before
+    )
+
+
+def gradients(searches: Sequence[Search]) -> Array:
+    """Return the directions of the gradients in the inner normals, (count, dim), if any are known."""
+    dim = searches[0].z.shape[1]
+    values = [part.values.reshape(-1, dim + 1) for part in searches if part.groups[0] == DIFFERENCE]
+    found = np.vstack([np.empty((0, dim)), *(x[:, 1:] - x[:, :1] for x in values)])
+    lengths = np.linalg.norm(found, axis=1)
+    return found[lengths > 0] / lengths[lengths > 0, None]

@@ -3,6 +3,7 @@
 A checkpoint holds the fields of these classes, and of those within them, by name.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -173,18 +174,25 @@ class Store:
         """Return a quantity's estimate from all the finished rounds, weighted by precision."""
         rounds = self.finished()
         found, roots = [x.estimates[number] for x in rounds], np.sqrt([x.cost for x in rounds])
-        errors = np.array([x.rmse for x in found]).clip(1e-150, 1e150)
+        values, own = np.array([(x.value, x.rmse) for x in found]).T
+        own = own.clip(1e-150, 1e150)
         # An early round that looks better than a later one, for its cost, has only been lucky.
-        errors = np.maximum.accumulate((errors * roots)[::-1])[::-1] / roots
+        cautious = np.maximum.accumulate((own * roots)[::-1])[::-1] / roots
         # One that the last round contradicts had missed something.
-        gaps = np.abs([x.value - found[-1].value for x in found])
-        errors = np.where(gaps > 3 * np.hypot(errors, errors[-1]), gaps, errors)
-        weights = np.square(errors.min() / errors)
-        weights /= weights.sum()
+        gaps = np.abs(values - values[-1])
+        cautious = np.where(gaps > 3 * np.hypot(cautious, cautious[-1]), gaps, cautious)
+        own = np.where(cautious == gaps, gaps, own)
 
-        def each(name: str) -> Array:
-            return weights * [getattr(x, name) for x in found]
+        def shares(errors: Array) -> Array:
+            precisions = np.square(errors.min() / errors)
+            return precisions / precisions.sum()
 
-        sums = {x: float(each(x).sum()) for x in ("value", "proxy_value", "bias", "unseen")}
-        norms = {x: float(np.linalg.norm(each(x))) for x in ("error", "pool_error")}
-        return replace(found[-1], **sums, **norms)  # type: ignore[arg-type]
+        def each(name: str, errors: Array) -> Array:
+            return shares(errors) * [getattr(x, name) for x in found]
+
+        # The later round may instead have been unlucky. Only the value allows for that.
+        halfway = np.sqrt(own) * np.sqrt(cautious)
+        means = {x: float(each(x, halfway).sum()) for x in ("value", "proxy_value")}
+        sums = {x: float(each(x, cautious).sum()) for x in ("bias", "unseen")}
+        norms = {x: math.hypot(*each(x, cautious)) for x in ("error", "pool_error")}
+        return replace(found[-1], **means, **sums, **norms)  # type: ignore[arg-type]

@@ -11,7 +11,6 @@ from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional
-from nestqmc.nested.estimator.network import K
 from nestqmc.nested.estimator.proxy import Fit, Spread, blank, fit_rest, fit_whole, spread_of
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
@@ -24,7 +23,7 @@ _REFIT = 1.5
 # From this inner size on, a round's means tell h more than the evaluations that are kept.
 _MANY_POINTS = 8
 # Fewer inner means than this would add more noise to h than they take from its misfit.
-_FEWEST_MEANS = K('FW', 128)
+_FEWEST_MEANS = 128
 # Numbers in the columns of one regression: 32 MB.
 _MOST_NUMBERS = 2**22
 
@@ -46,7 +45,7 @@ class Evaluations:
 
 @dataclass(frozen=True)
 class Trained:
-    """A proxy, and at some evaluations: the mean of F, X − F, its usual size, and their relevance."""
+    """A proxy, and at some evaluations: E F, X − F, its usual size, and their relevance."""
 
     proxy: Fit
     rows: Evaluations
@@ -90,37 +89,43 @@ class Trainer:
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
         store, rows, outer = self.store, self._evaluations(), len(self.store.features)
-        if store.rounds and not self._gives_up_rare_outcomes():
-            proxy = store.rounds[-1].proxy
+        if not store.rounds or self._gives_up_rare_outcomes():
+            dims = outer, rows.columns.shape[1] - outer
+            proxy = blank(rows.values, rows.groups == search.ORDINARY, *dims)
         else:
-            proxy = blank(rows.values, rows.groups == search.ORDINARY, outer, rows.columns.shape[1] - outer)
-        if len(store.rounds) > 3 and proxy is store.rounds[-1].proxy and store.cost < _REFIT * (cost := store.rounds[-1].fitted_at):
-            return self._trained(proxy, rows, cost)
+            proxy, cost = store.rounds[-1].proxy, store.rounds[-1].fitted_at
+            if len(store.rounds) > 3 and store.cost < _REFIT * cost:
+                return self._trained(proxy, rows, cost)
         some = rows
         if store.bulk_only:
             z = rows.columns[:, outer:]
-            some = rows[(store.rounds[-1].inner.ratios(z.T) > 1) & (tail_ratios(z) > 0.1)]
+            bulk = (store.rounds[-1].inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
+            some = rows[bulk] if bulk.sum() > _FEWEST_MEANS else rows
         some = self._thinned(some, proxy)
         x = np.ascontiguousarray(some.columns.T)
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(x[outer:].T).clip(_LEAST_RATIO, 1)
-        proxy = fit_whole(proxy, x, some.values, weights, some.groups, self._relevance, self.rng)
+        gradients = search.gradients(store.searches)
+        proxy = fit_whole(
+            proxy, x, some.values, weights, some.groups, gradients, self._relevance, self.rng
+        )
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
         return self._trained(self._with_means(proxy, means), rows, store.cost)
 
     def _gives_up_rare_outcomes(self) -> bool:
         """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
         store, last = self.store, self.store.rounds[-1]
-        plain, controlled = last.noise()
         # The first round's proxy has not yet seen the search around them.
-        failed = len(store.rounds) > 1 and len(last.inner.shares) > 1 and controlled > K("GU", 1) * plain
-        if now := bool(failed and not store.bulk_only):
-            store.bulk_only = True
-        return now
+        if store.bulk_only or len(store.rounds) < 2 or len(last.inner.shares) < 2:
+            return False
+        plain, controlled = last.noise()
+        store.bulk_only = bool(controlled > plain)
+        return store.bulk_only
 
     def _trained(self, proxy: Fit, rows: Evaluations, cost: float) -> Trained:
         means = proxy.mean(rows.columns.T[: proxy.whole.outer])
-        residuals, usual = proxy.residuals(rows.columns.T, rows.values), rows.groups <= search.OUTER_SHIFT
+        residuals = proxy.residuals(rows.columns.T, rows.values)
+        usual = rows.groups <= search.OUTER_SHIFT
         spread = spread_of(means[usual], (residuals * rows.inner_ratios)[usual], proxy.scale)
         return Trained(proxy, rows, means, residuals, spread, self._relevance(means), cost)
 
@@ -135,11 +140,12 @@ class Trainer:
         if not self.store.rounds:
             return np.ones(len(h))
         pairs = zip(self.functionals, self.store.rounds[-1].regions, strict=True)
-        return _LEAST_RELEVANCE + np.max([f.relevance(h, *focus) for f, focus in pairs], axis=0)
+        return _LEAST_RELEVANCE + np.max([f.relevance(h, *around) for f, around in pairs], axis=0)
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
-        parts, room = [self._of_search(x) for x in self.store.searches], self.most_rows
+        searches = (x for x in self.store.searches if x.groups[0] != search.DIFFERENCE)
+        parts, room = [self._of_search(x) for x in searches], self.most_rows
         for part in self.store.rounds[::-1]:
             if room < self.most_rows // 16 or not part.samples:
                 break
@@ -206,15 +212,14 @@ class Trainer:
         return fit_rest(proxy, x, g, np.concatenate(weights), self.rng)
 
 
-def with_row_means(
-    h: Array, rounds: Sequence[Round], spread: Spread
-) -> tuple[Array, Array, float]:
+def with_row_means(h: Array, rounds: Sequence[Round], spread: Spread) -> tuple[Array, Array, float]:
     """Move h in each row of a table towards the inner means that the row has had.
 
     Return it with each row's variance of g − h, and that of a row that has had none. Both are in
     units of the squared spread.
     """
-    sizes, h, samples = spread(h), h.copy(), []
+    sizes, h = spread(h), h.copy()
+    samples: list[tuple[Sample, Array]] = []
     for part in rounds:
         samples += zip(part.samples, (x.mean(axis=2) for x in part.inner_means()), strict=True)
     pairs = [(x - h[part.numbers, None]) / sizes[part.numbers, None] for part, x in samples]

@@ -1,0 +1,185 @@
+"""Share a round's cost among the scenarios and the levels, by what the proxy predicts of each."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from nestqmc._types import Array
+from nestqmc.nested.estimator.correction import REFINEMENT, smoothing
+from nestqmc.nested.estimator.functionals import Functional
+from nestqmc.nested.estimator.pool import REPLICATES
+from nestqmc.nested.estimator.proxy import Spread
+from nestqmc.samplers.mixture import effective_size
+
+# Scenarios are drawn from five densities. The first follows the influence of a residual on the
+# quantity. The others are defensive: where f(h) changes a little further out, where it has changed
+# since the last fit, the pool's density, and the true law. These are their usual shares.
+USUAL_SHARES = np.array([0.4, 0.15, 0.15, 0.2, 0.1])
+# The data move at most this much of the shares, so that no density is ever given up.
+_MOST_MOVED = 0.7
+# A scenario starts on a coarse level if it is this many deviations of that level's noise from the
+# threshold. Noise has heavy tails, and a defensive scenario that crosses has a large weight.
+_CLEARANCE = 64
+
+
+class Predictions(NamedTuple):
+    """What is known of some points without evaluating them."""
+
+    # Their likelihood ratios in the pool.
+    ratios: Array
+    h: Array
+    # h a little further out, and under the last round's proxy.
+    further: Array
+    earlier: Array
+    # The deviation of g − h in a table's row, given its inner means so far. Elsewhere it is 0.
+    deviations: Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """A quantity's functional, with its threshold and the scale of the tail under the proxy."""
+
+    functional: Functional
+    at: float
+    scale: float
+    spread: Spread
+    # Near the threshold: the deviations of g − h, and of an inner mean of `size` points, whose
+    # variance falls as the power `rate` of the size.
+    misfit: float
+    noise: float
+    size: int
+    rate: float
+    # The most noise that the last round showed to leave little bias.
+    most_noise: float = math.inf
+
+    def noise_at(self, size: int) -> float:
+        """Return the deviation of an inner mean of this size, near the threshold."""
+        return self.noise * (self.size / size) ** (self.rate / 2)
+
+    def wants_more_points(self, size: int, cost: float) -> bool:
+        """Say whether the noise exceeds the misfit, or would bias an estimate of this cost."""
+        if (noise := self.noise_at(size)) > min(self.misfit, self.most_noise):
+            return True
+        # The error is that of as many scenarios as have noise about equal to the misfit.
+        enough = size * (noise / self.misfit) ** (2 / self.rate) if self.misfit else 0
+        return noise > math.hypot(self.scale, self.misfit) / (cost / max(enough, 2)) ** 0.25
+
+    def first_levels(self, points: Predictions, sizes: Array) -> Array:
+        """Return the coarsest level whose noise is small beside the misfit, or cannot change f."""
+        first, local = np.zeros(len(points.h), int), self._local(points.h)
+        for size in sizes[:-1]:
+            noise = self.noise_at(size) * local
+            near = self.functional.relevance(points.h, self.at, _CLEARANCE * noise) > 0.5
+            first += near & (2 * noise > np.maximum(self.misfit * local, points.deviations))
+        return first
+
+    def change(self, h: Array, other: Array) -> Array:
+        """Return how far f moves from h to another value."""
+        return np.abs(self.functional.f(other, self.at, 0) - self.functional.f(h, self.at, 0))
+
+    def influence(self, points: Predictions, n: int, size: int, narrowest: float) -> Array:
+        """Return the usual size of the correction, in a round of n scenarios."""
+        noise = self.noise_at(size)
+        damping, width = smoothing(self.scale, self.misfit, noise, n)
+        usual = math.hypot(noise, self.misfit) * self._local(points.h)
+        sizes = np.hypot(width, damping * np.hypot(usual, points.deviations))
+        return self.functional.influence(points.h, self.at, np.maximum(sizes, narrowest))
+
+    def _local(self, h: Array) -> Array:
+        return self.spread(h) / self.spread(np.array([self.at]))
+
+
+class Densities:
+    """The five densities, over the true one. They are scaled to integrate to 1 on a pool."""
+
+    def __init__(
+        self, targets: Sequence[Target], emphasis: Array, n: int, size: int, pool: Predictions
+    ) -> None:
+        self._targets, self._n, self._size = targets, n, size
+        # No density can be narrower than the pool's points allow.
+        k = min(n // 4, len(pool.h) - 1)
+        self._narrowest = [
+            min(np.partition(np.abs(pool.h - x.at), k)[k] / 2, 0.1 * x.scale) for x in targets
+        ]
+        self._on_pool = self._unscaled(pool)
+        totals = self._on_pool @ pool.ratios / len(pool.h)
+        self._mixing = block_diag(emphasis, emphasis, emphasis, 1, 1) * (totals > 1e-200)
+        self._mixing /= np.maximum(totals, 1e-200)
+
+    def at(self, points: Predictions) -> Array:
+        """Return the densities at some points, (5, n)."""
+        return self._mixing @ self._unscaled(points)
+
+    def on_pool(self, shares: Array) -> Array:
+        """Return their mixture, at the pool's points."""
+        return shares @ self._mixing @ self._on_pool
+
+    def _unscaled(self, points: Predictions) -> Array:
+        pairs = zip(self._targets, self._narrowest, strict=True)
+        rows = [x.influence(points, self._n, self._size, narrowest) for x, narrowest in pairs]
+        for other in (points.further, points.earlier):
+            rows += [x.change(points.h, other) for x in self._targets]
+        return np.array([*rows, 1 / np.maximum(points.ratios, 1e-100), np.ones(len(points.h))])
+
+
+def best_shares(densities: Array, weights: Array, squares: Array) -> Array:
+    """Move the shares towards those with the least variance on some weighted scenarios.
+
+    `squares`, of shape (quantities, n), are the squares of their corrections times their weights.
+    """
+    squares = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
+    # A few large terms are weak evidence.
+    evidence = effective_size(squares * weights + 1e-300)
+    best, moved = USUAL_SHARES, _MOST_MOVED * evidence / (evidence + 4)
+    for _ in range(20):
+        shares = (1 - moved) * USUAL_SHARES + moved * best
+        best = best * np.sqrt(densities / np.square(shares @ densities) @ squares + 1e-300)
+        best /= best.sum()
+    return shares
+
+
+def level_sizes(
+    targets: Sequence[Target],
+    cost: float,
+    most_scenarios: float,
+    most_points: int,
+    table: Predictions | None,
+) -> Array:
+    """Return the levels' inner sizes, from the coarsest."""
+    # The scenarios must stay many enough for an error bar.
+    fewest, size = max(4 * REPLICATES, math.sqrt(cost)), 2
+    while 2 * size <= most_points and (n := cost / size) >= 2:
+        noisy = n >= 2 * fewest and any(x.wants_more_points(size, cost) for x in targets)
+        exhausted = table is not None and n / 2 >= _useful_rows(targets, table, size)
+        if not (noisy or exhausted or n > most_scenarios):
+            break
+        size *= 2
+    sizes = [size]
+    while sizes[-1] >= REFINEMENT * max(2, cost / most_scenarios):
+        sizes.append(sizes[-1] // REFINEMENT)
+    return np.array(sizes[::-1])
+
+
+def _useful_rows(targets: Sequence[Target], table: Predictions, size: int) -> float:
+    """Return a few times the number of a table's rows whose side of a threshold is unknown."""
+    each = (
+        x.functional.relevance(table.h, x.at, 3 * np.hypot(table.deviations, x.noise_at(size)))
+        for x in targets
+    )
+    return min(4 * float(np.sum(functools.reduce(np.maximum, each) ** 2)) + 16, len(table.h))
+
+
+def level_rates(targets: Sequence[Target], points: Predictions, sizes: Array) -> Array:
+    """Return the scenarios that a unit of cost buys at each point, on each level: (levels, n).
+
+    The levels from a point's first share the cost equally, which loses at most their number as a
+    factor, whatever the rate at which the corrections' variance falls.
+    """
+    first = np.max([x.first_levels(points, sizes) for x in targets], axis=0)
+    costs = 1 + (1 - 1 / REFINEMENT) * (len(sizes) - 1 - first)
+    return 1 / (costs * np.maximum(sizes[:, None], sizes[first]))

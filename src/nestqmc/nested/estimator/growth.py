@@ -1,0 +1,294 @@
+"""Grow a network as in projection pursuit, by the units and weights that explain most.
+
+So a sum of many names gets many units with a few weights each, and a function of a few factors gets
+a few units with many.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from nestqmc._types import Array
+from nestqmc.kernels import ridges
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP
+from nestqmc.nested.estimator.network import (
+    Linearised,
+    Network,
+    Rows,
+    activations,
+    linearise,
+    prior_precisions,
+)
+
+# A new unit with at most this many weights has them all free. A denser one keeps its direction,
+# until single weights prove to be wrong.
+_FEW_WEIGHTS = 24
+# The weights, the units, and the columns of the Hessian that one pass compares in full.
+_CANDIDATES = 96
+
+
+class _Candidates(NamedTuple):
+    """What might be added to a network, one row each."""
+
+    # The weighted derivative of the fit in the new parameter, at each row of the regression.
+    features: Array
+    # The parameters that it adds, and its penalty for any that were fitted to find it.
+    sizes: Array
+    penalties: Array
+    # The unit whose weight it is, or −1 for a new unit.
+    owners: Array
+    # The variance of the residuals where it acts, over their usual one; and its prior precision.
+    inflation: Array
+    precisions: Array
+
+
+def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> Network | None:
+    """Add significant weights and units, up to `most` parameters. Return None if there are none."""
+    if network.size() >= most:
+        return None
+    here = linearise(network, rows)
+    units, columns, by_weight = _weight_candidates(network, rows, here)
+    weights, kinds, fitted = _new_units(network, rows, here, rng)
+    sparse = np.count_nonzero(weights[:, 1:], axis=1) <= _FEW_WEIGHTS
+    by_unit = _unit_candidates(network, rows, here, weights, kinds, fitted, sparse)
+    candidates = _Candidates(*map(np.concatenate, zip(by_weight, by_unit, strict=True)))
+    room = min(most - network.size(), max(network.size(), 32))
+    if not len(chosen := _forward_selection(network, here, candidates, room)):
+        return None
+
+    old, new = chosen[chosen < len(units)], chosen[chosen >= len(units)] - len(units)
+    free, fresh = network.free.copy(), (weights[new] != 0) & sparse[new, None]
+    free[units[old], columns[old]] = True
+    fresh[:, 0] = True
+    fresh[kinds[new] == LINEAR] = False
+    grown = Network(
+        network.outer,
+        np.vstack([network.weights, weights[new]]),
+        np.r_[network.heights, np.zeros(len(new))],
+        np.r_[network.kinds, kinds[new]],
+        np.vstack([free, fresh]),
+    )
+    return _pruned(grown, rows)
+
+
+def _weight_candidates(
+    network: Network, rows: Rows, here: Linearised
+) -> tuple[Array, Array, _Candidates]:
+    """Return the units and columns of the fixed weights with the largest score statistics."""
+    pulls, precision = here.slopes * here.residuals, prior_precisions(np.zeros(1))
+    variances = np.square(here.slopes) @ rows.squares.T + here.noise * precision
+    # White's variance, so that a weight is not added to mend one or two large residuals.
+    inflation = np.maximum(np.square(pulls) @ rows.squares.T / (here.noise * variances), 1)
+    scores = np.where(network.free, -1, np.square(pulls @ rows.x.T) / (variances * inflation))
+    best = np.argsort(-scores, axis=None)[: min(_CANDIDATES, np.sum(~network.free))]
+    units, columns = np.unravel_index(best, scores.shape)
+    features, ones = np.empty((len(best), len(rows.target))), np.ones(len(best))
+    ridges.row_products(here.slopes, units, rows.x, columns, features)
+    found = _Candidates(features, ones, ones, units, inflation[units, columns], precision * ones)
+    return units, columns, found
+
+
+def _unit_candidates(
+    network: Network,
+    rows: Rows,
+    here: Linearised,
+    weights: Array,
+    kinds: Array,
+    fitted: Array,
+    sparse: Array,
+) -> _Candidates:
+    features, count = activations(weights, kinds, rows.x)[0] * rows.root_weights, len(kinds)
+    # A bend in the inner normals needs many rows behind it. One in the scenario alone may rest on
+    # a single row, since later rounds then sample there.
+    inner = weights[:, network.outer :].any(axis=1) & np.isin(kinds, (HINGE, STEP))
+    squares, inflation = np.square(features[inner]), np.ones(count)
+    local = squares @ np.square(here.residuals) / (squares.sum(axis=1) + 1e-300)
+    inflation[inner] = np.maximum(local / (2 * here.noise), 1)
+    sizes = np.where(sparse, np.count_nonzero(weights, axis=1) + 1, 4)
+    # Its height may be as large as any target.
+    precisions = prior_precisions(np.full(count, np.abs(rows.target).max()))
+    return _Candidates(features, sizes, 3 + fitted, np.full(count, -1), inflation, precisions)
+
+
+def _forward_selection(
+    network: Network, here: Linearised, candidates: _Candidates, room: int
+) -> Array:
+    """Choose candidates by what each explains, beyond the network and those before it."""
+    features, lower = candidates.features, np.linalg.cholesky(here.gram)
+    across = solve_triangular(lower, here.jacobian @ features.T, lower=True, check_finite=False)
+    gram = features @ features.T
+    least = here.noise * candidates.precisions + 1e-9 * gram.diagonal()
+    gram -= across.T @ across
+    gram.flat[:: len(gram) + 1] += least
+    pending = solve_triangular(lower, here.gradient, lower=True, check_finite=False)
+    gradient = features @ here.residuals - across.T @ pending
+
+    # Foster and Stine's penalty, 2 log(offered / taken), eases as a dense signal shows. It is kept
+    # for each unit's weights, and last for the units.
+    offered = network.free.shape[1] * np.r_[1, np.full(len(network.kinds) - 1, 2), 16]
+    taken = np.r_[network.free.sum(axis=1), len(network.kinds)]
+    freedom = features.shape[1] - len(lower)
+    squares, variances = here.noise * freedom, gram.diagonal().copy()
+    chosen: list[int] = []
+    factors = np.zeros((0, len(gram)))
+    while room > 0:
+        gains = gradient**2 / np.maximum(variances, least)
+        penalties = 2 * np.log(np.maximum(offered / np.maximum(taken, 1), 1))[candidates.owners]
+        merit = gains / candidates.inflation * freedom / squares - penalties - candidates.penalties
+        merit[chosen] = 0
+        if merit[k := int(np.argmax(merit / np.sqrt(candidates.sizes)))] <= 0:
+            break
+        chosen.append(k)
+        # One more step of Cholesky's factorisation takes it out of all the others.
+        root = math.sqrt(max(variances[k], least[k]))
+        factors = np.vstack([factors, (gram[k] - factors[:, k] @ factors) / root])
+        gradient = gradient - factors[-1] * gradient[k] / root
+        variances -= factors[-1] ** 2
+        squares = max(squares - gains[k], 1e-6 * squares)
+        taken[candidates.owners[k]] += 1
+        room, freedom = room - candidates.sizes[k], freedom - candidates.sizes[k]
+    return np.array(chosen, int)
+
+
+def _pruned(network: Network, rows: Rows) -> Network:
+    """Fit the heights by least squares, and drop the units that the others make needless."""
+    values = activations(network.weights, network.kinds, rows.x)[0]
+    linear = np.flatnonzero(network.free[0])
+    design = np.vstack([values[1:], rows.x[linear]]) * rows.root_weights
+    target = rows.target * rows.root_weights
+    residuals = rows.residuals(network)
+    gram, moments = design @ design.T, design @ target
+    # A new unit's height, which is still 0, may be as large as any target.
+    sizes = np.where(network.heights == 0, np.abs(rows.target).max(), network.heights)[1:]
+    prior = np.mean(residuals**2) * prior_precisions(np.r_[sizes, network.weights[0, linear]])
+    gram.flat[:: len(gram) + 1] += prior + 1e-12 * gram.diagonal()
+    inverse = np.linalg.inv(gram)
+    solution, count = inverse @ moments, len(values) - 1
+    noise = np.sum((target - solution @ design) ** 2) / max(len(target) - len(design), 1)
+    kept = np.ones(count, bool)
+    while kept.any():
+        variances = np.where(kept, inverse.diagonal()[:count], 1)
+        wald = np.where(kept, solution[:count] ** 2 / variances, np.inf)
+        # Akaike's rule.
+        if wald[k := int(wald.argmin())] > 2 * noise:
+            break
+        kept[k], column = False, inverse[k] / inverse[k, k]
+        solution, inverse = solution - column * solution[k], inverse - np.outer(column, inverse[k])
+    weights, kept = network.weights.copy(), np.r_[True, kept]
+    weights[0, linear] = solution[count:]
+    heights = np.r_[1, solution[:count]]
+    parts = weights, heights, network.kinds, network.free
+    return Network(network.outer, *(part[kept] for part in parts))
+
+
+def _new_units(
+    network: Network, rows: Rows, here: Linearised, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return candidate units' weights and kinds, and how many numbers were fitted to find each."""
+    x, weights = rows.x[1:], np.square(rows.root_weights)
+    pulls = rows.root_weights * here.residuals
+    directions, fitted = _directions(network, rows, pulls, here)
+    axes = len(x)
+    u = np.vstack([x, directions @ x])
+    fitted = np.r_[np.zeros(axes), fitted]
+    gains, knots = ridges.best_knots(u, weights, here.residuals / rows.root_weights)
+    top = np.argsort(fitted * here.noise - gains, axis=None)[: _CANDIDATES // 3]
+    is_step, lines = np.unravel_index(top, gains.shape)
+    places = np.tile(knots[is_step, lines], 2)
+    is_step, lines = np.tile(is_step, 2), np.tile(lines, 2)
+    sharpness = np.repeat([2.0, 8.0], len(top))
+
+    # Others bend at rows with large residuals, since one line may need many knots.
+    count = _CANDIDATES - len(lines)
+    chances = np.square(here.residuals) + 1e-300
+    at = rng.choice(len(chances), count, p=chances / chances.sum())
+    promise = np.maximum(gains.max(axis=0) - fitted * here.noise, here.noise) ** 2
+    along = rng.choice(len(u), count, p=promise / promise.sum())
+    lines, places = np.r_[lines, along], np.r_[places, u[along, at]]
+    is_step = np.r_[is_step, rng.random(count) < 1 / 3]
+    sharpness = np.r_[sharpness, 2 ** rng.uniform(-1, 4, count)]
+
+    def vectors(lines: Array) -> Array:
+        found = directions[np.maximum(lines - axes, 0)] * (lines >= axes)[:, None]
+        found[lines < axes, lines[lines < axes]] = 1
+        return found
+
+    # Each faces away from the bulk, so that it leaves the fit there alone.
+    found = np.c_[-places, vectors(lines)] * np.copysign(sharpness, places)[:, None]
+    # Exponentials rise along the lines where a hinge would gain, and straighten at the data's end.
+    curved = np.repeat(np.argsort(fitted * here.noise - gains[0])[:6], 4)
+    rates = np.resize([0.4, -0.4, 1.2, -1.2], len(curved))
+    rising = np.c_[-(rates[:, None] * u[curved]).max(axis=1), rates[:, None] * vectors(curved)]
+    smooth = _inner_directions(network, rows)
+    kinds = np.repeat([EXPONENTIAL, LINEAR], [len(rising), len(smooth)])
+    return (
+        np.vstack([found, rising, np.c_[np.zeros(len(smooth)), smooth]]),
+        np.r_[np.where(is_step, STEP, HINGE), kinds],
+        np.r_[fitted[lines], fitted[curved], np.zeros(len(smooth))],
+    )
+
+
+def _inner_directions(network: Network, rows: Rows) -> Array:
+    """Return the gradients' principal directions, and the lowest cosines in the inner normals.
+
+    The latter carry most of a path's variance.
+    """
+    inner = network.free.shape[1] - network.outer
+    count = min(inner // 6, 8)
+    waves = np.cos(np.outer(np.arange(count), np.arange(inner) + 0.5) * np.pi / max(inner, 1))
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    if len(rows.gradients):
+        waves = np.vstack([np.linalg.svd(rows.gradients, full_matrices=False)[2][:8], waves])
+    return np.c_[np.zeros((len(waves), network.outer - 1)), waves]
+
+
+def _directions(
+    network: Network, rows: Rows, pulls: Array, here: Linearised
+) -> tuple[Array, Array]:
+    """Return unit vectors along which the residuals may bend, and the numbers fitted for each."""
+    x, squares = rows.x[1:], rows.squares[1:]
+    dim, outer = len(x), np.arange(len(x)) < network.outer - 1
+    effects = np.sqrt(np.square(here.slopes).sum(axis=1)) * np.abs(network.weights).sum(axis=1)
+    slope = here.slopes.sum(axis=1) @ network.weights[:, 1:]
+    known = np.vstack([network.weights[np.argsort(-effects)[:16], 1:], slope])
+    # A payoff mixes the scenario and the future in a ratio that the mean slope need not have.
+    parts = [slope * np.where(outer, 1, k) for k in (0, 0.3, 3, -1)] + [slope * ~outer]
+    measured = np.c_[np.zeros((len(rows.gradients), outer.sum())), rows.gradients]
+    mixed = [
+        slope * outer + x * np.copysign(np.linalg.norm(slope[~outer]), x @ slope) for x in measured
+    ]
+    smooth = _inner_directions(network, rows)
+    free_of_charge = [
+        known,
+        np.array(parts),
+        smooth[:2],
+        outer,
+        ~outer,
+        np.array(mixed).reshape(-1, dim),
+    ]
+
+    # Li's principal Hessian directions, and the largest cross terms, among the likeliest columns.
+    likely = np.argsort(-np.abs(squares @ pulls) - squares @ np.abs(pulls))[:_CANDIDATES]
+    few, signs = x[likely].clip(-1e9, 1e9).astype(np.float32), pulls / (np.abs(pulls).max() or 1)
+    hessian = (few * signs.astype(np.float32)) @ few.T
+    sizes, vectors = np.linalg.eigh(hessian)
+    principal = np.zeros((min(len(likely), 4), dim))
+    principal[:, likely] = vectors.T[np.argsort(-np.abs(sizes))[:4]]
+    first, second = np.triu_indices(len(likely), 1)
+    top = np.argsort(-np.abs(hessian[first, second]))[: _CANDIDATES // 3]
+    pairs = np.zeros((2, len(top), dim))
+    pairs[:, np.arange(len(top)), likely[first[top]]] = 1
+    pairs[:, np.arange(len(top)), likely[second[top]]] = [[1], [-1]]
+
+    # A rare outcome lies towards the rows with the largest residuals, among either kind of normal.
+    towards = x @ (pulls * np.square(here.residuals))
+    principal = np.vstack([principal, towards * outer, towards * ~outer])
+
+    groups = [np.vstack(free_of_charge), principal, pairs.reshape(-1, dim)]
+    # A direction that was fitted to the residuals explains some of them by chance.
+    fitted = np.repeat([0, 3 * (dim - 1), 2 * math.log(dim)], [len(group) for group in groups])
+    directions = np.vstack(groups)
+    lengths = np.linalg.norm(directions, axis=1)
+    return directions[lengths > 0] / lengths[lengths > 0, None], fitted[lengths > 0]
