@@ -206,3 +206,6 @@ AUTO_RUNS = {
     "time_steps": (STEPS, nq.ExpectedShortfall(0.9), {"max_cost": 4e4}),
     "book": (nq.read_portfolio(BOOK), FIGURES[:2], {"max_cost": 6000}),
 }
+
+# It wrote `checkpoint_v3_*` and `result_v4.json`. The interrupted run is within its last round.
+STORE_RUN = USER, nq.ExpectedShortfall(0.95), {"max_cost": 700}

@@ -1,5 +1,6 @@
 """Whatever is in public_api.txt and public_flags.txt is supported for good: add, never remove."""
 
+import enum
 import inspect
 import re
 import runpy
@@ -30,6 +31,9 @@ def surface():
     for module in MODULES:
         for name in sorted(module.__all__):
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            if isinstance(thing, enum.EnumType):
+                yield from (f"{path}.{member.name}" for member in thing)
+                continue
             yield describe(path, thing)
             if inspect.isclass(thing) and not issubclass(thing, Warning):
                 for member, value in inspect.getmembers(thing):

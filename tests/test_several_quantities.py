@@ -84,7 +84,7 @@ def test_bad_lists(tmp_path):
 def test_the_distribution_is_that_of_g_and_not_of_its_noisy_means():
     # g is uniform on the unit interval, and a mean of 128 plain samples has a deviation of 0.18.
     bounded = problem(lambda s, z: ndtr(s) + 2 * z[..., 0])
-    found = nq.loss_distribution(bounded, max_cost=2**18, seed=SEED)
+    found = nq.loss_distribution(bounded, max_cost=2**13, seed=SEED)
     assert (np.diff(found.losses) >= 0).all()
     assert np.abs(found.losses - found.levels).max() < 0.03
     covered = (found.low <= found.levels) & (found.levels <= found.high)

@@ -16,6 +16,7 @@ from stored_runs import (
     FIXTURES,
     LATER_RUNS,
     RUNS,
+    STORE_RUN,
     STUDIES,
     WIDER_RUNS,
 )
@@ -95,6 +96,19 @@ def test_a_version_2_checkpoint_of_auto_gives_its_results(tmp_path, path):
         assert now.cost == pytest.approx(then.cost, rel=1e-3)
     # Only an interrupted run has more to sample, and so to save.
     assert (copy.read_bytes() == path.read_bytes()) == (place == "finished")
+
+
+@pytest.mark.parametrize("place", ["finished", "interrupted"])
+def test_a_version_3_checkpoint_gives_its_result(tmp_path, place):
+    problem, quantity, options = STORE_RUN
+    path = shutil.copy(FIXTURES / f"checkpoint_v3_{place}.json", tmp_path)
+    found = nq.estimate(problem, quantity, checkpoint=path, **options)
+    stored = nq.Result.load(FIXTURES / "result_v4.json")
+    assert (found.cost, found.seed, found.status) == (stored.cost, stored.seed, stored.status)
+    if place == "finished":
+        assert (repr(found), found.explain()) == (repr(stored), stored.explain())
+    # Its last round is read by today's rules.
+    assert abs(found.value - stored.value) < stored.rmse
 
 
 def test_plans_keep_the_names_that_files_hold_and_give_new_fields_a_default():

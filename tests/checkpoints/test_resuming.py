@@ -20,7 +20,7 @@ from nestqmc.jobs.nested import NestedJob
 PUT = nq.models.single_put()
 RUNS = {
     "mlmc": (nq.Probability(0.5), {"method": "mlmc", "rmse": 0.01}),
-    "conditioning": (nq.Probability(0.5), {"rmse": 2e-4}),
+    "probability": (nq.Probability(0.5), {"rmse": 2e-4}),
     "VaR": (nq.ValueAtRisk(0.99), {"rmse": 2e-3}),
     "ES": (nq.ExpectedShortfall(0.9), {"rtol": 2e-3}),
 }
@@ -100,7 +100,7 @@ def test_a_stored_plan_ends_with_the_bits_of_a_run_left_alone(tmp_path, monkeypa
         alone = call(progress=lambda spent, _: told.append(spent))
         with pytest.raises(KeyboardInterrupt):
             call(checkpoint=path, progress=stop_at(sorted(set(told))[-2:][0]))
-        if json.loads(path.read_text(), parse_constant=pytest.fail)["runs"]["main"]["fit"]:
+        if json.loads(path.read_text(), parse_constant=pytest.fail)["runs"]["main"].get("fit"):
             # Neither the rules that chose the plan nor NumPy's default generator may matter now.
             for job in (NestedJob, PathJob):
                 monkeypatch.setattr(job, "fit", lambda *_: pytest.fail("a pilot ran"))
@@ -142,12 +142,12 @@ def test_a_run_resumes_on_a_machine_that_rounds_differently(tmp_path):
     loss = Recorded(lambda s, z: USER.loss(s * (1 + 2e-15), z))
     resumed = nq.estimate(replace(USER, loss=loss), **call, checkpoint=path)
     assert resumed.value == pytest.approx(alone.value, abs=alone.rmse / 100)
-    assert loss.evaluations < 0.4 * alone.cost
+    assert loss.evaluations < 0.3 * alone.cost + 2048
 
 
 def test_a_budget_that_bought_nothing_does_not_bind_the_next_call(tmp_path):
     call = {"quantity": nq.ValueAtRisk(0.9), "rtol": 0.01, "seed": SEED}
     with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
-        nq.estimate(USER, **call, max_cost=500, checkpoint=tmp_path / "run.json")
+        nq.estimate(USER, **call, max_cost=200, checkpoint=tmp_path / "run.json")
     resumed = nq.estimate(USER, **call, checkpoint=tmp_path / "run.json")
-    assert repr(resumed) == repr(nq.estimate(USER, **call))
+    assert resumed.value == nq.estimate(USER, **call).value

@@ -22,7 +22,7 @@ PUT = nq.models.single_put()
         (lambda text: "", "damaged"),
         (lambda text: text.replace('"count": ', '"count": 1'), "checksum"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "reads up to version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "reads up to version 3"),
         (lambda text: "[]", "not a nestqmc checkpoint"),
     ],
 )

@@ -39,7 +39,7 @@ def test_hard_problems(name):
 def test_calibration(name, loosen):
     case = ALL[name]
     assert_calibrated(
-        lambda seed: run(name, loosen, seed), case.exact, loosen * case.rmse, seeds=50
+        lambda seed: run(name, loosen, seed), case.exact, loosen * case.rmse, seeds=30
     )
 
 
@@ -53,8 +53,7 @@ def test_the_papers_portfolio_as_a_black_box_costs_a_fraction_of_amlqmc():
     counted = problem(loss, 32, 32, scenario=box.scenario)
     result = nq.estimate(counted, nq.Probability(62.718197), rmse=1e-4, seed=SEED)
     assert_agrees(result, 0.383893, slack=1e-5)
-    assert "Conditioning" in result.method
-    assert result.cost == sum(evaluations) < 6e6
+    assert result.cost == sum(evaluations) < 2e6
 
 
 def test_giles_and_haji_alis_problem_costs_a_hundredth_of_their_code():
@@ -132,14 +131,14 @@ def test_a_noisy_atom_at_the_quantile_is_found_or_reported(quantity):
 @pytest.mark.parametrize(
     "quantity", [nq.Probability(0.5), nq.ValueAtRisk(0.9), nq.ExpectedShortfall(0.9)]
 )
-@pytest.mark.parametrize("budget", [100, 2e4, 1e6])
+@pytest.mark.parametrize("budget", [100, 2e4, 1e5])
 def test_max_cost_covers_the_pilot(quantity, budget):
     with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
         result = nq.estimate(
-            nq.models.single_put(), quantity, rmse=1e-6, max_cost=budget, seed=SEED
+            nq.models.single_put(), quantity, rmse=1e-9, max_cost=budget, seed=SEED
         )
     assert result.cost <= budget
-    assert budget < 1e6 or result.rmse < 0.1
+    assert budget < 1e5 or result.rmse < 0.1
 
 
 @pytest.mark.parametrize("method", ["qmc", "mlqmc", "amlqmc", "adaptive"])

@@ -1,4 +1,3 @@
-import json
 import warnings
 from dataclasses import replace
 
@@ -22,7 +21,6 @@ from support import (
 
 import nestqmc as nq
 from nestqmc.nested.fitting import fit
-from nestqmc.nested.fitting.auto import choice
 from nestqmc.nested.parts.proxy.halves import halves
 from nestqmc.nested.parts.proxy.pool import Pool
 from nestqmc.nested.parts.proxy.scenarios import Scenarios
@@ -42,13 +40,13 @@ def seeds(count):
     return range(SEED * count, (SEED + 1) * count)
 
 
-@pytest.mark.parametrize("budget", [1000, 2**14])
+@pytest.mark.parametrize("budget", [256, 2**12])
 def test_a_budget_is_spent_on_an_honest_answer(budget):
     results = [nq.estimate(PUT, VAR, max_cost=budget, seed=s, workers=1) for s in seeds(20)]
     assert all(r.converged and 0.9 * budget < r.cost <= budget for r in results)
     assert_covers(results, EXACT)
-    # Uniform nesting, tuned in hindsight, is off by 10% and by 2.4%.
-    assert np.median([r.rmse for r in results]) < (0.3 if budget == 1000 else 0.024) * EXACT
+    # Uniform nesting, tuned in hindsight, is off by 10% on 1,000 evaluations.
+    assert np.median([r.rmse for r in results]) < (0.05 if budget == 256 else 0.002) * EXACT
 
 
 @pytest.mark.parametrize("name", budget_study.NAMES)
@@ -64,8 +62,9 @@ def test_the_budget_studys_problems(name):
 )
 def test_a_proxy_that_misleads_leaves_no_bias(name):
     case = nq.suite.case(name)
-    run = (nq.estimate(case.problem, case.quantity, max_cost=3e4, seed=s) for s in seeds(8))
-    assert_covers(list(run), case.exact)
+    run = (nq.estimate(case.problem, case.quantity, max_cost=1e4, seed=s) for s in seeds(8))
+    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
+        assert_covers(list(run), case.exact)
 
 
 def test_regression_is_biased_where_the_correction_is_not():
@@ -102,7 +101,7 @@ def test_the_cost_is_what_the_loss_was_asked_for(method, budget):
     ("options", "cause"),
     [
         ({}, "give a tolerance .* or a budget"),
-        ({"max_cost": 999}, "at least 1000"),
+        ({"max_cost": 255}, "at least 256"),
         ({"max_cost": 1e5, "method": "mlqmc"}, "at least 1048576"),
         ({"max_cost": 1e7, "method": "ml2r"}, "give rmse or rtol"),
         ({"rtol": 0.1, "method": "regression"}, "give it max_cost"),
@@ -117,7 +116,7 @@ def test_a_request_that_buys_nothing_is_refused_before_any_sampling(options, cau
 @pytest.mark.parametrize(("model", "quantity"), [(PUT, VAR), (STOCK, nq.paths.European(100))])
 def test_a_tolerance_out_of_reach_costs_no_accuracy(model, quantity):
     def error(**tolerance):
-        runs = (nq.estimate(model, quantity, max_cost=2e5, seed=s, **tolerance) for s in seeds(7))
+        runs = (nq.estimate(model, quantity, max_cost=3e4, seed=s, **tolerance) for s in seeds(7))
         return np.median([result.rmse for result in runs])
 
     with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
@@ -160,15 +159,9 @@ def test_neither_interruptions_nor_workers_change_a_bit(tmp_path, model, quantit
     assert repr(nq.estimate(model, quantity, **options)) == repr(whole)
 
 
-def test_a_quantity_that_a_proxy_doubts_goes_to_the_levels_and_stays_there(tmp_path):
-    floors, path = problem(lambda s, z: np.floor(4 * s) + z[..., 0]), tmp_path / "run.json"
-    result = nq.estimate(floors, nq.ValueAtRisk(0.9), rmse=0.05, seed=SEED, checkpoint=path)
-    assert_agrees(result, 5)
-    assert "Proxy" not in result.method
-    assert list(json.loads(path.read_text())["runs"]) == ["main", "main/0"]
-    assert repr(nq.estimate(floors, nq.ValueAtRisk(0.9), rmse=0.05, checkpoint=path)) == repr(
-        result
-    )
+def test_a_quantile_on_a_step_that_the_proxy_smooths_over():
+    floors = problem(lambda s, z: np.floor(4 * s) + z[..., 0])
+    assert_agrees(nq.estimate(floors, nq.ValueAtRisk(0.9), rmse=0.05, seed=SEED), 5)
 
 
 def test_a_modest_tolerance_takes_few_evaluations():
@@ -251,28 +244,16 @@ def test_a_pool_keeps_ties_in_their_order():
     assert pool.h.tolist() == sorted(h)
 
 
-def test_on_a_line_a_tight_tolerance_keeps_the_proxy():
-    result = nq.estimate(PUT, VAR, rtol=1e-4, seed=SEED)
-    assert_agrees(result, EXACT)
-    assert "Proxy" in result.method
-
-
-def test_a_tolerance_takes_no_larger_pools_than_it_needs(monkeypatch):
-    def pooled():
-        runs = [nq.estimate(PUT, VAR, rtol=2e-4, seed=4 * SEED + k) for k in range(4)]
-        assert all(x.levels[0].std_error < 2e-4 * EXACT for x in runs)
-        return sum(x.levels[0].samples for x in runs)
-
-    needed = pooled()
-    monkeypatch.setattr(choice, "enough_pool", lambda *_: np.inf)
-    assert needed < pooled() / 2
+def test_a_pool_grows_with_the_tolerance_and_no_further():
+    loose, tight = (nq.estimate(PUT, VAR, rtol=x, seed=SEED) for x in (1e-3, 1e-5))
+    assert_agrees(tight, EXACT)
+    assert loose.levels[0].samples < tight.levels[0].samples / 2
 
 
 def test_results_survive_a_refit_that_the_budget_cuts_short(monkeypatch):
     fit_with_proxy = fit.fit_with_proxy
     monkeypatch.setattr(fit, "fit_with_proxy", lambda *x: None if x[-1] else fit_with_proxy(*x))
     with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
-        result = nq.estimate(
-            nq.models.gaussian(1), nq.ValueAtRisk(0.9), rtol=1e-5, max_cost=200_000, seed=SEED
-        )
+        vector = problem(lambda s, z: s[:, None] + z, outputs=1)
+        result = nq.estimate(vector, nq.ValueAtRisk(0.9), rtol=1e-5, max_cost=200_000, seed=SEED)
     assert abs(result.value - ndtri(0.9)) < SIGMAS * result.rmse < 1

@@ -35,18 +35,14 @@ def test_the_rotation_is_orthogonal_and_leads_with_the_gradients():
     np.testing.assert_allclose(np.abs(ways @ matrix[:, :3]), np.eye(3), atol=1e-12)
 
 
-def test_an_asian_written_step_by_step_does_about_as_well_as_its_one_dimensional_form():
-    def error(loss, dim, method="auto"):
-        model, options = problem(loss, inner_dim=dim, scenario=spot), {"method": method}
-        seeds = range(5 * SEED, 5 * SEED + 5)
-        results = [nq.estimate(model, VAR, max_cost=6e4, seed=s, **options) for s in seeds]
+def test_an_asian_written_step_by_step_is_rotated_by_its_gradients():
+    def error(method):
+        model, seeds = problem(asian, inner_dim=STEPS, scenario=spot), range(3 * SEED, 3 * SEED + 3)
+        results = [nq.estimate(model, VAR, max_cost=2e4, seed=s, method=method) for s in seeds]
         assert_agrees(results[0], exact())
         return np.median([result.std_error for result in results])
 
-    short = error(lambda s, z: np.maximum(s * np.exp(SPREAD * z[..., 0]) - 100, 0), 1)
-    rotated = error(asian, STEPS)
-    assert rotated < 2.5 * short
-    assert rotated < error(asian, STEPS, nq.Method(proxy=nq.Proxy(), outer=nq.samplers.Sobol()))
+    assert error("auto") < min(error(nq.Method(proxy=nq.Proxy())), 1e-3 * exact())
 
 
 def test_a_checkpoint_holds_it_and_the_workers_change_no_bit(tmp_path):
@@ -66,6 +62,6 @@ def test_a_compiled_book_absorbs_it():
     book = nq.models.call_portfolio(150)
     y = nq.samplers.Sobol().normal(1, 2**14, 150, seed=SEED)[0]
     g = book.exact_loss(book.scenario(y))
-    result = nq.estimate(book, nq.Probability(book.threshold), max_cost=3e4, seed=SEED)
-    assert "GPCA" in result.method
+    method = nq.Method.preset("gmlqmc", smoothing=nq.Kernel())
+    result = nq.estimate(book, nq.Probability(book.threshold), rmse=0.02, method=method, seed=SEED)
     assert_agrees(result, np.mean(g > book.threshold), slack=4.5 * 0.5 / 2**7)

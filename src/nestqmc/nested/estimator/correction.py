@@ -215,6 +215,10 @@ def correct(
     rate = in_units(whole) / whole / damping if whole else 0.0
     # The smoothing's bias cancels only as far as the law of h is like that of g.
     uncancelled = abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
+    moved = math.hypot(sampling, corrected - smoothed) / damping
+    # A misfit below this would be lost in the noise.
+    possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
+    uncancelled = math.hypot(uncancelled, functional.roughness(law, start, total, moved, possible))
     rounding = functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact)
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     atom = functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution)

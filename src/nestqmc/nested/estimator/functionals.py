@@ -131,6 +131,13 @@ class Functional:
         """Return the least change in the mean of f that a law's points can show."""
         return 0.0
 
+    def roughness(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
+        """Return what a correction smoothed over `width` misses of the law's finer detail.
+
+        It changes the mean of f by about `error`, and leaves g about `misfit` from h.
+        """
+        return 0.0
+
     def unmet(self, value: float, probability: float) -> float:
         """Return the most that an outcome of this probability, and of any size, could change."""
         return math.inf
@@ -204,6 +211,17 @@ class _Probability(_Tail):
 
     def threshold(self, law: Law) -> float:
         return self._threshold
+
+    def roughness(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
+        # An atom of h counts whole on one side, although it is known only to lie near there.
+        def hidden(c: float) -> float:
+            return float(law.masses @ (self.f(law.values, c, 0) - self.f(law.values, c, width)))
+
+        if not width or not (slope := law.masses @ normal_density((law.values - at) / width)):
+            return 0.0
+        step = min(math.hypot(misfit, error * width / slope), width)
+        changes = [hidden(at + k * step) - hidden(at) for k in (-1.5, -0.5, 0.5, 1.5)]
+        return math.hypot(*changes) / 2
 
     def unmet(self, value: float, probability: float) -> float:
         return probability / 2

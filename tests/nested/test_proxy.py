@@ -1,0 +1,214 @@
+"""The proxy of the whole model, and the correction that makes the answer independent of it."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import ndtr, ndtri
+from support import SEED, SIGMAS, assert_agrees, assert_mean, problem
+
+import nestqmc as nq
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP
+from nestqmc.nested.estimator import training
+from nestqmc.nested.estimator.correction import Corrections, correct
+from nestqmc.nested.estimator.functionals import functional_of, law_of
+from nestqmc.nested.estimator.network import Network
+from nestqmc.nested.estimator.pool import multilevel_sample
+
+
+def runs(model, quantity, count, **options):
+    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
+        seeds = range(SEED * count, (SEED + 1) * count)
+        return [nq.estimate(model, quantity, seed=s, workers=1, **options) for s in seeds]
+
+
+def assert_unbiased(results, exact):
+    """Allow their mean the error that the runs state for it."""
+    errors = np.array([r.value - exact for r in results])
+    allowed = SIGMAS * math.hypot(*(r.std_error for r in results)) + sum(r.bias for r in results)
+    assert abs(errors.sum()) <= allowed
+
+
+def median_error(results, exact):
+    return np.median([abs(r.value - exact) for r in results])
+
+
+@pytest.mark.parametrize("kind", [LINEAR, HINGE, STEP, EXPONENTIAL])
+@given(st.floats(-8, 8), st.sampled_from([0, 1e-3, 0.3, 2, 45]))
+def test_a_units_mean_over_the_normals_is_exact(kind, offset, spread):
+    weights = np.array([[offset, 0.6 * spread, 0.8 * spread]])
+    network = Network(1, weights, np.ones(1), np.array([kind]), weights != 0)
+    t, step = np.linspace(-9, 9, 200_001, retstep=True)
+    values = network(np.array([np.ones_like(t), 0.6 * t, 0.8 * t]))
+    mean = values @ stats.norm.pdf(t) * step
+    assert network(np.ones((1, 1)))[0] == pytest.approx(mean, rel=1e-7, abs=1e-9)
+
+
+def test_each_level_of_a_sample_stands_for_the_whole_pool_within_the_cost():
+    rng, sizes = np.random.default_rng(SEED), np.array([2, 8, 32])
+    scores = np.sort(rng.lognormal(0, 1, (3, 300)), axis=0)[::-1]
+    totals = []
+    for _ in range(3000):
+        numbers, finest, factor = multilevel_sample(scores, rng.random(300), sizes, 1000)
+        assert 1000 - 32 <= sizes[finest].sum() <= 1000
+        reached = np.arange(3)[:, None] <= finest
+        totals.append((reached / np.minimum(factor * scores[:, numbers], 1)).sum(axis=1))
+    for level in np.transpose(totals):
+        assert_mean(level, 300)
+
+
+def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
+    # With h = 0 the correction is (g + e)² − d², so noise that is correlated between the two sets,
+    # and so not in d, leaves a bias of its variance: 1 / 16 on the finest level, and 1 on the first.
+    rng, square = np.random.default_rng(SEED), functional_of(nq.Expectation(np.square), None)
+    law, values, chances = law_of(np.zeros(1), np.ones(1)), [], np.array([1, 0.25, 0.0625])
+    for _ in range(100):
+        finest, samples = (rng.random((2000, 1)) < chances).sum(axis=1) - 1, []
+        for level in range(3):
+            n = np.sum(finest == level)
+            means = 2 * rng.standard_normal((n, 1, 1)) + rng.standard_normal((n, 1, 4**level))
+            design = np.full(n, 1 / 2000), np.tile(chances[: level + 1], (n, 1)), np.arange(n) % 16
+            samples.append(Corrections(np.zeros(n), means.repeat(2, axis=1), np.zeros(n), *design))
+        values.append(correct(square, law, None, samples, 0)[0].value)
+    assert_mean(values, 4 + 1 / 16)
+    assert np.std(values) * SIGMAS / 10 < 3 / 16
+
+
+@pytest.fixture
+def useless_proxy(monkeypatch):
+    monkeypatch.setattr(training, "fit_whole", lambda proxy, *_: proxy)
+    monkeypatch.setattr(training, "fit_rest", lambda proxy, *_: proxy)
+
+
+@pytest.mark.usefixtures("useless_proxy")
+@pytest.mark.parametrize(
+    ("quantity", "exact"),
+    [
+        (nq.Probability(1), ndtr(-1)),
+        (nq.ValueAtRisk(0.9), ndtri(0.9)),
+        (nq.ExpectedShortfall(0.9), stats.norm.pdf(ndtri(0.9)) / 0.1),
+    ],
+)
+def test_with_a_useless_proxy_it_is_as_good_as_plain_nesting(quantity, exact):
+    model = problem(lambda s, z: s.sum(axis=1)[:, None] / 4 + z[..., 0] * z[..., 1], 16, 2)
+    results = runs(model, quantity, 12, max_cost=2**15)
+    assert_unbiased(results, exact)
+    plain = [nq.suite.nested_sobol(model, quantity, 2**15, SEED * 40 + s) for s in range(40)]
+    ours, theirs = ([(x - exact) ** 2 for x in xs] for xs in ([r.value for r in results], plain))
+    assert np.mean(ours) < np.mean(theirs) * stats.f.isf(1e-4, 12, 40)
+
+
+def test_inner_noise_that_dwarfs_the_tail_leaves_no_bias():
+    # No ridge function explains the products, whose deviation is 8 times that of g.
+    model = problem(lambda s, z: s + 2 * (z[..., :16] * z[..., 16:]).sum(axis=2), inner_dim=32)
+    results = runs(model, nq.ValueAtRisk(0.99), 8, max_cost=2**13)
+    assert_unbiased(results, ndtri(0.99))
+    # Plain means of 64 independent points would put it 0.96 too high.
+    assert np.median([r.rmse for r in results]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    # A third of release 2.0's relative RMSE on the same budget.
+    [("put", 0.03), ("32 calls", 0.05), ("solvency", 0.2), ("hedged book", 0.09)],
+)
+def test_a_thousand_evaluations_go_far(name, most):
+    case = nq.suite.case(name)
+    results = runs(case.problem, case.quantity, 7, max_cost=1024)
+    assert_unbiased(results, case.exact)
+    assert median_error(results, case.exact) < most * abs(case.exact) / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("sold put in a table", {"rtol": 0.01, "max_cost": 2e6}),
+        ("coded table", {"max_cost": 1e5}),
+        ("cross gammas", {"max_cost": 3e4}),
+        ("t copula pool", {"max_cost": 2e4}),
+        ("checked root", {"max_cost": 2e4}),
+        ("30 rare events", {"max_cost": 4e4}),
+        ("hull fatigue", {"max_cost": 2e4}),
+        ("ratchet", {"max_cost": 3e4}),
+    ],
+)
+def test_problems_that_defeat_a_regression_on_the_outer_normals(name, options):
+    case = nq.suite.case(name)
+    (result,) = runs(case.problem, case.quantity, 1, **options)
+    assert abs(result.value - case.exact) < SIGMAS * result.std_error + result.bias
+    assert result.rmse < 0.15 * abs(case.exact)
+
+
+def test_rare_defaults_are_met_although_the_proxy_seems_to_explain_them():
+    case = nq.suite.draw("credit pools", 4)
+    results = runs(case.problem, case.quantity, 6, max_cost=2**14)
+    assert all("InnerImportance" in r.method for r in results)
+    # A run that meets no default is 53 too low.
+    assert median_error(results, case.exact) < 5
+
+
+def test_a_jump_that_only_one_dense_factor_shows_is_found_on_a_small_budget():
+    # Its direction is orthogonal to the diagonal, and far from every axis.
+    way = np.resize([1, -1], 40) / 40**0.5
+    model = problem(
+        lambda s, z: s[:, :1] + 50 * (s[:, 1:] > 3) + z[..., 0],
+        outer_dim=41,
+        scenario=lambda y: np.column_stack([y[:, 0], y[:, 1:] @ way]),
+    )
+    results = runs(model, nq.Expectation(np.positive), 7, max_cost=512)
+    assert median_error(results, 50 * ndtr(-3)) < 25 * ndtr(-3)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "value"),
+    [
+        (lambda y: {"level": y, "sign": np.where(y > 0, "up", "down")}, lambda s: s["level"]),
+        (lambda y: y.astype(object), lambda s: s.astype(float)),
+        (lambda y: np.char.mod("%.5f", y), lambda s: s.astype(float)),
+        (lambda y: np.hstack([y, 0 * y + 7, 1e40 * (y > 9)]), lambda s: s[:, :1]),
+    ],
+    ids=["dict", "objects", "text", "constant columns"],
+)
+def test_a_scenario_need_not_be_numbers(scenario, value):
+    model = problem(lambda s, z: value(s) + np.abs(z[..., 0]), scenario=scenario)
+    result = nq.estimate(model, nq.ValueAtRisk(0.9), max_cost=1000, seed=SEED)
+    assert_agrees(result, ndtri(0.9) + (2 / np.pi) ** 0.5, slack=1e-5)
+    assert result.rmse < 0.05
+
+
+def test_doubt_reaches_the_user_on_a_budget_too(tmp_path):
+    capped = problem(lambda s, z: np.minimum(s, 1) + z[..., 0])
+    with pytest.warns(nq.ConvergenceWarning, match="atom"):
+        result = nq.estimate(capped, nq.Probability(1), max_cost=2e4, seed=SEED)
+    assert (result.status, result.converged) == (nq.Status.DOUBTFUL, False)
+    result.save(tmp_path / "result.json")
+    loaded = nq.Result.load(tmp_path / "result.json")
+    assert (loaded.status, loaded.explain()) == (nq.Status.DOUBTFUL, result.explain())
+
+
+def test_a_proxy_that_cannot_follow_the_tail_is_doubted_on_a_small_budget():
+    case = nq.suite.case("coded table")
+    results = runs(case.problem, case.quantity, 12, max_cost=512)
+    doubted = [r for r in results if r.status is nq.Status.DOUBTFUL]
+    assert len(doubted) >= stats.binom.ppf(1e-4, 12, 0.8)
+    assert all("raise max_cost" in r.message for r in doubted)
+
+
+def test_a_result_explains_its_cost_its_proxy_and_its_error():
+    model, var = nq.models.single_put(), nq.ValueAtRisk(0.99)
+    result = nq.estimate(model, var, max_cost=4000, seed=SEED)
+    status, cost, proxy, error, *_ = result.explain().splitlines()
+    assert (status, result.status) == ("Status: converged.", nq.Status.CONVERGED)
+    assert sum(map(int, filter(str.isdigit, cost.partition(" in ")[0].split()))) == result.cost
+    assert float(proxy.partition("leaves ")[2].split()[0]) < 0.5
+    assert error.startswith("Error: ")
+    with pytest.warns(nq.ConvergenceWarning):
+        capped = nq.estimate(model, var, rmse=1e-9, max_cost=2e6, method="mlqmc", seed=SEED)
+    assert capped.status is nq.Status.OUT_OF_BUDGET
+    assert "Status: out of budget: max_cost" in capped.explain()
+    assert replace(capped, converged=True).status is nq.Status.CONVERGED
