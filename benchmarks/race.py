@@ -11,6 +11,7 @@ from tqdm import tqdm
 import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
+from nestqmc.nested.problem import is_plain
 
 # Powers of two of the budgets, seeds for each problem, and problems from each family.
 FULL = {"budgets": [10, 14, 17, 20], "runs": 8, "draws": 2}
@@ -22,6 +23,10 @@ def cases(name, draws):
     if name in nq.suite.families():
         return [nq.suite.draw(name, seed) for seed in draws]
     return [nq.suite.case(name)]
+
+
+def is_scalar(problem):
+    return isinstance(problem, nq.NestedProblem) and is_plain(problem)
 
 
 def comparisons(curves):
@@ -50,6 +55,8 @@ def main(args):
         methods = {"2.0": old, "auto": "auto"}
         for name in tqdm(names, disable=None, leave=False):
             for case in cases(name, range(args.seed * count, (args.seed + 1) * count)):
+                if args.scalar and not is_scalar(case.problem):
+                    continue
                 rivals = methods | (BASELINES if isinstance(case.problem, nq.NestedProblem) else {})
                 runs += nq.error_curves(
                     case, rivals, budgets=budgets, progress=False, **options
@@ -74,6 +81,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="small budgets and few seeds, in under five minutes")
+    add("--scalar", action="store_true", help="only nested problems whose loss is one number")
     add("--cases", nargs="+", metavar="NAME", help="cases and families (default: all)")
     add("--budgets", nargs="+", type=int, metavar="K", help="powers of two (default: 10 14 17 20)")
     add("--runs", type=int, help="seeds for each problem (default: 8)")

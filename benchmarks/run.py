@@ -14,6 +14,7 @@ SUITES = (
     "marginals",
     "startup",
     "memory",
+    "own_work",
     "sde",
     "cluster",
     "slow_model",

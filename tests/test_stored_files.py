@@ -57,7 +57,9 @@ def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, monkeypatch, nam
     assert not drawn
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*_finished.json")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*_v1_*_finished.json")), ids=lambda p: p.stem
+)
 def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
     name = path.stem.removeprefix("checkpoint_v1_").removesuffix("_finished")
     problem, quantity, options = RUNS[name]

@@ -253,7 +253,7 @@ def test_a_pool_grows_with_the_tolerance_and_no_further():
 def test_results_survive_a_refit_that_the_budget_cuts_short(monkeypatch):
     fit_with_proxy = fit.fit_with_proxy
     monkeypatch.setattr(fit, "fit_with_proxy", lambda *x: None if x[-1] else fit_with_proxy(*x))
+    vector = problem(lambda s, z: s[:, None] + z, outputs=1)
     with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
-        vector = problem(lambda s, z: s[:, None] + z, outputs=1)
         result = nq.estimate(vector, nq.ValueAtRisk(0.9), rtol=1e-5, max_cost=200_000, seed=SEED)
     assert abs(result.value - ndtri(0.9)) < SIGMAS * result.rmse < 1

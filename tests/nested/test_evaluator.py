@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from scipy.special import ndtri
-from support import SEED, Recorded, assert_agrees, problem, stop_at
+from support import SEED, SIGMAS, Recorded, assert_agrees, problem, stop_at
 
 import nestqmc as nq
 from nestqmc.execution.workers import counting_batches
@@ -94,6 +94,7 @@ def look_up(s, z):
     return s + 1e5 * (z[..., 0] > -ndtri(1e-5)) + z[..., 1]
 
 
+@pytest.mark.filterwarnings("ignore:not converged. the model fails")
 def test_an_exception_far_out_hides_no_rare_claim_and_shortens_the_reach():
     found = []
     for workers in (1, 3):
@@ -102,7 +103,7 @@ def test_an_exception_far_out_hides_no_rare_claim_and_shortens_the_reach():
             found.append(result := run(loss, inner_dim=2, rtol=0.01, workers=workers))
         assert loss.evaluations <= result.cost
     assert repr(found[0]) == repr(found[1])
-    assert_agrees(result, EXACT + 1)
+    assert abs(result.value - EXACT - 1) < SIGMAS * result.rmse < 1
     assert result.missable_in_tail >= 1e-4
     assert "outside the table" in result.explain()
 

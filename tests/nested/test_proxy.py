@@ -58,13 +58,13 @@ def test_each_level_of_a_sample_stands_for_the_whole_pool_within_the_cost():
         assert 1000 - 32 <= sizes[finest].sum() <= 1000
         reached = np.arange(3)[:, None] <= finest
         totals.append((reached / np.minimum(factor * scores[:, numbers], 1)).sum(axis=1))
-    for level in np.transpose(totals):
-        assert_mean(level, 300)
+    allowed = SIGMAS * np.std(totals, axis=0) / len(totals) ** 0.5 + 300 * 32 / 1000
+    assert (np.abs(np.mean(totals, axis=0) - 300) < allowed).all()
 
 
 def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
-    # With h = 0 the correction is (g + e)² − d², so noise that is correlated between the two sets,
-    # and so not in d, leaves a bias of its variance: 1 / 16 on the finest level, and 1 on the first.
+    # With h = 0 the correction is (g + e)² − d². Both sets share their noise here, so d = 0 and
+    # the bias is its variance: 1 on the first level, and 1 / 16 on the finest.
     rng, square = np.random.default_rng(SEED), functional_of(nq.Expectation(np.square), None)
     law, values, chances = law_of(np.zeros(1), np.ones(1)), [], np.array([1, 0.25, 0.0625])
     for _ in range(100):
@@ -169,7 +169,7 @@ def test_a_jump_that_only_one_dense_factor_shows_is_found_on_a_small_budget():
     [
         (lambda y: {"level": y, "sign": np.where(y > 0, "up", "down")}, lambda s: s["level"]),
         (lambda y: y.astype(object), lambda s: s.astype(float)),
-        (lambda y: np.char.mod("%.5f", y), lambda s: s.astype(float)),
+        (lambda y: np.char.mod("%+.5f", y), lambda s: s.astype(float)),
         (lambda y: np.hstack([y, 0 * y + 7, 1e40 * (y > 9)]), lambda s: s[:, :1]),
     ],
     ids=["dict", "objects", "text", "constant columns"],

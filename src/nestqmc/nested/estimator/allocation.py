@@ -65,9 +65,10 @@ class Target:
         """Say whether the noise exceeds the misfit, or would bias an estimate of this cost."""
         if (noise := self.noise_at(size)) > min(self.misfit, self.most_noise):
             return True
-        # The error is that of as many scenarios as have noise about equal to the misfit.
-        enough = size * (noise / self.misfit) ** (2 / self.rate) if self.misfit else 0
-        return noise > math.hypot(self.scale, self.misfit) / (cost / max(enough, 2)) ** 0.25
+        # The error is that of the first level, which has about half of the cost.
+        first = size * (2 * noise / self.misfit) ** (2 / self.rate) if self.misfit else 0
+        n = cost / min(2 * max(first, 2), size)
+        return noise > math.hypot(self.scale, self.misfit) / n**0.25
 
     def first_levels(self, points: Predictions, sizes: Array) -> Array:
         """Return the coarsest level whose noise is small beside the misfit, or cannot change f."""

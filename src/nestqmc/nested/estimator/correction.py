@@ -213,8 +213,11 @@ def correct(
     # Noise and smoothing only move it within the atom or the row that it is on.
     whole = math.hypot(sampling, damping * unseen)
     rate = in_units(whole) / whole / damping if whole else 0.0
-    # The smoothing's bias cancels only as far as the law of h is like that of g.
-    uncancelled = abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
+    # The smoothing's bias cancels only as far as the law of h is like that of g. The misfit widens
+    # the latter, and the bias goes as one over the square of the width.
+    unlike = damping * misfit / math.hypot(damping * misfit, scale) if misfit else 0.0
+    value = exact + (corrected - smoothed) / damping + unlike**2 * (smoothed - exact)
+    uncancelled = abs(smoothed - exact) * unlike * math.sqrt(1 - unlike**2)
     moved = math.hypot(sampling, corrected - smoothed) / damping
     # A misfit below this would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
@@ -223,7 +226,7 @@ def correct(
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     atom = functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution)
     estimate = Estimate(
-        value=float(np.clip(exact + (corrected - smoothed) / damping, *functional.bounds)),
+        value=float(np.clip(value, *functional.bounds)),
         proxy_value=exact,
         pool_size=pool_size,
         pool_error=pool_error,

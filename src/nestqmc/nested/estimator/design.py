@@ -29,8 +29,8 @@ from nestqmc.samplers.consecutive import block_keys, shuffled
 _OUTLIER = 4
 # "A little further out" multiplies the features by this.
 _FURTHER = 1.3
-# Features of a round's scenarios that are held at once: 64 MB.
-_MOST_NUMBERS = 2**23
+# Features of a round's scenarios that are held at once: 48 MB.
+_MOST_NUMBERS = 3 * 2**21
 # A round's scenarios, which stay in the store.
 _MOST_SCENARIOS = 2**17
 # From this many inner normals on, a run measures between the next two numbers of gradients.
@@ -82,7 +82,7 @@ class Designer:
         return search.follow_up(*outliers, nearby, self._rng, len(self._store.rounds))
 
     def differences(self, cost: float) -> Search | None:
-        """Return the points of a few gradients, if the inner normals are too many to learn by fits."""
+        """Return the points of a few gradients, if the inner normals are many."""
         rows, dim = self._trained.rows, self._problem.inner_dim
         count = int(min(cost // (dim + 1), _MOST_NUMBERS // dim**2, _GRADIENTS[1]))
         asked = any(part.groups[0] == search.DIFFERENCE for part in self._store.searches)

@@ -168,7 +168,8 @@ def multilevel_sample(
 
     Return the points' numbers, each one's finest level, and the factor that turns scores into
     chances. This is priority sampling. With `uniforms` that rise along a QMC sequence, it takes the
-    sequence's first points everywhere, and goes further where the score is high.
+    sequence's first points everywhere, and goes further where the score is high. A point's own
+    cost moves the factor, so its chance is off by up to the largest size over the cost.
     """
     numbers, most = np.arange(len(uniforms)), int(cost // sizes[0])
     if most < len(numbers):

@@ -152,7 +152,7 @@ def differences(y: Array, z: Array, rounds_before: int) -> Search:
 
 
 def gradients(searches: Sequence[Search]) -> Array:
-    """Return the directions of the gradients in the inner normals, (count, dim), if any are known."""
+    """Return the unit vectors of the measured gradients in the inner normals, (count, dim)."""
     dim = searches[0].z.shape[1]
     values = [part.values.reshape(-1, dim + 1) for part in searches if part.groups[0] == DIFFERENCE]
     found = np.vstack([np.empty((0, dim)), *(x[:, 1:] - x[:, :1] for x in values)])

@@ -35,12 +35,12 @@ _UNCANCELLED = 0.25
 
 @dataclass(frozen=True)
 class Proxy:
-    """A regression of g on the outer normals, as the level below 0.
+    """A fit to the model, as a control variate and as the level below 0.
 
     The quantity is first computed for the proxy, which costs no evaluation. The difference that g
     makes is then sampled where it can matter, and now and then everywhere else. A poor fit
-    therefore costs variance, and leaves no bias. The fit is scaled to `max_cost`, or fitted again
-    on more samples while a tolerance is far off.
+    therefore costs variance, and leaves no bias. For a scalar loss the fit sees the scenario and
+    the inner normals. With `outputs`, `log` or `steps`, it sees only the outer normals.
     """
 
 
