@@ -213,11 +213,12 @@ def correct(
     # Noise and smoothing only move it within the atom or the row that it is on.
     whole = math.hypot(sampling, damping * unseen)
     rate = in_units(whole) / whole / damping if whole else 0.0
-    # The smoothing's bias cancels only as far as the law of h is like that of g. The misfit widens
-    # the latter, and the bias goes as one over the square of the width.
-    unlike = damping * misfit / math.hypot(damping * misfit, scale) if misfit else 0.0
-    value = exact + (corrected - smoothed) / damping + unlike**2 * (smoothed - exact)
-    uncancelled = abs(smoothed - exact) * unlike * math.sqrt(1 - unlike**2)
+    # The smoothing's bias cancels only as far as the law of h is like that of g. It goes as one
+    # over a law's width, to which about half of the misfit adds, the rest being in rare misses.
+    blurred = math.hypot(scale, total)
+    alike = blurred / math.hypot(blurred, misfit / 2) if misfit else 1.0
+    value = exact + (corrected - smoothed) / damping + (1 - alike) * (smoothed - exact)
+    uncancelled = alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
     moved = math.hypot(sampling, corrected - smoothed) / damping
     # A misfit below this would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
