@@ -14,8 +14,7 @@ PUBLISHED = {
     for problem in ("put", "Giles and Haji-Ali")
     for here, there in (("", ", probability"), (", VaR", ""), (", ES", ", ES"))
 }
-# Those on which auto converges. It often stops with the error of the checked root's own function.
-USUAL = [name for name in (*stress.CASES, *PUBLISHED) if name != "checked root"]
+USUAL = [*stress.CASES, *PUBLISHED]
 
 
 def main(args):

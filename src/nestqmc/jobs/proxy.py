@@ -43,10 +43,8 @@ class ProxyJob(NestedJob):
     ) -> list[Result]:
         """Return every quantity's result. `seed` is the one that the user fixed, if any."""
         evaluator = Evaluator(session, self.model, self.parts.inner)
-        run, request = (
-            StoredRun(self.model, self.quantities, self.method),
-            request_of(session, tolerance),
-        )
+        run = StoredRun(self.model, self.quantities, self.method)
+        request = request_of(session, tolerance)
         if file:
             run.resume(file, session, evaluator, seed)
         with _checks.locating("on level 0"):
@@ -57,10 +55,8 @@ class ProxyJob(NestedJob):
                 file.keep(session, functools.partial(run.record, session.seed))
             # A finished run gives the answer that it gave, whatever today's rules would make of it.
             if run.request != request or store.cost != run.results[0].cost:
-                run.results, run.request = (
-                    self._results(session, store, evaluator, tolerance),
-                    request,
-                )
+                run.results = self._results(session, store, evaluator, tolerance)
+                run.request = request
         if store.failure:
             _checks.warn(
                 f"far out in the tails, {store.failure}. The run went on without those samples, "

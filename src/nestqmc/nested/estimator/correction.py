@@ -122,6 +122,9 @@ class _Terms:
         control = (f(h + d, at, width) + f(h - d, at, width)) / 2
         return self.weights * (f(g + (1 - damping) * (h - g), at, width) - control)
 
+    def by_scenario(self, functional: Functional, at: float, damping: float, width: float) -> Array:
+        return np.bincount(self.scenarios, self.each(functional, at, damping, width))
+
 
 def _blocks(sample: Corrections, weights: Array, count: int, first: int = 0) -> list[Array]:
     """Return the fields of `_Terms`, for the mean of P over `count` blocks of each scenario."""
@@ -155,8 +158,7 @@ def correct(
     """
     start, finest, terms = functional.threshold(law), samples[-1], _coupled_sum(samples)
     pool_size, pool_error = len(law.values), proxy_term(functional, law, pool)[1] if pool else 0.0
-    replicates = np.concatenate([x.replicates for x in samples])
-    law, n = functional.reduced(law, start), len(replicates)
+    law, n = functional.reduced(law, start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
     misfit, noise, decay, unmet = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
@@ -165,9 +167,6 @@ def correct(
         width = max(width, min(float(np.quantile(np.abs(finest.h - start), 0.15)), _NARROW * scale))
     total = math.hypot(width, damping * noise)
 
-    def by_scenario(terms: _Terms, width: float = width) -> Array:
-        return np.bincount(terms.scenarios, terms.each(functional, at, damping, width), n)
-
     @functools.cache
     def shift(at: float) -> float:
         return float(terms.each(functional, at, damping, width).sum())
@@ -175,67 +174,48 @@ def correct(
     exact = functional.evaluate(law, start, 0, no_shift)[0]
     smoothed, at = functional.evaluate(law, start, total, no_shift)
     corrected, at = functional.evaluate(law, at, total, shift)
-    own = by_scenario(terms)
-
-    if pool:
-        # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
-        sampling = math.hypot(
-            _replicate_error(np.bincount(replicates, own, REPLICATES)),
-            math.sqrt(2) * abs(own).max(),
-        )
-        within_rows = 0.0
-    else:
-        chances = np.concatenate([x.chances[:, -1] for x in samples])
-        squares = (1 - chances) * own**2
-        sampling = math.sqrt(squares.sum() + 2 * squares.max())
-        # Smoothing hides which side of the threshold each of a table's rows is on.
-        hidden = chances @ (by_scenario(terms, 0) - own) ** 2
-        within_rows = math.sqrt(
-            hidden + sum(_row_noise(functional, x, at, damping, width) for x in samples)
-        )
-
-    # Each bias counts as far as it exceeds its own standard error.
-    halving = _halving(functional, finest, at, damping, width)
-    measured = _excess(halving, 1)
-    if damping < 1:
-        # Damping drops most of the part that is even in the misfit.
-        mirrored = replace(terms, pairs=2 * terms.h[:, None] - terms.pairs)
-        even = (own + by_scenario(mirrored)) / 2
-        measured = math.hypot(measured, _excess(even, 1) * (1 / damping - 1))
-
-    def in_units(error: float) -> float:
-        return functional.error(law, at, total, shift, error)
-
-    def locally(error: float) -> float:
-        return 10 * in_units(error / 10) / damping if error else 0.0
-
-    # A quantile's error is not linear in that of the probability, which may carry it over a gap.
-    # Noise and smoothing only move it within the atom or the row that it is on.
-    whole = math.hypot(sampling, damping * unseen)
-    rate = in_units(whole) / whole / damping if whole else 0.0
     # The smoothing's bias cancels only as far as the law of h is like that of g. It goes as one
     # over a law's width, to which about half of the misfit adds, the rest being in rare misses.
     blurred = math.hypot(scale, total)
     alike = blurred / math.hypot(blurred, misfit / 2) if misfit else 1.0
     value = exact + (corrected - smoothed) / damping + (1 - alike) * (smoothed - exact)
-    uncancelled = alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1)
-    moved = math.hypot(sampling, corrected - smoothed) / damping
-    # A misfit below this would be lost in the noise.
+
+    setting = functional, at, damping, width
+    own = terms.by_scenario(*setting)
+    sampling, within_rows = (
+        (_pool_sample_error(samples, own), 0.0) if pool else _table_errors(samples, terms, *setting)
+    )
+    halving = _halving(finest, *setting)
+    measured = math.hypot(_excess(halving, 1), _damping_bias(terms, *setting))
+
+    # A quantile's error is not linear in that of the probability, which may carry it over a gap.
+    whole = math.hypot(sampling, damping * unseen)
+    rate = functional.error(law, at, total, shift, whole) / whole / damping if whole else 0.0
+
+    def locally(error: float) -> float:
+        # Noise and smoothing only move it within the atom or the row that it is on.
+        return 10 * functional.error(law, at, total, shift, error / 10) / damping if error else 0.0
+
+    # A smaller misfit than the second term would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
-    uncancelled = math.hypot(uncancelled, functional.roughness(law, start, total, moved, possible))
-    rounding = functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact)
+    moved = math.hypot(sampling, corrected - smoothed) / damping
+    biases = (
+        locally(measured),
+        alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1),
+        functional.roughness(law, start, total, moved, possible),
+        functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact),
+    )
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
-    atom = functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution)
     estimate = Estimate(
         value=float(np.clip(value, *functional.bounds)),
         proxy_value=exact,
         pool_size=pool_size,
         pool_error=pool_error,
         error=math.hypot(rate * sampling, locally(within_rows)),
-        bias=math.hypot(locally(measured), uncancelled, rounding),
+        bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
         unseen=rate * damping * unseen + functional.response(law, start, unmet),
-        atom=atom,
+        atom=functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution),
         scenarios=n,
         kurtosis=_kurtosis(own),
         misfit=misfit,
@@ -246,8 +226,44 @@ def correct(
     return estimate, own
 
 
+def _pool_sample_error(samples: Sequence[Corrections], own: Array) -> float:
+    """Return the standard error of the sum of the scenarios' terms."""
+    sums = np.bincount(np.concatenate([x.replicates for x in samples]), own, REPLICATES)
+    # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
+    return math.hypot(_replicate_error(sums), math.sqrt(2) * abs(own).max())
+
+
+def _table_errors(
+    samples: Sequence[Corrections],
+    terms: _Terms,
+    functional: Functional,
+    at: float,
+    damping: float,
+    width: float,
+) -> tuple[float, float]:
+    """Return the standard errors from the choice of a table's rows, and from within them."""
+    own, sharp = (terms.by_scenario(functional, at, damping, x) for x in (width, 0))
+    chances = np.concatenate([x.chances[:, -1] for x in samples])
+    squares = (1 - chances) * own**2
+    # Smoothing hides which side of the threshold each row is on.
+    within = chances @ (sharp - own) ** 2
+    within += sum(_row_noise(functional, x, at, damping, width) for x in samples)
+    return math.sqrt(squares.sum() + 2 * squares.max()), math.sqrt(within)
+
+
+def _damping_bias(
+    terms: _Terms, functional: Functional, at: float, damping: float, width: float
+) -> float:
+    """Return what damping drops: most of the part of the correction that is even in the misfit."""
+    if damping == 1:
+        return 0.0
+    mirrored = replace(terms, pairs=2 * terms.h[:, None] - terms.pairs)
+    a, b = (x.by_scenario(functional, at, damping, width) for x in (terms, mirrored))
+    return _excess((a + b) / 2, 1) * (1 / damping - 1)
+
+
 def _halving(
-    functional: Functional, sample: Corrections, at: float, damping: float, width: float
+    sample: Corrections, functional: Functional, at: float, damping: float, width: float
 ) -> Array:
     """Return the change in each term if it had half the inner points: the jackknife's bias."""
     f, h, wider = functional.f, sample.h, width * math.sqrt(2)

@@ -158,16 +158,13 @@ def _improved(centres: Array, x: Array, counts: Array) -> Density:
     """Lower the second moment by steps of expectation-maximisation, and add the standard law."""
     shares = np.ones(len(centres))
     for _ in range(4):
-        logs = (
-            centres @ x
-            + (np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2)[:, None]
-        )
+        offsets = np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2
+        logs = centres @ x + offsets[:, None]
         members = np.exp(logs.clip(-300, 300))
         # One factor gives a point's share in each law, and the other its part in the moment.
         members *= counts / np.square(1 + members.sum(axis=0))
-        members = (
-            members[(totals := members.sum(axis=1)) >= 1e-4 * totals.max()] / totals.max() + 1e-200
-        )
+        totals = members.sum(axis=1)
+        members = members[totals >= 1e-4 * totals.max()] / totals.max() + 1e-200
         shares = members.sum(axis=1)
         centres = members @ x.T / shares[:, None]
         # A coordinate that is only noise would add to the variance of every likelihood ratio.

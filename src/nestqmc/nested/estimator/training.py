@@ -225,8 +225,8 @@ def with_row_means(h: Array, rounds: Sequence[Round], spread: Spread) -> tuple[A
     pairs = [(x - h[part.numbers, None]) / sizes[part.numbers, None] for part, x in samples]
     prior = max(float(np.concatenate(pairs).prod(axis=1).mean()), 1e-6) if pairs else 0.5
     variances = np.full(len(h), prior)
-    for part, means in samples:
-        a, b = (means.T - h[rows := part.numbers]) / sizes[rows]
+    for sample, means in samples:
+        a, b = (means.T - h[rows := sample.numbers]) / sizes[rows]
         noise = np.mean(np.square(a - b)) / 4 + 1e-30
         # A Kalman update. Misfits have heavy tails, so one that both means show is believed.
         before = np.maximum(variances[rows], a * b - 4 * noise)
