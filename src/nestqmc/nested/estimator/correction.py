@@ -165,6 +165,9 @@ def correct(
     if pool and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
         width = max(width, min(float(np.quantile(np.abs(finest.h - start), 0.15)), _NARROW * scale))
+    elif not pool and misfit < noise:
+        # One row may decide a quantile, and its correction must then be smooth in its noise.
+        width = max(width, damping * noise)
     total = math.hypot(width, damping * noise)
 
     @functools.cache
