@@ -33,9 +33,9 @@ def run_jobs(
 def _run(
     session: Session, job: Job, tolerance: Tolerance, store: Checkpoint | None, seed: int | None
 ) -> list[Result]:
-    job.prepare(session)
     if isinstance(job, ProxyJob) and not (store and store.holds_plans):
         return job.estimate(session, tolerance, store, seed)
+    job.prepare(session)
     if store is None:
         plan = job.fit(session, tolerance)
     else:

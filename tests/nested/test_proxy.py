@@ -181,6 +181,14 @@ def test_a_scenario_need_not_be_numbers(scenario, value):
     assert result.rmse < 0.05
 
 
+def test_a_line_is_fitted_as_a_line_although_few_rows_carry_the_weight():
+    rows = np.arange(500.0)
+    model = nq.NestedProblem.from_table(
+        rows, inner_dim=1, loss=lambda s, z: s + z[..., 0], weights=np.exp(-rows)
+    )
+    assert all(abs(r.value - 4) < 1e-4 for r in runs(model, nq.ValueAtRisk(0.99), 4, max_cost=1000))
+
+
 def test_doubt_reaches_the_user_on_a_budget_too(tmp_path):
     capped = problem(lambda s, z: np.minimum(s, 1) + z[..., 0])
     with pytest.warns(nq.ConvergenceWarning, match="atom"):

@@ -44,13 +44,20 @@ class _Candidates(NamedTuple):
     precisions: Array
 
 
-def grow(network: Network, rows: Rows, most: int, rng: np.random.Generator) -> Network | None:
-    """Add significant weights and units, up to `most` parameters. Return None if there are none."""
+def grow(
+    network: Network, rows: Rows, most: int, rng: np.random.Generator, linear: bool = False
+) -> Network | None:
+    """Add significant weights and units, up to `most` parameters. Return None if there are none.
+
+    If `linear`, only linear ones are tried.
+    """
     if network.size() >= most:
         return None
     here = linearise(network, rows)
     units, columns, by_weight = _weight_candidates(network, rows, here)
     weights, kinds, fitted = _new_units(network, rows, here, rng)
+    if linear:
+        weights, kinds, fitted = (x[kinds == LINEAR] for x in (weights, kinds, fitted))
     sparse = np.count_nonzero(weights[:, 1:], axis=1) <= _FEW_WEIGHTS
     by_unit = _unit_candidates(network, rows, here, weights, kinds, fitted, sparse)
     candidates = _Candidates(*map(np.concatenate, zip(by_weight, by_unit, strict=True)))

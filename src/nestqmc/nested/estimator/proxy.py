@@ -177,6 +177,9 @@ def _grown(
     # What later evaluations show must find room too.
     most = int(min(max(most, network.size() + 24), len(rows.target) / 3))
     network = adjust(network, rows, 3)
+    if network.size() == 1:
+        # Bends can imitate a line, and no later step would then find the line itself.
+        network = grow(network, rows, most // 2, rng, linear=True) or network
     for _ in range(_PASSES):
         rows = weighted(network)
         if not (larger := grow(network, rows, most, rng)):

@@ -31,7 +31,9 @@ _LEAST_SCENARIOS = 4
 _HEAVY_WORK, _HEAVY_CALLS = 500, CallSize(calls=32, least=2048)
 
 
-def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> VettedProblem:
+def vet_problem(
+    session: Session, problem: NestedProblem, quantity: object, most_points: int = _POINTS
+) -> VettedProblem:
     """Try the user's functions on a worker, warn of their habits, and count the cost."""
     workers, loss = session.workers, problem.loss
     f = quantity.f if isinstance(quantity, Expectation) else None
@@ -41,7 +43,7 @@ def vet_problem(session: Session, problem: NestedProblem, quantity: object) -> V
     if not (_tries_loss(problem) or vetting.is_users(problem.scenario) or vetting.is_users(f)):
         return VettedProblem(problem, loss_calls)
     price = problem.steps or 1
-    points = int(min(_BUDGET_SHARE * session.max_cost / (vetting.VETTED_ROWS * price), _POINTS))
+    points = int(min(_BUDGET_SHARE * session.max_cost / (vetting.VETTED_ROWS * price), most_points))
     if not points:
         workers.keep_apart()
         return VettedProblem(problem, loss_calls)
