@@ -106,14 +106,12 @@ def fit_density(
     least_gain: float,
     counts_tried: Sequence[int],
     rng: np.random.Generator,
-    trimmed: float = 0.0,
 ) -> Density:
     """Return a density for an integrand with these absolute values at points x, (dim, n).
 
     `ratios` are the points' likelihood ratios. Half of the density stays standard, so no ratio
     exceeds 2. It has more components only if they lower the second moment on held-out points, and
-    is the standard law unless that falls by the factor `least_gain`. At least the `trimmed` share
-    of the points have their weights cut to the same size.
+    is the standard law unless that falls by the factor `least_gain`.
     """
     best, mass = standard(len(x)), ratios * sizes
     # The best possible density would leave the squared mean as the second moment.
@@ -127,8 +125,7 @@ def fit_density(
     # Each point's part in the second moment under the standard law.
     counts = (ratios * sizes**2)[picks] / np.minimum(chances[picks], 1)
     # The largest few are mostly the luck of their likelihood ratios.
-    largest = np.sort(counts)[-min(max(4, int(trimmed * len(counts))), len(counts))]
-    counts = np.minimum(counts / max(largest, 1e-300), 1) + 1e-200
+    counts = np.minimum(counts / max(np.sort(counts)[-min(4, len(counts))], 1e-300), 1) + 1e-200
     held_out = rng.permutation(len(picks)) % 3 == 0
     if held_out.all():
         return best

@@ -28,8 +28,6 @@ _OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
 _DOUBT = 0.1
 # Each step of cross-entropy takes the density about two deviations further into the tail.
 _STEPS = 4
-# A centre that rests on a few points is off in every coordinate, so this share of weights is cut.
-_TRIMMED = 1 / 16
 # Central differences in more dimensions than this would cost more than a pool does.
 _MOST_ROTATED = 1024
 
@@ -62,10 +60,8 @@ def outer_density(
         thresholds = [f.threshold(law) for f in functionals]
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
         sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, _TRIMMED)
-        inside = all(
-            f.is_reached(h[count:], at) for f, at in zip(functionals, thresholds, strict=True)
-        )
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng)
+        inside = all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds)
         if inside and effective_size(weights * sizes + 1e-300) > count / 32:
             break
     if not 1 < dim <= _MOST_ROTATED:

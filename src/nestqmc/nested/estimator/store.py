@@ -190,12 +190,9 @@ class Store:
         def each(name: str, errors: Array) -> Array:
             return shares(errors) * [getattr(x, name) for x in found]
 
-        # The later round may instead have been unlucky. The value allows for that, at the risk of
-        # a bias.
-        halfway = cautious * np.sqrt(np.maximum(own / cautious, 1e-2))
+        # The later round may instead have been unlucky. Only the value allows for that.
+        halfway = np.sqrt(own) * np.sqrt(cautious)
         means = {x: float(each(x, halfway).sum()) for x in ("value", "proxy_value")}
         sums = {x: float(each(x, cautious).sum()) for x in ("bias", "unseen")}
-        moved = means["value"] - float(each("value", cautious).sum())
-        sums["bias"] = math.hypot(sums["bias"], moved)
         norms = {x: math.hypot(*each(x, cautious)) for x in ("error", "pool_error")}
         return replace(found[-1], **means, **sums, **norms)  # type: ignore[arg-type]

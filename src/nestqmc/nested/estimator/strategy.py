@@ -30,8 +30,6 @@ _FIRST_BUDGET, _GROWTH = 2**15, 6
 _MOST_SEARCHED, _SEARCHED_NUMBERS = 2**14, 2**21
 # The least cost of a round, which gives most replicates a scenario.
 _LEAST_ROUND = 24
-# A misfit of this share of the tail's scale is more than a smooth g leaves.
-_POOR_FIT = 0.1
 # The most of a run's cost that goes to gradients.
 _GRADIENT_SHARE = 1 / 16
 
@@ -105,9 +103,7 @@ class Strategy:
         if not rounds:
             return min(left, _FIRST_BUDGET - spent)
         # What a search finds has been followed up only after two rounds.
-        # A proxy that misses part of g gets a third, since it may have missed more.
-        poor = any(x.misfit > _POOR_FIT * x.scale for x in rounds[-1].estimates)
-        least = 2 * rounds[-1].cost * (self._rounds_since_search() < 2 + poor)
+        least = 2 * rounds[-1].cost * (self._rounds_since_search() < 2)
         if (shortfall := self._shortfalls().max()) <= 1:
             return min(left, least)
         # The proxy improves as well, so this errs on the safe side.

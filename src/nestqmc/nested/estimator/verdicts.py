@@ -66,9 +66,8 @@ def _stall(store: Store, number: int, found: Estimate, tolerance: Tolerance) -> 
         return _Trouble.ZERO
     rounds = store.finished()
     early = int(np.sum(np.cumsum([x.cost for x in rounds]) <= store.cost / _WASTED))
-    # One round's error may have been small by luck.
-    before = max((x.estimates[number].rmse for x in rounds[: early + 1][-3:]), default=0)
-    return _Trouble.STALLED if early and found.rmse >= before / 2 else None
+    stalled = early and found.rmse >= rounds[early - 1].estimates[number].rmse / 2
+    return _Trouble.STALLED if stalled else None
 
 
 def _estimate(store: Store, number: int, functional: Functional) -> Estimate:
