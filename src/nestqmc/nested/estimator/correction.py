@@ -177,10 +177,10 @@ def correct(
     exact = functional.evaluate(law, start, 0, no_shift)[0]
     smoothed, at = functional.evaluate(law, start, total, no_shift)
     corrected, at = functional.evaluate(law, at, total, shift)
-    # The smoothing's bias cancels only as far as the law of h is like that of g. It goes as one
-    # over a law's width, to which about half of the misfit adds, the rest being in rare misses.
-    blurred = math.hypot(scale, total)
-    alike = blurred / math.hypot(blurred, misfit / 2) if misfit else 1.0
+    # The smoothing's bias cancels only as far as the law of h is like that of g. It widens a law of
+    # deviation s by total² / (s + √(s² + total²)), and s is about twice the scale of a tail.
+    of_h, of_g = (s + math.hypot(s, total) for s in (2 * scale, math.hypot(2 * scale, misfit)))
+    alike = of_h / of_g if misfit else 1.0
     value = exact + (corrected - smoothed) / damping + (1 - alike) * (smoothed - exact)
 
     setting = functional, at, damping, width
