@@ -102,10 +102,14 @@ class NestedJob(Job):
     def prepare(self, session: Session) -> None:
         """Vet the user's functions."""
         if not self._is_rival:
-            means = [x for x in self.quantities if isinstance(x, Expectation)]
-            self.model = vet_problem(session, self.problem, (means or self.quantities)[0])
+            self.model = vet_problem(session, self.problem, self._quantity_to_vet())
             if isinstance(self.parts, Auto) and (quick := shortcut_of(self.problem)):
                 session.workers.send_once(quick.problem, quick.problem.loss, quick.problem.scenario)
+
+    def _quantity_to_vet(self) -> Any:
+        """Return an expectation if there is one, since its f may be the user's."""
+        means = [x for x in self.quantities if isinstance(x, Expectation)]
+        return (means or self.quantities)[0]
 
     def identify(self, session: Session, stored: dict[str, Any] | None) -> dict[str, Fingerprint]:
         """Probe the loss, and any function of it."""

@@ -19,7 +19,6 @@ from nestqmc.nested.method import Auto, Method, as_method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.proxy.plan import Proxy
 from nestqmc.nested.problem import NestedProblem, is_plain
-from nestqmc.nested.quantities import Expectation
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.nested.shortcut import shortcut_of
 from nestqmc.samplers import GPCA, streams
@@ -47,10 +46,7 @@ class ProxyJob(NestedJob):
         self, session: Session, tolerance: Tolerance, file: Checkpoint | None, seed: int | None
     ) -> list[Result]:
         """Return every quantity's result. `seed` is the one that the user fixed, if any."""
-        means = [x for x in self.quantities if isinstance(x, Expectation)]
-        self.model = vet_problem(
-            session, self.problem, (means or self.quantities)[0], _TRIAL_POINTS
-        )
+        self.model = vet_problem(session, self.problem, self._quantity_to_vet(), _TRIAL_POINTS)
         evaluator = Evaluator(session, self.model, self.parts.inner)
         run = StoredRun(self.model, self.quantities, self.method)
         request = request_of(session, tolerance)

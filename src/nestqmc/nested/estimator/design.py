@@ -85,7 +85,7 @@ class Designer:
         """Return the points of a few gradients, if the inner normals are many."""
         rows, dim = self._trained.rows, self._problem.inner_dim
         count = int(min(cost // (dim + 1), _MOST_NUMBERS // dim**2, _GRADIENTS[1]))
-        asked = any(part.groups[0] == search.DIFFERENCE for part in self._store.searches)
+        asked = any(map(search.is_differencing, self._store.searches))
         if asked or dim < _MANY_NORMALS or count < _GRADIENTS[0]:
             return None
         # Where X has its most usual value, an option may have lapsed and have no gradient.

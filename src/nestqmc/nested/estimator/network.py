@@ -151,8 +151,8 @@ def linearise(network: Network, rows: Rows) -> Linearised:
     np.multiply(values[1:], rows.root_weights, out=by_height)
     blocks = _blocks(network)
     np.multiply(blocks @ x, slopes[scaled[0]], out=by_scale)
-    # Single precision halves the time of the product, but would limit a nearly perfect fit.
     noise = max(residuals @ residuals / max(len(residuals) - len(jacobian), 1), 1e-24)
+    # Single precision halves the time of the product, but would limit a nearly perfect fit.
     gram = jacobian @ jacobian.T
     single = np.concatenate([weights[units, columns], network.heights[1:]])
     by_entry = prior_precisions(weights * network.unbounded)

@@ -144,8 +144,7 @@ def fit_whole(
         noise = np.maximum(noise, noise[0])
         near = relevance(proxy.centre + proxy.scale * h)
         weights = np.sqrt(ratios * near / noise[groups]) / spread
-        weights /= weights.max()
-        return Rows(x, target, weights / np.sqrt(np.mean(weights**2)), squares, gradients)
+        return Rows(x, target, _normalised(weights), squares, gradients)
 
     return replace(proxy, whole=_grown(proxy.whole, weighted, rng), rest=None)
 
@@ -161,11 +160,16 @@ def fit_rest(
     h = proxy.whole(x)
     target = (means - proxy.centre) / proxy.scale - h
     roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
-    roots /= roots.max()
     x = np.vstack([x, h])
-    rows = Rows(x, target, roots / np.sqrt(np.mean(roots**2)), np.square(x), np.empty((0, 0)))
+    rows = Rows(x, target, _normalised(roots), np.square(x), np.empty((0, 0)))
     rest = _grown(proxy.rest or constant(len(x), 0), lambda _: rows, rng)
     return replace(proxy, rest=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
+
+
+def _normalised(roots: Array) -> Array:
+    """Scale the roots of weights to a mean square of 1, without overflow."""
+    roots = roots / roots.max()
+    return roots / np.sqrt(np.mean(roots**2))
 
 
 def _grown(

@@ -64,6 +64,11 @@ def is_exploring(part: Search) -> bool:
     return bool(part.groups[0] == ORDINARY)
 
 
+def is_differencing(part: Search) -> bool:
+    """Say whether a search came from `differences`."""
+    return bool(part.groups[0] == DIFFERENCE)
+
+
 def explored(searches: Sequence[Search]) -> int:
     """Return the number of rows that came from `explore`."""
     return sum(len(part.y) for part in searches if is_exploring(part))
@@ -154,7 +159,7 @@ def differences(y: Array, z: Array, rounds_before: int) -> Search:
 def gradients(searches: Sequence[Search]) -> Array:
     """Return the unit vectors of the measured gradients in the inner normals, (count, dim)."""
     dim = searches[0].z.shape[1]
-    values = [part.values.reshape(-1, dim + 1) for part in searches if part.groups[0] == DIFFERENCE]
+    values = [part.values.reshape(-1, dim + 1) for part in searches if is_differencing(part)]
     found = np.vstack([np.empty((0, dim)), *(x[:, 1:] - x[:, :1] for x in values)])
     lengths = np.linalg.norm(found, axis=1)
     return found[lengths > 0] / lengths[lengths > 0, None]

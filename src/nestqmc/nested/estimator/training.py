@@ -144,7 +144,7 @@ class Trainer:
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
-        searches = (x for x in self.store.searches if x.groups[0] != search.DIFFERENCE)
+        searches = (x for x in self.store.searches if not search.is_differencing(x))
         parts, room = [self._of_search(x) for x in searches], self.most_rows
         for part in self.store.rounds[::-1]:
             if room < self.most_rows // 16 or not part.samples:
