@@ -8,9 +8,9 @@ from nestqmc._types import Array
 from nestqmc.kernels.elementary import exp, normal_cdf
 from nestqmc.kernels.jit import inline, kernel
 
-# A unit is u itself, the smooth hinge uΦ(u) + φ(u), the smooth step Φ(u), or the exponential eᵘ,
-# which goes on as 1 + u past 0 so that it cannot explode beyond the data.
-LINEAR, HINGE, STEP, EXPONENTIAL = range(4)
+# A unit is u itself, the smooth hinge uΦ(u) + φ(u), the smooth step Φ(u), the exponential eᵘ, or
+# the square u². The exponential goes on as 1 + u past 0, so that it cannot explode beyond the data.
+LINEAR, HINGE, STEP, EXPONENTIAL, SQUARE = range(5)
 _ROOT_2PI = math.sqrt(2 * math.pi)
 # φ is 10⁻³² here. Further out, products of it would be subnormal numbers, which are slow.
 _FLAT = 12.0
@@ -55,6 +55,9 @@ def activate(u: Array, kinds: Array, values: Array, slopes: Array) -> None:
         elif kinds[k] == EXPONENTIAL:
             for i in range(u.shape[1]):
                 values[k, i], slopes[k, i] = _exponential(u[k, i])
+        elif kinds[k] == SQUARE:
+            for i in range(u.shape[1]):
+                values[k, i], slopes[k, i] = u[k, i] * u[k, i], 2 * u[k, i]
         else:
             for i in range(u.shape[1]):
                 values[k, i], slopes[k, i] = u[k, i], 1.0
@@ -77,6 +80,9 @@ def add_units(u: Array, kinds: Array, heights: Array, spreads: Array, total: Arr
         elif kinds[k] == LINEAR:
             for i in range(u.shape[1]):
                 total[i] += height * u[k, i]
+        elif kinds[k] == SQUARE:
+            for i in range(u.shape[1]):
+                total[i] += height * (u[k, i] * u[k, i] + spread * spread)
         elif spread < 1e-12:
             for i in range(u.shape[1]):
                 total[i] += height * _exponential(u[k, i])[0]

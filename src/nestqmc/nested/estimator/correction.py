@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.functionals import Functional, Law, no_shift
+from nestqmc.nested.estimator.functionals import Functional, Law, law_of, no_shift
 from nestqmc.nested.estimator.pool import REPLICATES
 
 # The factor between the inner sizes of successive levels.
@@ -91,7 +91,8 @@ def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[floa
     """Return the factor that damps the residuals, and the width over which f is smoothed."""
     # Smoothing this far leaves a bias below the standard error, even with a useless proxy.
     reach = 0.8 * scale * n**-0.25
-    damping = float(np.clip(math.hypot(reach, misfit) / noise, 1e-3, 1)) if noise else 1.0
+    # A misfit as large as the standard error of all the residuals cannot have been ruled out.
+    damping = min(math.hypot(reach / noise, misfit / noise, n**-0.5), 1) if noise else 1.0
     return damping, max(min(2.5 * damping * noise, reach), 0.1 * damping * noise)
 
 
@@ -160,7 +161,7 @@ def correct(
     pool_size, pool_error = len(law.values), proxy_term(functional, law, pool)[1] if pool else 0.0
     law, n = functional.reduced(law, start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
-    misfit, noise, decay, unmet = _deviations(functional, finest, start, scale)
+    misfit, typical, noise, decay, unmet = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
     if pool and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
@@ -179,8 +180,8 @@ def correct(
     corrected, at = functional.evaluate(law, at, total, shift)
     # The smoothing's bias cancels only as far as the law of h is like that of g. It widens a law of
     # deviation s by total² / (s + √(s² + total²)), and s is about twice the scale of a tail.
-    of_h, of_g = (s + math.hypot(s, total) for s in (2 * scale, math.hypot(2 * scale, misfit)))
-    alike = of_h / of_g if misfit else 1.0
+    of_h, of_g = (s + math.hypot(s, total) for s in (2 * scale, math.hypot(2 * scale, typical)))
+    alike = of_h / of_g if typical else 1.0
     value = exact + (corrected - smoothed) / damping + (1 - alike) * (smoothed - exact)
 
     setting = functional, at, damping, width
@@ -298,7 +299,7 @@ def _row_noise(
 def _deviations(
     functional: Functional, sample: Corrections, at: float, scale: float
 ) -> tuple[float, ...]:
-    """Return, where the quantity is decided: the misfit, the noise and its decay.
+    """Return, where the quantity is decided: the misfit, its typical size, the noise and its decay.
 
     Last comes the part of E F that lies where no inner point went, which nothing has checked.
     """
@@ -318,7 +319,10 @@ def _deviations(
     apparent = np.linalg.norm(near * np.square(a - b)) / 3
     offset = near @ sample.controls
     unmet = abs(offset) * (abs(offset) > 4 * np.linalg.norm(near * (sample.controls - offset)))
-    return math.sqrt(max(near @ (a * b) - apparent, 0)), math.sqrt(fine) / 2, decay, unmet
+    misfit = math.sqrt(max(near @ (a * b) - apparent, 0))
+    # The median square of a normal is 0.455 of its variance.
+    typical = math.sqrt(max(law_of(a * b, near).quantile(0.5), 0) / 0.455)
+    return misfit, min(typical, misfit), math.sqrt(fine) / 2, decay, unmet
 
 
 def _kurtosis(terms: Array) -> float:

@@ -63,7 +63,7 @@ def is_far(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Density:
-    """Normal laws of unit covariance about `centres`, (laws, dim). The first is the standard one.
+    """A mixture of the standard normal law and others of deviation `stretch` about `centres[1:]`.
 
     `rotation` turns the leading coordinates of the points onto the directions that matter most.
     """
@@ -71,6 +71,7 @@ class Density:
     centres: Array
     shares: Array
     rotation: Reflections | None = None
+    stretch: float = 1.0
 
     @property
     def coordinates(self) -> int:
@@ -85,13 +86,23 @@ class Density:
         if len(self.shares) == 1:
             return x, np.ones(x.shape[1])
         laws = np.searchsorted(ndtri(self.shares.cumsum()[:-1]), normals[0])
-        x = x + self.centres.T.take(laws, axis=1)
+        x = x * np.where(laws, self.stretch, 1) + self.centres.T.take(laws, axis=1)
         return x, self.ratios(x)
 
     def ratios(self, x: Array) -> Array:
         """Return the standard normal density over this one, at points (dim, n)."""
-        logs = product(self.centres, x) - np.square(self.centres).sum(axis=1)[:, None] / 2
+        logs = _log_ratios(product(self.centres, x), self.centres, self.stretch, x)
+        logs[0] *= self.stretch == 1
         return 1 / product(self.shares[None], np.exp(np.minimum(logs, 600)))[0]
+
+
+def _log_ratios(products: Array, centres: Array, stretch: float, x: Array) -> Array:
+    """Return the log of each normal density over the standard one, given centres @ x."""
+    logs = products - np.square(centres).sum(axis=1)[:, None] / 2
+    if stretch == 1:
+        return logs
+    radial = product(np.full((1, len(x)), (1 - stretch**-2) / 2), np.square(x))
+    return logs / stretch**2 + (radial - len(x) * math.log(stretch))
 
 
 def standard(dim: int) -> Density:
@@ -106,6 +117,7 @@ def fit_density(
     least_gain: float,
     counts_tried: Sequence[int],
     rng: np.random.Generator,
+    incumbent: Density | None = None,
 ) -> Density:
     """Return a density for an integrand with these absolute values at points x, (dim, n).
 
@@ -132,14 +144,17 @@ def fit_density(
     x, squares = x[:, picks], counts[held_out]
     least, chosen = squares.sum() / least_gain, None
     training, tested = (x[:, ~held_out], counts[~held_out]), x[:, held_out]
-    for count in counts_tried:
-        if count > 1 and 4 * count > len(picks):
-            break
-        density = _improved(_seeds(*training, count, rng), *training)
+    starts = [
+        (_seeds(*training, k, rng), 1.0) for k in counts_tried if k == 1 or 4 * k <= len(picks)
+    ]
+    if incumbent and len(incumbent.shares) > 1:
+        starts.insert(0, (incumbent.centres[1:], incumbent.stretch))
+    for start in sorted(starts, key=lambda start: len(start[0])):
+        density = _improved(*start, *training)
         if (moment := squares @ density.ratios(tested)) < least:
             # Each further component breaks up the QMC points, so it must gain clearly.
             least, chosen = moment / 1.5, density
-    return _improved(chosen.centres[1:], x, counts) if chosen else best
+    return _improved(chosen.centres[1:], chosen.stretch, x, counts) if chosen else best
 
 
 def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Array:
@@ -154,24 +169,36 @@ def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Ar
     return extreme[:, picks].T
 
 
-def _improved(centres: Array, x: Array, counts: Array) -> Density:
+def _improved(centres: Array, stretch: float, x: Array, counts: Array) -> Density:
     """Lower the second moment by steps of expectation-maximisation, and add the standard law."""
-    shares = np.ones(len(centres))
+    shares, lengths = np.ones(len(centres)), np.square(x).sum(axis=0)
     for _ in range(4):
-        offsets = np.log(shares / shares.sum()) - np.square(centres).sum(axis=1) / 2
-        logs = centres @ x + offsets[:, None]
+        logs = (
+            _log_ratios(centres @ x, centres, stretch, x) + np.log(shares / shares.sum())[:, None]
+        )
         members = np.exp(logs.clip(-300, 300))
         # One factor gives a point's share in each law, and the other its part in the moment.
         members *= counts / np.square(1 + members.sum(axis=0))
         totals = members.sum(axis=1)
         members = members[totals >= 1e-4 * totals.max()] / totals.max() + 1e-200
         shares = members.sum(axis=1)
-        centres = members @ x.T / shares[:, None]
+        means = members @ x.T / shares[:, None]
+        centres = means.copy()
         # A coordinate that is only noise would add to the variance of every likelihood ratio.
         noise = np.square(members / shares[:, None]).sum(axis=1, keepdims=True)
         signal = np.maximum(np.square(centres).mean(axis=1, keepdims=True) - noise, 0)
         garrote = 1 - math.log(1 + len(x)) * noise / np.maximum(np.square(centres), 1e-12)
         centres *= np.maximum(garrote, signal / (signal + noise))
+        # A sum of many convex terms is large on a sphere, which only a wider law can cover.
+        squares = members.sum(axis=0) @ lengths + shares @ np.sum(
+            centres * (centres - 2 * means), 1
+        )
+        stretch = math.sqrt(max(squares / shares.sum() / len(x), 1))
+    return mixture(centres, shares, stretch)
+
+
+def mixture(centres: Array, shares: Array, stretch: float = 1.0) -> Density:
+    """Return the density that is half standard, and half these laws in about these proportions."""
     spare = _SLOTS / 2 - len(shares)
     slots = 1 + np.diff(np.rint(shares.cumsum() / shares.sum() * spare), prepend=0)
-    return Density(np.vstack([np.zeros(len(x)), centres]), np.r_[0.5, slots / _SLOTS])
+    return Density(np.pad(centres, ((1, 0), (0, 0))), np.r_[0.5, slots / _SLOTS], stretch=stretch)

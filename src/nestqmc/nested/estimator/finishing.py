@@ -48,33 +48,42 @@ class Finisher:
     def finish(self) -> None:
         """Correct the proxy's quantities, and enlarge the pool while that is worth its time."""
         part, table = self._round, table_of(self.trainer.evaluator.problem)
-        proxies = self.trainer.cross_fitted() if part.final else [part.proxy]
         size = len(table.rows) if table else min(_FIRST_POOL, self._most_points([]))
-        weights, h = self._scan(proxies, self.key, size)
-        if table:
-            h = with_row_means(h, self.trainer.store.rounds[:-1], part.spread)[0]
-        samples = self._corrections(proxies, h if table else None)
-
-        def estimates(weights: Array, h: Array) -> tuple[list[Estimate], Array]:
-            law, pool = law_of(h, weights), None if table else (h, weights)
-            pairs = zip(self.trainer.functionals, part.unseen, strict=True)
-            found = [correct(f, law, pool, samples, unseen) for f, unseen in pairs]
-            return [x for x, _ in found], np.square([terms for _, terms in found])
-
-        found, squares = estimates(weights, h)
+        rivals = [[part.proxy], *([self.trainer.cross_fitted()] if part.final else [])]
+        weights, *each = self._scan(rivals, self.key, size)
+        tried = [self._estimates(x, weights, h) for x, h in zip(rivals, each, strict=True)]
+        # Hausman's test. The round was drawn by the first proxy, and may not reach where a later
+        # one has moved. Both estimates are unbiased, so they then differ by more than its error.
+        pairs = zip(tried[0][0], tried[-1][0], strict=True)
+        chosen = -1 if all(abs(b.value - a.value) <= 2 * a.rmse for a, b in pairs) else 0
+        proxies, (found, squares) = rivals[chosen], tried[chosen]
         while (wanted := self._points_wanted(found)) >= 2 * size and size < _LARGEST_POOL:
             size = floor_power_of_two(min(wanted, _LARGEST_POOL))
-            found, squares = estimates(*self._scan(proxies, self.key, size))
+            found, squares = self._estimates(proxies, *self._scan([proxies], self.key, size))
         if wanted >= 2 * size:
             count = min(self._excess(found) ** 2, self._most_points(found) / size)
             found = self._with_more_pools(proxies, found, math.ceil(count))
         part.estimates, part.squares = found, squares
 
+    def _estimates(
+        self, proxies: Sequence[Fit], weights: Array, h: Array
+    ) -> tuple[list[Estimate], Array]:
+        """Return the estimates on a pool or a table, and the squares of the scenarios' terms."""
+        part, table = self._round, table_of(self.trainer.evaluator.problem)
+        if table:
+            h = with_row_means(h, self.trainer.store.rounds[:-1], part.spread)[0]
+        samples = self._corrections(proxies, h if table else None)
+        law, pool = law_of(h, weights), None if table else (h, weights)
+        pairs = zip(self.trainer.functionals, part.unseen, strict=True)
+        found = [correct(f, law, pool, samples, unseen) for f, unseen in pairs]
+        return [x for x, _ in found], np.square([terms for _, terms in found])
+
     def _corrections(self, proxies: Sequence[Fit], by_row: Array | None) -> list[Corrections]:
         found, store = [], self.trainer.store
         for x, means in zip(self._round.samples, self._round.inner_means(), strict=True):
             if by_row is None:
-                h = read_folds(proxies, self.trainer.evaluator.scenarios(store, x.y)[1], x.numbers)
+                features = self.trainer.evaluator.scenarios(store, x.y)[1]
+                (h,) = read_folds([proxies], features, x.numbers)
             else:
                 h = by_row[x.numbers]
             controls = np.diff(x.means, axis=1).mean(axis=(1, 2, 3))
@@ -82,10 +91,11 @@ class Finisher:
             found.append(Corrections(h, means, controls, *design))
         return found
 
-    def _scan(self, proxies: Sequence[Fit], key: int, size: int) -> Array:
+    def _scan(self, rivals: Sequence[Sequence[Fit]], key: int, size: int) -> Array:
+        """Return a pool's weights, over h under each of some sets of folds."""
         store, evaluator = self.trainer.store, self.trainer.evaluator
         pool = Pool(evaluator.problem, store.features, self.sampler, self._round.outer, key)
-        return evaluator.scan(store, pool, functools.partial(read_folds, proxies), size)
+        return evaluator.scan(store, pool, functools.partial(read_folds, rivals), size)
 
     def _excess(self, found: Sequence[Estimate]) -> float:
         """Return by what factor the pool's error should fall, to count for little."""
@@ -120,7 +130,7 @@ class Finisher:
         """Average the proxy's term over `count` independent pools."""
         terms, size = [[(x.proxy_value, x.pool_error) for x in found]], found[0].pool_size
         for number in range(1, count):
-            weights, h = self._scan(proxies, streams.address(self.key, number), size)
+            weights, h = self._scan([proxies], streams.address(self.key, number), size)
             law = law_of(h, weights)
             terms.append([proxy_term(f, law, (h, weights)) for f in self.trainer.functionals])
         return [

@@ -114,6 +114,10 @@ class Functional:
         """Return how far f(h) lies from its usual value, with any threshold moved inwards."""
         return np.abs(self.f(h, at, 0) - self.f(np.array([at]), at, 0))
 
+    def is_reached(self, h: Array, at: float) -> bool:
+        """Say whether f varies over a fair share of some values."""
+        return bool(np.mean(self.f(h, at, 0) != self.f(np.array([at]), at, 0)) > 0.1)
+
     def missed(self, law: Law, at: float, probability: float) -> float:
         """Return about what an unknown outcome of this probability would add to the mean of f."""
         far = np.array([law.quantile(level) for level in (0.001, 0.999)])
@@ -163,6 +167,20 @@ class _Mean(Functional):
             # The proxy can stray outside the range of X, and so outside the domain of f.
             return quantities.outcomes(self._quantity, g.clip(*self._value_range()))
 
+    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
+        # Only where f is flat, as below a hinge, is it known not to matter. The scale of a mean is
+        # the whole width of the law, which is about four times that of a tail.
+        below, here, above = (self.f(h + k * reach / 4, at, 0) for k in (-1, 0, 1))
+        bends = (below != here) | (above != here)
+        return bends.astype(float) if bends.any() else np.ones(len(h))
+
+    def excursions(self, law: Law, h: Array, at: float) -> Array:
+        # Until a twentieth of the points leave a flat stretch of f, aim at those nearest its end.
+        for stretch in 1.2 ** np.arange(8):
+            if np.mean((found := super().excursions(law, at + stretch * (h - at), at)) > 0) > 0.05:
+                break
+        return found
+
 
 class _Tail(Functional):
     """A quantity that is decided near a threshold."""
@@ -190,6 +208,9 @@ class _Tail(Functional):
     def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
         reach = np.maximum(reach, 1e-300)
         return np.square(reach / np.hypot(reach, h - at))
+
+    def is_reached(self, h: Array, at: float) -> bool:
+        return bool(0.03 < np.mean(h > at) < 0.97)
 
     def missed(self, law: Law, at: float, probability: float) -> float:
         # In a tail beyond the search's reach, the error bar is that of the ways which were found.

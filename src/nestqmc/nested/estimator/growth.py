@@ -12,12 +12,13 @@ from scipy.linalg import solve_triangular
 
 from nestqmc._types import Array
 from nestqmc.kernels import ridges
-from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
 from nestqmc.nested.estimator.network import (
     Linearised,
     Network,
     Rows,
     activations,
+    has_knot,
     linearise,
     prior_precisions,
 )
@@ -69,7 +70,7 @@ def grow(
     free, fresh = network.free.copy(), (weights[new] != 0) & sparse[new, None]
     free[units[old], columns[old]] = True
     fresh[:, 0] = True
-    fresh[kinds[new] == LINEAR] = False
+    fresh[~has_knot(kinds[new])] = False
     grown = Network(
         network.outer,
         np.vstack([network.weights, weights[new]]),
@@ -107,13 +108,15 @@ def _unit_candidates(
     sparse: Array,
 ) -> _Candidates:
     features, count = activations(weights, kinds, rows.x)[0] * rows.root_weights, len(kinds)
-    # A bend in the inner normals needs many rows behind it. One in the scenario alone may rest on
-    # a single row, since later rounds then sample there.
+    # A square, or a bend in the inner normals, needs many rows behind it. A bend in the scenario
+    # alone may rest on a single row, since later rounds then sample there.
     inner = weights[:, network.outer :].any(axis=1) & np.isin(kinds, (HINGE, STEP))
+    inner |= kinds == SQUARE
     squares, inflation = np.square(features[inner]), np.ones(count)
     local = squares @ np.square(here.residuals) / (squares.sum(axis=1) + 1e-300)
     inflation[inner] = np.maximum(local / (2 * here.noise), 1)
     sizes = np.where(sparse, np.count_nonzero(weights, axis=1) + 1, 4)
+    sizes[kinds == SQUARE] = 2
     # Its height may be as large as any target.
     precisions = prior_precisions(np.full(count, np.abs(rows.target).max()))
     return _Candidates(features, sizes, 3 + fitted, np.full(count, -1), inflation, precisions)
@@ -198,9 +201,15 @@ def _new_units(
     pulls = rows.root_weights * here.residuals
     directions, fitted = _directions(network, rows, pulls, here)
     axes = len(x)
-    u = np.vstack([x, directions @ x])
-    fitted = np.r_[np.zeros(axes), fitted]
-    gains, knots = ridges.best_knots(u, weights, here.residuals / rows.root_weights)
+    fitted, residuals = np.r_[np.zeros(axes), fitted], here.residuals / rows.root_weights
+    scans = [ridges.best_knots(u, weights, residuals) for u in (x, directions @ x)]
+    gains, knots = np.concatenate(scans, axis=2)
+
+    def vectors(lines: Array) -> Array:
+        found = directions[np.maximum(lines - axes, 0)] * (lines >= axes)[:, None]
+        found[lines < axes, lines[lines < axes]] = 1
+        return found
+
     top = np.argsort(fitted * here.noise - gains, axis=None)[: _CANDIDATES // 3]
     is_step, lines = np.unravel_index(top, gains.shape)
     places = np.tile(knots[is_step, lines], 2)
@@ -212,28 +221,27 @@ def _new_units(
     chances = np.square(here.residuals) + 1e-300
     at = rng.choice(len(chances), count, p=chances / chances.sum())
     promise = np.maximum(gains.max(axis=0) - fitted * here.noise, here.noise) ** 2
-    along = rng.choice(len(u), count, p=promise / promise.sum())
-    lines, places = np.r_[lines, along], np.r_[places, u[along, at]]
+    along = rng.choice(len(promise), count, p=promise / promise.sum())
+    lines, places = np.r_[lines, along], np.r_[places, np.sum(vectors(along) * x.T[at], axis=1)]
     is_step = np.r_[is_step, rng.random(count) < 1 / 3]
     sharpness = np.r_[sharpness, 2 ** rng.uniform(-1, 4, count)]
 
-    def vectors(lines: Array) -> Array:
-        found = directions[np.maximum(lines - axes, 0)] * (lines >= axes)[:, None]
-        found[lines < axes, lines[lines < axes]] = 1
-        return found
-
     # Each faces away from the bulk, so that it leaves the fit there alone.
     found = np.c_[-places, vectors(lines)] * np.copysign(sharpness, places)[:, None]
-    # Exponentials rise along the lines where a hinge would gain, and straighten at the data's end.
-    curved = np.repeat(np.argsort(fitted * here.noise - gains[0])[:6], 4)
+    # Exponentials and squares are tried where a hinge would gain. The former straighten at the
+    # data's end.
+    bent = np.argsort(fitted * here.noise - gains[0])
+    curved, squared = np.repeat(bent[:6], 4), bent[: _CANDIDATES // 3]
     rates = np.resize([0.4, -0.4, 1.2, -1.2], len(curved))
-    rising = np.c_[-(rates[:, None] * u[curved]).max(axis=1), rates[:, None] * vectors(curved)]
+    rising = rates[:, None] * vectors(curved)
+    rising = np.c_[-(rising @ x).max(axis=1), rising]
     smooth = _inner_directions(network, rows)
-    kinds = np.repeat([EXPONENTIAL, LINEAR], [len(rising), len(smooth)])
+    kinds = np.repeat([EXPONENTIAL, LINEAR, SQUARE], [len(rising), len(smooth), len(squared)])
+    homogeneous = np.pad(np.vstack([smooth, vectors(squared)]), ((0, 0), (1, 0)))
     return (
-        np.vstack([found, rising, np.c_[np.zeros(len(smooth)), smooth]]),
+        np.vstack([found, rising, homogeneous]),
         np.r_[np.where(is_step, STEP, HINGE), kinds],
-        np.r_[fitted[lines], fitted[curved], np.zeros(len(smooth))],
+        np.r_[fitted[lines], fitted[curved], np.zeros(len(smooth)), fitted[squared]],
     )
 
 

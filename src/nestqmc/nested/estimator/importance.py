@@ -8,7 +8,7 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
-from nestqmc.nested.estimator.density import Density, fit_density, tail_ratios
+from nestqmc.nested.estimator.density import Density, fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.functionals import Functional, Law, law_of
 from nestqmc.nested.estimator.training import Trained
 from nestqmc.samplers import streams
@@ -60,8 +60,10 @@ def outer_density(
         thresholds = [f.threshold(law) for f in functionals]
         each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
         sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng)
-        inside = all(0.03 < np.mean(h[count:] > at) < 0.97 for at in thresholds)
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density)
+        inside = all(
+            f.is_reached(h[count:], c) for f, c in zip(functionals, thresholds, strict=True)
+        )
         if inside and effective_size(weights * sizes + 1e-300) > count / 32:
             break
     if not 1 < dim <= _MOST_ROTATED:
@@ -85,6 +87,10 @@ def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Refle
 def inner_density(trained: Trained, most: int, key: int) -> Density:
     """Fit a density to the inner normals of the large residuals, and of the tails of F."""
     rows, proxy, rng = trained.rows, trained.proxy, streams.generator(key)
+    if proxy.rare:
+        centres, chances = proxy.whole.last_steps(proxy.rare)
+        # The root evens out the best shares, since the chances are uncertain.
+        return mixture(centres, np.sqrt(np.abs(proxy.whole.heights[-proxy.rare :]) * chances))
     dim, weights = trained.z.shape[1], trained.relevance / trained.spread(trained.means)
     count = _count(rows.columns.shape[1], most // 2)
     chances = trained.relevance * (rows.groups == search.ORDINARY)

@@ -8,10 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.special import ndtr
 
+from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.kernels import ridges
-from nestqmc.kernels.ridges import LINEAR, product
+from nestqmc.kernels.ridges import LINEAR, SQUARE, product
 
 # The scale of a parameter's prior, for standardised inputs and targets. Heights and offsets have
 # Cauchy's, to allow for a huge rare claim. Weights have a normal one, since the residuals of a
@@ -61,7 +63,17 @@ class Network:
         points = inner * (depths / (1 + lengths))[:, None]
         distances = np.linalg.norm(points, axis=1)
         # Plain points meet a nearer one, and a further one has no probability.
-        return points[(self.kinds != LINEAR) & (depths > 0) & (distances > 2) & (distances < 7)]
+        return points[has_knot(self.kinds) & (depths > 0) & (distances > 2) & (distances < 7)]
+
+    def last_steps(self, count: int) -> tuple[Array, Array]:
+        """Return the mean of the normals that set off each of the last units, and its chance.
+
+        These units must be steps in the normals alone.
+        """
+        inner = self.weights[-count:, self.outer :]
+        widths = np.sqrt(1 + np.square(inner).sum(axis=1))
+        u = (self.weights[-count:, 0] / widths).clip(-9, 9)
+        return inner * (normal_density(u) / ndtr(u) / widths)[:, None], ndtr(u)
 
     def given(self, x: Array, z: Array) -> Array:
         """Return the values, (n, m), for outer columns (outer, n) and normals (n, m, dim)."""
@@ -83,7 +95,7 @@ class Network:
     @functools.cached_property
     def scaled(self) -> tuple[Array, Array]:
         """The units whose weights are scaled together, and whether those are the inner."""
-        fixed = (self.weights != 0) & ~self.free & (self.kinds != LINEAR)[:, None]
+        fixed = (self.weights != 0) & ~self.free & has_knot(self.kinds)[:, None]
         blocks = [fixed[:, : self.outer].any(axis=1), fixed[:, self.outer :].any(axis=1)]
         return np.nonzero(np.transpose(blocks))  # type: ignore[return-value]
 
@@ -92,6 +104,11 @@ def constant(outer: int, inner: int) -> Network:
     """Return the network that is zero everywhere, and has only its intercept to fit."""
     free = np.arange(outer + inner)[None] == 0
     return Network(outer, np.zeros(free.shape), np.ones(1), np.array([LINEAR]), free)
+
+
+def has_knot(kinds: Array) -> Array:
+    """Return which units bend at a place of their own. The others only scale with their weights."""
+    return (kinds != LINEAR) & (kinds != SQUARE)
 
 
 def activations(weights: Array, kinds: Array, x: Array) -> tuple[Array, Array]:

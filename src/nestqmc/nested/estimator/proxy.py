@@ -54,7 +54,8 @@ class Fit:
 
     `rest` is fitted to what the mean of F leaves of the inner means, which hold less noise than
     single evaluations do. It takes that mean as its last column. `limits` are the ranges of its
-    values and of that mean, in the rows that it was fitted to.
+    values and of that mean, in the rows that it was fitted to. The last `rare` units of `whole` are
+    steps for rare inner outcomes, which are fitted apart.
     """
 
     centre: float
@@ -62,6 +63,17 @@ class Fit:
     whole: Network
     rest: Network | None = None
     limits: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    rare: int = 0
+
+    def with_rare(self, steps: Network | None) -> "Fit":
+        """Replace the rare outcomes by some steps in the normals alone, in the units of X."""
+        old, count = self.whole, len(steps.heights) if steps else 0
+        parts = [x[: len(x) - self.rare] for x in (old.weights, old.heights, old.kinds, old.free)]
+        if steps:
+            weights = np.insert(steps.weights, [1] * (old.outer - 1), 0, axis=1)
+            more = weights, steps.heights / self.scale, steps.kinds, np.zeros(weights.shape, bool)
+            parts = [np.concatenate(pair) for pair in zip(parts, more, strict=True)]
+        return replace(self, whole=Network(old.outer, *parts), rare=count)
 
     def mean(self, x: Array, steady: bool = False) -> Array:
         """Return the exact mean of F, for features (columns, n). `steady` is as for a network."""
@@ -103,11 +115,14 @@ class Fit:
         return leading_rotation(gradients) if gradients.any() else None
 
 
-def read_folds(proxies: Sequence[Fit], x: Array, numbers: Array) -> Array:
-    """Return h at a pool's points, from one proxy, or from two that share F and take turns."""
-    mean = proxies[0].whole(x)
-    each = [proxy(x, mean) for proxy in proxies]
-    return np.where(numbers % 2, each[-1], each[0])
+def read_folds(rivals: Sequence[Sequence[Fit]], x: Array, numbers: Array) -> Array:
+    """Return h at a pool's points, (rivals, n). Each rival is one proxy, or two that take turns.
+
+    They all share F.
+    """
+    mean = rivals[0][0].whole(x)
+    each = [[proxy(x, mean) for proxy in folds] for folds in rivals]
+    return np.array([np.where(numbers % 2, h[-1], h[0]) for h in each])
 
 
 def blank(values: Array, usual: Array, outer: int, inner: int) -> Fit:

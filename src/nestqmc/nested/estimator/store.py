@@ -191,7 +191,7 @@ class Store:
             return shares(errors) * [getattr(x, name) for x in found]
 
         # The later round may instead have been unlucky. Only the value allows for that.
-        halfway = np.sqrt(own) * np.sqrt(cautious)
+        halfway = cautious * np.sqrt(np.maximum(own / cautious, 1e-2))
         means = {x: float(each(x, halfway).sum()) for x in ("value", "proxy_value")}
         sums = {x: float(each(x, cautious).sum()) for x in ("bias", "unseen")}
         norms = {x: math.hypot(*each(x, cautious)) for x in ("error", "pool_error")}

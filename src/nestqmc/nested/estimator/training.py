@@ -12,6 +12,7 @@ from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.proxy import Fit, Spread, blank, fit_rest, fit_whole, spread_of
+from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
 # The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
@@ -89,34 +90,48 @@ class Trainer:
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
         store, rows, outer = self.store, self._evaluations(), len(self.store.features)
-        if not store.rounds or self._gives_up_rare_outcomes():
-            dims = outer, rows.columns.shape[1] - outer
-            proxy = blank(rows.values, rows.groups == search.ORDINARY, *dims)
+        last, z = store.rounds[-1] if store.rounds else None, rows.columns[:, outer:]
+        used = np.ones(len(z), bool)
+
+        def afresh() -> Fit:
+            return blank(rows.values[used], rows.groups[used] == search.ORDINARY, outer, z.shape[1])
+
+        if not last or self._gives_up_rare_outcomes():
+            proxy = afresh()
+        elif len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
+            return self._trained(last.proxy, rows, last.fitted_at)
         else:
-            proxy, cost = store.rounds[-1].proxy, store.rounds[-1].fitted_at
-            if len(store.rounds) > 3 and store.cost < _REFIT * cost:
-                return self._trained(proxy, rows, cost)
-        some = rows
-        if store.bulk_only:
-            z = rows.columns[:, outer:]
-            bulk = (store.rounds[-1].inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
-            some = rows[bulk] if bulk.sum() > _FEWEST_MEANS else rows
-        some = self._thinned(some, proxy)
-        x = np.ascontiguousarray(some.columns.T)
-        # The variance that matters is under the true law, but a rare outcome must still show.
-        weights = tail_ratios(x[outer:].T).clip(_LEAST_RATIO, 1)
-        gradients = search.gradients(store.searches)
-        proxy = fit_whole(
-            proxy, x, some.values, weights, some.groups, gradients, self._relevance, self.rng
-        )
+            proxy = last.proxy.with_rare(None)
+        departures = (rows.values - x for x in (proxy.centre, proxy.mean(rows.columns.T[:outer])))
+        steps, searched = None, (rows.weights > 0) & (rows.groups < search.NEARBY)
+        if found := rare_outcomes(z, rows.inner_ratios, searched, *departures):
+            steps, used = found[0], ~found[1]
+            proxy = proxy if last and last.proxy.rare else afresh()
+        elif last and store.bulk_only:
+            bulk = (last.inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
+            used = bulk if bulk.sum() > _FEWEST_MEANS else used
+        proxy = self._improved(proxy, rows, self._thinned(rows, used, proxy))
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
-        return self._trained(self._with_means(proxy, means), rows, store.cost)
+        return self._trained(self._with_means(proxy.with_rare(steps), means), rows, store.cost)
+
+    def _improved(self, proxy: Fit, rows: Evaluations, used: Array) -> Fit:
+        x = np.ascontiguousarray(rows.columns[used].T)
+        # The variance that matters is under the true law, but a rare outcome must still show.
+        weights = tail_ratios(x[proxy.whole.outer :].T).clip(_LEAST_RATIO, 1)
+        data = x, rows.values[used], weights, rows.groups[used]
+        gradients = search.gradients(self.store.searches)
+        return fit_whole(proxy, *data, gradients, self._relevance, self.rng)
 
     def _gives_up_rare_outcomes(self) -> bool:
         """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
         store, last = self.store, self.store.rounds[-1]
         # The first round's proxy has not yet seen the search around them.
-        if store.bulk_only or len(store.rounds) < 2 or len(last.inner.shares) < 2:
+        if (
+            last.proxy.rare
+            or store.bulk_only
+            or len(store.rounds) < 2
+            or len(last.inner.shares) < 2
+        ):
             return False
         plain, controlled = last.noise()
         store.bulk_only = bool(controlled > plain)
@@ -175,18 +190,18 @@ class Trainer:
         found = Evaluations(y, columns, values, groups, np.zeros(len(y)), ratios.ravel())
         return found[np.isfinite(values)]
 
-    def _thinned(self, rows: Evaluations, proxy: Fit) -> Evaluations:
-        """Return about a regression's worth of rows, with the proxy's outliers among them."""
-        if len(rows.values) <= self.most_rows:
-            return rows
+    def _thinned(self, rows: Evaluations, used: Array, proxy: Fit) -> Array:
+        """Return about a regression's worth of the rows in use, with the proxy's outliers."""
+        if used.sum() <= self.most_rows:
+            return used
         # Searches show the tails, but the rounds' rows lie where the quantity is decided.
-        chances = np.where(rows.weights > 0, 1.0, 3.0)
+        chances = np.where(rows.weights > 0, 1.0, 3.0) * used
         keep = self.rng.random(len(chances)) < self.most_rows * chances / chances.sum()
-        sizes = np.abs(proxy.residuals(rows.columns.T, rows.values))
+        sizes = np.abs(proxy.residuals(rows.columns.T, rows.values)) * used
         keep[np.argsort(-sizes)[: self.most_rows // 32]] = True
-        followed = np.flatnonzero(rows.groups >= search.NEARBY)
+        followed = np.flatnonzero((rows.groups >= search.NEARBY) & used)
         keep[followed[-self.most_rows // 2 :]] = True
-        return rows[keep]
+        return keep & used
 
     def _means(
         self, part: Round, fold: int | None = None, least: int = _MANY_POINTS

@@ -73,7 +73,9 @@ def _stall(store: Store, number: int, found: Estimate, tolerance: Tolerance) -> 
 def _estimate(store: Store, number: int, functional: Functional) -> Estimate:
     """Return the combined estimate, whose error is that of what was missed if nothing varied."""
     found, (low, high) = store.combined(number), store.value_range()
-    if ((found.error or found.pool_error) and low < high) or not store.finished()[-1].missable:
+    last = store.finished()[-1]
+    varied = last.estimates[number].error or last.estimates[number].pool_error
+    if (varied and low < high) or not last.missable:
         return found
     return replace(found, error=functional.unmet(found.value, _missable(store)[0]))
 
