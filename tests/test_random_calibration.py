@@ -5,12 +5,9 @@ from scipy import stats
 from support import SEED, SIGMAS, assert_agrees, script_json
 
 import nestqmc as nq
-from nestqmc.suite.drawn import indexed, log_means, paths, scalar, time_steps, vectors
+from nestqmc.suite.drawn import paths, scalar
 
-# Those of `suite.shapes` are left to the race: auto is not calibrated on them.
-FAMILIES = [
-    x for kind in (scalar, paths, vectors, log_means, time_steps, indexed) for x in kind.FAMILIES
-]
+FAMILIES = nq.suite.families()
 QUICK = set(scalar.FAMILIES | paths.FAMILIES) - {"other laws", "long inner paths"}
 
 

@@ -13,12 +13,16 @@ from scipy.special import ndtr, ndtri
 from support import SEED, SIGMAS, assert_agrees, assert_mean, problem
 
 import nestqmc as nq
-from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, STEP
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
 from nestqmc.nested.estimator import training
 from nestqmc.nested.estimator.correction import Corrections, correct
+from nestqmc.nested.estimator.density import fit_density, standard
 from nestqmc.nested.estimator.functionals import functional_of, law_of
+from nestqmc.nested.estimator.importance import outer_density
 from nestqmc.nested.estimator.network import Network
 from nestqmc.nested.estimator.pool import multilevel_sample
+from nestqmc.nested.estimator.rare import rare_outcomes
+from nestqmc.nested.estimator.search import tail_points
 
 
 def runs(model, quantity, count, **options):
@@ -38,7 +42,7 @@ def median_error(results, exact):
     return np.median([abs(r.value - exact) for r in results])
 
 
-@pytest.mark.parametrize("kind", [LINEAR, HINGE, STEP, EXPONENTIAL])
+@pytest.mark.parametrize("kind", [LINEAR, HINGE, STEP, EXPONENTIAL, SQUARE])
 @given(st.floats(-8, 8), st.sampled_from([0, 1e-3, 0.3, 2, 45]))
 def test_a_units_mean_over_the_normals_is_exact(kind, offset, spread):
     weights = np.array([[offset, 0.6 * spread, 0.8 * spread]])
@@ -150,6 +154,80 @@ def test_rare_defaults_are_met_although_the_proxy_seems_to_explain_them():
     assert all("InnerImportance" in r.method for r in results)
     # A run that meets no default is 53 too low.
     assert median_error(results, case.exact) < 5
+
+
+def test_rare_claims_along_dense_directions_are_located():
+    (z, ratios), sizes = tail_points(4096, 8, SEED), np.array([1e3, -1e4, 1e5])
+    ways = stats.ortho_group.rvs(8, random_state=SEED)[:3]
+    x = z[:, 0] + (z @ ways.T > 4) @ sizes
+    steps, met = rare_outcomes(z, ratios, np.ones(len(z), bool), x, x)
+    assert (met == (z @ ways.T > 4).any(axis=1)).all()
+    centres = steps.last_steps(len(steps.heights))[0]
+    for way, size in zip(ways, sizes, strict=True):
+        distances = np.linalg.norm(centres - 4 * way, axis=1)
+        assert distances.min() < 1
+        assert steps.heights[distances.argmin()] == pytest.approx(size, rel=0.01)
+
+
+def test_a_rare_claim_does_not_swamp_the_fit():
+    case = nq.suite.draw("rare claims", 259)
+    results = runs(case.problem, case.quantity, 3, max_cost=2**15)
+    assert_unbiased(results, case.exact)
+    # A least-squares fit of the claims leaves an error of half the value.
+    assert np.median([r.rmse for r in results]) < 0.15 * case.exact
+
+
+def test_cross_gammas_are_fitted_by_squares():
+    case = nq.suite.case("cross gammas")
+    results = runs(case.problem, case.quantity, 3, max_cost=4096)
+    assert_unbiased(results, case.exact)
+    # Without squares, the correction has an error of 0.4.
+    assert np.median([r.levels[1].std_error for r in results]) < 0.04
+
+
+def test_a_density_is_stretched_to_meet_a_sphere():
+    rng, edge = np.random.default_rng(SEED), stats.chi2.isf(1e-4, 12)
+    x, ratios = tail_points(4096, 12, SEED)
+    density = fit_density(x.T, ratios, 1.0 * ((x**2).sum(axis=1) > edge), 1.5, [1], rng)
+    y, ratios = density.draw(rng.standard_normal((density.coordinates, 20_000)))
+    terms = ratios * ((y**2).sum(axis=0) > edge)
+    assert_mean(terms, 1e-4)
+    # Plain points have a deviation of 0.01.
+    assert terms.std() < 0.01 / 4
+
+
+def test_a_cross_fitted_proxy_is_dropped_if_it_moves_where_the_round_drew_nothing(monkeypatch):
+    def with_a_false_tail(trainer):
+        proxy = trainer.store.rounds[-1].proxy
+        weights = np.zeros((1, proxy.whole.outer + 1))
+        weights[0, :2] = -70, -20
+        rest = Network(weights.size, weights, np.array([1e3]), np.array([STEP]), weights != 0)
+        return [replace(proxy, rest=rest, limits=np.array([[-1e9, 1e9]] * 2))]
+
+    monkeypatch.setattr(training.Trainer, "cross_fitted", with_a_false_tail)
+    model = problem(lambda s, z: s + z.prod(axis=2), inner_dim=3)
+    results = runs(model, nq.ExpectedShortfall(0.99), 3, max_cost=2000)
+    assert median_error(results, stats.norm.pdf(ndtri(0.99)) / 0.01) < 1
+
+
+def test_noise_that_grows_steeply_into_the_tail_is_right_or_doubted():
+    case = nq.suite.case("noisy tail")
+    results = runs(case.problem, case.quantity, 6, max_cost=1e4)
+    assert all(abs(r.value - case.exact) < SIGMAS * r.rmse for r in results if r.converged)
+
+
+def test_a_proxy_that_lies_where_f_is_flat_does_not_claim_an_exact_answer():
+    case = nq.suite.case("stroke prevention")
+    results = runs(case.problem, case.quantity, 12, max_cost=512)
+    assert all(r.rmse > 0.01 * case.exact for r in results)
+
+
+def test_the_outer_density_follows_a_hinge_far_out_in_a_tail():
+    way, density = np.resize([1, -1], 8) / 8**0.5, standard(8)
+    hinge = functional_of(nq.Expectation(lambda g: np.maximum(g - 8, 0)), None)
+    for key in range(3 * SEED, 3 * SEED + 3):
+        density, _ = outer_density(lambda y: y @ way, [hinge], np.ones(1), density, 2048, key)
+    assert np.linalg.norm(density.centres - 8 * way, axis=1).min() < 4
 
 
 def test_a_jump_that_only_one_dense_factor_shows_is_found_on_a_small_budget():

@@ -53,6 +53,12 @@ def normal_rule(breaks: Sequence[float] = (), width: float = 0.05) -> tuple[Arra
     return t, weights * normal_density(t)
 
 
+def trapezoidal_rule(step: float) -> tuple[Array, Array]:
+    """Return equally spaced nodes and their weights, for a standard normal."""
+    t = step * np.arange(-round(7.5 / step), round(7.5 / step) + 1)
+    return t, normal_density(t) / normal_density(t).sum()
+
+
 def normal_mixture(means: Any, spreads: Any, weights: Array) -> Law:
     """Return the law of a mixture of normals."""
     return lambda c: (

@@ -51,7 +51,8 @@ def _half_spaces(z: Array, inside: Array) -> tuple[Array, list[Array]]:
     """Return planes that part some points from the rest, and the points that each cuts off."""
     x, left = np.c_[np.ones(len(z)), z], np.flatnonzero(inside)
     # From the likeliest first.
-    left, planes, groups = left[np.argsort(np.square(z[left]).sum(axis=1))], [], []
+    left, groups = left[np.argsort(np.square(z[left]).sum(axis=1))], []
+    planes: list[Array] = []
     while len(left) and len(planes) < _MOST:
         plane, members = _half_space(x[left], x[~inside])
         planes.append(plane)

@@ -13,18 +13,12 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.baselines import plug_in
-from nestqmc.suite.laws import REACH, Law, Solved, bachelier, black, of_one_normal
-
-
-def _even_rule(step: float) -> tuple[Array, Array]:
-    """Return equally spaced nodes, and their weights, for a standard normal."""
-    t = step * np.arange(-round(7.5 / step), round(7.5 / step) + 1)
-    return t, normal_density(t) / normal_density(t).sum()
+from nestqmc.suite.laws import REACH, Law, Solved, bachelier, black, of_one_normal, trapezoidal_rule
 
 
 def _product_rule(*steps: float) -> tuple[Array, Array]:
     """Return rows of nodes, and their weights, for independent normals with a step for each."""
-    nodes, weights = zip(*map(_even_rule, steps), strict=True)
+    nodes, weights = zip(*map(trapezoidal_rule, steps), strict=True)
     y, masses = (np.reshape(np.meshgrid(*each), (len(steps), -1)).T for each in (nodes, weights))
     masses = masses.prod(axis=1)
     return y[masses > 1e-14], masses[masses > 1e-14]
@@ -46,7 +40,7 @@ def _one_factor(y: Array, share: float) -> Array:
 
 def _one_factor_sum(terms: Callable[[Array], Array], share: float, span: float, size: int) -> Law:
     """Return the law of the sum of terms(_one_factor(Y)), within `span` of the level asked."""
-    (x, masses), (common, weights) = _even_rule(0.05), _even_rule(0.1)
+    (x, masses), (common, weights) = trapezoidal_rule(0.05), trapezoidal_rule(0.1)
     given = normal_density((x - math.sqrt(share) * common[:, None]) / math.sqrt(1 - share))
     given /= given.sum(axis=1, keepdims=True)
     values, k = terms(x[:, None]), np.arange(size) + 0.5
@@ -156,7 +150,7 @@ def _annuity_riders() -> Case:
     def scenario(y: Array) -> Array:
         """Return the fund, its volatility and the yearly rate of lapses."""
         fund, volatility = 0.03 - 0.15 * y[:, 0], 0.06 * y[:, 0] + 0.08 * y[:, 1]
-        return [100, 0.16, 0.04] * np.exp(np.column_stack([fund, volatility, 0.25 * y[:, 2]]))
+        return np.exp(np.column_stack([fund, volatility, 0.25 * y[:, 2]])) * [100, 0.16, 0.04]
 
     def shares(s: Array) -> tuple[Array, Array]:
         """Return the discounted shares of policies that claim, and that pay a fee, each year."""
@@ -270,14 +264,14 @@ def _viaduct_quake() -> Case:
 
     def scenario(y: Array) -> Array:
         """Return the median of drift over capacity, and the spread of shaking within an event."""
-        return [0.22, 0.45] * np.exp(np.column_stack([y[:, :-1] @ errors, 0.12 * y[:, -1]]))
+        return np.exp(np.column_stack([y[:, :-1] @ errors, 0.12 * y[:, -1]])) * [0.22, 0.45]
 
     def loss(s: Array, z: Array) -> Array:
         drift = s[:, :1] * np.exp(0.3 * z[..., 0] + s[:, 1:] * z[..., 1])
         return (drift > np.exp(own * z[..., 2:]).min(axis=2)).astype(float)
 
     # The law of the weakest pier.
-    t, weights = _even_rule(0.2)
+    t, weights = trapezoidal_rule(0.2)
     weakest = piers * ndtr(-t) ** (piers - 1) * weights
 
     def g(s: Array) -> Array:

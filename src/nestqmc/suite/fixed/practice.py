@@ -13,14 +13,15 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.baselines import plug_in
-from nestqmc.suite.laws import Law, Solved, black, gauss_legendre, normal_rule, of_one_normal
-
-
-def _normal_grid(step: float) -> tuple[Array, Array]:
-    """Return the trapezoidal rule for a standard normal."""
-    t = step * np.arange(-round(6.5 / step), round(6.5 / step) + 1)
-    density = normal_density(t)
-    return t, density / density.sum()
+from nestqmc.suite.laws import (
+    Law,
+    Solved,
+    black,
+    gauss_legendre,
+    normal_rule,
+    of_one_normal,
+    trapezoidal_rule,
+)
 
 
 def _lognormal_mixture(medians: Array, spread: float, weights: Array) -> Law:
@@ -112,7 +113,7 @@ def _wind_debt() -> Case:
     def g(s: Any) -> Array:
         return needed - income(s)
 
-    (u, across), (v, down) = _normal_grid(0.1), _normal_grid(0.5)
+    (u, across), (v, down) = trapezoidal_rule(0.1), trapezoidal_rule(0.5)
     y = np.zeros((len(u) * len(v), 8))
     y[:, :4] = np.outer(np.repeat(u, len(v)), speed_errors / np.linalg.norm(speed_errors))
     y[:, 4] = np.tile(v, len(u))
@@ -181,7 +182,7 @@ def _build_schedule() -> Case:
     def g(s: Array) -> Array:
         return later(s[:, :8], s[:, 8:], execution).sum(axis=1)
 
-    t, weights = _normal_grid(0.1)
+    t, weights = trapezoidal_rule(0.1)
     means = planned[..., None] * np.exp(scope[:, None] * t)
     phases = (later(means[0, k, :, None], means[1, k], execution[k]) for k in range(8))
     masses = _lattice_sum(phases, np.outer(weights, weights), 0.02, 2**14)
@@ -384,10 +385,10 @@ def _pipeline_pits() -> Case:
         return -leak * np.expm1(-hazard(s["depth"], s["growth"]).sum(axis=1))
 
     # Given the tool's bias the pits' hazards are independent, and only small sums save anything.
-    (t, weights), size, exact = _normal_grid(0.15), 1024, relining
+    (t, weights), size, exact = trapezoidal_rule(0.15), 1024, relining
     step = -math.log1p(-relining / leak) / size
     saving = relining + leak * np.expm1(-step * np.arange(size))
-    for bias, chance in zip(*_normal_grid(1), strict=True):
+    for bias, chance in zip(*trapezoidal_rule(1), strict=True):
         pits = (hazard(depth(bias, t[:, None], k), growth(t, k)) for k in range(count))
         exact -= chance * saving @ _lattice_sum(pits, np.outer(weights, weights), step, size)
     problem = nq.NestedProblem(outer_dim=59, inner_dim=30, loss=loss, scenario=scenario)
