@@ -160,7 +160,7 @@ def test_rare_claims_along_dense_directions_are_located():
     (z, ratios), sizes = tail_points(4096, 8, SEED), np.array([1e3, -1e4, 1e5])
     ways = stats.ortho_group.rvs(8, random_state=SEED)[:3]
     x = z[:, 0] + (z @ ways.T > 4) @ sizes
-    steps, met = rare_outcomes(z, ratios, np.ones(len(z), bool), x, x)
+    steps, met = rare_outcomes(np.ones((len(z), 1)), z, ratios, np.ones(len(z), bool), x, x)
     assert (met == (z @ ways.T > 4).any(axis=1)).all()
     centres = steps.last_steps(len(steps.heights))[0]
     for way, size in zip(ways, sizes, strict=True):
@@ -175,6 +175,19 @@ def test_a_rare_claim_does_not_swamp_the_fit():
     assert_unbiased(results, case.exact)
     # A least-squares fit of the claims leaves an error of half the value.
     assert np.median([r.rmse for r in results]) < 0.15 * case.exact
+
+
+@pytest.mark.parametrize(("size", "trigger"), [(0.3, 0), (0, 0.3)], ids=["size", "trigger"])
+def test_a_rare_claim_that_depends_on_the_scenario_is_left_to_the_fit(size, trigger):
+    z, ratios = tail_points(4096, 4, SEED)
+    s = 2 * np.random.default_rng(SEED).standard_normal(len(z))
+
+    def located(size, trigger):
+        x = z[:, 1] + 1e4 * np.exp(size * s) * (z[:, 0] + trigger * s > 4)
+        return rare_outcomes(s[:, None], z, ratios, np.ones(len(z), bool), x, x)
+
+    assert located(0, 0)
+    assert not located(size, trigger)
 
 
 def test_cross_gammas_are_fitted_by_squares():

@@ -104,7 +104,9 @@ class Trainer:
             proxy = last.proxy.with_rare(None)
         departures = (rows.values - x for x in (proxy.centre, proxy.mean(rows.columns.T[:outer])))
         steps, searched = None, (rows.weights > 0) & (rows.groups < search.NEARBY)
-        if found := rare_outcomes(z, rows.inner_ratios, searched, *departures):
+        if found := rare_outcomes(
+            rows.columns[:, :outer], z, rows.inner_ratios, searched, *departures
+        ):
             steps, used = found[0], ~found[1]
             proxy = proxy if last and last.proxy.rare else afresh()
         elif last and store.bulk_only:
