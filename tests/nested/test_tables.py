@@ -34,6 +34,12 @@ def table(n, weighted=False, loss=put):
     return nq.NestedProblem.from_table(rows, inner_dim=2, loss=loss, weights=weights), exact
 
 
+def test_a_long_run_goes_on_without_its_oldest_samples(monkeypatch):
+    monkeypatch.setattr("nestqmc.nested.estimator.strategy._KEPT_ROUNDS", 2)
+    problem, exact = table(300)
+    assert_agrees(nq.estimate(problem, ES, max_cost=20_000, seed=SEED), exact[ES])
+
+
 @pytest.mark.parametrize("options", [{"rtol": 2e-3}, {"max_cost": 5000}])
 @pytest.mark.parametrize(("n", "weighted"), [(7, True), (300, False), (3000, True)])
 def test_the_answer_is_the_tables_own(n, weighted, options):

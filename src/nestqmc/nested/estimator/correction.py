@@ -209,13 +209,17 @@ def correct(
         functional.roughness(law, start, total, moved, possible),
         functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact),
     )
+    within = locally(within_rows)
+    if not pool:
+        means = np.concatenate([x.means.mean(axis=2) for x in samples])
+        within = max(within, functional.one_row(law, value, means))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     estimate = Estimate(
         value=float(np.clip(value, *functional.bounds)),
         proxy_value=exact,
         pool_size=pool_size,
         pool_error=pool_error,
-        error=math.hypot(rate * sampling, locally(within_rows)),
+        error=math.hypot(rate * sampling, within),
         bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
         unseen=rate * damping * unseen + functional.response(law, start, unmet),

@@ -142,6 +142,10 @@ class Functional:
         """
         return 0.0
 
+    def one_row(self, law: Law, at: float, means: Array) -> float:
+        """Return the error if one of a table's rows, with inner means (n, 2), is the answer."""
+        return 0.0
+
     def unmet(self, value: float, probability: float) -> float:
         """Return the most that an outcome of this probability, and of any size, could change."""
         return math.inf
@@ -261,6 +265,11 @@ class _Quantile(_Tail):
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
 
+    def one_row(self, law: Law, at: float, means: Array) -> float:
+        # That row may be on a coarse level, and far noisier than the smoothing allows for.
+        noise, k = np.linalg.norm(means - at, axis=1).min() / 2, np.abs(law.values - at).argmin()
+        return float(min(noise, np.ptp(law.values[max(k - 1, 0) : k + 2])))
+
     def unmet(self, value: float, probability: float) -> float:
         return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
 
@@ -318,6 +327,9 @@ class _Shortfall(_Quantile):
         return error
 
     def resolution(self, law: Law, at: float) -> float:
+        return 0.0
+
+    def one_row(self, law: Law, at: float, means: Array) -> float:
         return 0.0
 
     def unmet(self, value: float, probability: float) -> float:

@@ -237,7 +237,7 @@ def with_row_means(h: Array, rounds: Sequence[Round], spread: Spread) -> tuple[A
     """
     sizes, h = spread(h), h.copy()
     samples: list[tuple[Sample, Array]] = []
-    for part in rounds:
+    for part in (x for x in rounds if x.samples):
         samples += zip(part.samples, (x.mean(axis=2) for x in part.inner_means()), strict=True)
     pairs = [(x - h[part.numbers, None]) / sizes[part.numbers, None] for part, x in samples]
     prior = max(float(np.concatenate(pairs).prod(axis=1).mean()), 1e-6) if pairs else 0.5
