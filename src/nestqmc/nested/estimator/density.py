@@ -92,7 +92,9 @@ class Density:
     def ratios(self, x: Array) -> Array:
         """Return the standard normal density over this one, at points (dim, n)."""
         logs = _log_ratios(product(self.centres, x), self.centres, self.stretch, x)
-        logs[0] *= self.stretch == 1
+        if self.stretch != 1:
+            # The standard law is not stretched.
+            logs[0] = 0
         return 1 / product(self.shares[None], np.exp(np.minimum(logs, 600)))[0]
 
 
@@ -183,12 +185,11 @@ def _improved(centres: Array, stretch: float, x: Array, counts: Array) -> Densit
         members = members[totals >= 1e-4 * totals.max()] / totals.max() + 1e-200
         shares = members.sum(axis=1)
         means = members @ x.T / shares[:, None]
-        centres = means.copy()
         # A coordinate that is only noise would add to the variance of every likelihood ratio.
         noise = np.square(members / shares[:, None]).sum(axis=1, keepdims=True)
-        signal = np.maximum(np.square(centres).mean(axis=1, keepdims=True) - noise, 0)
-        garrote = 1 - math.log(1 + len(x)) * noise / np.maximum(np.square(centres), 1e-12)
-        centres *= np.maximum(garrote, signal / (signal + noise))
+        signal = np.maximum(np.square(means).mean(axis=1, keepdims=True) - noise, 0)
+        garrote = 1 - math.log(1 + len(x)) * noise / np.maximum(np.square(means), 1e-12)
+        centres = means * np.maximum(garrote, signal / (signal + noise))
         # A sum of many convex terms is large on a sphere, which only a wider law can cover.
         squares = members.sum(axis=0) @ lengths + shares @ np.sum(
             centres * (centres - 2 * means), 1
