@@ -23,6 +23,8 @@ _PRIOR = 10
 _LEAST_GAIN = 0.01
 # Arguments of units in one tile, which then stays in the cache.
 _TILE = 2**16
+# BLAS multiplies about this many times as fast as a plain loop.
+_SPARSE = 6
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Network:
         total, step = np.zeros(x.shape[1]), _TILE // len(weights)
         for start in range(0, len(total), step):
             part = slice(start, start + step)
-            u = product(weights, x[:, part]) if steady else weights @ x[:, part]
+            u = product(weights, x[:, part]) if steady else _arguments(weights, x[:, part])
             ridges.add_units(u, self.kinds, self.heights, spreads, total[part])
         return total
 
@@ -111,9 +113,16 @@ def has_knot(kinds: Array) -> Array:
     return (kinds != LINEAR) & (kinds != SQUARE)
 
 
+def _arguments(weights: Array, x: Array) -> Array:
+    """Return ``weights @ x``, passing over the zeros if most units have few weights."""
+    return (
+        product(weights, x) if _SPARSE * np.count_nonzero(weights) < weights.size else weights @ x
+    )
+
+
 def activations(weights: Array, kinds: Array, x: Array) -> tuple[Array, Array]:
     """Return the values and the slopes of some units, each (units, n)."""
-    u = weights @ x
+    u = _arguments(weights, x)
     ridges.activate(u, kinds, values := np.empty_like(u), slopes := np.empty_like(u))
     return values, slopes
 
