@@ -52,7 +52,7 @@ def test_a_version_1_checkpoint_resumes_to_its_result(tmp_path, monkeypatch, nam
     assert resumed.method == stored.method.replace("np.float64(4.0)", "4.0")
     # The file now holds the plan and a finished run, which need no more samples.
     drawn.clear()
-    monkeypatch.setattr("nestqmc.resuming.open_run", None)
+    monkeypatch.setattr("nestqmc.compat.resuming.open_run", None)
     assert repr(nq.estimate(problem, quantity, checkpoint=path, **options)) == repr(resumed)
     assert not drawn
 

@@ -23,8 +23,7 @@ from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
-from nestqmc.nested.parts.proxy.plan import Proxy
-from nestqmc.nested.parts.regression import Regression
+from nestqmc.nested.parts.regression import Proxy, Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem

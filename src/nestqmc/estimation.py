@@ -1,6 +1,7 @@
 """Estimate quantities to a requested error, or on a budget."""
 
 import contextlib
+import functools
 import math
 import os
 import warnings
@@ -13,15 +14,15 @@ from typing import TypedDict, Unpack, overload
 from nestqmc import _checks
 from nestqmc._types import Seed
 from nestqmc.checkpoints.file import Checkpoint
-from nestqmc.jobs.base import Job
+from nestqmc.compat import resuming
+from nestqmc.jobs.base import Job, in_turn
 from nestqmc.jobs.kinds import jobs_for
 from nestqmc.jobs.nested import NestedJob
 from nestqmc.multilevel.result import ConvergenceWarning, Result
-from nestqmc.multilevel.session import open_session
+from nestqmc.multilevel.session import Session, open_session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity
 from nestqmc.progress import Progress
-from nestqmc.running import run_jobs
 from nestqmc.samplers.streams import fixed_seed
 
 
@@ -69,14 +70,13 @@ def estimate(  # type: ignore[misc]
     quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall, or a list of them
         A problem with `outputs` also has ValueOfInformation and ShortfallContribution. For a
         process, a payoff from `nestqmc.paths`; for a hierarchy, none. With "auto" or a proxy, the
-        quantities of a nested problem share their samples, but for a vector's Expectation and
-        ValueOfInformation, each of which has a run of its own.
+        quantities of a nested problem share their samples.
     rmse, rtol : float
         The root mean squared error wanted: absolute, or relative to the value. Given both, the
         looser one holds. Given neither, the run spends `max_cost`, which must be at least 256
-        for a scalar loss, and 1,000 for any other problem.
+        for a nested problem, more with `log` or `steps`, and 1,000 for any other problem.
     method : str, Method or paths.Method
-        A preset's name, or a composed method. With "auto", a pilot chooses the parts.
+        A preset's name, or a composed method. With "auto", the run chooses the parts.
     seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
         The same seed gives the same bits, whatever the workers. By default a fresh one is drawn.
         A generator advances by one draw; a run that resumes then keeps its checkpoint's seed.
@@ -136,7 +136,11 @@ def estimate(  # type: ignore[misc]
             stack.callback(store.close)
         session = stack.enter_context(open_session(seed, workers, executor, progress, budget))
         session.resuming = store is not None and store.path.exists()
-        results = run_jobs(session, jobs, tolerance, store, fixed_seed(seed))
+        runs = [functools.partial(_run, job, tolerance, fixed_seed(seed)) for job in jobs]
+        if len(runs) == 1:
+            results = runs[0](session, store)
+        else:
+            results = list(in_turn(session, dict(enumerate(runs)), store).values())
         session.finish()
     for asked, result in zip(quantities, results, strict=True):
         if not result.converged:
@@ -144,6 +148,14 @@ def estimate(  # type: ignore[misc]
             warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=2)
     results = [replace(result, seed=session.seed, cost=session.total_cost) for result in results]
     return results if several else results[0]
+
+
+def _run(
+    job: Job, tolerance: Tolerance, seed: int | None, session: Session, file: Checkpoint | None
+) -> list[Result]:
+    if file and resuming.is_old(job, file):
+        return resuming.resume(job, session, tolerance, file, seed)
+    return job.estimate(session, tolerance, file, seed)
 
 
 def checked_request(

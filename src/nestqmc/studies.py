@@ -111,7 +111,7 @@ def _nested_sources(
         check_quantity(problem, method, quantity)
         _check_count(method, n)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
-    vetted, aim, sources = vet_problem(session, problem, quantity), aim_of(problem, quantity), []
+    vetted, aim, sources = vet_problem(session, problem, [quantity]), aim_of(problem, quantity), []
     for shared, labels in families.items():
         model = for_study(session, vetted, quantity, shared)
         with pilot_fitter(session, model, aim, None) as fitter:
@@ -200,7 +200,7 @@ def inner_variance(
     check_sizes(problem, method, max(levels))
     with open_session(seed, workers, executor, progress) as session:
         # The noise is that of the outputs' sum, on the first grid.
-        model = for_study(session, vet_problem(session, problem, None), Probability(0), method)
+        model = for_study(session, vet_problem(session, problem, []), Probability(0), method)
         with pilot_fitter(session, model, Expectation(np.asarray), None) as fitter:
             inner = fitter.inner(replace(method, precision="double"))
         noise = _InnerNoise(model.outer(), inner, method.inner_size, [])

@@ -20,11 +20,6 @@ from support import (
 )
 
 import nestqmc as nq
-from nestqmc.nested.fitting import fit
-from nestqmc.nested.parts.proxy.halves import halves
-from nestqmc.nested.parts.proxy.pool import Pool
-from nestqmc.nested.parts.proxy.scenarios import Scenarios
-from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, Lattice, Sobol
 
 PUT, VAR, EXACT = suite_case("put")
@@ -209,17 +204,6 @@ def test_paths_on_a_budget(payoff, exact, budget):
     assert_covers(results, exact)
 
 
-def test_the_two_halves_errors_are_independent_within_one_draw():
-    model, n = VettedProblem(problem(lambda s, z: z[..., 0] + z[..., 1], inner_dim=2)), 3000
-    at = Scenarios(np.zeros((n, 1)), np.ones(n))
-    for key in seeds(10):
-        a, b = halves(model, model.inner(Sobol()), [(at, key)], 1)[0][..., 0]
-        # Neighbours cancel, so a sum is far smaller than plain sampling's 77.
-        assert abs(a.sum()) < 25
-        # Blocks share a sign, which leaves about a tenth of the points independent.
-        assert abs(np.corrcoef(a, b)[0, 1]) < SIGMAS * 0.12
-
-
 def test_the_experiment_runs(tmp_path):
     options = ["--problems", "insurer", "--budgets", 10, 14, "--runs", 3, "--workers", 1]
     rows = script_json("experiments/budget.py", *options, "--out", tmp_path)["rows"]
@@ -237,23 +221,7 @@ def test_a_payoff_that_a_hurried_survey_has_not_reached_gets_no_small_error_bar(
     assert_covers(results, exact)
 
 
-def test_a_pool_keeps_ties_in_their_order():
-    h = np.random.default_rng(SEED).standard_normal(5000).round(3)
-    pool, order = Pool.of(h, np.ones(len(h)))
-    assert order.tolist() == sorted(range(len(h)), key=h.__getitem__)
-    assert pool.h.tolist() == sorted(h)
-
-
 def test_a_pool_grows_with_the_tolerance_and_no_further():
     loose, tight = (nq.estimate(PUT, VAR, rtol=x, seed=SEED) for x in (1e-3, 1e-5))
     assert_agrees(tight, EXACT)
     assert loose.levels[0].samples < tight.levels[0].samples / 2
-
-
-def test_results_survive_a_refit_that_the_budget_cuts_short(monkeypatch):
-    fit_with_proxy = fit.fit_with_proxy
-    monkeypatch.setattr(fit, "fit_with_proxy", lambda *x: None if x[-1] else fit_with_proxy(*x))
-    vector = problem(lambda s, z: s[:, None] + z, outputs=1)
-    with pytest.warns(nq.ConvergenceWarning, match="max_cost"):
-        result = nq.estimate(vector, nq.ValueAtRisk(0.9), rtol=1e-5, max_cost=200_000, seed=SEED)
-    assert abs(result.value - ndtri(0.9)) < SIGMAS * result.rmse < 1

@@ -17,7 +17,7 @@ from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
 from nestqmc.nested.estimator import training
 from nestqmc.nested.estimator.correction import Corrections, correct
 from nestqmc.nested.estimator.density import fit_density, standard
-from nestqmc.nested.estimator.functionals import functional_of, law_of
+from nestqmc.nested.estimator.functionals import Mean, Outcomes
 from nestqmc.nested.estimator.importance import outer_density
 from nestqmc.nested.estimator.network import Network
 from nestqmc.nested.estimator.pool import multilevel_sample
@@ -69,16 +69,23 @@ def test_each_level_of_a_sample_stands_for_the_whole_pool_within_the_cost():
 def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
     # With h = 0 the correction is (g + e)² − d². Both sets share their noise here, so d = 0 and
     # the bias is its variance: 1 on the first level, and 1 / 16 on the finest.
-    rng, square = np.random.default_rng(SEED), functional_of(nq.Expectation(np.square), None)
-    law, values, chances = law_of(np.zeros(1), np.ones(1)), [], np.array([1, 0.25, 0.0625])
+    rng, square = np.random.default_rng(SEED), Mean(nq.Expectation(np.square), None)
+    pool, values, chances = (
+        Outcomes(np.zeros((1, 1)), np.ones(1), exact=True),
+        [],
+        np.array([1, 0.25, 0.0625]),
+    )
     for _ in range(100):
         finest, samples = (rng.random((2000, 1)) < chances).sum(axis=1) - 1, []
         for level in range(3):
             n = np.sum(finest == level)
             means = 2 * rng.standard_normal((n, 1, 1)) + rng.standard_normal((n, 1, 4**level))
             design = np.full(n, 1 / 2000), np.tile(chances[: level + 1], (n, 1)), np.arange(n) % 16
-            samples.append(Corrections(np.zeros(n), means.repeat(2, axis=1), np.zeros(n), *design))
-        values.append(correct(square, law, None, samples, 0)[0].value)
+            counts = [4**k for k in range(level + 1)]
+            blocks = {k: means.reshape(n, k, -1, 1, 1).mean(axis=2).repeat(2, 2) for k in counts}
+            none = np.zeros((n, 1))
+            samples.append(Corrections(none, blocks, none, np.zeros((n, 0, 1)), *design))
+        values.append(correct(square, pool, samples, 0)[0].value)
     assert_mean(values, 4 + 1 / 16)
     assert np.std(values) * SIGMAS / 10 < 3 / 16
 
@@ -212,10 +219,11 @@ def test_a_density_is_stretched_to_meet_a_sphere():
 def test_a_cross_fitted_proxy_is_dropped_if_it_moves_where_the_round_drew_nothing(monkeypatch):
     def with_a_false_tail(trainer):
         proxy = trainer.store.rounds[-1].proxy
-        weights = np.zeros((1, proxy.whole.outer + 1))
+        weights = np.zeros((1, proxy.parts[0].whole.outer + 1))
         weights[0, :2] = -70, -20
         rest = Network(weights.size, weights, np.array([1e3]), np.array([STEP]), weights != 0)
-        return [replace(proxy, rest=rest, limits=np.array([[-1e9, 1e9]] * 2))]
+        part = replace(proxy.parts[0], rest=rest, limits=np.array([[-1e9, 1e9]] * 2))
+        return [replace(proxy, parts=[part])]
 
     monkeypatch.setattr(training.Trainer, "cross_fitted", with_a_false_tail)
     model = problem(lambda s, z: s + z.prod(axis=2), inner_dim=3)
@@ -237,9 +245,11 @@ def test_a_proxy_that_lies_where_f_is_flat_does_not_claim_an_exact_answer():
 
 def test_the_outer_density_follows_a_hinge_far_out_in_a_tail():
     way, density = np.resize([1, -1], 8) / 8**0.5, standard(8)
-    hinge = functional_of(nq.Expectation(lambda g: np.maximum(g - 8, 0)), None)
+    hinge = Mean(nq.Expectation(lambda g: np.maximum(g - 8, 0)), None)
     for key in range(3 * SEED, 3 * SEED + 3):
-        density, _ = outer_density(lambda y: y @ way, [hinge], np.ones(1), density, 2048, key)
+        density, _ = outer_density(
+            lambda y: y @ way[:, None], [hinge], np.ones(1), density, 2048, key
+        )
     assert np.linalg.norm(density.centres - 8 * way, axis=1).min() < 4
 
 

@@ -102,10 +102,10 @@ class Checkpoint:
         }
 
     @contextlib.contextmanager
-    def part(self, number: int) -> Iterator["Checkpoint"]:
+    def part(self, name: int | str, separator: str = "/") -> Iterator["Checkpoint"]:
         """Give the slot of a run within this one. This slot's own samples are then final."""
         self._record()
-        slot = Checkpoint(self.path, f"{self.slot}/{number}", self._content)
+        slot = Checkpoint(self.path, f"{self.slot}{separator}{name}", self._content)
         slot._saved_digest, slot._failing = self._saved_digest, self._failing
         try:
             yield slot
@@ -117,7 +117,7 @@ class Checkpoint:
     def verify(self, identity: Mapping[str, Fingerprint], seed: int | None) -> None:
         """Refuse the file of another problem, quantity, method or seed."""
         run, runs = self.run, self.runs
-        if "problem" in identity and any("store" in other for other in runs):
+        if "problem" in identity and runs and not self.holds_plans:
             same = all(identity["method"].matches(other["method"]) for other in runs)
             raise self.refusal("problem" if same else "method")
         for what, same in {
@@ -176,7 +176,7 @@ class Checkpoint:
         """Replace the file in one step. A failure costs the run nothing."""
         started = time.monotonic()
         self._record()
-        version = _WITH_PLANS if self.holds_plans else _VERSION
+        version = _VERSION if any("store" in run for run in self.runs) else _WITH_PLANS
         try:
             if (digest := _digest(self._content, version)) != self._saved_digest:
                 document = {"format": FORMAT, "version": version, "sha256": digest}

@@ -17,24 +17,23 @@ from nestqmc.multilevel.moments import Moments
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.multilevel.trial import IndexedPlan
-from nestqmc.nested.parts.proxy.plan import ProxyPlan
-from nestqmc.nested.plan import Plan, RegressionPlan, RowsPlan
+from nestqmc.nested.plan import Plan, RegressionPlan
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.paths.plan import PathPlan
 
-_PLANS = Plan, RowsPlan, RegressionPlan, ProxyPlan, PathPlan, CustomPlan, IndexedPlan
+_PLANS = Plan, RegressionPlan, PathPlan, CustomPlan, IndexedPlan
 # Any other sampler may hold code or data of the user's, and is given anew with each call.
 _SAMPLERS = samplers.IID, samplers.Sobol, samplers.Lattice
 
 
 @functools.cache
-def stored_types() -> dict[str, type]:
-    """Return the package's classes that a plan's fields can hold, by name.
+def stored_types(*more: type) -> dict[str, type]:
+    """Return the package's classes that the fields of a plan, or of `more`, can hold, by name.
 
     Files hold these names and those of the fields, so neither may change.
     """
     found: dict[str, type] = {}
-    waiting: list[Any] = [*_PLANS, *_SAMPLERS]
+    waiting: list[Any] = [*_PLANS, *_SAMPLERS, *more]
     while waiting:
         waiting += typing.get_args(kind := waiting.pop())
         if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
@@ -68,10 +67,10 @@ def encode(value: Any, given: Mapping[str, object]) -> Any:
     raise TypeError(f"a checkpoint cannot hold {value!r}")
 
 
-def decode(record: Any, given: Mapping[str, object]) -> Any:
+def decode(record: Any, given: Mapping[str, object], types: Mapping[str, type]) -> Any:
     """Return what `encode` was given."""
     if isinstance(record, list):
-        return tuple(decode(item, given) for item in record)
+        return tuple(decode(item, given, types) for item in record)
     if not isinstance(record, dict):
         return record
     fields = dict(record)
@@ -83,9 +82,7 @@ def decode(record: Any, given: Mapping[str, object]) -> Any:
         case "given":
             return given[fields["name"]]
         case name:
-            return stored_types()[name](
-                **{key: decode(item, given) for key, item in fields.items()}
-            )
+            return types[name](**{key: decode(item, given, types) for key, item in fields.items()})
 
 
 def _column_major(array: np.ndarray) -> bool:

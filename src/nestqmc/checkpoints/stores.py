@@ -9,24 +9,28 @@ import dataclasses
 import math
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.checkpoints import probes
+from nestqmc.checkpoints import probes, records
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.result import Result, result_from, result_record
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.store import Store
+from nestqmc.nested.problem import output_shape
+from nestqmc.nested.sampling.form import Form
 from nestqmc.nested.sampling.model import VettedProblem
 
 # Stored evaluations that a resumed run repeats, to see that the loss is the same.
 _PROBES = 1536
+# With time steps it also repeats up to so many scenarios of the last round.
+_PROBED_SCENARIOS = 16
 # A run that joins another's file pays for those, with at most this share of its budget.
 _PROBE_SHARE = 0.1
 
@@ -42,67 +46,87 @@ class StoredRun:
     results: list[Result] = field(default_factory=list)
     request: Any = None
 
-    def record(self, seed: int) -> dict[str, Any]:
+    def record(self, session: Session) -> dict[str, Any]:
         """Return the run as JSON's types."""
         fields = probes.nested_fields(self.model.problem)
         return {
             "problem": Fingerprint(fields, random=self.model.random).record(),
             "quantity": self._quantities(self.store).record(),
             "method": probes.method(self.method).record(),
-            "seed": seed,
+            "seed": session.seed,
+            "journals": {
+                name: records.encode_journal(x) for name, x in list(session.journals.items())
+            },
             "store": _encoded(self.store),
             "results": [result_record(result) for result in self.results],
             "request": self.request,
         }
 
     def resume(
-        self, file: Checkpoint, session: Session, evaluator: Evaluator, seed: int | None
+        self,
+        file: Checkpoint,
+        session: Session,
+        evaluator: Callable[[Form], Evaluator],
+        seed: int | None,
     ) -> None:
         """Refuse the file of another run. Take what its slot holds, and its seed, if anything."""
-        if not (run := file.run or next(iter(file.runs), None)):
+        if not (run := file.run or next((x for x in file.runs if "store" in x), None)):
             return
         try:
             store, results = _decoded(Store, run["store"]), list(map(result_from, run["results"]))
         except (KeyError, TypeError, ValueError) as error:
             message = f"the checkpoint {file.path} has a run that this nestqmc cannot read"
             raise ValueError(f"{message}: {error!r}") from None
-        # The stored evaluations count in the budget, so a call that repeats fewer stays within it.
-        room = min(store.cost, session.max_cost) - session.spent
-        rows = _probed_rows(store, room if file.run else _PROBE_SHARE * session.max_cost)
-        if not self._is_same_problem(run["problem"], store, rows, evaluator):
+        if not Fingerprint(probes.nested_fields(self.model.problem)).matches(run["problem"]):
             raise file.refusal("problem")
         file.verify(
             {"quantity": self._quantities(store), "method": probes.method(self.method)}, seed
         )
-        if not file.run:
-            session.charge(len(rows))
-            return
-        session.seed = run["seed"]
-        if store.searches:
-            self.store, self.results, self.request = store, results, run["request"]
+        if store and store.searches:
+            # The stored evaluations count in the budget, so a call that repeats fewer stays in it.
+            room = min(store.cost, session.max_cost) - session.spent
+            room = room if file.run else _PROBE_SHARE * session.max_cost
+            cost = self._compare(file, store, evaluator(store.form), room, run["problem"]["random"])
+            session.charge(0 if file.run else cost)
+        if file.run:
+            session.seed, self.store, self.results = run["seed"], store, results
+            self.request = run["request"]
+            session.journals = {k: records.decode_journal(x) for k, x in run["journals"].items()}
 
-    def _is_same_problem(
-        self, stored: dict[str, Any], store: Store, rows: Array, evaluator: Evaluator
-    ) -> bool:
-        if not Fingerprint(probes.nested_fields(self.model.problem)).matches(stored):
-            return False
-        if not len(rows):
-            return True
-        then = Fingerprint(None, {"loss": store.searches[0].values[rows]}, stored["random"])
-        values = evaluator.repeat(store.searches[0], rows)
-        return Fingerprint(None, {"loss": values}, self.model.random).matches(then.record())
+    def _compare(
+        self, file: Checkpoint, store: Store, evaluator: Evaluator, room: float, random: bool
+    ) -> float:
+        """Refuse another loss, by repeating evaluations that cost up to `room`. Return that."""
+        first, then, now, cost = store.searches[0], {}, {}, 0
+        if store.form.grids and (rounds := store.finished()):
+            # An edit may show only between the dates of a search's coarse grid.
+            sample = rounds[-1].samples[0]
+            if count := int(min(room / 2 / sample.price, len(sample.y), _PROBED_SCENARIOS)):
+                then["finest"], now["finest"] = (
+                    sample.means[:count, 0, 0],
+                    evaluator.repeat_sample(store, rounds[-1], count),
+                )
+                cost = count * sample.price
+        points = first.price / evaluator.integrand.steps(evaluator.integrand.grids[0])
+        if len(rows := _probed_rows(store, min((room - cost) / first.price, _PROBES / points))):
+            then["loss"], now["loss"] = first.values[rows], evaluator.repeat(store, first, rows)
+        if not Fingerprint(None, now, self.model.random).matches(
+            Fingerprint(None, then, random).record()
+        ):
+            raise file.refusal("problem")
+        return cost + len(rows) * first.price
 
     def _quantities(self, store: Store | None) -> Fingerprint:
-        rows = _probed_rows(store, _PROBES)
-        values = store.searches[0].values[rows] if store and len(rows) else np.zeros(1)
+        rows, shape = _probed_rows(store, _PROBES), output_shape(self.model.problem)
+        values = store.searches[0].values[rows] if store and len(rows) else np.zeros((1, 1))
+        values = np.broadcast_to(values, (len(values), *shape)) if shape else values[:, 0]
         return probes.nested_quantities(self.quantities, values)
 
 
 def _probed_rows(store: Store | None, most: float) -> Array:
     """Return rows of the first search that have values, from all its groups."""
     known = np.flatnonzero(store.searches[0].known() if store and store.searches else [])
-    count = int(np.clip(most, 0, min(len(known), _PROBES)))
-    return known[np.linspace(0, len(known) - 1, count).astype(int)]
+    return known[np.linspace(0, len(known) - 1, int(np.clip(most, 0, len(known)))).astype(int)]
 
 
 def _encoded(value: Any) -> Any:

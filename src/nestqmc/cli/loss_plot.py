@@ -16,7 +16,7 @@ from nestqmc.cli.digits import with_error
 from nestqmc.distributions import LossDistribution
 from nestqmc.models import Model
 from nestqmc.models.book.model import sure_loss
-from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
+from nestqmc.multilevel.budget import LEAST_BUDGET
 
 # The plot's own run takes this share of --max-cost on top, or else this multiple of what the
 # figures cost, and at most what draws a thin band.

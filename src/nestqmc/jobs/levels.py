@@ -12,7 +12,7 @@ from nestqmc import _checks, paths
 from nestqmc.checkpoints import probes
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.execution.vetting import is_users
-from nestqmc.jobs.base import Job
+from nestqmc.jobs.base import PlannedJob
 from nestqmc.multilevel import loop
 from nestqmc.multilevel.custom import CustomLevels, CustomPlan, check_hierarchy, vet_hierarchy
 from nestqmc.multilevel.custom_indexed import CustomIndexedLevels, Diagonal, IndexedHierarchy, Mixed
@@ -41,7 +41,7 @@ _UNREACHED = (
 )
 
 
-class LevelsJob(Job):
+class LevelsJob(PlannedJob):
     """A job that is one pass of the loop over one hierarchy."""
 
     quantity: Any

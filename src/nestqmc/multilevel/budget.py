@@ -10,6 +10,8 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.tolerance import LOOSEST, Tolerance
 
+# The least budget that buys a pilot, and samples with an error bar.
+LEAST_BUDGET = 1000
 # A checkpoint keeps the current tolerance as this stage's offset.
 _STAGE = "budget"
 # Each tolerance is between these shares of the last error. Long strides waste the least on stages

@@ -90,11 +90,6 @@ class Session:
         self.workers.on_wait = self.while_waiting
         self.seed, self.spent = part.seed, self.spent + part.spent
 
-    def drop_stages(self) -> None:
-        """Forget the samples of a plan that has been replaced. They still count in `spent`."""
-        self.stages.clear()
-        self._counted.clear()
-
     def open(self, stage: str, offsets: Sequence[float] = ()) -> Stage:
         """Begin a stage, from its checkpointed samples if they have the same thresholds."""
         state = self.stages.get(stage)

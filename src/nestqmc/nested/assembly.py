@@ -13,7 +13,6 @@ from nestqmc.nested.parts.conditioning.lines import ConditionedHierarchy
 from nestqmc.nested.parts.importance import guard_samples
 from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.multistep import MultistepHierarchy
-from nestqmc.nested.parts.proxy.plan import ProxyPlan
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import (
     Aim,
@@ -42,7 +41,7 @@ _BEND, _LEAST_SCALE = 0.3, 0.05
 _LEAST_EVENTS = 16
 
 
-def inner_sampling(model: VettedProblem, plan: Plan | ProxyPlan) -> Inner:
+def inner_sampling(model: VettedProblem, plan: Plan) -> Inner:
     """Return the plan's inner sampling."""
     inner = model.inner(plan.method.inner, np.float32 if plan.single_precision else np.float64)
     inner = weighted(inner, plan.inner_law)

@@ -1,5 +1,6 @@
 """A nested method as a set of independent parts, and the named presets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal, get_args, get_origin
 
@@ -13,8 +14,7 @@ from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
-from nestqmc.nested.parts.proxy.plan import Proxy
-from nestqmc.nested.parts.regression import Regression
+from nestqmc.nested.parts.regression import Proxy, Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
@@ -176,7 +176,7 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """A method of which only the samplers are given. A pilot chooses the rest."""
+    """A method of which only the samplers are given. The run chooses the rest."""
 
 
 def refinement(method: Method) -> int:
@@ -210,11 +210,6 @@ def as_method(method: object) -> Method:
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
 
 
-def takes_proxy(problem: NestedProblem) -> bool:
-    """Say whether a proxy can serve. It adds up its grids' corrections, which logarithms forbid."""
-    return not (problem.log and problem.steps)
-
-
 def shares_samples(method: object) -> bool:
     """Say whether a method reads several quantities off the same samples."""
     return isinstance(composed := as_method(method), Auto) or composed.proxy is not None
@@ -228,6 +223,14 @@ def as_fixed_method(method: object) -> Method:
             f"{what} is fitted to a tolerance or a budget, so only estimate() takes it"
         )
     return composed
+
+
+def check_method(problem: NestedProblem, method: Method, quantities: Sequence[Quantity]) -> None:
+    """Refuse what a method cannot estimate."""
+    check_sizes(problem, method)
+    for quantity in quantities:
+        _checks.instance("quantity", quantity, *get_args(Quantity))
+        check_quantity(problem, method, quantity)
 
 
 def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
@@ -264,11 +267,6 @@ def check_quantity(problem: NestedProblem, method: Method, quantity: Quantity) -
 def _check_form(problem: NestedProblem, method: Method, quantity: Quantity) -> None:
     if isinstance(method.driver, MultiIndex) and not problem.steps:
         raise ValueError("MultiIndex needs a second axis to refine; state the problem with steps=")
-    if method.proxy and not takes_proxy(problem):
-        raise ValueError(
-            "a proxy adds up its grids' corrections, which a log mean does not allow; "
-            'use method="auto"'
-        )
     forms = {
         "time steps": problem.steps,
         "a log mean": problem.log,

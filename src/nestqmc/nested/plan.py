@@ -99,11 +99,6 @@ class Plan:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RowsPlan(Plan):
-    """The plan for simulating every row of a table. Only its inner sampling is fitted."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class RegressionPlan:
     """A method whose proxy is a `Regression`, and its degree."""
 

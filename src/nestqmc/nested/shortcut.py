@@ -18,12 +18,8 @@ class Sketch(ABC):
         """Return its values at outer normals (n, dim)."""
 
     @abstractmethod
-    def slope(self) -> Array:
-        """Return its gradient's mean under the normal law, roughly."""
-
-    @abstractmethod
-    def bend(self, direction: Array) -> Array:
-        """Return its Hessian's mean times a vector, roughly."""
+    def columns(self, y: Array) -> Array:
+        """Return its values, and then any other cheap columns that a proxy needs: (n, k)."""
 
     @abstractmethod
     def rays(self) -> Array:

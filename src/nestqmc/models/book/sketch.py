@@ -81,28 +81,24 @@ class Curves(Sketch):
         """Return the loss, roughly."""
         return self._today + np.concatenate([self._change(x) for x in self._market.tiles(y)])
 
-    def slope(self) -> Array:
-        """Return the mean gradient."""
-        return self._padded(self._slopes @ self._market.economy.factor)
-
-    def bend(self, direction: Array) -> Array:
-        """Return the mean Hessian times a vector."""
-        factor = self._market.economy.factor
-        return self._padded((self._bends * (factor @ direction[: len(factor)])) @ factor)
+    def columns(self, y: Array) -> Array:
+        """Return the loss roughly, and the assets' moves if anything is simulated from them."""
+        economy, found = self._market.economy, self(y)[:, None]
+        return found if self.whole else np.hstack([found, y[:, : economy.size] @ economy.factor.T])
 
     def rays(self) -> Array:
-        """Return the moves of those assets whose curves depart most from lines, far out."""
-        return self._padded(self._rays)
+        """Return both ways along which the loss varies most, and some assets' far moves."""
+        factor = self._market.economy.factor
+        slope, hessian = self._slopes @ factor, factor.T * self._bends @ factor
+        # The active subspace: the mean outer product of the gradients of a quadratic.
+        leading = np.linalg.eigh(np.outer(slope, slope) + hessian @ hessian)[1][:, -1]
+        rays = np.vstack([leading, -leading, self._rays])
+        return np.pad(rays, ((0, 0), (0, self._market.outer_dim - len(factor))))
 
     def _change(self, y: Array) -> Array:
         moves, levels = self._market.moves(y, np.float32), self._market.levels
         in_full = sum(held.of_marked(moves, levels, marked) for held, marked in self._in_full)
         return curves.summed(moves, self._scales, self._curves) - in_full
-
-    def _padded(self, vectors: Array) -> Array:
-        out = np.zeros((*vectors.shape[:-1], self._market.outer_dim))
-        out[..., : vectors.shape[-1]] = vectors
-        return out
 
 
 def _far_moves(market: Market, z: Array, shapes: Array) -> Array:

@@ -28,7 +28,7 @@ _CLEARANCE = 64
 
 
 class Predictions(NamedTuple):
-    """What is known of some points without evaluating them."""
+    """What is known of a link at some points, without evaluating them."""
 
     # Their likelihood ratios in the pool.
     ratios: Array
@@ -99,20 +99,26 @@ class Densities:
     """The five densities, over the true one. They are scaled to integrate to 1 on a pool."""
 
     def __init__(
-        self, targets: Sequence[Target], emphasis: Array, n: int, size: int, pool: Predictions
+        self,
+        targets: Sequence[Target],
+        emphasis: Array,
+        n: int,
+        size: int,
+        pools: Sequence[Predictions],
     ) -> None:
         self._targets, self._n, self._size = targets, n, size
-        # No density can be narrower than the pool's points allow.
-        k = min(n // 4, len(pool.h) - 1)
+        # No density can be narrower than the pool's points allow. A table's row can take it all.
+        k = 0 if pools[0].deviations.any() else min(n // 4, len(pools[0].h) - 1)
         self._narrowest = [
-            min(np.partition(np.abs(pool.h - x.at), k)[k] / 2, 0.1 * x.scale) for x in targets
+            min(np.partition(np.abs(pool.h - x.at), k)[k] / 2, 0.1 * x.scale)
+            for x, pool in zip(targets, pools, strict=True)
         ]
-        self._on_pool = self._unscaled(pool)
-        totals = self._on_pool @ pool.ratios / len(pool.h)
+        self._on_pool = self._unscaled(pools)
+        totals = self._on_pool @ pools[0].ratios / len(pools[0].h)
         self._mixing = block_diag(emphasis, emphasis, emphasis, 1, 1) * (totals > 1e-200)
         self._mixing /= np.maximum(totals, 1e-200)
 
-    def at(self, points: Predictions) -> Array:
+    def at(self, points: Sequence[Predictions]) -> Array:
         """Return the densities at some points, (5, n)."""
         return self._mixing @ self._unscaled(points)
 
@@ -120,12 +126,12 @@ class Densities:
         """Return their mixture, at the pool's points."""
         return shares @ self._mixing @ self._on_pool
 
-    def _unscaled(self, points: Predictions) -> Array:
-        pairs = zip(self._targets, self._narrowest, strict=True)
-        rows = [x.influence(points, self._n, self._size, narrowest) for x, narrowest in pairs]
-        for other in (points.further, points.earlier):
-            rows += [x.change(points.h, other) for x in self._targets]
-        return np.array([*rows, 1 / np.maximum(points.ratios, 1e-100), np.ones(len(points.h))])
+    def _unscaled(self, points: Sequence[Predictions]) -> Array:
+        each = list(zip(self._targets, points, self._narrowest, strict=True))
+        rows = [x.influence(own, self._n, self._size, narrowest) for x, own, narrowest in each]
+        rows += [x.change(own.h, own.further) for x, own, _ in each]
+        rows += [x.change(own.h, own.earlier) for x, own, _ in each]
+        return np.array([*rows, 1 / np.maximum(points[0].ratios, 1e-100), np.ones(len(rows[0]))])
 
 
 def best_shares(densities: Array, weights: Array, squares: Array) -> Array:
@@ -148,39 +154,41 @@ def level_sizes(
     targets: Sequence[Target],
     cost: float,
     most_scenarios: float,
-    most_points: int,
-    table: Predictions | None,
+    points: tuple[int, int],
+    table: Sequence[Predictions],
 ) -> Array:
-    """Return the levels' inner sizes, from the coarsest."""
+    """Return the levels' inner sizes, from the coarsest, between the least and most `points`."""
     # The scenarios must stay many enough for an error bar.
-    fewest, size = max(4 * REPLICATES, math.sqrt(cost)), 2
+    fewest, (size, most_points) = max(4 * REPLICATES, math.sqrt(cost)), points
     while 2 * size <= most_points and (n := cost / size) >= 2:
         noisy = n >= 2 * fewest and any(x.wants_more_points(size, cost) for x in targets)
-        exhausted = table is not None and n / 2 >= _useful_rows(targets, table, size)
+        exhausted = bool(table) and n / 2 >= _useful_rows(targets, table, size)
         if not (noisy or exhausted or n > most_scenarios):
             break
         size *= 2
     sizes = [size]
-    while sizes[-1] >= REFINEMENT * max(2, cost / most_scenarios):
+    while sizes[-1] >= REFINEMENT * max(points[0], cost / most_scenarios):
         sizes.append(sizes[-1] // REFINEMENT)
     return np.array(sizes[::-1])
 
 
-def _useful_rows(targets: Sequence[Target], table: Predictions, size: int) -> float:
+def _useful_rows(targets: Sequence[Target], table: Sequence[Predictions], size: int) -> float:
     """Return a few times the number of a table's rows whose side of a threshold is unknown."""
     each = (
-        x.functional.relevance(table.h, x.at, 3 * np.hypot(table.deviations, x.noise_at(size)))
-        for x in targets
+        x.functional.relevance(own.h, x.at, 3 * np.hypot(own.deviations, x.noise_at(size)))
+        for x, own in zip(targets, table, strict=True)
     )
-    return min(4 * float(np.sum(functools.reduce(np.maximum, each) ** 2)) + 16, len(table.h))
+    return min(4 * float(np.sum(functools.reduce(np.maximum, each) ** 2)) + 1, len(table[0].h))
 
 
-def level_rates(targets: Sequence[Target], points: Predictions, sizes: Array) -> Array:
+def level_rates(targets: Sequence[Target], points: Sequence[Predictions], sizes: Array) -> Array:
     """Return the scenarios that a unit of cost buys at each point, on each level: (levels, n).
 
     The levels from a point's first share the cost equally, which loses at most their number as a
     factor, whatever the rate at which the corrections' variance falls.
     """
-    first = np.max([x.first_levels(points, sizes) for x in targets], axis=0)
+    first = np.max(
+        [x.first_levels(own, sizes) for x, own in zip(targets, points, strict=True)], axis=0
+    )
     costs = 1 + (1 - 1 / REFINEMENT) * (len(sizes) - 1 - first)
     return 1 / (costs * np.maximum(sizes[:, None], sizes[first]))

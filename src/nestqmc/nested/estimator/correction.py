@@ -19,7 +19,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.functionals import Functional, Law, law_of, no_shift
+from nestqmc.nested.estimator.extrapolation import extrapolate
+from nestqmc.nested.estimator.functionals import Function, Functional, Outcomes, law_of, no_shift
 from nestqmc.nested.estimator.pool import REPLICATES
 
 # The factor between the inner sizes of successive levels.
@@ -34,16 +35,30 @@ _SINGLE, _DOUBLE = 1e-7, 1e-14
 class Corrections:
     """Scenarios with the same finest level, as in `store.Sample`, with h at each.
 
-    `means`, of shape (n, 2, parts), estimate g from equal parts of two independent sets.
-    `controls` are the means of E F − F over the inner points, whose expectation is zero.
+    For each count of blocks, `blocks` has two independent estimates of g from each: (n, count, 2).
+    `controls` are the means of E F − F over the inner points, whose expectation is zero, and
+    `refinements`, (n, grids), are what each time grid adds to g. A vector's outputs come last.
     """
 
     h: Array
-    means: Array
+    blocks: dict[int, Array]
     controls: Array
+    refinements: Array
     masses: Array
     chances: Array
     replicates: Array
+
+    @property
+    def pairs(self) -> Array:
+        """The two estimates of g from all the points, (n, 2)."""
+        return self.blocks[1][:, 0]
+
+    def read_by(self, functional: Functional) -> "Corrections":
+        """Return what a functional needs of them."""
+        read = functional.read
+        blocks = {count: read(x) for count, x in self.blocks.items()}
+        arrays = read(self.h), blocks, read(self.controls), read(self.refinements)
+        return Corrections(*arrays, self.masses, self.chances, self.replicates)
 
     @property
     def weights(self) -> Array:
@@ -61,8 +76,10 @@ class Estimate:
     pool_error: float
     error: float
     bias: float
-    # What is surely due to the inner size.
+    # The part of it that is surely due to the inner size.
     inner_bias: float
+    # What the extrapolation over the time grids leaves.
+    grid_bias: float
     # From rare outcomes that neither the proxy nor this round accounts for.
     unseen: float
     # The probability that g is so near the threshold that its side cannot be told.
@@ -75,6 +92,8 @@ class Estimate:
     noise: float
     decay: float
     scale: float
+    # The change in the quantity if all of g moved by that scale.
+    response: float
 
     @property
     def without_pool(self) -> float:
@@ -96,15 +115,15 @@ def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[floa
     return damping, max(min(2.5 * damping * noise, reach), 0.1 * damping * noise)
 
 
-def proxy_term(functional: Functional, law: Law, pool: tuple[Array, Array]) -> tuple[float, float]:
-    """Return the quantity if g were h, and its standard error, from a pool's h and weights."""
-    at, (h, weights) = functional.threshold(law), pool
-    usual = functional.f(np.array([law.quantile(0.5)]), at, 0)
-    terms = (functional.f(h, at, 0) - usual) * weights
-    error = _replicate_error(terms.reshape(-1, REPLICATES).sum(axis=0))
+def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, float]:
+    """Return the quantity if g were h, and its standard error."""
+    at = functional.threshold(law := pool.law(functional))
+    value = functional.evaluate(functional.reduced(law, at), at, 0, no_shift)[0]
+    if pool.exact:
+        return value, 0.0
+    error = replicate_error(functional.pool_terms(pool, at).reshape(-1, REPLICATES).sum(axis=0))
     # The replicates can agree by chance, when few of their points lie near the threshold.
     error = math.hypot(error, functional.resolution(law, at))
-    value = functional.evaluate(law, at, 0, no_shift)[0]
     return value, functional.error(law, at, 0, no_shift, error)
 
 
@@ -117,23 +136,22 @@ class _Terms:
     h: Array
     pairs: Array
 
-    def each(self, functional: Functional, at: float, damping: float, width: float) -> Array:
-        f, h, (a, b) = functional.f, self.h, self.pairs.T
+    def each(self, f: Function, at: float, damping: float, width: float) -> Array:
+        h, (a, b) = self.h, self.pairs.swapaxes(0, 1)
         g, d = (a + b) / 2, damping * (a - b) / 2
         control = (f(h + d, at, width) + f(h - d, at, width)) / 2
         return self.weights * (f(g + (1 - damping) * (h - g), at, width) - control)
 
     def by_scenario(self, functional: Functional, at: float, damping: float, width: float) -> Array:
-        return np.bincount(self.scenarios, self.each(functional, at, damping, width))
+        return np.bincount(self.scenarios, self.each(functional.outcome, at, damping, width))
 
 
 def _blocks(sample: Corrections, weights: Array, count: int, first: int = 0) -> list[Array]:
     """Return the fields of `_Terms`, for the mean of P over `count` blocks of each scenario."""
     rows = np.flatnonzero(weights)
-    means = sample.means[rows].reshape(len(rows), 2, count, sample.means.shape[2] // count)
     columns = first + rows, weights[rows] / count, sample.h[rows]
-    pairs = means.mean(axis=3).transpose(0, 2, 1).reshape(-1, 2)
-    return [*(np.repeat(x, count) for x in columns), pairs]
+    pairs = sample.blocks[count][rows].reshape(-1, *sample.pairs.shape[1:])
+    return [*(np.repeat(x, count, axis=0) for x in columns), pairs]
 
 
 def _coupled_sum(samples: Sequence[Corrections]) -> _Terms:
@@ -147,35 +165,34 @@ def _coupled_sum(samples: Sequence[Corrections]) -> _Terms:
 
 
 def correct(
-    functional: Functional,
-    law: Law,
-    pool: tuple[Array, Array] | None,
-    samples: Sequence[Corrections],
-    unseen: float,
+    functional: Functional, pool: Outcomes, samples: Sequence[Corrections], unseen: float
 ) -> tuple[Estimate, Array]:
-    """Return the estimate, and each scenario's term of the correction.
-
-    `pool` has h and the weights behind `law`. It is None for a table, whose law is exact.
-    """
-    start, finest, terms = functional.threshold(law), samples[-1], _coupled_sum(samples)
-    pool_size, pool_error = len(law.values), proxy_term(functional, law, pool)[1] if pool else 0.0
-    law, n = functional.reduced(law, start), sum(len(x.h) for x in samples)
+    """Return the estimate, and each scenario's term of the correction, given a pool of h."""
+    samples, on_table = [x.read_by(functional) for x in samples], pool.exact
+    unseen *= functional.gain
+    start, finest, terms = (
+        functional.threshold(pool.law(functional)),
+        samples[-1],
+        _coupled_sum(samples),
+    )
+    exact, pool_error = proxy_term(functional, pool)
+    law, n = functional.reduced(pool.law(functional), start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
     misfit, typical, noise, decay, unmet = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
-    if pool and misfit < _NARROW * scale:
+    if not on_table and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
-        width = max(width, min(float(np.quantile(np.abs(finest.h - start), 0.15)), _NARROW * scale))
-    elif not pool and misfit < noise:
+        distances = np.abs(functional.link(finest.h) - start)
+        width = max(width, min(float(np.quantile(distances, 0.15)), _NARROW * scale))
+    elif on_table and misfit < noise:
         # One row may decide a quantile, and its correction must then be smooth in its noise.
         width = max(width, damping * noise)
     total = math.hypot(width, damping * noise)
 
     @functools.cache
-    def shift(at: float) -> float:
-        return float(terms.each(functional, at, damping, width).sum())
+    def shift(f: Function, at: float) -> float:
+        return float(terms.each(f, at, damping, width).sum())
 
-    exact = functional.evaluate(law, start, 0, no_shift)[0]
     smoothed, at = functional.evaluate(law, start, total, no_shift)
     corrected, at = functional.evaluate(law, at, total, shift)
     # The smoothing's bias cancels only as far as the law of h is like that of g. It widens a law of
@@ -187,7 +204,9 @@ def correct(
     setting = functional, at, damping, width
     own = terms.by_scenario(*setting)
     sampling, within_rows = (
-        (_pool_sample_error(samples, own), 0.0) if pool else _table_errors(samples, terms, *setting)
+        _table_errors(samples, terms, *setting)
+        if on_table
+        else (_pool_sample_error(samples, own), 0.0)
     )
     halving = _halving(finest, *setting)
     measured = math.hypot(_excess(halving, 1), _damping_bias(terms, *setting))
@@ -200,6 +219,10 @@ def correct(
         # Noise and smoothing only move it within the atom or the row that it is on.
         return 10 * functional.error(law, at, total, shift, error / 10) / damping if error else 0.0
 
+    later, grid_bias = (rate * x for x in _extrapolation(samples, terms, scale, *setting))
+    response = functional.response(law, start, scale)
+    # The extrapolation is linear in the change of g.
+    grid_bias += abs(later) * min(abs(later) / (2 * response or 1e-300), 1)
     # A smaller misfit than the second term would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
     moved = math.hypot(sampling, corrected - smoothed) / damping
@@ -207,29 +230,35 @@ def correct(
         locally(measured),
         alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1),
         functional.roughness(law, start, total, moved, possible),
-        functional.response(law, start, _SINGLE * scale * bool(pool)) + _DOUBLE * abs(exact),
+        functional.response(law, start, _SINGLE * scale * (not on_table)) + _DOUBLE * abs(exact),
+        functional.selection_bias,
+        grid_bias,
     )
     within = locally(within_rows)
-    if not pool:
-        means = np.concatenate([x.means.mean(axis=2) for x in samples])
+    if on_table:
+        means = functional.link(np.concatenate([x.pairs for x in samples]))
         within = max(within, functional.one_row(law, value, means))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     estimate = Estimate(
-        value=float(np.clip(value, *functional.bounds)),
+        value=float(np.clip(value + later, *functional.bounds)),
         proxy_value=exact,
-        pool_size=pool_size,
+        pool_size=len(pool.g),
         pool_error=pool_error,
         error=math.hypot(rate * sampling, within),
         bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
+        grid_bias=grid_bias,
         unseen=rate * damping * unseen + functional.response(law, start, unmet),
-        atom=functional.atom(finest.means.mean(axis=(1, 2)), finest.weights, at, resolution),
+        atom=functional.atom(
+            functional.link(finest.pairs.mean(axis=1)), finest.weights, at, resolution
+        ),
         scenarios=n,
         kurtosis=_kurtosis(own),
         misfit=misfit,
         noise=noise,
         decay=decay,
         scale=scale,
+        response=response,
     )
     return estimate, own
 
@@ -238,7 +267,33 @@ def _pool_sample_error(samples: Sequence[Corrections], own: Array) -> float:
     """Return the standard error of the sum of the scenarios' terms."""
     sums = np.bincount(np.concatenate([x.replicates for x in samples]), own, REPLICATES)
     # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
-    return math.hypot(_replicate_error(sums), math.sqrt(2) * abs(own).max())
+    return math.hypot(replicate_error(sums), math.sqrt(2) * abs(own).max())
+
+
+def _extrapolation(
+    samples: Sequence[Corrections],
+    terms: _Terms,
+    scale: float,
+    functional: Functional,
+    at: float,
+    damping: float,
+    width: float,
+) -> tuple[float, float]:
+    """Return what finer time grids would add to the correction, and the error of that."""
+    h = np.concatenate([x.h for x in samples])
+    replicates, found = np.concatenate([x.replicates for x in samples]), []
+    for change in np.concatenate([x.refinements for x in samples]).swapaxes(0, 1):
+        # The response to a change is taken over a short step, where the scenarios were drawn.
+        size = damping * math.sqrt(np.mean(functional.residuals(h, h + change) ** 2))
+        step = min((width or _NARROW * scale or size) / size, 1) if size else 1.0
+        move = step * change[terms.scenarios, None]
+        up, down = (
+            replace(terms, pairs=terms.pairs + x).by_scenario(functional, at, damping, width)
+            for x in (move, -move)
+        )
+        sums = np.bincount(replicates, (up - down) / (2 * step), REPLICATES)
+        found.append((sums.sum(), replicate_error(sums)))
+    return extrapolate(*np.reshape(found, (-1, 2)).T)
 
 
 def _table_errors(
@@ -274,11 +329,13 @@ def _halving(
     sample: Corrections, functional: Functional, at: float, damping: float, width: float
 ) -> Array:
     """Return the change in each term if it had half the inner points: the jackknife's bias."""
-    f, h, wider = functional.f, sample.h, width * math.sqrt(2)
-    a, b = (g + (1 - damping) * (h - g) for g in sample.means.mean(axis=2).T)
+    f, h, wider = functional.outcome, sample.h, width * math.sqrt(2)
+    # The logarithm of a mean has a bias of its own, which smaller blocks show.
+    lower = sample.blocks.get(2, sample.blocks[1]).mean(axis=(1, 2)) - sample.pairs.mean(axis=1)
+    a, b = (g + (1 - damping) * (h - g) for g in sample.pairs.swapaxes(0, 1) + lower)
     d = (a - b) / math.sqrt(2)
     coarse = (f(a, at, wider) + f(b, at, wider) - f(h + d, at, wider) - f(h - d, at, wider)) / 2
-    fine = _Terms(*_blocks(sample, np.ones(len(h)), 1)).each(functional, at, damping, width)
+    fine = _Terms(*_blocks(sample, np.ones(len(h)), 1)).each(f, at, damping, width)
     return sample.weights * (coarse - fine)
 
 
@@ -291,12 +348,14 @@ def _row_noise(
     functional: Functional, sample: Corrections, at: float, damping: float, width: float
 ) -> float:
     """Return the variance from inner noise that a table's rows have even if all are sampled."""
-    a, b = sample.means.mean(axis=2).T
-    g, squares = sample.h + damping * ((a + b) / 2 - sample.h), np.square(damping * (a - b) / 2)
-    # One row may decide the answer, and its two means alone would be a poor guide to its noise.
-    near = functional.relevance(g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1))))
-    sizes = np.sqrt((squares + np.average(squares, weights=near + 1e-9)) / 2)
-    changes = (functional.f(g + sizes, at, width) - functional.f(g - sizes, at, width)) / 2
+    a, b = sample.pairs.swapaxes(0, 1)
+    g, sizes = sample.h + damping * ((a + b) / 2 - sample.h), damping * (a - b) / 2
+    if g.ndim == 1:
+        # One row may decide the answer, and its two means alone would be a poor guide to its noise.
+        near = functional.relevance(g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1))))
+        sizes = np.sqrt((sizes**2 + np.average(sizes**2, weights=near + 1e-9)) / 2)
+    f = functional.outcome
+    changes = (f(g + sizes, at, width) - f(g - sizes, at, width)) / 2
     return float(sample.masses * sample.weights @ changes**2)
 
 
@@ -307,22 +366,22 @@ def _deviations(
 
     Last comes the part of E F that lies where no inner point went, which nothing has checked.
     """
-    a, b = sample.means.mean(axis=2).T - sample.h
+    h, (a, b) = functional.link(sample.h), functional.residuals(sample.h[:, None], sample.pairs).T
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
         misfit = math.sqrt(max(near @ (a * b), 0))
-        near = functional.relevance(sample.h, at, max(scale, 2 * misfit)) + 0.01
+        near = functional.relevance(h, at, max(scale, 2 * misfit)) + 0.01
         near *= np.minimum(weights, np.median(weights))
         near /= near.sum()
-    apart = sample.means[:, 0] - sample.means[:, 1]
-    apart = apart.reshape(len(a), min(apart.shape[1], 2), -1).mean(axis=2)
-    fine, coarse = near @ np.square(apart.mean(axis=1)), near @ np.square(apart).mean(axis=1)
+    halves = functional.residuals(sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1]))
+    fine, coarse = near @ np.square(a - b), near @ np.square(np.diff(halves)).mean(axis=(1, 2))
     # Between plain Monte Carlo's and that of a scrambled net on a smooth function.
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
     # Noise alone makes a misfit of about this standard error appear.
     apparent = np.linalg.norm(near * np.square(a - b)) / 3
     offset = near @ sample.controls
-    unmet = abs(offset) * (abs(offset) > 4 * np.linalg.norm(near * (sample.controls - offset)))
+    offset *= abs(offset) > 4 * np.sqrt(near**2 @ (sample.controls - offset) ** 2)
+    unmet = near @ np.abs(functional.residuals(sample.h, sample.h + offset))
     misfit = math.sqrt(max(near @ (a * b) - apparent, 0))
     # The median square of a normal is 0.455 of its variance.
     typical = math.sqrt(max(law_of(a * b, near).quantile(0.5), 0) / 0.455)
@@ -334,6 +393,6 @@ def _kurtosis(terms: Array) -> float:
     return float(np.mean(terms**4) / np.mean(terms**2) ** 2) if terms.any() else 0.0
 
 
-def _replicate_error(sums: Array) -> float:
+def replicate_error(sums: Array) -> float:
     """Return the standard error of a total over replicates. The two folds differ in their means."""
     return math.sqrt(REPLICATES * sums.reshape(-1, 2).var(axis=0, ddof=1).mean())

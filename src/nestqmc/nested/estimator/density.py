@@ -19,7 +19,7 @@ _POINTS = 768
 # A stretch at which one point in 40 lies beyond any plane of probability 10⁻⁵.
 STRETCH = 2.2
 # A shift along one axis, or along the diagonal, where all factors move together.
-_SHIFT = 3.5
+SHIFT = 3.5
 # The share of the shifts that are along the diagonal.
 _DIAGONAL = 0.25
 # A model may fail far out in the tails: where the likelihood ratio under `spread_out` is below the
@@ -31,11 +31,13 @@ def spread_out(
     x: Array, shifted: Array, stretched: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Shift or stretch some normals (n, dim). Return all, and their ratios under that mixture."""
+    if not x.shape[1]:
+        return x.astype(np.float32), np.ones(len(x))
     dim, x = x.shape[1], x * np.where(stretched, STRETCH, 1)[:, None]
     diagonal, axial = np.split(np.flatnonzero(shifted), [int(_DIAGONAL * shifted.sum())])
-    x[diagonal] += _SHIFT / math.sqrt(dim) * (-1) ** diagonal[:, None]
+    x[diagonal] += SHIFT / math.sqrt(dim) * (-1) ** diagonal[:, None]
     ways = np.resize(rng.permutation(2 * dim), len(axial))
-    x[axial, ways // 2] += _SHIFT * (-1) ** ways
+    x[axial, ways // 2] += SHIFT * (-1) ** ways
     x = x.clip(-FARTHEST, FARTHEST).astype(np.float32)
     return x, tail_ratios(x, float(shifted.mean()), float(stretched.mean()))
 
@@ -43,12 +45,14 @@ def spread_out(
 def tail_ratios(x: Array, shifted: float = 1 / 3, stretched: float = 1 / 3) -> Array:
     """Return the likelihood ratios at points (n, dim), given the shares that are moved."""
     dim, x = x.shape[1], x.astype(np.float32, copy=False)
-    along = _SHIFT * x.sum(axis=1, dtype=float) / math.sqrt(dim)
+    if not dim:
+        return np.ones(len(x))
+    along = SHIFT * x.sum(axis=1, dtype=float) / math.sqrt(dim)
     logs = [
         np.zeros(len(x)),
         np.square(x).sum(axis=1, dtype=float) / 2 * (1 - STRETCH**-2) - dim * math.log(STRETCH),
-        np.logaddexp(along, -along) - math.log(2) - _SHIFT**2 / 2,
-        np.log(np.cosh(_SHIFT * x).mean(axis=1)) - _SHIFT**2 / 2,
+        np.logaddexp(along, -along) - math.log(2) - SHIFT**2 / 2,
+        np.log(np.cosh(SHIFT * x).mean(axis=1)) - SHIFT**2 / 2,
     ]
     shares = [1 - shifted - stretched, stretched, _DIAGONAL * shifted, (1 - _DIAGONAL) * shifted]
     return 1 / (shares @ np.exp(np.minimum(logs, 600)))
@@ -58,7 +62,7 @@ def is_far(x: Array) -> Array:
     """Return which points (n, dim) are far out in the tails. A table's row numbers never are."""
     if x.dtype.kind == "i":
         return np.zeros(len(x), bool)
-    return (tail_ratios(x) < FAR) | (np.abs(x).max(axis=1) > _FAR_NORMAL)
+    return (tail_ratios(x) < FAR) | (np.abs(x).max(axis=1, initial=0) > _FAR_NORMAL)
 
 
 @dataclass(frozen=True)
@@ -120,12 +124,14 @@ def fit_density(
     counts_tried: Sequence[int],
     rng: np.random.Generator,
     incumbent: Density | None = None,
+    rays: Array | None = None,
 ) -> Density:
     """Return a density for an integrand with these absolute values at points x, (dim, n).
 
     `ratios` are the points' likelihood ratios. Half of the density stays standard, so no ratio
     exceeds 2. It has more components only if they lower the second moment on held-out points, and
-    is the standard law unless that falls by the factor `least_gain`.
+    is the standard law unless that falls by the factor `least_gain`. Given `rays`, which are unit
+    vectors, it first tries to keep its centres on those.
     """
     best, mass = standard(len(x)), ratios * sizes
     # The best possible density would leave the squared mean as the second moment.
@@ -151,12 +157,13 @@ def fit_density(
     ]
     if incumbent and len(incumbent.shares) > 1:
         starts.insert(0, (incumbent.centres[1:], incumbent.stretch))
-    for start in sorted(starts, key=lambda start: len(start[0])):
+    tried = [(*x, False) for x in sorted(starts, key=lambda start: len(start[0]))]
+    for start in tried if rays is None else [(SHIFT * rays, 1.0, True), *tried]:
         density = _improved(*start, *training)
         if (moment := squares @ density.ratios(tested)) < least:
             # Each further component breaks up the QMC points, so it must gain clearly.
-            least, chosen = moment / 1.5, density
-    return _improved(chosen.centres[1:], chosen.stretch, x, counts) if chosen else best
+            least, chosen = moment / 1.5, (density.centres[1:], density.stretch, start[2])
+    return _improved(*chosen, x, counts) if chosen else best
 
 
 def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Array:
@@ -171,7 +178,7 @@ def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Ar
     return extreme[:, picks].T
 
 
-def _improved(centres: Array, stretch: float, x: Array, counts: Array) -> Density:
+def _improved(centres: Array, stretch: float, on_rays: bool, x: Array, counts: Array) -> Density:
     """Lower the second moment by steps of expectation-maximisation, and add the standard law."""
     shares, lengths = np.ones(len(centres)), np.square(x).sum(axis=0)
     for _ in range(4):
@@ -182,13 +189,20 @@ def _improved(centres: Array, stretch: float, x: Array, counts: Array) -> Densit
         # One factor gives a point's share in each law, and the other its part in the moment.
         members *= counts / np.square(1 + members.sum(axis=0))
         totals = members.sum(axis=1)
-        members = members[totals >= 1e-4 * totals.max()] / totals.max() + 1e-200
+        members = members[kept := totals >= 1e-4 * totals.max()] / totals.max() + 1e-200
         shares = members.sum(axis=1)
         means = members @ x.T / shares[:, None]
+        if on_rays:
+            rays = centres[kept] / np.linalg.norm(centres[kept], axis=1, keepdims=True)
+            centres = rays * np.maximum(np.sum(means * rays, axis=1, keepdims=True), 0.1)
+            continue
         # A coordinate that is only noise would add to the variance of every likelihood ratio.
         noise = np.square(members / shares[:, None]).sum(axis=1, keepdims=True)
-        signal = np.maximum(np.square(means).mean(axis=1, keepdims=True) - noise, 0)
         garrote = 1 - math.log(1 + len(x)) * noise / np.maximum(np.square(means), 1e-12)
+        # The coordinates that stand out say nothing of how much signal the others hold.
+        signal = np.maximum(
+            np.square(means * (garrote < 0.5)).mean(axis=1, keepdims=True) - noise, 0
+        )
         centres = means * np.maximum(garrote, signal / (signal + noise))
         # A sum of many convex terms is large on a sphere, which only a wider law can cover.
         squares = members.sum(axis=0) @ lengths + shares @ np.sum(

@@ -12,13 +12,12 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import allocation, importance, search
 from nestqmc.nested.estimator.allocation import Densities, Predictions, Target
-from nestqmc.nested.estimator.correction import REFINEMENT
 from nestqmc.nested.estimator.density import Density, standard
-from nestqmc.nested.estimator.functionals import Law, law_of
+from nestqmc.nested.estimator.functionals import Functional, Law, Outcomes, by_link, law_of
 from nestqmc.nested.estimator.pool import REPLICATES, Pool, multilevel_sample
-from nestqmc.nested.estimator.proxy import Fit
-from nestqmc.nested.estimator.store import Round, Sample, Search
-from nestqmc.nested.estimator.training import Trainer, with_row_means
+from nestqmc.nested.estimator.proxy import VectorFit, read_folds
+from nestqmc.nested.estimator.store import Round, Sample, Search, block_counts
+from nestqmc.nested.estimator.training import Residuals, Trainer, with_row_means
 from nestqmc.nested.method import Auto, Method
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import streams
@@ -35,22 +34,33 @@ _MOST_NUMBERS = 3 * 2**21
 _MOST_SCENARIOS = 2**17
 # From this many inner normals on, a run measures between the next two numbers of gradients.
 _MANY_NORMALS, _GRADIENTS = 24, (2, 16)
+# A round on finer time grids must still afford so many paths.
+_FEWEST_PATHS = 128
 
 
 class _Misses(NamedTuple):
     """Scenarios that the proxy gets wrong, with their weights and each quantity's change in f."""
 
-    points: Predictions
+    points: list[Predictions]
     weights: Array
     changes: Array
 
 
-def _predict(proxy: Fit, earlier: Fit | None, x: Array, numbers: Array | None = None) -> Array:
-    """Return the fields of `Predictions` but the first, for features x."""
+def _predict(
+    links: Sequence[Functional],
+    proxy: VectorFit,
+    earlier: VectorFit | None,
+    x: Array,
+    numbers: Array | None = None,
+) -> Array:
+    """Return for each link in turn: h, h further out, and the earlier h, at features x."""
     h, further = proxy(x), _FURTHER * x
     further[0] = 1
-    before = earlier(x) if earlier else np.full(len(h), proxy.centre)
-    return np.array([h, proxy(further), before, np.zeros(len(h))])
+    before = (
+        earlier(x) if earlier else proxy.outputs([np.full(len(h), k.centre) for k in proxy.parts])
+    )
+    each = h, proxy(further), before
+    return np.array([f.linked(g) for f in links for g in each])
 
 
 class Designer:
@@ -60,15 +70,18 @@ class Designer:
         self._store, self._evaluator = trainer.store, trainer.evaluator
         self._functionals, self._method, self._key = trainer.functionals, method, key
         self._rng, self._most_rows = trainer.rng, trainer.most_rows
-        self._problem, self._table = self._evaluator.problem, table_of(self._evaluator.problem)
+        self._integrand = self._evaluator.integrand
+        self._problem, self._table = self._integrand.problem, table_of(self._integrand.problem)
         self._last = self._store.rounds[-1] if self._store.rounds else None
         self._trained = trainer.train()
-        earlier = self._last.proxy if self._last else None
-        self._predict = functools.partial(_predict, self._trained.proxy, earlier)
+        self._links = {f.link_key: f for f in self._functionals}
+        proxies = self._trained.proxy, self._last.proxy if self._last else None
+        self._predict = functools.partial(_predict, list(self._links.values()), *proxies)
 
     def follow_up(self, cost: float) -> Search | None:
         """Return a search around the largest outliers, if there are any."""
-        rows, sizes = self._trained.rows, self._trained.outlyingness()
+        rows, cost = self._trained.rows, cost / self._integrand.row_price
+        sizes = np.max([x.studentised() for x in self._trained.parts], axis=0)
         weights = rows.weights * (rows.groups < search.NEARBY)
         found = np.flatnonzero(sizes > _OUTLIER)
         # The likelier of two outliers tells more about where such outcomes begin.
@@ -79,19 +92,24 @@ class Designer:
         weights = weights[found] * [y.tobytes() not in repeated for y in rows.y[found]]
         nearby = int(min(cost - 2 * len(found), 32 * len(found), self._most_rows // 4))
         outliers = rows.y[found], self._trained.z[found], weights
-        return search.follow_up(*outliers, nearby, self._rng, len(self._store.rounds))
+        return self._search(search.follow_up(*outliers, nearby, self._rng))
 
     def differences(self, cost: float) -> Search | None:
         """Return the points of a few gradients, if the inner normals are many."""
-        rows, dim = self._trained.rows, self._problem.inner_dim
+        rows, dim = self._trained.rows, self._integrand.proxy_dim
+        if dim < _MANY_NORMALS or self._problem.steps:
+            return None
         count = int(min(cost // (dim + 1), _MOST_NUMBERS // dim**2, _GRADIENTS[1]))
         asked = any(map(search.is_differencing, self._store.searches))
-        if asked or dim < _MANY_NORMALS or count < _GRADIENTS[0]:
+        if asked or count < _GRADIENTS[0]:
             return None
         # Where X has its most usual value, an option may have lapsed and have no gradient.
-        chances = (self._trained.departures() > 0) * (rows.groups == search.ORDINARY) + 1e-9
+        chances = (self._trained.departures(0) > 0) * (rows.groups == search.ORDINARY) + 1e-9
         picks = self._rng.choice(len(chances), count, replace=False, p=chances / chances.sum())
-        return search.differences(rows.y[picks], self._trained.z[picks], len(self._store.rounds))
+        return self._search(search.differences(rows.y[picks], self._trained.z[picks]))
+
+    def _search(self, rows: Sequence[Array]) -> Search:
+        return search.to_evaluate(self._integrand, self._store, rows, self._rng)
 
     def round(self, cost: float, emphasis: Array, final: bool, spend_all: bool) -> Round:
         """Return a round that costs at most `cost`, shared among the quantities by `emphasis`.
@@ -100,36 +118,45 @@ class Designer:
         Without it the round costs less, and is not the last.
         """
         store, trained, inner = self._store, self._trained, self._inner_density()
-        outer, law = self._outer_density(emphasis)
-        targets = [self._target(k, law, cost) for k in range(len(emphasis))]
-        pressing = [targets[k] for k in np.flatnonzero(emphasis >= 0.1 * emphasis.max())]
-        most = min(_MOST_NUMBERS // len(store.features), _MOST_SCENARIOS)
+        outer, rough = self._outer_density(emphasis)
+        pressing = np.flatnonzero(emphasis >= 0.1 * emphasis.max())
+        grid, overhead = self._grid(pressing, cost), self._integrand.overhead
+        targets = [self._target(k, rough.law(f), cost) for k, f in enumerate(self._functionals)]
+        # From here on the cost is in inner points.
+        cost /= self._integrand.price(grid)
+        most = min(
+            _MOST_NUMBERS // (store.features.width + 16 * (self._integrand.outputs - 1)),
+            _MOST_SCENARIOS,
+        )
         # Twice the points that it needs halve the number of rounds, and their own time.
-        held = 2 * most * self._sizes(pressing, cost, math.inf, inner)[-1]
+        held = 2 * most * self._sizes(targets, pressing, cost, math.inf, inner, grid)[-1]
         if cost > held and not spend_all:
             cost, final = held, False
-        sizes = self._sizes(pressing, cost, most, inner)
-        n = max(int(cost // sizes[-1]), 1)
+        sizes = self._sizes(targets, pressing, cost, most, inner, grid)
+        n = max(int(cost // (sizes[-1] + overhead)), 1)
 
-        pool = Pool(self._problem, store.features, self._method.outer, outer, self._key)
+        pool = Pool(self._integrand, store.features, self._method.outer, outer, self._key)
         points = self._rows if self._table else self._scan(pool, self._pool_size(n))
-        masses = points.ratios / len(points.h)
-        law = law_of(points.h, masses)
-        targets = [replace(x, at=x.functional.threshold(law)) for x in targets]
+        masses, h = points[0].ratios / len(points[0].h), points[0].h
+        by_key = dict(zip((f.link_key for f in self._functionals), points, strict=True))
+        laws = by_link(self._functionals, lambda f: law_of(by_key[f.link_key].h, masses))
+        targets = [
+            replace(x, at=x.functional.threshold(law)) for x, law in zip(targets, laws, strict=True)
+        ]
         densities = Densities(targets, emphasis, n, sizes[-1], points)
         misses = self._misses(targets, outer)
         shares = self._shares(densities, outer, misses)
         rates = densities.on_pool(shares) * allocation.level_rates(targets, points, sizes)
-        scores, uniforms = rates * masses + 1e-300, self._uniforms(points.h)
-        numbers, finest, factor = multilevel_sample(scores, uniforms, sizes, cost)
+        scores, uniforms = rates * masses + 1e-300, self._uniforms(h)
+        numbers, finest, factor = multilevel_sample(scores, uniforms, sizes + overhead, cost)
         y, chances = pool.pick(len(masses), numbers), np.minimum(factor * scores[:, numbers].T, 1)
 
         # In the order of h, so that neighbours in a replicate have like integrands.
-        order, samples = np.lexsort((points.h[numbers], numbers % REPLICATES)), []
+        order, samples = np.lexsort((h[numbers], numbers % REPLICATES)), []
         for level in np.unique(finest):
             rows = order[finest[order] == level]
             drawn = y[rows], numbers[rows], masses[numbers[rows]], chances[rows, : level + 1]
-            samples.append(self._sample(*drawn, int(sizes[level]), inner, cost))
+            samples.append(self._sample(*drawn, int(sizes[level]), inner, grid, cost))
 
         # The number of plain draws that the round is worth, near each point and each miss.
         draws = np.minimum(factor * rates[0], 1 / np.maximum(masses, 1e-300))
@@ -139,31 +166,62 @@ class Designer:
         at_misses *= factor * allocation.level_rates(targets, misses.points, sizes)[0]
         return Round(
             samples=samples,
-            cost=sum(len(x.y) * x.size for x in samples),
+            cost=sum(len(x.y) * x.price for x in samples),
             outer=outer,
             inner=inner,
             proxy=trained.proxy,
-            spread=trained.spread,
+            spread=trained.links[0].spread,
+            grid=grid,
             fitted_at=trained.cost,
             final=final,
             avoiding=store.raises,
             regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
-            unseen=self._unseen(targets, law, misses, at_misses, self._unmet_inner(inner, cost)),
+            unseen=self._unseen(targets, laws, misses, at_misses, inner, cost),
             missable=3 / max(float(draws.min()), 3),
         )
 
-    def _sizes(self, targets: Sequence[Target], cost: float, most: float, inner: Density) -> Array:
-        largest = most_points(self._method.inner, inner.coordinates)
-        # One scenario's normals, and the proxy's arguments, are made in one piece.
-        largest = min(largest, _MOST_NUMBERS // 2 // (inner.coordinates + 32))
+    def _grid(self, pressing: Array, cost: float) -> int:
+        """Return the finest time grid, at which the bias would be below the standard error."""
+        integrand, grids = self._integrand, self._integrand.grids
+        if not (pilot := integrand.form.grids):
+            return 0
+        # The grids up to `settled` may miss a feature altogether.
+        grid = grids[0] + pilot.settled
+        if last := self._last:
+            found = [last.estimates[k] for k in pressing]
+            excess = max(x.grid_bias / (x.error or math.inf) for x in found) * math.sqrt(
+                cost / last.cost
+            )
+            # A grid that is twice as fine about halves the bias, and the paths that a cost buys.
+            grid = max(grid, last.grid + int(np.clip(round(math.log2(excess + 1e-9) / 1.5), 0, 3)))
+        while grid > grids[0] and (
+            grid not in grids or cost < _FEWEST_PATHS * integrand.price(grid)
+        ):
+            grid -= 1
+        return grid
+
+    def _sizes(
+        self,
+        targets: Sequence[Target],
+        pressing: Array,
+        cost: float,
+        most: float,
+        inner: Density,
+        grid: int,
+    ) -> Array:
+        integrand, largest = self._integrand, most_points(self._method.inner, inner.coordinates)
+        # One scenario's normals, outputs and the proxy's arguments are made in one piece.
+        normals = max(inner.coordinates, integrand.steps(grid) * self._problem.inner_dim)
+        largest = min(largest, _MOST_NUMBERS // 2 // (normals + 28 + 4 * integrand.outputs))
         # The first round has measured no noise yet, and is of most use with many scenarios.
-        targets = targets if self._last else [replace(x, noise=0) for x in targets]
-        table = self._rows if self._table else None
-        return allocation.level_sizes(targets, cost, most, largest, table)
+        targets = [targets[k] if self._last else replace(targets[k], noise=0) for k in pressing]
+        table = [self._rows[k] for k in pressing if self._table]
+        return allocation.level_sizes(targets, cost, most, (integrand.least_size, largest), table)
 
     def _pool_size(self, n: int) -> int:
         """Return the points to draw n scenarios from, so that many lie near the threshold."""
-        affordable = min(_MOST_NUMBERS // len(self._store.features), 2**19)
+        width = self._store.features.width + 3 * (len(self._functionals) - 1)
+        affordable = min(_MOST_NUMBERS // width, 2**19)
         return floor_power_of_two(max(min(max(32 * n, 2**12), affordable), 6 * n, 256))
 
     def _uniforms(self, h: Array) -> Array:
@@ -183,6 +241,7 @@ class Designer:
         chances: Array,
         size: int,
         inner: Density,
+        grid: int,
         cost: float,
     ) -> Sample:
         """Return scenarios, which are in the order of their replicates, ready to be evaluated."""
@@ -198,72 +257,115 @@ class Designer:
             sequences, keys = np.empty(0, np.uint64), streams.keys(key, 2 * n).reshape(n, 2)
         # The round keeps most of a regression's worth of evaluations, shared by cost.
         room = max(self._most_rows * 2 / 3 * n * size / cost, 1)
-        points = min(floor_power_of_two(max(room / n, 1)), size)
+        integrand, outputs = self._integrand, self._integrand.outputs
+        points = 1 if self._problem.log else min(floor_power_of_two(max(room / n, 1)), size)
         kept = min(math.ceil(room / points), n), points
         return Sample(
             *(y, numbers, masses, chances, size, keys, sequences),
-            means=np.zeros((n, 2, 2, max(REFINEMENT**level, min(size // 2, 2)))),
+            price=(size + integrand.overhead) * integrand.price(grid),
+            key=streams.address(key, "detail"),
+            means=np.zeros((n, 2, sum(block_counts(level, size)), 2, outputs)),
+            refinements=np.zeros((n, grid, outputs)),
             failed=np.zeros(n, bool),
-            z=np.zeros((*kept, self._problem.inner_dim), np.float32),
+            z=np.zeros((*kept, integrand.proxy_dim), np.float32),
             inner_ratios=np.zeros(kept),
-            values=np.zeros(kept),
+            values=np.zeros((*kept, outputs)),
         )
 
-    def _scan(self, pool: Pool, count: int) -> Predictions:
-        weights, *rest = self._evaluator.scan(self._store, pool, self._predict, count)
-        return Predictions(weights * count, *rest)
+    def _by_quantity(self, ratios: Array, predicted: Array) -> list[Predictions]:
+        """Return each quantity's predictions, from what `_predict` gave."""
+        each, none = np.split(predicted, len(self._links)), np.zeros(len(ratios))
+        found = {
+            key: Predictions(ratios, x[0], x[1], x[2], none)
+            for key, x in zip(self._links, each, strict=True)
+        }
+        return [found[f.link_key] for f in self._functionals]
+
+    def _scan(self, pool: Pool, count: int) -> list[Predictions]:
+        found = self._evaluator.scan(self._store, pool, self._predict, count)
+        return self._by_quantity(found[0] * count, found[1:])
 
     @functools.cached_property
-    def _rows(self) -> Predictions:
-        """The predictions for all of a table's rows."""
+    def _table_pool(self) -> Pool:
+        return Pool(
+            self._integrand, self._store.features, self._method.outer, standard(1), self._key
+        )
+
+    @functools.cached_property
+    def _updated_rows(self) -> tuple[Array, Array, float]:
+        """What `with_row_means` makes of all of a table's rows."""
         assert self._table
-        store, spread = self._store, self._trained.spread
-        pool = Pool(self._problem, store.features, self._method.outer, standard(1), self._key)
-        fitted = self._scan(pool, len(self._table.rows))
-        h, variances, prior = with_row_means(fitted.h, store.rounds, spread)
-        unknown = np.minimum(variances / prior, 1)
-        further, earlier = (h + (x - fitted.h) * unknown for x in (fitted.further, fitted.earlier))
-        return Predictions(fitted.ratios, h, further, earlier, variances**0.5 * spread(fitted.h))
+        read = functools.partial(read_folds, [[self._trained.proxy]])
+        h = self._evaluator.scan(self._store, self._table_pool, read, len(self._table.rows))[1:].T
+        return with_row_means(
+            h, self._store.rounds, self._functionals[0], self._trained.links[0].spread
+        )
 
-    def _predictions(self, outer: Density, y: Array) -> Predictions:
+    @functools.cached_property
+    def _rows(self) -> list[Predictions]:
+        """The predictions for all of a table's rows."""
+        updated, variances, prior = self._updated_rows
+        fitted, unknown = (
+            self._scan(self._table_pool, len(updated)),
+            np.minimum(variances / prior, 1),
+        )
+
+        def of_link(f: Functional) -> Predictions:
+            number, h = self._functionals.index(f), f.linked(updated)
+            own, spread = fitted[number], self._trained.links[number].spread
+            further, earlier = (h + (x - own.h) * unknown for x in (own.further, own.earlier))
+            return Predictions(own.ratios, h, further, earlier, variances**0.5 * spread(own.h))
+
+        return by_link(self._functionals, of_link)
+
+    def _predictions(self, outer: Density, y: Array) -> list[Predictions]:
         if self._table:
-            return Predictions(*(x[y[:, 0]] for x in self._rows))
+            return [Predictions(*(x[y[:, 0]] for x in own)) for own in self._rows]
         if not len(y):
-            return Predictions(*np.empty((5, 0)))
-        x = self._evaluator.scenarios(self._store, y)[1]
-        return Predictions(outer.ratios(y.T.astype(float)), *self._predict(x))
+            return [Predictions(*np.empty((5, 0)))] * len(self._functionals)
+        x = self._evaluator.features_at(self._store, y)
+        return self._by_quantity(outer.ratios(y.T.astype(float)), self._predict(x))
 
-    def _outer_density(self, emphasis: Array) -> tuple[Density, Law]:
+    def _outer_density(self, emphasis: Array) -> tuple[Density, Outcomes]:
         density = self._last.outer if self._last else standard(self._problem.outer_dim)
         if self._table:
-            return density, law_of(self._rows.h, self._table.weights)
+            return density, Outcomes(self._updated_rows[0], self._table.weights)
 
         def h_at(y: Array) -> Array:
-            return self._trained.proxy(self._evaluator.scenarios(self._store, y)[1])
+            return self._trained.proxy(self._evaluator.features_at(self._store, y))
 
         effort = self._most_rows, streams.address(self._key, "outer density")
-        found, law = importance.outer_density(h_at, self._functionals, emphasis, density, *effort)
-        return found if found.coordinates <= self._method.outer.max_dim else density, law
+        found, rough = importance.outer_density(
+            h_at,
+            self._functionals,
+            emphasis,
+            density,
+            *effort,
+            sketch.rays() if (sketch := self._integrand.sketch) else None,
+        )
+        return found if found.coordinates <= self._method.outer.max_dim else density, rough
 
     def _inner_density(self) -> Density:
-        method, dim = self._method, self._problem.inner_dim
+        method, dim = self._method, self._integrand.dim
         automatic, density = isinstance(method, Auto), standard(dim)
+        if not self._integrand.proxy_dim:
+            return density
         if (automatic and dim < method.inner.max_dim) or method.inner_importance:
             key = streams.address(self._key, "inner density")
             density = importance.inner_density(self._trained, self._most_rows, key)
         if automatic or method.rotation:
-            measured = search.gradients(self._store.searches)
+            measured = search.gradients(self._store.searches, self._trained.proxy.basis)
             rotation = self._trained.proxy.inner_rotation(measured, always=not automatic)
             return replace(density, rotation=rotation)
         return density
 
     def _target(self, number: int, law: Law, cost: float) -> Target:
-        f, spread = self._functionals[number], self._trained.spread
+        f, spread = self._functionals[number], self._trained.links[number].spread
         scale = f.scale(law, at := f.threshold(law))
         if not (last := self._last):
             # Single evaluations cannot tell misfit from noise, so each is taken to be about half.
             half = 0.6 * float(spread(np.array([at]))[0])
-            return Target(f, at, scale, spread, half, half, 2, 1)
+            return Target(f, at, scale, spread, half, half, self._integrand.least_size, 1)
         found, size = last.estimates[number], last.samples[-1].size
         # Two points show no rate, and QMC's is seldom far above that of plain Monte Carlo.
         rate = math.log2(found.decay) if size > 2 else 1.2
@@ -276,20 +378,26 @@ class Designer:
 
     def _misses(self, targets: Sequence[Target], outer: Density) -> _Misses:
         """Return the scenarios so far in which two independent residuals are both outliers."""
-        rows, spread = self._trained.rows, self._trained.spread
+        rows, links = self._trained.rows, self._trained.links
         pairs = np.flatnonzero(rows.groups == search.REPEATED).reshape(-1, 2)
-        values = self._trained.residuals + self._trained.means
-        y, weights, means = rows.y[pairs[:, 0]], rows.weights[pairs[:, 0]], values[pairs]
+        y, weights = rows.y[pairs[:, 0]], rows.weights[pairs[:, 0]]
+        means = [x.residuals[pairs] + x.means[pairs] for x in links]
         if last := self._last:
             largest = np.argsort(-last.squares.sum(axis=0))[:64]
-            both = zip((y, weights, means), last.scenarios(), strict=True)
-            y, weights, means = (np.concatenate([x, more[largest]]) for x, more in both)
-        points = self._predictions(outer, y)
-        a, b = means.T - points.h
-        misfit = np.where(np.abs(a) < np.abs(b), a, b) * (np.sign(a) == np.sign(b))
-        misfit *= np.abs(misfit) > _OUTLIER * spread(points.h)
-        changes = np.array([x.change(points.h, points.h + misfit) for x in targets])
-        return _Misses(points, weights * (misfit != 0), changes)
+            more = [x[largest] for x in last.scenarios()]
+            y, weights = np.concatenate([y, more[0]]), np.r_[weights, more[1]]
+            means = [
+                np.vstack([x, f.linked(more[2])])
+                for x, f in zip(means, self._functionals, strict=True)
+            ]
+        points, changes, missed = self._predictions(outer, y), [], np.zeros(len(y), bool)
+        for target, own, pair in zip(targets, points, means, strict=True):
+            a, b = pair.T - own.h
+            misfit = np.where(np.abs(a) < np.abs(b), a, b) * (np.sign(a) == np.sign(b))
+            misfit *= np.abs(misfit) > _OUTLIER * target.spread(own.h)
+            changes.append(target.change(own.h, own.h + misfit))
+            missed |= misfit != 0
+        return _Misses(points, weights * missed, np.array(changes))
 
     def _shares(self, densities: Densities, outer: Density, misses: _Misses) -> Array:
         """Return the densities' shares, from the last round's largest terms and the misses."""
@@ -304,31 +412,42 @@ class Designer:
             np.hstack([squares, misses.weights * misses.changes**2]),
         )
 
-    def _unmet_inner(self, inner: Density, cost: float) -> float:
-        """Return the part of g from inner outliers that a round is unlikely to meet again."""
+    def _unmet_inner(self, own: Residuals, inner: Density, cost: float) -> float:
+        """Return the part of a link from inner outliers that a round is unlikely to meet again."""
         trained, rows = self._trained, self._trained.rows
+        rare = np.flatnonzero((own.studentised() > _OUTLIER) & (rows.inner_ratios < 0.5))
+        if not (rare.size and trained.z.size):
+            return 0.0
         masses = rows.inner_ratios * trained.relevance / trained.relevance.sum()
         stretched = rows.groups == search.INNER_STRETCH
-        beyond_planes = search.plane_masses(trained.residuals[stretched])
+        beyond_planes = search.plane_masses(own.residuals[stretched])
         masses[stretched] = np.maximum(masses[stretched], beyond_planes)
-        rare = np.flatnonzero((trained.outlyingness() > _OUTLIER) & (rows.inner_ratios < 0.5))
         # An outcome is as likely as all that are at least as large.
-        rare = rare[np.argsort(-np.abs(trained.residuals[rare]))]
+        rare = rare[np.argsort(-np.abs(own.residuals[rare]))]
         meetings = masses[rare].cumsum() * cost / inner.ratios(trained.z[rare].T)
-        return abs(float((trained.residuals * masses)[rare] @ np.exp(-meetings)))
+        return abs(float((own.residuals * masses)[rare] @ np.exp(-meetings)))
 
     def _unseen(
-        self, targets: Sequence[Target], law: Law, misses: _Misses, draws: Array, inner: float
+        self,
+        targets: Sequence[Target],
+        laws: Sequence[Law],
+        misses: _Misses,
+        draws: Array,
+        inner: Density,
+        cost: float,
     ) -> Array:
         """Return the change in each mean of f from outcomes that the round is unlikely to meet.
 
-        They are the misses, near which it is worth so many plain `draws`; an `inner` part of g;
-        and those too rare for the search to find.
+        They are the misses, near which it is worth so many plain `draws`; inner outliers; and
+        those too rare for the search to find.
         """
         unmet = misses.weights * np.exp(-(misses.weights.sum() + 1e-300) * draws)
         reach = 0 if self._table else search.reach(self._store.searches, search.OUTER_STRETCH)
+        # A short search reaches less far than the round's own scenarios do.
+        reach = min(reach, 1 / (4 * cost))
         others = [
-            x.functional.sensitivity(law, x.at) * inner + x.functional.missed(law, x.at, reach)
-            for x in targets
+            x.functional.sensitivity(law, x.at) * self._unmet_inner(own, inner, cost)
+            + x.functional.missed(law, x.at, reach)
+            for x, law, own in zip(targets, laws, self._trained.links, strict=True)
         ]
         return misses.changes @ unmet + others

@@ -14,18 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from nestqmc import _checks
-from nestqmc._types import Array
+from nestqmc._types import Array, Keys
 from nestqmc.execution.vetting import is_users
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.density import Density, is_far
+from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import Features, Pool, features_at, features_of, scenarios_at
-from nestqmc.nested.estimator.proxy import Fit
-from nestqmc.nested.estimator.store import Sample, Search, Store
-from nestqmc.nested.problem import NestedProblem, losses
-from nestqmc.nested.sampling.inner import LARGEST_LOSS
+from nestqmc.nested.estimator.proxy import VectorFit
+from nestqmc.nested.estimator.store import Round, Sample, Search, Store, block_counts
 from nestqmc.nested.sampling.model import VettedProblem
-from nestqmc.samplers import Sampler
+from nestqmc.samplers import Sampler, streams
 from nestqmc.samplers.base import point_sets
 from nestqmc.samplers.consecutive import Consecutive
 
@@ -54,17 +52,18 @@ class _SingleRows:
 
     s: Array
     z: Array
+    keys: Keys
     far: bool
 
-    def evaluate(self, problem: NestedProblem, sampler: Sampler) -> _Outcome:
-        z = self.z.T.astype(float, order="C").T[:, None]
+    def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
         try:
-            values, failure = _losses(problem, self.s, z, lambda: self.far)
+            values, failure = integrand.singles(self.s, self.z, self.keys, lambda: self.far)
         except Exception as error:
             if not self.far:
                 raise
-            return _Outcome({"values": np.full(len(z), np.nan)}, f"loss raised {error!r}", error)
-        return _Outcome({"values": values[:, 0]}, failure)
+            values = np.full((len(self.z), integrand.outputs), np.nan)
+            return _Outcome({"values": values}, f"loss raised {error!r}", error)
+        return _Outcome({"values": values}, failure)
 
 
 @dataclass(frozen=True)
@@ -75,93 +74,110 @@ class _InnerSets:
     x: Array
     far: Array
     keys: Array
+    detail_keys: Keys
     sequences: Array
     size: int
-    parts: int
+    level: int
     # How many of the scenarios keep evaluations, and how many each keeps.
     kept: tuple[int, int]
     inner: Density
-    proxy: Fit
+    proxy: VectorFit
+    grid: int
     avoiding: bool
 
-    def evaluate(self, problem: NestedProblem, sampler: Sampler) -> _Outcome:
+    def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
         n, half, (rows, points) = len(self.s), self.size // 2, self.kept
         if len(self.sequences):
             sampler = Consecutive(sampler, tuple(self.sequences.tolist()), half)
         normals = point_sets(sampler, self.keys.ravel(), 0, half, self.inner.coordinates)
         z, ratios = self.inner.draw(normals.transpose(2, 0, 1).reshape(normals.shape[2], -1))
-        z, ratios = z.reshape(len(z), n, -1).transpose(1, 2, 0), ratios.reshape(n, -1)
+        z, ratios = z.reshape(len(z), n, -1).transpose(1, 2, 0), ratios.reshape(n, -1, 1)
         # The loss may work on z in place, so the proxy and the store see it first.
-        fitted, mean = self.proxy.given(self.x, z), self.proxy.mean(self.x, steady=True)[:, None]
-        arrays = {"z": z[:rows, :points].astype(np.float32), "inner_ratios": ratios[:rows, :points]}
+        mean, log = self.proxy.mean(self.x, steady=True)[:, None], integrand.problem.log
+        fitted = mean if log else self.proxy.given(self.x, z)
+        arrays: dict[str, Any] = {"z": z[:rows, :points, : integrand.proxy_dim].astype(np.float32)}
+        by_grid, failure = self._samples(integrand, z)
+        values, failed = by_grid[-1], np.isnan(by_grid).any(axis=0)
+        by_grid = np.where(failed, fitted, by_grid) if failed.any() else by_grid
 
-        def far() -> Array:
-            return self.far[:, None] | is_far(z.reshape(ratios.size, -1)).reshape(n, -1)
-
-        if self.avoiding:
-            values, failure, avoided = np.full(ratios.shape, np.nan), "", far()
-            z[avoided] = 0
-            if (tried := ~self.far).any():
-                values[tried], failure = _losses(problem, self.s[tried], z[tried], lambda: False)
-            values[avoided] = np.nan
-        else:
-            values, failure = _losses(problem, self.s, z, far)
-        known = np.where(np.isnan(values), fitted, values)
-        plain = known if len(self.inner.shares) == 1 else mean + ratios * (known - mean)
-        both = np.stack([plain, mean + ratios * (known - fitted)], axis=1)
-        arrays["means"] = both.reshape(n, 2, 2, self.parts, -1).mean(axis=4)
-        arrays |= {"values": values[:rows, :points], "failed": np.isnan(values).any(axis=1)}
+        plain = by_grid if len(self.inner.shares) == 1 else mean + ratios * (by_grid - mean)
+        controlled = plain[-1] if log else mean + ratios * (by_grid[-1] - fitted)
+        counts = block_counts(self.level, self.size)
+        means = [
+            np.hstack([integrand.pairs(x, k) for k in counts]) for x in (plain[-1], controlled)
+        ]
+        coarser = [integrand.pairs(x, 1).mean(axis=(1, 2)) for x in plain[:-1]]
+        whole = means[0][:, 0].mean(axis=1)
+        arrays |= {
+            "inner_ratios": ratios[:rows, :points, 0],
+            "values": (whole[:, None] if log else values)[:rows, :points],
+            "means": np.stack(means, axis=1),
+            "refinements": np.diff(np.stack([*coarser, whole], axis=1), axis=1),
+            "failed": np.reshape(failed, (n, -1)).any(axis=1),
+        }
         return _Outcome(arrays, failure)
+
+    def _samples(self, integrand: Integrand, z: Array) -> tuple[Array, str]:
+        def far() -> Array:
+            return self.far[:, None] | is_far(z.reshape(-1, z.shape[2])).reshape(len(z), -1)
+
+        grids = range(self.grid + 1)
+        if not self.avoiding:
+            return integrand.samples(self.s, z, self.detail_keys, grids, far)
+        values, failure = np.full((len(grids), *z.shape[:2], integrand.outputs), np.nan), ""
+        z[avoided := far()] = 0
+        if (tried := ~self.far).any():
+            some = self.s[tried], z[tried], self.detail_keys[tried]
+            values[:, tried], failure = integrand.samples(*some, grids, lambda: False)
+        values[:, avoided] = np.nan
+        return values, failure
 
 
 _Call = _SingleRows | _InnerSets
 
 
-def _losses(
-    problem: NestedProblem, s: Array, z: Array, far: Callable[[], Array | bool]
-) -> tuple[Array, str]:
-    """Return samples of X, with NaN for those that fail where `far` allows it, and the first."""
-    try:
-        with np.errstate(all="ignore"):
-            values = losses(problem, s, z, finite=False).astype(float)
-    except Exception as error:
-        error.add_note(f"It arose in a call of loss{_checks.shown(s=s, z=z)}")
-        raise
-    if not (failed := ~(np.abs(values) <= LARGEST_LOSS)).any():
-        return values, ""
-    fatal = failed & np.logical_not(far())
-    row, point = np.argwhere(fatal if fatal.any() else failed)[0]
-    failure: Exception = _checks.not_finite("loss", s=s[row], z=z[row, point])
-    if np.isfinite(values[row, point]):
-        failure = ValueError(f"loss returned values past the limit of {LARGEST_LOSS:g}; rescale it")
-    if fatal.any():
-        raise failure
-    return np.where(failed, np.nan, values), str(failure)
+def _inner_sets(part: Round, sample: Sample, rows: Array, s: Array, x: Array) -> _InnerSets:
+    """Return the call for consecutive rows of a sample, given their scenarios and features."""
+    own = is_far(sample.y[rows]), sample.keys[rows], streams.keys(sample.key, len(sample.y))[rows]
+    design = sample.sequences, sample.size, sample.chances.shape[1] - 1
+    kept = max(len(sample.z) - rows[0], 0), sample.z.shape[1]
+    return _InnerSets(s, x, *own, *design, kept, part.inner, part.proxy, part.grid, part.avoiding)
 
 
-def _evaluate(problem: NestedProblem, sampler: Sampler, call: _Call) -> _Outcome:
-    return call.evaluate(problem, sampler)
+def _evaluate(integrand: Integrand, sampler: Sampler, call: _Call) -> _Outcome:
+    return call.evaluate(integrand, sampler)
 
 
 class Evaluator:
     """Calls a problem's functions on a session's workers, and counts what that costs."""
 
-    def __init__(self, session: Session, model: VettedProblem, sampler: Sampler) -> None:
-        self.problem, self._session, self._cut = model.problem, session, model.loss_calls
-        self._call = functools.partial(_evaluate, self.problem, sampler)
+    def __init__(
+        self, session: Session, model: VettedProblem, integrand: Integrand, sampler: Sampler
+    ) -> None:
+        self.integrand, self._session, self._cut = integrand, session, model.loss_calls
+        session.workers.send_once(
+            integrand.problem, integrand.problem.loss, integrand.problem.scenario, integrand.sketch
+        )
+        self._call = functools.partial(_evaluate, integrand, sampler)
 
     def features(self, key: int) -> Features:
         """Return what the problem's proxy is to be fitted on."""
-        return self._free(functools.partial(features_of, self.problem), [key])[0]
+        return self._free(functools.partial(features_of, self.integrand), [key])[0]
 
-    def scenarios(self, store: Store, y: Array) -> tuple[Array, Array]:
-        """Return the scenarios at some points, and their features."""
-        step = store.features.block
-        parts = [y[k : k + step] for k in range(0, len(y), step)]
-        found = self._free(functools.partial(features_at, self.problem, store.features), parts)
-        s, x, failures = zip(*found, strict=True)
+    def features_at(self, store: Store, y: Array) -> Array:
+        """Return the features at some points."""
+        function = functools.partial(features_at, self.integrand, store.features)
+        x, failures = zip(*self._free(function, _blocks(y, store.features.block)), strict=True)
         store.note(*failures)
-        return (np.concatenate(s), np.hstack(x)) if len(s) > 1 else (s[0], x[0])
+        return np.hstack(x) if len(x) > 1 else x[0]
+
+    def _scenarios(self, store: Store, y: Array) -> tuple[Array, Array]:
+        """Return the scenarios at some points, and their features."""
+        function = functools.partial(scenarios_at, self.integrand.problem)
+        found = self._free(function, _blocks(y, store.features.block))
+        points, s = (np.concatenate([x[k] for x in found]) for k in (0, 1))
+        store.note(*(x[2] for x in found))
+        return s, self.features_at(store, y) if self.integrand.sketch else store.features(points, s)
 
     def scan(
         self, store: Store, pool: Pool, read: Callable[[Array, Array], Array], size: int
@@ -184,7 +200,7 @@ class Evaluator:
             for part in parts:
                 for rows, call in self._calls(store, part, total):
                     waiting.append((part, rows))
-                    yield call, len(rows) * part.size
+                    yield call, len(rows) * part.price
 
         with self._outcomes(calls(), total) as outcomes:
             for k, outcome in enumerate(outcomes):
@@ -196,25 +212,36 @@ class Evaluator:
                         getattr(part, name)[rows[: len(array)]] = array
                     part.done += len(rows)
                     store.note(outcome.failure)
-                    self._charge(store, len(rows) * part.size)
+                    self._charge(store, len(rows) * part.price)
         for part, _ in raised.values():
-            self._charge(store, len(part.y) - part.done)
+            self._charge(store, (len(part.y) - part.done) * part.price)
             # Which rows shared a call with the failure depends on the workers, so none is used.
             part.values[part.far], part.done = np.nan, len(part.y)
         for part, outcome in raised.values():
             self._retry(store, part, outcome)
 
-    def repeat(self, part: Search, rows: Array) -> Array:
+    def repeat(self, store: Store, part: Search, rows: Array) -> Array:
         """Evaluate some rows of a search again, to compare them with the stored values."""
-        (s,), z = (
-            self._free(functools.partial(scenarios_at, self.problem), [part.y[rows]]),
-            part.z[rows],
+        s, total = self._scenarios(store, part.y[rows])[0], len(rows) * part.price
+        keys, count = (
+            streams.keys(part.key, len(part.y))[rows],
+            self._call_count(len(rows), part, total),
         )
-        cuts = _cuts(0, len(rows), self._call_count(len(rows), 1, len(rows)))
-        with self._outcomes(
-            ((_SingleRows(s[x], z[x], False), len(x)) for x in cuts), len(rows)
-        ) as found:
+        calls = (
+            (_SingleRows(s[x], part.z[rows[x]], keys[x], False), len(x) * part.price)
+            for x in _cuts(0, len(rows), count)
+        )
+        with self._outcomes(calls, total) as found:
             return np.concatenate([outcome.arrays["values"] for outcome in found])
+
+    def repeat_sample(self, store: Store, part: Round, count: int) -> Array:
+        """Return the plain means of a round's first scenarios again, for the same purpose."""
+        sample = part.samples[0]
+        call = _inner_sets(
+            part, sample, np.arange(count), *self._scenarios(store, sample.y[:count])
+        )
+        with self._outcomes([(call, count * sample.price)], count * sample.price) as found:
+            return next(found).arrays["means"][:, 0, 0]
 
     def _retry(self, store: Store, part: Search, first: _Outcome) -> None:
         """Try a search's far rows again in two halves, the nearer and the further.
@@ -222,18 +249,23 @@ class Evaluator:
         If neither fails now, the exception had nothing to do with the tails, and is raised.
         """
         rows = np.flatnonzero(part.far)
-        if not store.raises and len(rows) <= self._session.left:
+        if not store.raises and (cost := len(rows) * part.price) <= self._session.left:
             normals = part.z if part.y.dtype.kind == "i" else np.hstack([part.y, part.z])
             rows = rows[np.argsort(np.abs(normals[rows]).max(axis=1), kind="stable")]
             halves = [x for x in np.array_split(rows, 2) if len(x)]
+            keys = streams.keys(part.key, len(part.y))
             calls = [
-                _SingleRows(self.scenarios(store, part.y[x])[0], part.z[x], True) for x in halves
+                (
+                    _SingleRows(self._scenarios(store, part.y[x])[0], part.z[x], keys[x], True),
+                    len(x) * part.price,
+                )
+                for x in halves
             ]
-            with self._outcomes(((call, len(call.s)) for call in calls), len(rows)) as outcomes:
+            with self._outcomes(calls, cost) as outcomes:
                 found = list(outcomes)
             for half, outcome in zip(halves, found, strict=True):
                 part.values[half] = outcome.arrays["values"]
-            self._charge(store, len(rows))
+            self._charge(store, cost)
             if first.error and not any(outcome.error for outcome in found):
                 raise first.error
         store.raises = True
@@ -257,27 +289,24 @@ class Evaluator:
         self, store: Store, part: Search | Sample, total: float
     ) -> Iterator[tuple[Array, _Call]]:
         """Yield the calls that a part still needs, each with its rows."""
-        n, (s, x) = len(part.y), self.scenarios(store, part.y)
-        count = self._call_count(n, part.size, total)
+        n, (s, x) = len(part.y), self._scenarios(store, part.y)
+        count, keys = self._call_count(n, part, total), streams.keys(part.key, n)
         if isinstance(part, Search):
             order, near = np.argsort(part.far, kind="stable"), int(np.sum(~part.far))
             for start, end in ((0, near), (near, n)):
                 for cut in _cuts(start, end, math.ceil(count * (end - start) / n), part.done):
                     rows = order[cut]
-                    yield rows, _SingleRows(s[rows], part.z[rows], start == near)
+                    yield rows, _SingleRows(s[rows], part.z[rows], keys[rows], start == near)
             return
-        far, last = is_far(part.y), store.rounds[-1]
-        design = part.sequences, part.size, part.means.shape[3]
         for rows in _cuts(0, n, count, part.done):
-            own = s[rows], x[:, rows], far[rows], part.keys[rows]
-            kept = max(len(part.z) - rows[0], 0), part.z.shape[1]
-            yield rows, _InnerSets(*own, *design, kept, last.inner, last.proxy, last.avoiding)
+            yield rows, _inner_sets(store.rounds[-1], part, rows, s[rows], x[:, rows])
 
-    def _call_count(self, n: int, size: int, total: float) -> int:
+    def _call_count(self, n: int, part: Search | Sample, total: float) -> int:
         """Return as few calls for n scenarios as keep the workers busy, in a batch of `total`."""
-        workers, cut, share = self._session.workers, self._cut, n * size / total
+        workers, cut, size = self._session.workers, self._cut, part.price
+        integrand, share = self.integrand, n * size / total
         # A loss that rounds differently in other company must be cut alike on any workers.
-        if not is_users(self.problem.loss):
+        if not is_users(integrand.problem.loss):
             count = min(_BUILT_IN_CALLS[0], n * size / _BUILT_IN_CALLS[1])
         elif cut.calls > 1 and math.isinf(cut.most):
             count = min(cut.calls, n * size / cut.least)
@@ -285,7 +314,9 @@ class Evaluator:
             seconds = workers.paces["cost"].seconds(total) / workers.count
             waves = min(int(seconds / _CALL_SECONDS * share) + 1, _MOST_CALLS)
             count = workers.count * waves
-        fitting = math.ceil(n * size * (self.problem.inner_dim + 32) / _CALL)
+        points = part.size if isinstance(part, Sample) else 1
+        numbers = size * integrand.problem.inner_dim + points * (28 + 4 * integrand.outputs)
+        fitting = math.ceil(n * numbers / _CALL)
         # A loss that squeezes its input fails on a single row.
         return int(max(min(count, n // 2), min(fitting, n), 1))
 
@@ -293,6 +324,10 @@ class Evaluator:
         workers = self._session.workers
         jobs = ((item, 1) for item in items)
         return list(workers.map(function, jobs, len(items), workers.paces["free"]))
+
+
+def _blocks(y: Array, step: int) -> list[Array]:
+    return [y[k : k + step] for k in range(0, len(y), step)]
 
 
 def _cuts(start: int, end: int, count: int, done: int = 0) -> list[Array]:

@@ -11,9 +11,9 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
-from nestqmc.nested.estimator.functionals import law_of
+from nestqmc.nested.estimator.functionals import Functional, Outcomes, by_link
 from nestqmc.nested.estimator.pool import REPLICATES, Pool
-from nestqmc.nested.estimator.proxy import Fit, read_folds
+from nestqmc.nested.estimator.proxy import VectorFit, read_folds
 from nestqmc.nested.estimator.store import Round
 from nestqmc.nested.estimator.training import Trainer, with_row_means
 from nestqmc.nested.problem import table_of
@@ -47,55 +47,79 @@ class Finisher:
 
     def finish(self) -> None:
         """Correct the proxy's quantities, and enlarge the pool while that is worth its time."""
-        part, table = self._round, table_of(self.trainer.evaluator.problem)
-        size = len(table.rows) if table else min(_FIRST_POOL, self._most_points([]))
+        part, integrand = self._round, self.trainer.evaluator.integrand
+        part.noise, table = self._noise(), table_of(integrand.problem)
+        largest = floor_power_of_two(_LARGEST_POOL / integrand.outputs)
+        size = len(table.rows) if table else min(_FIRST_POOL, largest, self._most_points([]))
         rivals = [[part.proxy], *([self.trainer.cross_fitted()] if part.final else [])]
-        weights, *each = self._scan(rivals, self.key, size)
-        tried = [self._estimates(x, weights, h) for x, h in zip(rivals, each, strict=True)]
+        pools = self._scan(rivals, self.key, size)
+        samples = [self._corrections(x, pool) for x, pool in zip(rivals, pools, strict=True)]
+        tried = list(map(self._estimates, pools, samples))
         # Hausman's test. The round was drawn by the first proxy, and may not reach where a later
         # one has moved. Both estimates are unbiased, so they then differ by more than its error.
-        pairs = zip(tried[0][0], tried[-1][0], strict=True)
+        pairs = zip(tried[0][1], tried[-1][1], strict=True)
         chosen = -1 if all(abs(b.value - a.value) <= 2 * a.rmse for a, b in pairs) else 0
-        proxies, (found, squares) = rivals[chosen], tried[chosen]
-        while (wanted := self._points_wanted(found)) >= 2 * size and size < _LARGEST_POOL:
-            size = floor_power_of_two(min(wanted, _LARGEST_POOL))
-            found, squares = self._estimates(proxies, *self._scan([proxies], self.key, size))
+        proxies, (fitted, found, squares) = rivals[chosen], tried[chosen]
+        while (wanted := self._points_wanted(found)) >= 2 * size and size < largest:
+            size = floor_power_of_two(min(wanted, largest))
+            (pool,) = self._scan([proxies], self.key, size)
+            fitted, found, squares = self._estimates(pool, samples[chosen])
         if wanted >= 2 * size:
             count = min(self._excess(found) ** 2, self._most_points(found) / size)
-            found = self._with_more_pools(proxies, found, math.ceil(count))
+            found = self._with_more_pools(proxies, fitted, found, math.ceil(count))
         part.estimates, part.squares = found, squares
 
-    def _estimates(
-        self, proxies: Sequence[Fit], weights: Array, h: Array
-    ) -> tuple[list[Estimate], Array]:
-        """Return the estimates on a pool or a table, and the squares of the scenarios' terms."""
-        part, table = self._round, table_of(self.trainer.evaluator.problem)
-        if table:
-            h = with_row_means(h, self.trainer.store.rounds[:-1], part.spread)[0]
-        samples = self._corrections(proxies, h if table else None)
-        law, pool = law_of(h, weights), None if table else (h, weights)
-        pairs = zip(self.trainer.functionals, part.unseen, strict=True)
-        found = [correct(f, law, pool, samples, unseen) for f, unseen in pairs]
-        return [x for x, _ in found], np.square([terms for _, terms in found])
+    def _noise(self) -> Array:
+        """Return the variance of the finest means' links, without the control variate and with it.
 
-    def _corrections(self, proxies: Sequence[Fit], by_row: Array | None) -> list[Corrections]:
+        Of several quantities it is the geometric mean.
+        """
+        finest = self._round.samples[-1]
+        weights = np.minimum(finest.weights, np.median(finest.weights))
+
+        def variances(f: Functional) -> Array:
+            return np.average(np.diff(f.linked(finest.means[:, :, 0]))[..., 0] ** 2 / 4, 0, weights)
+
+        each = np.array(by_link(self.trainer.functionals, variances))
+        each = each[each.any(axis=1)]
+        return np.prod(each ** (1 / len(each)), axis=0) if len(each) else np.zeros(2)
+
+    def _estimates(
+        self, pool: Outcomes, samples: Sequence[Corrections]
+    ) -> tuple[list[Functional], list[Estimate], Array]:
+        """Return the fitted functionals, their estimates, and the scenarios' squared terms."""
+        fitted = [f.fitted(pool, samples) for f in self.trainer.functionals]
+        found = [
+            correct(f, pool, samples, x) for f, x in zip(fitted, self._round.unseen, strict=True)
+        ]
+        return fitted, [x for x, _ in found], np.square([terms for _, terms in found])
+
+    def _corrections(self, proxies: Sequence[VectorFit], pool: Outcomes) -> list[Corrections]:
         found, store = [], self.trainer.store
-        for x, means in zip(self._round.samples, self._round.inner_means(), strict=True):
-            if by_row is None:
-                features = self.trainer.evaluator.scenarios(store, x.y)[1]
-                (h,) = read_folds([proxies], features, x.numbers)
+        for x in self._round.samples:
+            if pool.exact:
+                h = pool.g[x.numbers]
             else:
-                h = by_row[x.numbers]
-            controls = np.diff(x.means, axis=1).mean(axis=(1, 2, 3))
+                h = read_folds(
+                    [proxies], self.trainer.evaluator.features_at(store, x.y), x.numbers
+                ).T
+            controls = np.diff(x.means[:, :, 0], axis=1).mean(axis=(1, 2))
             design = x.masses, x.chances, x.numbers % REPLICATES
-            found.append(Corrections(h, means, controls, *design))
+            found.append(
+                Corrections(h, x.blocks(self._round.controlled), controls, x.refinements, *design)
+            )
         return found
 
-    def _scan(self, rivals: Sequence[Sequence[Fit]], key: int, size: int) -> Array:
-        """Return a pool's weights, over h under each of some sets of folds."""
-        store, evaluator = self.trainer.store, self.trainer.evaluator
-        pool = Pool(evaluator.problem, store.features, self.sampler, self._round.outer, key)
-        return evaluator.scan(store, pool, functools.partial(read_folds, rivals), size)
+    def _scan(self, rivals: Sequence[Sequence[VectorFit]], key: int, size: int) -> list[Outcomes]:
+        """Return h on a pool or a table, under each of some sets of folds."""
+        store, evaluator, part = self.trainer.store, self.trainer.evaluator, self._round
+        pool = Pool(evaluator.integrand, store.features, self.sampler, part.outer, key)
+        found = evaluator.scan(store, pool, functools.partial(read_folds, rivals), size)
+        each = [h.T for h in np.split(found[1:], len(rivals))]
+        if not table_of(evaluator.integrand.problem):
+            return [Outcomes(h, found[0]) for h in each]
+        earlier = store.rounds[:-1], self.trainer.functionals[0], part.spread
+        return [Outcomes(with_row_means(h, *earlier)[0], found[0], exact=True) for h in each]
 
     def _excess(self, found: Sequence[Estimate]) -> float:
         """Return by what factor the pool's error should fall, to count for little."""
@@ -113,8 +137,12 @@ class Finisher:
     def _most_points(self, found: Sequence[Estimate]) -> int:
         """Return the points that the round's pools may have in all."""
         store, part = self.trainer.store, self._round
-        width = len(store.features) + len(part.proxy.whole.kinds) + 16 * len(part.unseen)
-        work = _POOL_WORK[0] * part.cost ** _POOL_WORK[1] / (1 if part.final else 4)
+        units, unit = (
+            sum(len(x.whole.kinds) for x in part.proxy.parts),
+            self.trainer.evaluator.integrand.unit,
+        )
+        width = store.features.width + units + 16 * len(part.unseen)
+        work = _POOL_WORK[0] * (part.cost / unit) ** _POOL_WORK[1] / (1 if part.final else 4)
         # The first round cannot end a run, and a tolerance that is out of reach is not tried for.
         close = all(x.without_pool < 1.5 * self.tolerance.at(x.value) for x in found)
         if found and close and len(store.rounds) > 1:
@@ -125,14 +153,17 @@ class Finisher:
         return floor_power_of_two(max(work / width, 2**12, 4 * scenarios))
 
     def _with_more_pools(
-        self, proxies: Sequence[Fit], found: list[Estimate], count: int
+        self,
+        proxies: Sequence[VectorFit],
+        fitted: Sequence[Functional],
+        found: list[Estimate],
+        count: int,
     ) -> list[Estimate]:
         """Average the proxy's term over `count` independent pools."""
         terms, size = [[(x.proxy_value, x.pool_error) for x in found]], found[0].pool_size
         for number in range(1, count):
-            weights, h = self._scan([proxies], streams.address(self.key, number), size)
-            law = law_of(h, weights)
-            terms.append([proxy_term(f, law, (h, weights)) for f in self.trainer.functionals])
+            (pool,) = self._scan([proxies], streams.address(self.key, number), size)
+            terms.append([proxy_term(f, pool) for f in fitted])
         return [
             replace(
                 x,

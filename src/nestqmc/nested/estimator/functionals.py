@@ -1,10 +1,14 @@
-"""Each quantity as a functional of the law of g: its function of g, its root and its influence."""
+"""Each quantity as a functional of the law of g: its function of g, its root and its influence.
+
+A functional `read`s what it needs of the vector g. Its `link` maps that to one number, whose law
+says where the quantity is decided. For the functionals here both give the sum of the outputs.
+"""
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,14 +17,18 @@ from scipy.special import ndtr
 from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.nested import quantities
+from nestqmc.nested.sampling.links import total
 
-# What is added to the mean of f, as a function of the threshold.
-Shift = Callable[[float], float]
-# Returns the least and the largest value of X so far.
-Range = Callable[[], tuple[float, float]]
+# A function of what is read of g, of a threshold, and of the width over which it is smoothed.
+Function = Callable[[Array, float, float], Array]
+# What is added to the mean of such a function, at a threshold.
+Shift = Callable[[Function, float], float]
+# Returns each output's least and largest value so far.
+Range = Callable[[], tuple[Array, Array]]
+_T = TypeVar("_T")
 
 
-def no_shift(at: float) -> float:
+def no_shift(function: Function, at: float) -> float:
     """Add nothing."""
     return 0.0
 
@@ -31,6 +39,10 @@ class Law:
 
     values: Array
     masses: Array
+    # The vectors that the values are of, with each value's row among them.
+    source: tuple[Array, Array] | None = None
+    # After `coarsened` with an output: the values, beside that output's means.
+    points: Array = field(default_factory=lambda: np.empty((0, 2)))
 
     def quantile(self, level: float) -> float:
         """Return the least value with this much mass at or below it."""
@@ -48,7 +60,7 @@ class Law:
         k = int(np.abs(above - (1 - level)).argmin())
         return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
 
-    def coarsened(self, at: float) -> "Law":
+    def coarsened(self, at: float, output: int | None = None) -> "Law":
         """Merge values into their means, in groups of 2% of those between them and `at`."""
         n, middle = len(self.values), int(np.searchsorted(self.values, at, side="right"))
         steps = np.unique((1.02 ** np.arange(math.log(n + 1) / math.log(1.02))).astype(int))
@@ -56,10 +68,15 @@ class Law:
         masses = np.add.reduceat(self.masses, starts)
         first = self.values[starts]
         offsets = self.values - np.repeat(first, np.diff(starts, append=n))
-        return Law(first + np.add.reduceat(self.masses * offsets, starts) / masses, masses)
+        values = first + np.add.reduceat(self.masses * offsets, starts) / masses
+        if output is None or self.source is None:
+            return Law(values, masses)
+        g, rows = self.source
+        means = np.add.reduceat(self.masses * g[rows, output], starts) / masses
+        return Law(values, masses, points=np.c_[values, means])
 
 
-def law_of(values: Array, weights: Array) -> Law:
+def law_of(values: Array, weights: Array, g: Array | None = None) -> Law:
     """Return the law of weighted points. The median takes up the error in their total weight."""
     order = np.argsort(values)
     values, masses = values[order], np.maximum(weights[order], 1e-300)
@@ -68,17 +85,89 @@ def law_of(values: Array, weights: Array) -> Law:
     low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([0.25, 0.75]))
     middle = masses[low : high + 1]
     middle *= max(1 + (1 - cumulative[-1]) / middle.sum(), 1e-3)
-    return Law(values, masses)
+    return Law(values, masses, None if g is None else (g, order))
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Weighted values of the vector g or of its proxy, (n, outputs). A table's are `exact`."""
+
+    g: Array
+    weights: Array
+    exact: bool = False
+    _linked: dict[object, Array] = field(default_factory=dict)
+    _laws: dict[object, Law] = field(default_factory=dict)
+
+    def linked(self, functional: "Functional") -> Array:
+        """Return the values of a functional's link."""
+        if (key := functional.link_key) not in self._linked:
+            self._linked[key] = functional.linked(self.g)
+        return self._linked[key]
+
+    def law(self, functional: "Functional") -> Law:
+        """Return their law."""
+        if (key := functional.link_key) not in self._laws:
+            source = self.g if self.g.shape[1] > 1 else None
+            self._laws[key] = law_of(self.linked(functional), self.weights, source)
+        return self._laws[key]
+
+
+def by_link(functionals: Sequence["Functional"], compute: Callable[["Functional"], _T]) -> list[_T]:
+    """Return something of each functional, computed once for all that have the same link."""
+    found = {key: compute(f) for key, f in {f.link_key: f for f in functionals}.items()}
+    return [found[f.link_key] for f in functionals]
 
 
 class Functional:
-    """E f(g), for a function f that may have a threshold and be smoothed over a width."""
+    """E f(link(g)), for a function f that may have a threshold and be smoothed over a width."""
 
     bounds = -math.inf, math.inf
+    # About how far what it reads moves when the link does.
+    gain = 1.0
+    # What `fitted` may have put into the value, by choosing on the same samples.
+    selection_bias = 0.0
+
+    @property
+    def link_key(self) -> object:
+        """Equal for functionals that have the same link."""
+        return "sum"
+
+    def combinations(self, x: Array) -> Array:
+        """Return the linear combinations of the outputs that it needs, given samples of X."""
+        return np.ones((1, x.shape[1]))
+
+    def read(self, g: Array) -> Array:
+        """Return what it needs of vectors, along their last axis. This is linear."""
+        return total(g) if g.shape[-1] > 1 else g[..., 0]
+
+    def link(self, g: Array) -> Array:
+        """Return the link of what was read."""
+        return g
+
+    def linked(self, g: Array) -> Array:
+        """Return the link of vectors."""
+        return self.link(self.read(g))
+
+    def residuals(self, h: Array, g: Array) -> Array:
+        """Return how far the link moves from h to g, which have both been read."""
+        return self.link(g - h)
+
+    def fitted(self, pool: Outcomes, samples: Sequence[Any]) -> Self:
+        """Return it with any parameters set from a pool of the proxy, and from its corrections."""
+        return self
 
     def f(self, g: Array, at: float, width: float) -> Array:
-        """Return the function whose mean is estimated."""
+        """Return the function of the link."""
         raise NotImplementedError
+
+    def outcome(self, g: Array, at: float, width: float) -> Array:
+        """Return the function whose mean is estimated, of what was read."""
+        return self.f(self.link(g), at, width)
+
+    def pool_terms(self, pool: Outcomes, at: float) -> Array:
+        """Return the weighted outcomes on a pool, whose scatter is that of their mean."""
+        usual = self.f(np.array([pool.law(self).quantile(0.5)]), at, 0)
+        return (self.f(pool.linked(self), at, 0) - usual) * pool.weights
 
     def threshold(self, law: Law) -> float:
         """Return the threshold of f under a law, or else its median."""
@@ -90,7 +179,7 @@ class Functional:
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
         """Return the quantity and its threshold, when `shift` is added to the law's mean of f."""
-        return float(law.masses @ self.f(law.values, at, width)) + shift(at), at
+        return float(law.masses @ self.f(law.values, at, width)) + shift(self.outcome, at), at
 
     def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
         """Return the error in the quantity that an error in the mean of f makes."""
@@ -159,7 +248,9 @@ class Functional:
         return 0.0
 
 
-class _Mean(Functional):
+class Mean(Functional):
+    """The mean of a user's function."""
+
     def __init__(self, quantity: quantities.Expectation, value_range: Range) -> None:
         self._quantity, self._value_range = quantity, value_range
 
@@ -186,11 +277,15 @@ class _Mean(Functional):
         return found
 
 
-class _Tail(Functional):
+class Tail(Functional):
     """A quantity that is decided near a threshold."""
 
     def f(self, g: Array, at: float, width: float) -> Array:
         return ndtr((g - at) / width) if width else (g > at).astype(float)
+
+    def step(self, g: Array, at: float, width: float) -> Array:
+        """Return the smoothed indicator of the tail, of what was read."""
+        return Tail.f(self, self.link(g), at, width)
 
     def reduced(self, law: Law, at: float) -> Law:
         return law.coarsened(at)
@@ -224,15 +319,18 @@ class _Tail(Functional):
     def excursions(self, law: Law, h: Array, at: float) -> Array:
         margin = 0.2 * self.scale(law, at)
         outwards = (h - at) * (1 if at >= law.quantile(0.5) else -1)
-        # Until a twentieth of the points are in the tail, aim at the furthest of them.
-        return (outwards >= min(-margin, np.quantile(outwards, 0.95))).astype(float)
+        # Until some points are in the tail, aim at the furthest twentieth.
+        inside = outwards >= -margin
+        return (inside if inside.sum() >= 12 else outwards >= np.quantile(outwards, 0.95)) * 1.0
 
 
-class _Probability(_Tail):
+class Probability(Tail):
+    """The probability above a threshold."""
+
     bounds = 0.0, 1.0
 
-    def __init__(self, quantity: quantities.Probability) -> None:
-        self._threshold = quantity.threshold
+    def __init__(self, threshold: float) -> None:
+        self._threshold = threshold
 
     def threshold(self, law: Law) -> float:
         return self._threshold
@@ -258,9 +356,11 @@ class _Probability(_Tail):
         return float(excess.sum()) if excess.sum() > 5 * np.linalg.norm(excess) else 0.0
 
 
-class _Quantile(_Tail):
-    def __init__(self, quantity: quantities.ValueAtRisk | quantities.ExpectedShortfall) -> None:
-        self.level = quantity.level
+class Quantile(Tail):
+    """The value at risk."""
+
+    def __init__(self, level: float) -> None:
+        self.level = level
 
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
@@ -274,19 +374,19 @@ class _Quantile(_Tail):
         return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
 
     def response(self, law: Law, at: float, step: float) -> float:
-        return step
+        return step * self.gain
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
-        root = self._root(law, at, width, shift)
+        root = self.root(law, at, width, shift)
         return root, root
 
     def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
         # Woodruff's interval, which needs no density.
         step = min(2 * error, 0.9 * self.level, 0.9 * (1 - self.level))
-        low, high = (self._root(law, at, width, shift, k * step) for k in (1, -1))
+        low, high = (self.root(law, at, width, shift, k * step) for k in (1, -1))
         return max(high - at, at - low) * error / step if step else 0.0
 
-    def _root(self, law: Law, at: float, width: float, shift: Shift, more: float = 0) -> float:
+    def root(self, law: Law, at: float, width: float, shift: Shift, more: float = 0) -> float:
         """Return the threshold nearest to `at` that has the tail's mass, and `more`, above it."""
         if not width and shift is no_shift:
             return law.quantile(self.level - more)
@@ -296,7 +396,7 @@ class _Quantile(_Tail):
 
         @functools.cache
         def surplus(c: float) -> float:
-            above = law.masses @ _Tail.f(self, law.values, c, width) + shift(c)
+            above = law.masses @ Tail.f(self, law.values, c, width) + shift(self.step, c)
             return float(above - (1 - self.level) - more)
 
         near, step = at, math.copysign(first, surplus(at))
@@ -307,7 +407,9 @@ class _Quantile(_Tail):
         return near
 
 
-class _Shortfall(_Quantile):
+class Shortfall(Quantile):
+    """The expected shortfall: the least c + E f, which is at the value at risk."""
+
     def f(self, g: Array, at: float, width: float) -> Array:
         if not width:
             return np.maximum(g - at, 0) / (1 - self.level)
@@ -315,12 +417,7 @@ class _Shortfall(_Quantile):
         return ((g - at) * ndtr(u) + width * normal_density(u)) / (1 - self.level)
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
-        # The value at risk minimises c + E f, so it is where the derivative in c vanishes.
-        def slope(c: float) -> float:
-            return (shift(c - step) - shift(c + step)) / (2 * step) * (1 - self.level)
-
-        step = max(width / 4, 1e-4 * self.scale(law, at), 1e-12 * abs(at), 1e-150)
-        at = self._root(law, at, width, no_shift if shift is no_shift else slope)
+        at = self.root(law, at, width, shift)
         return at + Functional.evaluate(self, law, at, width, shift)[0], at
 
     def error(self, law: Law, at: float, width: float, shift: Shift, error: float) -> float:
@@ -343,14 +440,3 @@ class _Shortfall(_Quantile):
 
     def excursions(self, law: Law, h: Array, at: float) -> Array:
         return np.maximum(h - min(at - 0.2 * self.scale(law, at), np.quantile(h, 0.95)), 0)
-
-
-def functional_of(quantity: Any, value_range: Range) -> Functional:
-    """Return a quantity's functional."""
-    kinds: dict[type, Callable[[Any], Functional]] = {
-        quantities.Expectation: lambda x: _Mean(x, value_range),
-        quantities.Probability: _Probability,
-        quantities.ValueAtRisk: _Quantile,
-        quantities.ExpectedShortfall: _Shortfall,
-    }
-    return next(make for kind, make in kinds.items() if isinstance(quantity, kind))(quantity)

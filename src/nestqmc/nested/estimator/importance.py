@@ -9,7 +9,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import Density, fit_density, mixture, tail_ratios
-from nestqmc.nested.estimator.functionals import Functional, Law, law_of
+from nestqmc.nested.estimator.functionals import Functional, Outcomes
 from nestqmc.nested.estimator.training import Trained
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import effective_size
@@ -43,34 +43,48 @@ def outer_density(
     density: Density,
     rows: int,
     key: int,
-) -> tuple[Density, Law]:
-    """Move a density towards the proxy's tails, and return it with the law of h."""
+    rays: Array | None = None,
+) -> tuple[Density, Outcomes]:
+    """Move a density towards the proxy's tails, and return it with a weighted sample of h.
+
+    `rays` are unit vectors along which the model knows that its tails may lie. The first is
+    the one along which it varies most.
+    """
     dim, rng = density.centres.shape[1], streams.generator(key)
     count = _count(dim, rows)
     # Points all round the tails keep the density from settling on one way into them.
     wide = search.tail_points(count, dim, streams.address(key, "tails"))[0]
+    aimed = None
+    if rays is not None:
+        aimed = Density(np.vstack([3 * rays, 5 * rays]), np.full(2 * len(rays), 0.5 / len(rays)))
+        wide = rng.standard_normal(wide.shape) + np.resize(aimed.centres, wide.shape)
+        density = density if len(density.shares) > 1 else mixture(aimed.centres[:2], np.ones(2))
     wide_h = h_at(wide)
     for step in range(_STEPS):
         normals = search.normals(count, density.coordinates, streams.address(key, step))
         y = np.vstack([wide, density.draw(normals.T)[0].T])
-        h = np.r_[wide_h, h_at(y[count:])]
+        h = np.vstack([wide_h, h_at(y[count:])])
         # Veach's balance heuristic, for points from two laws.
-        weights = 1 / count / (1 / density.ratios(y.T) + 1 / tail_ratios(y))
-        law = law_of(h, weights)
-        thresholds = [f.threshold(law) for f in functionals]
-        each = [f.excursions(law, h, at) for f, at in zip(functionals, thresholds, strict=True)]
-        sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density)
-        inside = all(
-            f.is_reached(h[count:], c) for f, c in zip(functionals, thresholds, strict=True)
+        weights = (
+            1
+            / count
+            / (1 / density.ratios(y.T) + 1 / (aimed.ratios(y.T) if aimed else tail_ratios(y)))
         )
+        pool = Outcomes(h, weights)
+        views = [(f, pool.linked(f), f.threshold(pool.law(f))) for f in functionals]
+        each = [f.excursions(pool.law(f), x, at) for f, x, at in views]
+        sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density, rays)
+        inside = all(f.is_reached(x[count:], at) for f, x, at in views)
         if inside and effective_size(weights * sizes + 1e-300) > count / 32:
             break
+    if rays is not None and dim > 1:
+        return replace(density, rotation=leading_rotation(rays[:1])), pool
     if not 1 < dim <= _MOST_ROTATED:
-        return density, law
-    f, at = functionals[k := int(emphasis.argmax())], thresholds[k]
-    near = weights * f.influence(h, at, np.full(len(h), 0.3 * f.scale(law, at)))
-    return replace(density, rotation=_rotation(h_at, y, near)), law
+        return density, pool
+    f, x, at = views[int(emphasis.argmax())]
+    near = weights * f.influence(x, at, np.full(len(x), 0.3 * f.scale(pool.law(f), at)))
+    return replace(density, rotation=_rotation(lambda y: f.linked(h_at(y)), y, near)), pool
 
 
 def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Reflections | None:
@@ -86,12 +100,19 @@ def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Refle
 
 def inner_density(trained: Trained, most: int, key: int) -> Density:
     """Fit a density to the inner normals of the large residuals, and of the tails of F."""
-    rows, proxy, rng = trained.rows, trained.proxy, streams.generator(key)
-    if proxy.rare:
-        centres, chances = proxy.whole.last_steps(proxy.rare)
+    rows, rng = trained.rows, streams.generator(key)
+    if rare := [part for part in trained.proxy.parts if part.rare]:
+        means, chances = zip(*(x.whole.last_steps(x.rare) for x in rare), strict=True)
+        sizes = np.abs(np.concatenate([x.whole.heights[-x.rare :] for x in rare])) * np.concatenate(
+            chances
+        )
+        kept = np.sort(np.argsort(-sizes)[: _OUTER_LAWS[-1]])
         # The root evens out the best shares, since the chances are uncertain.
-        return mixture(centres, np.sqrt(np.abs(proxy.whole.heights[-proxy.rare :]) * chances))
-    dim, weights = trained.z.shape[1], trained.relevance / trained.spread(trained.means)
+        return mixture(np.vstack(means)[kept], np.sqrt(sizes[kept]))
+    # It serves the part whose residuals have the longest tail.
+    part = int(np.argmax([x.studentised().max() for x in trained.parts]))
+    proxy, own = trained.proxy.parts[part], trained.parts[part]
+    dim, weights = trained.z.shape[1], trained.relevance / own.spread(own.means)
     count = _count(rows.columns.shape[1], most // 2)
     chances = trained.relevance * (rows.groups == search.ORDINARY)
     picks = rng.choice(len(chances), count, p=chances / chances.sum())
@@ -104,12 +125,12 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
         ratios = 2 / (1 / tail_ratios(z) + 1 / aimed.ratios(z.T))
     fitted = proxy.given(rows.columns[picks, : proxy.whole.outer].T, z[:, None].astype(float))
     x, weights = np.vstack([trained.z, z]).T, np.r_[weights, weights[picks]]
-    departures = np.abs(fitted[:, 0] - trained.means[picks])
-    outcomes = np.r_[trained.departures(), departures * (ratios < 0.1)]
+    departures = np.abs(fitted[:, 0] - own.means[picks])
+    outcomes = np.r_[trained.departures(part), departures * (ratios < 0.1)]
     ratios = np.r_[rows.inner_ratios / len(chances), ratios / count]
     # Rare outcomes must be met even where F seems to explain them, or nothing would check it.
     density = fit_density(x, ratios, weights * outcomes, _RARE_GAIN, _INNER_LAWS, rng)
     if len(density.shares) > 1:
         return density
-    residuals = np.r_[np.abs(trained.residuals), _DOUBT * departures]
+    residuals = np.r_[np.abs(own.residuals), _DOUBT * departures]
     return fit_density(x, ratios, weights * residuals, _INNER_GAIN, _INNER_LAWS, rng)

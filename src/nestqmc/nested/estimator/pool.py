@@ -10,6 +10,7 @@ from nestqmc._checks import NotFiniteError, shown
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator.density import Density, is_far
+from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.problem import FARTHEST, NestedProblem, scenarios, table_of
 from nestqmc.samplers import Sampler, Sobol, streams
 from nestqmc.samplers.base import most_points, point_sets
@@ -43,10 +44,10 @@ def _scenarios(problem: NestedProblem, y: Array) -> tuple[Array, Array, str]:
     return np.concatenate(points), np.concatenate(s), failures[0] or failures[1]
 
 
-def scenarios_at(problem: NestedProblem, y: Array) -> Array:
-    """Return the scenarios for outer normals, or for a table's row numbers."""
+def scenarios_at(problem: NestedProblem, y: Array) -> tuple[Array, Array, str]:
+    """Return the scenarios for outer normals or for a table's row numbers, as `_scenarios` does."""
     table = table_of(problem)
-    return table.rows[y[:, 0]] if table else _scenarios(problem, y.astype(float))[1]
+    return (y, table.rows[y[:, 0]], "") if table else _scenarios(problem, y.astype(float))
 
 
 def numeric_columns(s: Array) -> Array:
@@ -58,8 +59,13 @@ def numeric_columns(s: Array) -> Array:
 
 @dataclass(frozen=True)
 class Features:
-    """What a proxy is fitted on: 1, the outer normals, and the scenario's standardised columns."""
+    """What a proxy is fitted on: 1, the outer normals, and the scenario's standardised columns.
 
+    A model that has an approximation of its own offers that one's columns in place of both.
+    """
+
+    # The numbers that are held for each scenario, while its features and its proxy are made.
+    width: int
     normals: int
     columns: Array
     centres: Array
@@ -83,16 +89,20 @@ class Features:
     @property
     def block(self) -> int:
         """The scenarios to work on at a time."""
-        return floor_power_of_two(max(_BLOCK / len(self), 256))
+        return floor_power_of_two(max(_BLOCK / self.width, 256))
 
 
-def features_of(problem: NestedProblem, key: int) -> Features:
+def features_of(integrand: Integrand, key: int) -> Features:
     """Standardise a problem's scenarios, and leave out the columns that tell nothing new."""
+    problem, sketch = integrand.problem, integrand.sketch
     if table := table_of(problem):
         y, x = np.empty((0, 0)), numeric_columns(table.rows)
     else:
         y = point_sets(Sobol(), streams.keys(key, 1), 0, 256, problem.outer_dim)[0].T
-        x = numeric_columns(scenarios(problem, y.T)).astype(float)
+        x = numeric_columns(sketch.columns(y.T) if sketch else scenarios(problem, y.T)).astype(
+            float
+        )
+    width, y = len(y) + integrand.outputs, y[:0] if sketch else y
     centres = x.mean(axis=1)
     scales = np.array([np.abs(row - centre).mean() for row, centre in zip(x, centres, strict=True)])
     scales *= math.sqrt(math.pi / 2)
@@ -102,19 +112,19 @@ def features_of(problem: NestedProblem, key: int) -> Features:
     if len(x) == len(y):
         apart, y = (x - centres[:, None]) / scales[:, None], y - y.mean(axis=1, keepdims=True)
         useful &= np.sum(apart * y, 1) ** 2 <= (1 - 1e-9) * np.sum(apart**2, 1) * np.sum(y**2, 1)
-    return Features(len(y), np.flatnonzero(useful), centres[useful], scales[useful])
+    columns = np.flatnonzero(useful)
+    return Features(width + len(columns), len(y), columns, centres[useful], scales[useful])
 
 
-def features_at(problem: NestedProblem, features: Features, y: Array) -> tuple[Array, Array, str]:
-    """Return the scenarios for outer normals or for a table's row numbers, and their features.
+def features_at(integrand: Integrand, features: Features, y: Array) -> tuple[Array, str]:
+    """Return the features at outer normals or at a table's row numbers.
 
-    Last comes how the scenario function failed, if it did far out in the tails.
+    With them comes how the scenario function failed, if it did far out in the tails.
     """
-    if table := table_of(problem):
-        s, failure = table.rows[y[:, 0]], ""
-    else:
-        y, s, failure = _scenarios(problem, y.astype(float))
-    return s, features(y, s), failure
+    if integrand.sketch:
+        return features(y, integrand.sketch.columns(y)), ""
+    y, s, failure = scenarios_at(integrand.problem, y)
+    return features(y, s), failure
 
 
 @dataclass(frozen=True)
@@ -124,7 +134,7 @@ class Pool:
     The replicates take turns, point by point, so that any first part of the pool is a pool too.
     """
 
-    problem: NestedProblem
+    integrand: Integrand
     features: Features
     sampler: Sampler
     density: Density
@@ -137,7 +147,7 @@ class Pool:
 
     def points(self, block: range) -> tuple[Array, Array]:
         """Return a block's points, and their likelihood ratios."""
-        if table := table_of(self.problem):
+        if table := table_of(self.integrand.problem):
             rows = np.arange(block.start, block.stop)
             return rows[:, None], table.weights[rows] * len(table.rows)
         dim, first = self.density.coordinates, block.start // REPLICATES
@@ -150,7 +160,7 @@ class Pool:
     def scan(self, read: Callable[[Array, Array], Array], block: range) -> tuple[Array, str]:
         """Return a block's likelihood ratios over what `read` makes of its features."""
         y, ratios = self.points(block)
-        _, x, failure = features_at(self.problem, self.features, y)
+        x, failure = features_at(self.integrand, self.features, y)
         return np.vstack([ratios, read(x, np.arange(block.start, block.stop))]), failure
 
     def pick(self, size: int, numbers: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nestqmc._types import Array
+from nestqmc.kernels.ridges import product
 from nestqmc.nested.estimator.growth import grow
 from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
 from nestqmc.samplers.reflections import Reflections, leading_rotation
@@ -16,6 +17,9 @@ _PASSES = 5
 _LEAST_GROWTH = 0.1
 # Residuals below this share of the values' scale are only rounding.
 _ROUNDING = 1e-10
+
+# Each fit takes its own time, so further combinations of the outputs share principal components.
+_MOST_PARTS = 48
 
 # The weight in a fit of a row with some value of h.
 Relevance = Callable[[Array], Array]
@@ -98,39 +102,96 @@ class Fit:
         """Return F, (n, m), for normals (n, m, dim)."""
         return self.centre + self.scale * self.whole.given(x, z)
 
+
+@dataclass(frozen=True)
+class VectorFit:
+    """Fits to the scores X @ `basis`. The proxy of X is `offset` + their values @ `loadings`."""
+
+    parts: list[Fit]
+    basis: Array
+    loadings: Array
+    offset: Array
+
+    def outputs(self, scores: Sequence[Array]) -> Array:
+        """Return the outputs, on a last axis, for each part's values."""
+        flat = product(np.ascontiguousarray(self.loadings.T), np.reshape(scores, (len(scores), -1)))
+        return flat.T.reshape(*np.shape(scores[0]), -1) + self.offset
+
+    def mean(self, x: Array, steady: bool = False) -> Array:
+        """Return the exact mean of F, (n, outputs)."""
+        return self.outputs([part.mean(x, steady) for part in self.parts])
+
+    def __call__(self, x: Array) -> Array:
+        """Return h, (n, outputs)."""
+        return self.outputs([part(x) for part in self.parts])
+
+    def given(self, x: Array, z: Array) -> Array:
+        """Return F, (n, m, outputs)."""
+        return self.outputs([part.given(x, z) for part in self.parts])
+
     def inner_rotation(self, measured: Array, always: bool) -> Reflections | None:
         """Return GPCA's rotation of the inner normals, unless F bends mainly along their axes.
 
         It follows the `measured` unit gradients of X, and then those of F.
         """
-        network = self.whole
-        inner = network.weights[:, network.outer :]
-        lengths = np.square(inner).sum(axis=1)
-        bends = (network.kinds > 0) * np.abs(network.heights) * np.sqrt(lengths / (1 + lengths))
-        along = np.square(inner).max(axis=1)
+        networks = [part.whole for part in self.parts]
+        inner = np.vstack([x.weights[:, x.outer :] for x in networks])
+        heights = np.abs(np.concatenate([x.heights for x in networks]))
+        curved = np.concatenate([x.kinds for x in networks]) > 0
+        lengths, along = np.square(inner).sum(axis=1), np.square(inner).max(axis=1)
+        bends = curved * heights * np.sqrt(lengths / (1 + lengths))
         if not always and 4 * bends**2 @ (lengths - along) <= bends**2 @ along:
             return None
-        gradients = inner * (bends + 1e-3 * np.abs(network.heights))[:, None]
+        gradients = inner * (bends + 1e-3 * heights)[:, None]
         gradients = np.vstack([measured, 0.1 * gradients / (np.linalg.norm(gradients) or 1)])
         return leading_rotation(gradients) if gradients.any() else None
 
 
-def read_folds(rivals: Sequence[Sequence[Fit]], x: Array, numbers: Array) -> Array:
-    """Return h at a pool's points, (rivals, n). Each rival is one proxy, or two that take turns.
+def read_folds(rivals: Sequence[Sequence[VectorFit]], x: Array, numbers: Array) -> Array:
+    """Return h at a pool's points, (rivals · outputs, n). Each rival is one proxy, or two in turn.
 
     They all share F.
     """
-    mean = rivals[0][0].whole(x)
-    each = [[proxy(x, mean) for proxy in folds] for folds in rivals]
-    return np.array([np.where(numbers % 2, h[-1], h[0]) for h in each])
+    means, found = [part.whole(x) for part in rivals[0][0].parts], []
+    for folds in rivals:
+        each = [[part(x, h) for part, h in zip(f.parts, means, strict=True)] for f in folds]
+        found.append(folds[0].outputs(list(np.where(numbers % 2, each[-1], each[0]))).T)
+    return np.vstack(found)
 
 
-def blank(values: Array, usual: Array, outer: int, inner: int) -> Fit:
-    """Return a constant proxy, on the scale of the `usual` values, or else of all."""
+def centre_and_scale(values: Array, usual: Array) -> tuple[float, float]:
+    """Return the median of the `usual` values, and their scale or else that of all."""
     centre = float(np.median(values[usual]))
     deviations = np.abs(values - centre)
     scale = np.quantile(deviations[usual], 0.8) or deviations.max() or abs(centre) or 1.0
-    return Fit(centre, float(scale), constant(outer, inner))
+    return centre, float(scale)
+
+
+def blank(values: Array, usual: Array, outer: int, inner: int) -> Fit:
+    """Return a constant proxy, on the scale of the values."""
+    return Fit(*centre_and_scale(values, usual), constant(outer, inner))
+
+
+def unfitted(values: Array, usual: Array, wanted: Array) -> VectorFit:
+    """Return a proxy without parts, for the `wanted` combinations of samples (n, outputs)."""
+    if values.shape[1] == 1:
+        return VectorFit([], np.ones((1, 1)), np.ones((1, 1)), np.zeros(1))
+
+    def scales(columns: Array) -> Array:
+        return np.array([centre_and_scale(x, usual)[1] for x in columns.T])
+
+    basis, centre = np.unique(wanted, axis=0)[::-1].T, np.median(values[usual], axis=0)
+    # The sum, if it is wanted, is now first. It may be far quieter than its terms.
+    sums = int((basis[:, 0] == 1).all())
+    if basis.shape[1] > _MOST_PARTS:
+        others = basis[:, sums:] / scales(values @ basis[:, sums:])
+        axes = np.linalg.svd((values[usual] - centre) @ others, full_matrices=False)[2]
+        basis = np.c_[basis[:, :sums], others @ axes[:_MOST_PARTS].T]
+    # Least squares on standardised outputs, where the combinations are too few or too many.
+    units, weights = scales(values), 1 / scales(values @ basis)
+    weights[:sums] *= 1e3
+    loadings = (np.linalg.pinv(basis.T * units * weights[:, None]) * weights).T * units
+    return VectorFit([], basis, loadings, centre - centre @ basis @ loadings)
 
 
 def fit_whole(
@@ -196,7 +257,7 @@ def _grown(
     # What later evaluations show must find room too.
     most = int(min(max(most, network.size() + 24), len(rows.target) / 3))
     network = adjust(network, rows, 3)
-    if network.size() == 1:
+    if len(network.kinds) == 1 and network.size() <= 2:
         # Bends can imitate a line, and no later step would then find the line itself.
         network = grow(network, rows, most // 2, rng, linear=True) or network
     for _ in range(_PASSES):

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from nestqmc._types import Array
 from nestqmc.nested.estimator.density import STRETCH, is_far, spread_out, tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.estimator.store import Search, Store
 from nestqmc.nested.problem import FARTHEST, table_of
@@ -30,13 +31,14 @@ _STEP = 0.01
 
 def explore(evaluator: Evaluator, store: Store, n: int, key: int) -> Search:
     """Return joint Sobol' points, some moved into the tails, and each column's extremes."""
-    problem, rng = evaluator.problem, streams.generator(key)
-    outer, points = problem.outer_dim, normals(n, problem.outer_dim + problem.inner_dim, key)
+    integrand, rng = evaluator.integrand, streams.generator(key)
+    outer = integrand.problem.outer_dim
+    points = normals(n, outer + integrand.proxy_dim, key)
     groups = np.repeat(np.arange(5), _SIXTEENTHS)[np.arange(n) * 16 // n]
     shifted, stretched = groups == OUTER_SHIFT, groups == OUTER_STRETCH
     z, ratios = spread_out(points[:, outer:], groups == INNER_SHIFT, groups == INNER_STRETCH, rng)
     places = np.flatnonzero(shifted)
-    if table := table_of(problem):
+    if table := table_of(integrand.problem):
         rows, count = table.places(points), len(table.rows)
         rows[stretched] = rng.integers(count, size=stretched.sum())
         extremes = _extreme_rows(numeric_columns(table.rows), len(places))
@@ -49,14 +51,23 @@ def explore(evaluator: Evaluator, store: Store, n: int, key: int) -> Search:
         weights /= n
         if own := len(store.features.columns):
             # A column may depend on many normals, so that no shift along an axis reaches its end.
-            count = int(np.clip(_POOL_NUMBERS // len(store.features), 256, 2**13))
+            count = int(np.clip(_POOL_NUMBERS // store.features.width, 256, 2**13))
             pool = normals(count, outer, streams.address(key, "pool")).astype(np.float32)
-            columns = evaluator.scenarios(store, pool)[1][-own:]
+            columns = evaluator.features_at(store, pool)[-own:]
             extremes = _extreme_rows(columns, min(2 * own, len(places) // 4))
             places = places[len(places) - len(extremes) :]
             y[places], weights[places] = pool[extremes], 1 / count
-    far = is_far(y) | is_far(z)
-    return Search(y, z, groups, weights, ratios, far, np.full(n, np.nan), len(store.rounds))
+    return to_evaluate(integrand, store, (y, z, groups, weights, ratios), rng)
+
+
+def to_evaluate(
+    integrand: Integrand, store: Store, rows: Sequence[Array], rng: np.random.Generator
+) -> Search:
+    """Return the search whose first five fields are `rows`."""
+    y, z, groups, weights, ratios = rows
+    far, values = is_far(y) | is_far(z), np.full((len(y), integrand.outputs), np.nan)
+    rest = len(store.rounds), integrand.row_price, int(rng.integers(2**63))
+    return Search(y, z, groups, weights, ratios, far, values, *rest)
 
 
 def is_exploring(part: Search) -> bool:
@@ -118,8 +129,8 @@ def _extreme_rows(columns: Array, n: int) -> Array:
 
 
 def follow_up(
-    y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator, rounds_before: int
-) -> Search:
+    y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator
+) -> tuple[Array, ...]:
     """Return two new evaluations in each outlier's scenario, and some more points near them.
 
     The first tell a misfit from inner noise, and have the outliers' `weights`.
@@ -139,27 +150,25 @@ def follow_up(
     fresh = np.vstack([rng.standard_normal((2 * len(y), z.shape[1])), near(z, half & ~inner)])
     y, z = np.vstack([np.repeat(y, 2, axis=0), around]).astype(y.dtype), fresh.astype(np.float32)
     counts, z = [2 * len(weights), nearby], z.clip(-FARTHEST, FARTHEST)
-    far = is_far(y) | is_far(z)
     groups, ratios = np.repeat([REPEATED, NEARBY], counts), np.repeat([1.0, 0.0], counts)
     weights = np.r_[np.repeat(weights, 2), np.zeros(nearby)]
-    return Search(y, z, groups, weights, ratios, far, np.full(len(y), np.nan), rounds_before)
+    return y, z, groups, weights, ratios
 
 
-def differences(y: Array, z: Array, rounds_before: int) -> Search:
+def differences(y: Array, z: Array) -> tuple[Array, ...]:
     """Return each of some points, followed by a small step along each of its inner normals."""
     dim = z.shape[1]
     z = (z[:, None] + _STEP * np.eye(dim + 1, dim, -1)).reshape(-1, dim).astype(np.float32)
     y, n = np.repeat(y, dim + 1, axis=0), len(z)
-    groups, values = np.full(n, DIFFERENCE), np.full(n, np.nan)
-    return Search(
-        y, z, groups, np.zeros(n), np.zeros(n), is_far(y) | is_far(z), values, rounds_before
-    )
+    return y, z, np.full(n, DIFFERENCE), np.zeros(n), np.zeros(n)
 
 
-def gradients(searches: Sequence[Search]) -> Array:
-    """Return the unit vectors of the measured gradients in the inner normals, (count, dim)."""
-    dim = searches[0].z.shape[1]
-    values = [part.values.reshape(-1, dim + 1) for part in searches if is_differencing(part)]
-    found = np.vstack([np.empty((0, dim)), *(x[:, 1:] - x[:, :1] for x in values)])
+def gradients(searches: Sequence[Search], basis: Array) -> Array:
+    """Return unit vectors, (count, dim), along the inner gradients of the scores X @ basis."""
+    dim, each = searches[0].z.shape[1], []
+    for part in filter(is_differencing, searches):
+        scores = (part.values @ basis).T.reshape(-1, dim + 1)
+        each.append(scores[:, 1:] - scores[:, :1])
+    found = np.vstack([np.empty((0, dim)), *each])
     lengths = np.linalg.norm(found, axis=1)
     return found[lengths > 0] / lengths[lengths > 0, None]

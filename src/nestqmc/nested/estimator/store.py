@@ -9,10 +9,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.nested.estimator.correction import Estimate
+from nestqmc.nested.estimator.correction import REFINEMENT, Estimate
 from nestqmc.nested.estimator.density import Density
+from nestqmc.nested.estimator.functionals import Outcomes
 from nestqmc.nested.estimator.pool import Features
-from nestqmc.nested.estimator.proxy import Fit, Spread
+from nestqmc.nested.estimator.proxy import Spread, VectorFit
+from nestqmc.nested.sampling.form import Form
 
 
 @dataclass
@@ -30,19 +32,22 @@ class Search:
     inner_ratios: Array
     # Which rows are far out in the tails. They are evaluated last, in calls of their own.
     far: Array
-    # NaN where the model failed.
+    # Of shape (n, outputs), and NaN where the model failed.
     values: Array
     rounds_before: int
+    # The cost of a row, and the address of any normals that it needs beyond z.
+    price: int
+    key: int
     done: int = 0
-
-    @property
-    def size(self) -> int:
-        """Evaluations in each scenario."""
-        return 1
 
     def known(self) -> Array:
         """Return which rows have a value."""
-        return np.isfinite(self.values)
+        return np.isfinite(self.values[:, 0])
+
+
+def block_counts(level: int, size: int) -> list[int]:
+    """Return into how many blocks a scenario's sets are cut: for each level, and into halves."""
+    return sorted({min(size // 2, 2), *(REFINEMENT**k for k in range(level + 1))})
 
 
 @dataclass
@@ -61,8 +66,13 @@ class Sample:
     # The addresses of the sets, (n, 2). They are blocks of the `sequences`, if there are any.
     keys: Array
     sequences: Array
-    # The means of X, and of X − F + E F, over equal parts of each set: (n, 2, 2, parts).
+    # The cost of a scenario, and the address of the normals in a path's finer detail.
+    price: int
+    key: int
+    # The means of X, and of X − F + E F, in each set's `blocks`: (n, 2, blocks, 2, outputs).
     means: Array
+    # What each time grid adds to the mean on the one before it: (n, grids, outputs).
+    refinements: Array
     # Whether the model failed at any of a scenario's points.
     failed: Array
     # A few evaluations of the first scenarios, kept to train the proxy: (scenarios, points, ...).
@@ -76,6 +86,12 @@ class Sample:
         """The probabilities that the scenarios stand for on their finest level."""
         return self.masses / self.chances[:, -1]
 
+    def blocks(self, controlled: bool) -> dict[int, Array]:
+        """Return the two sets' means, (n, count, 2, outputs), for each count of blocks."""
+        counts = block_counts(self.chances.shape[1] - 1, self.size)
+        parts = np.split(self.means[:, int(controlled)], np.cumsum(counts)[:-1], axis=1)
+        return dict(zip(counts, parts, strict=True))
+
 
 @dataclass
 class Round:
@@ -86,8 +102,11 @@ class Round:
     cost: int
     outer: Density
     inner: Density
-    proxy: Fit
+    proxy: VectorFit
+    # That of the first quantity's link.
     spread: Spread
+    # The finest time grid.
+    grid: int
     # What the run had cost when the proxy was fitted.
     fitted_at: float
     # Whether it is expected to be the last, and so is worth cross-fitting and a large pool.
@@ -100,6 +119,8 @@ class Round:
     unseen: Array
     # The probability of an outcome that its scenarios meet with 95% confidence.
     missable: float
+    # Once it is evaluated: the finest means' variance, without the control variate and with it.
+    noise: Array = field(default_factory=lambda: np.zeros(2))
     # Once it is finished, for each quantity: the squares of its scenarios' terms, and the estimate.
     squares: Array = field(default_factory=lambda: np.empty((0, 0)))
     estimates: list[Estimate] = field(default_factory=list)
@@ -108,26 +129,23 @@ class Round:
         """Return the probability of an atom of g at a quantity's threshold."""
         found = self.estimates[number]
         # Loud noise makes any law look like an atom, and without any its side is plain.
-        return found.atom * (found.noise < 0.02 * self.proxy.scale and self.noise()[0] > 0)
+        return found.atom * (found.noise < 0.02 * self.proxy.parts[0].scale and self.noise[0] > 0)
 
-    def noise(self) -> Array:
-        """Return the variance of the finest means, without the control variate and with it."""
-        finest = self.samples[-1]
-        apart = np.square(np.diff(finest.means.mean(axis=3), axis=2))[..., 0] / 4
-        weights = np.minimum(finest.weights, np.median(finest.weights))
-        return np.average(apart, axis=0, weights=weights)
+    @property
+    def controlled(self) -> bool:
+        """Whether its means use the control variate, as they do unless that hurts."""
+        return bool(self.noise[1] <= self.noise[0])
 
     def inner_means(self) -> list[Array]:
-        """Return each sample's estimates of g, (n, 2, parts), controlled unless that hurts."""
-        plain, controlled = self.noise()
-        return [sample.means[:, int(controlled < plain)] for sample in self.samples]
+        """Return each sample's two independent estimates of g, (n, 2, outputs)."""
+        return [sample.means[:, int(self.controlled), 0] for sample in self.samples]
 
     def scenarios(self) -> tuple[Array, Array, Array]:
         """Return all the points, their weights, and their two independent estimates of g."""
         return (
             np.concatenate([sample.y for sample in self.samples]),
             np.concatenate([sample.masses / sample.chances[:, 0] for sample in self.samples]),
-            np.concatenate([means.mean(axis=2) for means in self.inner_means()]),
+            np.concatenate(self.inner_means()),
         )
 
 
@@ -136,7 +154,8 @@ class Store:
     """All that a run has asked for, in order."""
 
     features: Features
-    # Evaluations so far, the trial calls among them.
+    form: Form
+    # All that has been spent, on the trial calls and a pilot too.
     cost: float
     searches: list[Search] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
@@ -157,18 +176,27 @@ class Store:
         return [part for part in parts if part.done < len(part.y)]
 
     def awaited(self) -> int:
-        """Return the number of evaluations that are still to come."""
-        return sum((len(part.y) - part.done) * part.size for part in self.unfinished())
+        """Return the cost of the evaluations that are still to come."""
+        return sum((len(part.y) - part.done) * part.price for part in self.unfinished())
 
     def finished(self) -> list[Round]:
         """Return the rounds that have their estimates."""
         return [part for part in self.rounds if part.estimates]
 
-    def value_range(self) -> tuple[float, float]:
-        """Return the least and the largest value that is kept."""
-        kept = [x.values[: x.done].ravel() for part in self.rounds for x in part.samples]
-        values = np.concatenate(kept + [x.values for x in self.searches])
-        return float(np.nanmin(values)), float(np.nanmax(values))
+    def value_range(self) -> tuple[Array, Array]:
+        """Return each output's least and largest value that is kept."""
+        kept = [x.values[: x.done] for part in self.rounds for x in part.samples]
+        kept += [x.values for x in self.searches]
+        values = np.concatenate([x.reshape(-1, x.shape[-1]) for x in kept])
+        return np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+
+    def outcomes(self) -> Outcomes:
+        """Return estimates of g: the last finished round's, or else the first search's."""
+        if rounds := self.finished():
+            _, weights, pairs = rounds[-1].scenarios()
+            return Outcomes(pairs.mean(axis=1), weights)
+        known = (first := self.searches[0]).known()
+        return Outcomes(first.values[known], (first.weights * first.inner_ratios)[known])
 
     def combined(self, number: int) -> Estimate:
         """Return a quantity's estimate from all the finished rounds, weighted by precision."""

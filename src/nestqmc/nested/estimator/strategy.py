@@ -7,19 +7,22 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.estimator import search, verdicts
+from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.design import Designer
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.finishing import Finisher
-from nestqmc.nested.estimator.functionals import functional_of
+from nestqmc.nested.estimator.functionals import Functional
+from nestqmc.nested.estimator.outputs import functional_of
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.training import Trainer
+from nestqmc.nested.estimator.verdicts import Verdict
 from nestqmc.nested.method import Method
+from nestqmc.nested.problem import NestedProblem
 from nestqmc.samplers import streams
 
-# The least budget that buys a search, and rounds with an error bar.
-LEAST_BUDGET = 256
+# The least budget that buys a search, and rounds with an error bar, for a plain loss.
+_LEAST_BUDGET = 256
 # Rounds after a search of the tails, on a budget. Each roughly doubles the one before.
 _ROUNDS = 3
 # Rounds that keep their samples, so that a long run's memory and checkpoint stay bounded.
@@ -28,10 +31,15 @@ _KEPT_ROUNDS = 5
 _FIRST_BUDGET, _GROWTH = 2**15, 6
 # Rows of all the searches together, and the normals in them.
 _MOST_SEARCHED, _SEARCHED_NUMBERS = 2**14, 2**21
-# The least cost of a round, which gives most replicates a scenario.
-_LEAST_ROUND = 24
+# The fewest scenarios in a round, which give most replicates one.
+_LEAST_ROUND = 12
 # The most of a run's cost that goes to gradients.
 _GRADIENT_SHARE = 1 / 16
+
+
+def least_budget(problem: NestedProblem) -> int:
+    """Return the least budget, which is larger where a scenario has several grids or a log mean."""
+    return _LEAST_BUDGET * (8 * problem.steps if problem.steps else 1) * (4 if problem.log else 1)
 
 
 class Strategy:
@@ -52,7 +60,13 @@ class Strategy:
     ) -> None:
         self._store, self._evaluator, self._method = store, evaluator, method
         self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
-        self.functionals = [functional_of(x, store.value_range) for x in quantities]
+        self._quantities, self._integrand = quantities, evaluator.integrand
+        self._first_budget = _FIRST_BUDGET * self._integrand.unit
+
+    def functionals(self) -> list[Functional]:
+        """Return the quantities' functionals, whose links depend on the evaluations so far."""
+        vector, seen = bool(self._integrand.problem.outputs), self._store.outcomes()
+        return [functional_of(x, vector, self._store.value_range, seen) for x in self._quantities]
 
     def ask(self) -> bool:
         """Add the next batch to the store, if one is due and the budget allows it."""
@@ -63,7 +77,11 @@ class Strategy:
             key = self._key("estimate", len(store.rounds))
             request = self._method.outer, self._tolerance, self._max_cost
             Finisher(self._trainer(key, store.cost), *request, key).finish()
-        if self._max_cost < LEAST_BUDGET or not (further := self._further_cost(left)):
+        affordable = (
+            self._max_cost >= least_budget(self._integrand.problem)
+            and left > 48 * self._scenario_price
+        )
+        if not (affordable or store.searches) or not (further := self._further_cost(left)):
             return False
         if count := self._rows_to_search(store.cost + further, left):
             key = self._key("search", len(store.searches))
@@ -81,11 +99,17 @@ class Strategy:
         if not final:
             gradients = designer.differences(min(_GRADIENT_SHARE * trainer.cost, cost / 3))
             searches = [x for x in (gradients, designer.follow_up(cost / 3)) if x]
-        cost -= sum(len(x.y) for x in searches)
+        cost -= sum(len(x.y) * x.price for x in searches)
         store.rounds.append(designer.round(cost, self._emphasis(), final, spend_all=on_budget))
         store.searches += searches
         for old in store.rounds[:-_KEPT_ROUNDS]:
             old.samples, old.squares = [], np.empty((0, 0))
+
+    @property
+    def _scenario_price(self) -> int:
+        """The least that a round can spend on a scenario."""
+        integrand = self._integrand
+        return (integrand.least_size + integrand.overhead) * integrand.price(integrand.grids[0])
 
     def _rounds_since_search(self) -> int:
         searched = [x.rounds_before for x in self._store.searches if search.is_exploring(x)]
@@ -95,13 +119,13 @@ class Strategy:
         """Return what the run is expected to spend yet, or 0 if it is over."""
         spent, rounds = self._store.cost, self._store.rounds
         # What rounding leaves of a budget would buy nothing.
-        if left < max(0.04 * spent, 2 * REPLICATES):
+        if left < max(0.04 * spent, REPLICATES * self._scenario_price):
             return 0
         if self._tolerance.is_open:
             # A small table can leave part of each round's cost unspent.
             return 0 if len(rounds) > 1 and rounds[-2].final and left < rounds[-1].cost else left
         if not rounds:
-            return min(left, _FIRST_BUDGET - spent)
+            return min(left, max(self._first_budget - spent, spent))
         # What a search finds has been followed up only after two rounds.
         least = 2 * rounds[-1].cost * (self._rounds_since_search() < 2)
         if (shortfall := self._shortfalls().max()) <= 1:
@@ -112,10 +136,13 @@ class Strategy:
 
     def _rows_to_search(self, budget: float, left: float) -> int:
         """Return the rows to add to the search of the tails, for a run that will cost `budget`."""
-        store, problem = self._store, self._evaluator.problem
+        store, integrand = self._store, self._integrand
         if not self._tolerance.is_open:
-            budget = min(budget, max(_GROWTH * store.cost, _FIRST_BUDGET))
-        held = _SEARCHED_NUMBERS // (problem.outer_dim + problem.inner_dim)
+            budget = min(budget, max(_GROWTH * store.cost, self._first_budget))
+        budget, left = budget / integrand.row_price, left / integrand.row_price
+        held = _SEARCHED_NUMBERS // (
+            integrand.problem.outer_dim + integrand.proxy_dim + integrand.outputs
+        )
         most, explored = min(_MOST_SEARCHED, max(held, 256)), search.explored(store.searches)
         # A small budget searches more, since a rare outcome needs so many rows in any case.
         wanted = min(max(budget / 8, min(budget / 4, 384)), most)
@@ -126,25 +153,30 @@ class Strategy:
     def _round_cost(self, further: float, left: float) -> tuple[float, bool]:
         """Return the next round's cost, and whether it is expected to be the last."""
         spent, steps = self._store.cost, _ROUNDS - self._rounds_since_search()
+        least = _LEAST_ROUND * self._scenario_price
         if self._tolerance.is_open:
             if steps <= 1:
                 return further, True
             # The early rounds are small, since their proxies are poor.
             geometric = spent * (further / spent) ** (1 / steps)
-            return max(min(further / (2**steps - 1), geometric), _LEAST_ROUND), False
+            return max(min(further / (2**steps - 1), geometric), least), False
         # The first proxies say little of how good the next will be.
         most = spent * (0.5, 2, _GROWTH)[min(len(self._store.rounds), 2)]
         if further > most or steps == _ROUNDS:
-            return max(min(further / 3, most), _LEAST_ROUND), False
+            return max(min(further / 3, most), least), False
         return left if left < 1.5 * further else further, True
 
+    def verdicts(self) -> list[Verdict]:
+        """Return the verdict on each quantity, once a round has been finished."""
+        request = self._integrand, self._tolerance
+        return [Verdict(self._store, k, f, *request) for k, f in enumerate(self.functionals())]
+
     def _shortfalls(self) -> Array:
-        pairs = enumerate(self.functionals)
-        return np.array([verdicts.shortfall(self._store, k, f, self._tolerance) for k, f in pairs])
+        return np.array([x.shortfall() for x in self.verdicts()])
 
     def _emphasis(self) -> Array:
         """Return each quantity's share of the next round."""
-        needs = np.ones(len(self.functionals))
+        needs = np.ones(len(self._quantities))
         if self._store.rounds and not self._tolerance.is_open:
             needs = self._shortfalls().clip(1e-2, 1e6)
         return needs / needs.sum()
@@ -154,4 +186,4 @@ class Strategy:
 
     def _trainer(self, key: int, cost: float) -> Trainer:
         rng = streams.generator(key)
-        return Trainer(self._store, self._evaluator, self.functionals, cost, rng)
+        return Trainer(self._store, self._evaluator, self.functionals(), cost, rng)

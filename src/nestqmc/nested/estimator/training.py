@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -10,8 +10,19 @@ from nestqmc._types import Array
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
-from nestqmc.nested.estimator.functionals import Functional
-from nestqmc.nested.estimator.proxy import Fit, Spread, blank, fit_rest, fit_whole, spread_of
+from nestqmc.nested.estimator.functionals import Functional, by_link
+from nestqmc.nested.estimator.proxy import (
+    Fit,
+    Relevance,
+    Spread,
+    VectorFit,
+    blank,
+    centre_and_scale,
+    fit_rest,
+    fit_whole,
+    spread_of,
+    unfitted,
+)
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
@@ -45,30 +56,40 @@ class Evaluations:
 
 
 @dataclass(frozen=True)
-class Trained:
-    """A proxy, and at some evaluations: E F, X − F, its usual size, and their relevance."""
+class Residuals:
+    """A part of the proxy, or a link, at some evaluations: X, E F, X − F and its usual size."""
 
-    proxy: Fit
-    rows: Evaluations
+    values: Array
     means: Array
     residuals: Array
     spread: Spread
+
+    def studentised(self) -> Array:
+        """Return each residual's size over the usual one."""
+        return np.abs(self.residuals) / self.spread(self.means)
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A proxy, some evaluations with their relevance, and the residuals by part and by quantity."""
+
+    proxy: VectorFit
+    rows: Evaluations
     relevance: Array
+    parts: list[Residuals]
+    links: list[Residuals]
     # What the run had cost when the proxy was fitted.
     cost: float
 
     @property
     def z(self) -> Array:
         """The rows' inner normals."""
-        return self.rows.columns[:, self.proxy.whole.outer :]
+        return self.rows.columns[:, self.proxy.parts[0].whole.outer :]
 
-    def departures(self) -> Array:
+    def departures(self, part: int) -> Array:
         """Return how far each X lies from its mean, or from the usual X if that is nearer."""
-        return np.minimum(*(np.abs(self.rows.values - x) for x in (self.means, self.proxy.centre)))
-
-    def outlyingness(self) -> Array:
-        """Return each residual's size over the usual one."""
-        return np.abs(self.residuals) / self.spread(self.means)
+        own, centre = self.parts[part], self.proxy.parts[part].centre
+        return np.minimum(np.abs(own.values - own.means), np.abs(own.values - centre))
 
 
 @dataclass(frozen=True)
@@ -84,69 +105,102 @@ class Trainer:
     @property
     def most_rows(self) -> int:
         """The rows of one regression."""
-        width = len(self.store.features) + self.evaluator.problem.inner_dim
-        return int(min(np.clip(20 * self.cost**0.5, 2**10, 2**13), _MOST_NUMBERS / width))
+        integrand = self.evaluator.integrand
+        width = len(self.store.features) + integrand.proxy_dim + integrand.outputs
+        wanted = 20 * math.sqrt(self.cost / integrand.row_price)
+        return int(min(np.clip(wanted, 2**10, 2**13), _MOST_NUMBERS / width))
 
     def train(self) -> Trained:
         """Improve the last round's proxy on all the evaluations."""
-        store, rows, outer = self.store, self._evaluations(), len(self.store.features)
-        last, z = store.rounds[-1] if store.rounds else None, rows.columns[:, outer:]
-        used = np.ones(len(z), bool)
-
-        def afresh() -> Fit:
-            return blank(rows.values[used], rows.groups[used] == search.ORDINARY, outer, z.shape[1])
-
-        if not last or self._gives_up_rare_outcomes():
-            proxy = afresh()
-        elif len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
-            return self._trained(last.proxy, rows, last.fitted_at)
+        store, rows = self.store, self._evaluations()
+        if last := store.rounds[-1] if store.rounds else None:
+            proxy, afresh = last.proxy, self._gives_up_rare_outcomes()
+            if not afresh and len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
+                return self._trained(proxy, rows, last.fitted_at)
         else:
-            proxy = last.proxy.with_rare(None)
-        departures = (rows.values - x for x in (proxy.centre, proxy.mean(rows.columns.T[:outer])))
-        steps, searched = None, (rows.weights > 0) & (rows.groups < search.NEARBY)
-        if found := rare_outcomes(
-            rows.columns[:, :outer], z, rows.inner_ratios, searched, *departures
-        ):
-            steps, used = found[0], ~found[1]
-            proxy = proxy if last and last.proxy.rare else afresh()
-        elif last and store.bulk_only:
-            bulk = (last.inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
-            used = bulk if bulk.sum() > _FEWEST_MEANS else used
-        proxy = self._improved(proxy, rows, self._thinned(rows, used, proxy))
+            wanted = np.vstack([f.combinations(rows.values) for f in self.functionals])
+            proxy, afresh = unfitted(rows.values, rows.groups == search.ORDINARY, wanted), True
+        parts = [self._part(proxy, k, rows, afresh) for k in range(proxy.basis.shape[1])]
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
-        return self._trained(self._with_means(proxy.with_rare(steps), means), rows, store.cost)
+        return self._trained(self._with_means(replace(proxy, parts=parts), means), rows, store.cost)
 
-    def _improved(self, proxy: Fit, rows: Evaluations, used: Array) -> Fit:
-        x = np.ascontiguousarray(rows.columns[used].T)
+    def _part(self, proxy: VectorFit, number: int, rows: Evaluations, afresh: bool) -> Fit:
+        """Return F for one of the proxy's scores."""
+        store, outer, basis = self.store, len(self.store.features), proxy.basis[:, [number]]
+        rows, z = replace(rows, values=rows.values @ basis[:, 0]), rows.columns[:, outer:]
+        used, steps, x = np.ones(len(z), bool), None, rows.columns[:, :outer]
+
+        def constant() -> Fit:
+            found = blank(
+                rows.values[used], rows.groups[used] == search.ORDINARY, outer, z.shape[1]
+            )
+            # The first column is the model's own approximation, which holds far past the rows.
+            found.whole.free[0, 1] = bool(self.evaluator.integrand.sketch)
+            return found
+
+        fit = constant() if afresh else proxy.parts[number].with_rare(None)
+        departures = (rows.values - usual for usual in (fit.centre, fit.mean(x.T)))
+        searched = (rows.weights > 0) & (rows.groups < search.NEARBY)
+        if z.size and (found := rare_outcomes(x, z, rows.inner_ratios, searched, *departures)):
+            steps, used = found[0], ~found[1]
+            fit = fit if proxy.parts and proxy.parts[number].rare else constant()
+        elif store.bulk_only:
+            bulk = (store.rounds[-1].inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
+            used = bulk if bulk.sum() > _FEWEST_MEANS else used
+        used = self._thinned(rows, used, fit)
+        columns = np.ascontiguousarray(rows.columns[used].T)
         # The variance that matters is under the true law, but a rare outcome must still show.
-        weights = tail_ratios(x[proxy.whole.outer :].T).clip(_LEAST_RATIO, 1)
-        data = x, rows.values[used], weights, rows.groups[used]
-        gradients = search.gradients(self.store.searches)
-        return fit_whole(proxy, *data, gradients, self._relevance, self.rng)
+        weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
+        data = columns, rows.values[used], weights, rows.groups[used]
+        relevance = self._by_score(proxy, number, columns[:outer])
+        gradients = search.gradients(store.searches, basis)
+        return fit_whole(fit, *data, gradients, relevance, self.rng).with_rare(steps)
+
+    def _by_score(self, proxy: VectorFit, number: int, x: Array) -> Relevance:
+        """Return the relevance of some rows, as a function of one part's values at them."""
+        if not proxy.parts:
+            return np.ones_like
+        others = proxy.offset
+        if len(proxy.parts) > 1:
+            others = proxy.mean(x) - np.outer(proxy.parts[number].mean(x), proxy.loadings[number])
+        return lambda h: self._relevance(others + np.outer(h, proxy.loadings[number]))
 
     def _gives_up_rare_outcomes(self) -> bool:
         """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
         store, last = self.store, self.store.rounds[-1]
         # The first round's proxy has not yet seen the search around them.
         if (
-            last.proxy.rare
+            any(part.rare for part in last.proxy.parts)
             or store.bulk_only
             or len(store.rounds) < 2
             or len(last.inner.shares) < 2
         ):
             return False
-        plain, controlled = last.noise()
-        store.bulk_only = bool(controlled > plain)
+        store.bulk_only = not last.controlled
         return store.bulk_only
 
-    def _trained(self, proxy: Fit, rows: Evaluations, cost: float) -> Trained:
-        means = proxy.mean(rows.columns.T[: proxy.whole.outer])
-        residuals = proxy.residuals(rows.columns.T, rows.values)
-        usual = rows.groups <= search.OUTER_SHIFT
-        spread = spread_of(means[usual], (residuals * rows.inner_ratios)[usual], proxy.scale)
-        return Trained(proxy, rows, means, residuals, spread, self._relevance(means), cost)
+    def _trained(self, proxy: VectorFit, rows: Evaluations, cost: float) -> Trained:
+        usual, columns = rows.groups <= search.OUTER_SHIFT, rows.columns.T
 
-    def cross_fitted(self) -> list[Fit]:
+        def summary(values: Array, means: Array, residuals: Array) -> Residuals:
+            scale = centre_and_scale(values, rows.groups == search.ORDINARY)[1]
+            spread = spread_of(means[usual], (residuals * rows.inner_ratios)[usual], scale)
+            return Residuals(values, means, residuals, spread)
+
+        def of_link(f: Functional) -> Residuals:
+            mean, moved = f.read(h), f.read(h + (rows.values - fitted))
+            return summary(f.linked(rows.values), f.link(mean), f.residuals(mean, moved))
+
+        parts = [
+            summary(x, part.mean(columns[: part.whole.outer]), part.residuals(columns, x))
+            for part, x in zip(proxy.parts, (rows.values @ proxy.basis).T, strict=True)
+        ]
+        h = proxy.outputs([x.means for x in parts])
+        fitted = proxy.outputs([x.values - x.residuals for x in parts])
+        links = by_link(self.functionals, of_link)
+        return Trained(proxy, rows, self._relevance(h), parts, links, cost)
+
+    def cross_fitted(self) -> list[VectorFit]:
         """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
         *before, last = self.store.rounds
         earlier = [x for part in before[-1:] for x in self._means(part)]
@@ -156,8 +210,9 @@ class Trainer:
     def _relevance(self, h: Array) -> Array:
         if not self.store.rounds:
             return np.ones(len(h))
-        pairs = zip(self.functionals, self.store.rounds[-1].regions, strict=True)
-        return _LEAST_RELEVANCE + np.max([f.relevance(h, *around) for f, around in pairs], axis=0)
+        links = by_link(self.functionals, lambda f: f.linked(h))
+        each = zip(self.functionals, links, self.store.rounds[-1].regions, strict=True)
+        return _LEAST_RELEVANCE + np.max([f.relevance(x, *around) for f, x, around in each], axis=0)
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
@@ -166,14 +221,14 @@ class Trainer:
         for part in self.store.rounds[::-1]:
             if room < self.most_rows // 16 or not part.samples:
                 break
-            share = min(room * 2 / 3 / sum(x.values.size for x in part.samples), 1)
+            share = min(room * 2 / 3 / sum(x.inner_ratios.size for x in part.samples), 1)
             found = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]
             parts, room = parts + found, room - sum(len(x.y) for x in found)
         rows = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Evaluations))
         return Evaluations(*rows)
 
     def _of_search(self, part: Search) -> Evaluations:
-        columns = np.hstack([self.evaluator.scenarios(self.store, part.y)[1].T, part.z])
+        columns = np.hstack([self.evaluator.features_at(self.store, part.y).T, part.z])
         known, weights = part.known(), part.weights
         if search.is_exploring(part):
             weights = weights * len(part.y) / search.explored(self.store.searches)
@@ -185,12 +240,15 @@ class Trainer:
         return rows if known.all() else rows[known]
 
     def _of_sample(self, part: Sample, n: int) -> Evaluations:
-        x = self.evaluator.scenarios(self.store, part.y[:n])[1].T
+        x = self.evaluator.features_at(self.store, part.y[:n]).T
         y, x = (np.repeat(array, part.z.shape[1], axis=0) for array in (part.y[:n], x))
-        values, groups = part.values[:n].ravel(), np.full(len(y), search.ORDINARY)
-        columns, ratios = np.hstack([x, part.z[:n].reshape(len(y), -1)]), part.inner_ratios[:n]
+        values, groups = part.values[:n].reshape(len(y), -1), np.full(len(y), search.ORDINARY)
+        columns, ratios = (
+            np.hstack([x, part.z[:n].reshape(len(y), part.z.shape[2])]),
+            part.inner_ratios[:n],
+        )
         found = Evaluations(y, columns, values, groups, np.zeros(len(y)), ratios.ravel())
-        return found[np.isfinite(values)]
+        return found[np.isfinite(values[:, 0])]
 
     def _thinned(self, rows: Evaluations, used: Array, proxy: Fit) -> Array:
         """Return about a regression's worth of the rows in use, with the proxy's outliers."""
@@ -213,41 +271,58 @@ class Trainer:
         for sample, means in list(zip(part.samples, part.inner_means(), strict=True))[::-1]:
             rows = np.flatnonzero(np.full(len(means), fold is None) | (sample.numbers % 2 == fold))
             if sample.size >= least and len(rows := rows[:room]) > 1:
-                x = self.evaluator.scenarios(self.store, sample.y[rows])[1]
-                found.append((x, means[rows].mean(axis=(1, 2))))
+                x = self.evaluator.features_at(self.store, sample.y[rows])
+                found.append((x, means[rows].mean(axis=1)))
                 room -= len(rows)
         return found
 
-    def _with_means(self, proxy: Fit, samples: list[tuple[Array, Array]]) -> Fit:
+    def _with_means(self, proxy: VectorFit, samples: list[tuple[Array, Array]]) -> VectorFit:
         if sum(len(g) for _, g in samples) < _FEWEST_MEANS:
             return proxy
         weights = []
         for x, g in samples:
-            near = self._relevance(h := proxy.mean(x))
-            weights.append(near / (np.average(((g - h) / proxy.scale) ** 2, weights=near) + 1e-28))
-        x, g = (np.concatenate(arrays, axis=-1) for arrays in zip(*samples, strict=True))
-        return fit_rest(proxy, x, g, np.concatenate(weights), self.rng)
+            h = [part.mean(x) for part in proxy.parts]
+            near, scales = self._relevance(proxy.outputs(h)), [part.scale for part in proxy.parts]
+            squares = np.average(((g @ proxy.basis - np.transpose(h)) / scales) ** 2, 0, near)
+            weights.append(near / (squares[:, None] + 1e-28))
+        x, scores = (
+            np.hstack([x for x, _ in samples]),
+            np.vstack([g for _, g in samples]) @ proxy.basis,
+        )
+        each = zip(proxy.parts, scores.T, np.hstack(weights), strict=True)
+        return replace(proxy, parts=[fit_rest(part, x, g, w, self.rng) for part, g, w in each])
 
 
-def with_row_means(h: Array, rounds: Sequence[Round], spread: Spread) -> tuple[Array, Array, float]:
+def with_row_means(
+    h: Array, rounds: Sequence[Round], functional: Functional, spread: Spread
+) -> tuple[Array, Array, float]:
     """Move h in each row of a table towards the inner means that the row has had.
 
-    Return it with each row's variance of g − h, and that of a row that has had none. Both are in
-    units of the squared spread.
+    Return it with each row's variance of g − h in a functional's link, and that of a row that has
+    had none. Both are in units of the squared spread.
     """
-    sizes, h = spread(h), h.copy()
-    samples: list[tuple[Sample, Array]] = []
-    for part in (x for x in rounds if x.samples):
-        samples += zip(part.samples, (x.mean(axis=2) for x in part.inner_means()), strict=True)
-    pairs = [(x - h[part.numbers, None]) / sizes[part.numbers, None] for part, x in samples]
-    prior = max(float(np.concatenate(pairs).prod(axis=1).mean()), 1e-6) if pairs else 0.5
+    sizes, h = spread(functional.linked(h)), h.copy()
+    samples = [
+        (sample.numbers, means)
+        for part in rounds
+        for sample, means in zip(part.samples, part.inner_means(), strict=True)
+    ]
+
+    def residuals(rows: Array, means: Array) -> Array:
+        return (
+            functional.residuals(functional.read(h[rows, None]), functional.read(means)).T
+            / sizes[rows]
+        )
+
+    products = [residuals(*x).prod(axis=0) for x in samples]
+    prior = max(float(np.concatenate(products).mean()), 1e-6) if samples else 0.5
     variances = np.full(len(h), prior)
-    for sample, means in samples:
-        a, b = (means.T - h[rows := sample.numbers]) / sizes[rows]
+    for rows, means in samples:
+        a, b = residuals(rows, means)
         noise = np.mean(np.square(a - b)) / 4 + 1e-30
         # A Kalman update. Misfits have heavy tails, so one that both means show is believed.
         before = np.maximum(variances[rows], a * b - 4 * noise)
         gain = before / (before + noise)
-        h[rows] += gain * (a + b) / 2 * sizes[rows]
+        h[rows] += gain[:, None] * (means.mean(axis=1) - h[rows])
         variances[rows] = gain * noise
     return h, variances, prior

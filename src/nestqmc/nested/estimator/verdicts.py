@@ -1,8 +1,9 @@
 """Judge a store's estimates: whether they can be trusted, whether more would help, and why."""
 
 import enum
+import functools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.correction import Estimate
 from nestqmc.nested.estimator.density import FAR, is_far
 from nestqmc.nested.estimator.functionals import Functional
+from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
 
@@ -21,6 +23,8 @@ _ENOUGH_TERMS = 24
 _PATIENCE = 2**22
 # It then gives up if this many times the cost has not halved the error.
 _WASTED = 30
+# Logarithms of means that are noisier than this have not met the peak that makes up the mean.
+_LOUDEST_LOG = 1.0
 
 
 class _Trouble(enum.Enum):
@@ -36,6 +40,9 @@ class _Trouble(enum.Enum):
         "the proxy does not follow g in the tail, and the error bar rests on a few scenarios; "
         "raise max_cost"
     )
+    LOUD_LOG = (
+        "the inner means are too noisy for their logarithms' bias to be known; raise max_cost"
+    )
     ZERO = "the value cannot be told from zero, so rtol cannot be met; give rmse"
     STALLED = (
         "the error has stopped falling; g may have an atom at the threshold, or a gap at the "
@@ -43,85 +50,103 @@ class _Trouble(enum.Enum):
     )
 
 
-def _doubt(store: Store, number: int, found: Estimate) -> _Trouble | None:
-    """Return why an error bar is in doubt, if it is."""
-    last = store.finished()[-1]
-    if last.atom(number) > found.rmse:
-        return _Trouble.ATOM
-    if store.failure and np.mean(last.samples[-1].failed | is_far(last.samples[-1].y)) > 0.1:
-        return _Trouble.FAILING
-    if math.isinf(found.rmse):
-        return _Trouble.FLAT
-    # The worse the proxy, the more its rare misses weigh.
-    needed = min(2 * found.misfit / found.scale if found.scale else math.inf, _ENOUGH_TERMS)
-    few = found.scenarios < needed * found.kurtosis and 2 * found.error > found.rmse
-    return _Trouble.FEW_TERMS if few and found.misfit and last.missable else None
+@dataclass(frozen=True)
+class Verdict:
+    """What a store with a finished round says of its quantity of this `number`."""
 
+    store: Store
+    number: int
+    functional: Functional
+    integrand: Integrand
+    tolerance: Tolerance
 
-def _stall(store: Store, number: int, found: Estimate, tolerance: Tolerance) -> _Trouble | None:
-    """Return why more evaluations would not meet a tolerance, if they would not."""
-    if store.cost < _PATIENCE:
-        return None
-    if tolerance.rmse is None and abs(found.value) < 2 * found.rmse:
-        return _Trouble.ZERO
-    rounds = store.finished()
-    early = int(np.sum(np.cumsum([x.cost for x in rounds]) <= store.cost / _WASTED))
-    stalled = early and found.rmse >= rounds[early - 1].estimates[number].rmse / 2
-    return _Trouble.STALLED if stalled else None
+    @functools.cached_property
+    def _found(self) -> Estimate:
+        """The combined estimate, whose error is that of what was missed if nothing varied."""
+        store, last = self.store, self.store.finished()[-1]
+        found, (low, high) = store.combined(self.number), store.value_range()
+        if grids := self.integrand.form.grids:
+            # The pilot may have seen a feature on grids that the run could not afford.
+            shift = grids.hidden_bias(last.grid) / (found.scale or math.inf)
+            found = replace(found, bias=math.hypot(found.bias, shift * found.response))
+        varied = last.estimates[self.number].error or last.estimates[self.number].pool_error
+        if (varied and (low < high).any()) or not last.missable:
+            return found
+        return replace(found, error=self.functional.unmet(found.value, _missable(store)[0]))
 
+    @property
+    def _patience(self) -> float:
+        return _PATIENCE * max(self.integrand.unit, 1)
 
-def _estimate(store: Store, number: int, functional: Functional) -> Estimate:
-    """Return the combined estimate, whose error is that of what was missed if nothing varied."""
-    found, (low, high) = store.combined(number), store.value_range()
-    last = store.finished()[-1]
-    varied = last.estimates[number].error or last.estimates[number].pool_error
-    if (varied and low < high) or not last.missable:
-        return found
-    return replace(found, error=functional.unmet(found.value, _missable(store)[0]))
+    def _doubt(self) -> _Trouble | None:
+        """Return why the error bar is in doubt, if it is."""
+        store, found, last = self.store, self._found, self.store.finished()[-1]
+        finest = last.samples[-1]
+        if last.atom(self.number) > found.rmse:
+            return _Trouble.ATOM
+        if store.failure and np.mean(finest.failed | is_far(finest.y)) > 0.1:
+            return _Trouble.FAILING
+        if math.isinf(found.rmse):
+            return _Trouble.FLAT
+        if self.integrand.problem.log:
+            halves = np.diff(last.inner_means()[-1], axis=1)[:, 0] / 2
+            if np.average(halves**2, 0, finest.weights).max() > _LOUDEST_LOG**2:
+                return _Trouble.LOUD_LOG
+        # The worse the proxy, the more its rare misses weigh.
+        needed = min(2 * found.misfit / found.scale if found.scale else math.inf, _ENOUGH_TERMS)
+        few = found.scenarios < needed * found.kurtosis and 2 * found.error > found.rmse
+        return _Trouble.FEW_TERMS if few and found.misfit and last.missable else None
 
+    def _stall(self) -> _Trouble | None:
+        """Return why more evaluations would not meet the tolerance, if they would not."""
+        store, found, rounds = self.store, self._found, self.store.finished()
+        if store.cost < self._patience:
+            return None
+        if self.tolerance.rmse is None and abs(found.value) < 2 * found.rmse:
+            return _Trouble.ZERO
+        early = int(np.sum(np.cumsum([x.cost for x in rounds]) <= store.cost / _WASTED))
+        stalled = early and found.rmse >= rounds[early - 1].estimates[self.number].rmse / 2
+        return _Trouble.STALLED if stalled else None
 
-def shortfall(store: Store, number: int, functional: Functional, tolerance: Tolerance) -> float:
-    """Return a quantity's mean squared error over the one wanted, or 0 if more would not help."""
-    found = _estimate(store, number, functional)
-    doubt, wanted = _doubt(store, number, found), tolerance.at(found.value)
-    if doubt in (_Trouble.ATOM, _Trouble.FAILING) or _stall(store, number, found, tolerance):
-        return 0.0
-    if doubt is _Trouble.FLAT and store.cost >= _PATIENCE / 8:
-        return 0.0
-    ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
-    if ratio > 1 and wanted:
-        # The next round will have a larger pool, at no cost in evaluations.
-        ratio = min(ratio, max(1.2 * min(found.without_pool / wanted, 1e6) ** 2, 2))
-    return max(ratio, 4) if doubt and store.cost < _PATIENCE else ratio
+    def shortfall(self) -> float:
+        """Return the mean squared error over the one wanted, or 0 if more would not help."""
+        found, doubt, cost = self._found, self._doubt(), self.store.cost
+        if doubt in (_Trouble.ATOM, _Trouble.FAILING) or self._stall():
+            return 0.0
+        if doubt is _Trouble.FLAT and cost >= self._patience / 8:
+            return 0.0
+        wanted = self.tolerance.at(found.value)
+        ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
+        if ratio > 1 and wanted:
+            # The next round will have a larger pool, at no cost in evaluations.
+            ratio = min(ratio, max(1.2 * min(found.without_pool / wanted, 1e6) ** 2, 2))
+        return max(ratio, 4) if doubt and cost < self._patience else ratio
 
-
-def result_of(
-    store: Store, number: int, functional: Functional, tolerance: Tolerance, out_of_budget: str
-) -> Result:
-    """Return a quantity's result, from a store with a finished round."""
-    found = _estimate(store, number, functional)
-    status, message = Status.CONVERGED, ""
-    if doubt := _doubt(store, number, found):
-        status, message = Status.DOUBTFUL, doubt.value
-    elif not tolerance.is_open and found.rmse > tolerance.at(found.value):
-        status, message = Status.OUT_OF_BUDGET, out_of_budget
-        if stall := _stall(store, number, found, tolerance):
-            status, message = Status.STALLED, stall.value
-    missable, in_tail = _missable(store)
-    return Result(
-        value=found.value,
-        std_error=math.hypot(found.error, found.unseen, found.pool_error),
-        bias=found.bias,
-        converged=status is Status.CONVERGED,
-        status=status,
-        message=message,
-        cost=store.cost,
-        levels=_levels(store, found),
-        degrees_of_freedom=REPLICATES - 2,
-        missable=missable,
-        missable_in_tail=in_tail,
-        notes=_notes(store, found),
-    )
+    def result(self, out_of_budget: str) -> Result:
+        """Return the result. `out_of_budget` is its message if more evaluations would help."""
+        store, found, status, message = self.store, self._found, Status.CONVERGED, ""
+        if doubt := self._doubt():
+            status, message = Status.DOUBTFUL, doubt.value
+        elif not self.tolerance.is_open and found.rmse > self.tolerance.at(found.value):
+            status, message = Status.OUT_OF_BUDGET, out_of_budget
+            if stall := self._stall():
+                status, message = Status.STALLED, stall.value
+        missable, in_tail = _missable(store)
+        return Result(
+            value=found.value,
+            std_error=math.hypot(found.error, found.unseen, found.pool_error),
+            bias=found.bias,
+            converged=status is Status.CONVERGED,
+            status=status,
+            message=message,
+            cost=store.cost,
+            levels=_levels(store, found),
+            degrees_of_freedom=REPLICATES - 2,
+            bounds=self.functional.bounds,
+            missable=missable,
+            missable_in_tail=in_tail,
+            notes=_notes(store, found),
+        )
 
 
 def _levels(store: Store, found: Estimate) -> tuple[Level, Level]:
@@ -156,30 +181,37 @@ def _missable(store: Store) -> tuple[float, float]:
 
 def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
     """Tell where the cost went, how much the proxy explains, and what limits the error."""
-    rounds, searched = store.finished(), sum(x.done for x in store.searches)
+    rounds, searched = store.finished(), sum(x.done * x.price for x in store.searches)
     last, corrected = rounds[-1], sum(x.cost for x in rounds)
-    begun = sum(x.done * x.size for part in store.rounds[len(rounds) :] for x in part.samples)
+    begun = sum(x.done * x.price for part in store.rounds[len(rounds) :] for x in part.samples)
     trials = store.cost - searched - begun - corrected
+    unit = "time steps" if store.form.grids else "evaluations"
     levels = ", ".join(f"{len(x.y)} × {x.size}" for x in last.samples)
-    plain, controlled = last.noise()
+    steps = (
+        f", on up to {grids.steps << last.grid} time steps" if (grids := store.form.grids) else ""
+    )
+    (plain, controlled), size = last.noise, sum(x.whole.size() for x in last.proxy.parts)
     left = (
         f"leaves {min(controlled / plain, 1):.2g} of the inner variance"
         if plain
         else "has no inner noise to remove"
     )
+    left = left if store.searches[0].z.size else "cannot serve a logarithm"
     errors = {
         "the inner noise" if found.noise > found.misfit else "the proxy's misfit": found.error,
         "the size of the pool": found.pool_error,
-        "the bias from the inner size": found.bias,
+        "the time steps"
+        if 2 * found.grid_bias > found.bias
+        else "the bias from the inner size": found.bias,
         "rare outcomes that the rounds may not have met": found.unseen,
     }
     limit = max(errors, key=errors.__getitem__)
     share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1
     return (
-        f"Cost: {trials:.0f} evaluations tried the model, {searched} searched its tails, and "
+        f"Cost: {trials:.0f} {unit} tried the model, {searched} searched its tails, and "
         f"{corrected} corrected the proxy in {len(rounds)} rounds. The last round had "
-        f"{levels} scenarios × inner points.",
-        f"Proxy: {last.proxy.whole.size()} parameters. As a control variate it {left}. Where the "
+        f"{levels} scenarios × inner points{steps}.",
+        f"Proxy: {size} parameters. As a control variate it {left}. Where the "
         f"answer is decided, it misses g by {found.misfit:.2g}, and an inner mean by "
         f"{found.noise:.2g}, on a scale of {found.scale:.2g}.",
         f"Error: {share:.0%} of its square is from {limit}.",

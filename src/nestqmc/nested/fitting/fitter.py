@@ -14,7 +14,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.fitting.atoms import has_atoms
-from nestqmc.nested.fitting.exploration import RARE, Exploration, explore
+from nestqmc.nested.fitting.exploration import Exploration, explore
 from nestqmc.nested.fitting.rare_outcomes import (
     LEAST_SIZE,
     RareFindings,
@@ -29,7 +29,7 @@ from nestqmc.nested.parts.conditioning.fit import fit_line_search, largest_jump,
 from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, LineSearch
 from nestqmc.nested.parts.inner_importance import InnerFindings, InnerImportance, InnerLaw
 from nestqmc.nested.parts.precision import single_suffices
-from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients, inner_rotation
+from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
@@ -45,6 +45,7 @@ from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
 from nestqmc.samplers import GPCA, Sobol
+from nestqmc.samplers.gpca import rotation_from
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
 
@@ -63,15 +64,11 @@ _PILOT_SHARE = 0.5
 class Fitter:
     """Fits plans for one problem and quantity. Each of its methods may run the pilot.
 
-    What one plan needed is remembered, so `auto` pays little to try others. Where the parts are
-    `automatic`, the user did not choose them, and needs no warning about them.
+    What one plan needed is remembered, so that a study pays little to fit others.
     """
 
-    def __init__(
-        self, pilot: Pilot, quantity: Aim, tolerance: Tolerance | None, automatic: bool = False
-    ) -> None:
-        self.pilot, self.quantity = pilot, quantity
-        self.tolerance, self.automatic = tolerance, automatic
+    def __init__(self, pilot: Pilot, quantity: Aim, tolerance: Tolerance | None) -> None:
+        self.pilot, self.quantity, self.tolerance = pilot, quantity, tolerance
         # Whether the budget allows the surveys.
         self.thorough = True
         self._survey: Array | None = None
@@ -229,9 +226,6 @@ class Fitter:
             found, c = self.explore(method), self.tail(method).threshold
             lines = self.pilot, self.scout(method), found.axes
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
-            # A study samples as it is told to.
-            if self.tolerance:
-                search = replace(search, neighbours=self.automatic)
             # Only the probes answer for crossings that the nodes miss, so none may then be spared.
             if self.tolerance and search.reliable and not search.min_lines:
                 size, edge = max(found.size, LEAST_LINE_SIZE), self.tail_sample(method).edge
@@ -262,7 +256,7 @@ class Fitter:
         if not self.thorough:
             return False
         # An indicator is bounded, so only importance sampling or inner outliers can hide its tail.
-        plain = isinstance(self.quantity, Probability) and not (self.automatic or method.importance)
+        plain = isinstance(self.quantity, Probability) and not method.importance
         return not plain or self._inner_bulk().survey.is_heavy()
 
     def _rare_outcomes(self, method: Method) -> dict[str, Any]:
@@ -293,9 +287,8 @@ class Fitter:
         if isinstance(self.quantity, Expectation):
             return survey_mean(self.pilot, scout, found, self.quantity, inner, self._first_look)
         assert found.sample is not None
-        rare = self.automatic and found.sample.tail.probability < RARE
         excess = isinstance(self.quantity, ExpectedShortfall)
-        weighted = bool(method.importance or rare)
+        weighted = bool(method.importance)
         return survey_tail(self.pilot, scout, found, self._target(), inner, excess, weighted)
 
     def _rotation(self, part: GPCA) -> Rotation | None:
@@ -307,11 +300,10 @@ class Fitter:
         if (gradients := inner_gradients(self.pilot, part)) is None:
             return None
         if gradients.any():
-            return inner_rotation(gradients, self.automatic)
-        if not self.automatic:
-            _checks.warn(
-                "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
-            )
+            return rotation_from(gradients)
+        _checks.warn(
+            "GPCA found only zero gradients of the loss, so the inner points stay unrotated"
+        )
         return None
 
     def _step(self, method: Method) -> Step:
@@ -335,9 +327,8 @@ def pilot_fitter(
     model: VettedProblem,
     quantity: Aim,
     tolerance: Tolerance | None,
-    automatic: bool = False,
 ) -> Iterator[Fitter]:
     """Give a fitter whose pilot runs on the session's workers, and at its expense."""
     budget = min(_PILOT_SHARE * session.max_cost, session.left)
     with paid_pilot(session, model, budget) as pilot:
-        yield Fitter(pilot, quantity, tolerance, automatic)
+        yield Fitter(pilot, quantity, tolerance)

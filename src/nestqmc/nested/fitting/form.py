@@ -8,11 +8,11 @@ import numpy as np
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
+from nestqmc.multilevel.budget import LEAST_BUDGET
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.fitting.grids import fit_grids, grids_cost
 from nestqmc.nested.fitting.peaks import fit_peaks, look_at_logs
-from nestqmc.nested.method import Auto, Method
-from nestqmc.nested.parts.proxy.plan import LEAST_BUDGET
+from nestqmc.nested.method import Auto, Method, shares_samples
 from nestqmc.nested.problem import is_plain
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.nested.sampling.form import GRIDS_PRICE, Form
@@ -58,7 +58,9 @@ def fit_form(
                 )
                 form = _with_logs(pilot, weighted and problem.inner_dim < method.inner.max_dim)
                 pilot.model = narrowed(model, quantities, form)
-            if not is_of_sum(problem, quantities[0]):
+            if not is_of_sum(problem, quantities[0]) and (
+                problem.steps or not shares_samples(method)
+            ):
                 form = _with_outputs(pilot, form, isinstance(quantities[0], Expectation))
             if problem.steps and refine:
                 spent = min(_GRIDS * budget, grids_cost(problem))

@@ -42,7 +42,7 @@ def fit_constants(
     check_sizes(problem, parts := as_method(method))
     check_quantity(problem, Method(driver=ML2R()), quantity)
     with open_session(seed, progress=False) as session:
-        model = for_study(session, vet_problem(session, problem, quantity), quantity, parts)
+        model = for_study(session, vet_problem(session, problem, [quantity]), quantity, parts)
         with pilot_fitter(session, model, quantity, None) as fitter:
             return _constants(fitter, parts)[0]
 

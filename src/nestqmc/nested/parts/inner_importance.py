@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -126,16 +125,6 @@ class InnerFindings:
 
     survey: Survey
     law: InnerLaw | None
-    # The outer normals of any stretched scenarios, and which of them each point was in, or −1.
-    far: tuple[Array, Array] | None = None
-
-    def without_far(self, harmless: Callable[[Array], Array]) -> "InnerFindings":
-        """Forget what was met in those stretched scenarios that are marked as harmless."""
-        if self.far is None:
-            return self
-        y, owners = self.far
-        kept = ~np.r_[harmless(y), False][owners]
-        return replace(self, survey=replace(self.survey, sizes=self.survey.sizes * kept))
 
     def outliers(self, law: InnerLaw | None) -> Outliers | None:
         """Return the outliers that matter among the samples of a law, or of the true one."""
@@ -197,8 +186,7 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     if problem.log:
         found = _over_own_means(found, np.concatenate(owners), len(s))
     law = InnerLaw(found.law, anchor) if found.law and found.law_pays() else None
-    places = np.maximum(np.concatenate(owners) - len(y), -1)
-    return InnerFindings(found, law, (STRETCH * y, places) if len(s) > len(y) else None)
+    return InnerFindings(found, law)
 
 
 def _over_own_means(found: Survey, owners: Array, scenarios: int) -> Survey:

@@ -9,12 +9,24 @@ from numpy.polynomial import hermite_e
 
 from nestqmc import _checks
 from nestqmc._types import Array
+from nestqmc.nested.problem import NestedProblem, table_of
 
 # By default the degree is the highest, up to the first number, that has no more terms than the
 # second and leaves the third number of evaluations for each.
 _HIGHEST_DEGREE, _USUAL_TERMS, _SAMPLES_A_TERM = 5, 300, 20
 # The normal equations of more terms than this would take minutes and gigabytes.
 _MOST_TERMS = 2048
+
+
+@dataclass(frozen=True)
+class Proxy:
+    """A fit to the model, as a control variate and as the level below 0.
+
+    The quantity is first computed for the proxy, which costs no evaluation. The difference that g
+    makes is then sampled where it can matter, and now and then everywhere else. A poor fit
+    therefore costs variance, and leaves no bias. The fit sees the scenario and, unless the mean is
+    a logarithm, the inner normals.
+    """
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,11 @@ class Regression:
     def __post_init__(self) -> None:
         if self.degree is not None:
             object.__setattr__(self, "degree", _checks.integer("degree", self.degree, high=20))
+
+
+def dimension(problem: NestedProblem) -> int:
+    """Return the number of the polynomial's variables."""
+    return table.features.shape[1] if (table := table_of(problem)) else problem.outer_dim
 
 
 def degree_for(part: Regression, dim: int, budget: float) -> int:

@@ -12,29 +12,12 @@ from nestqmc.nested.problem import NestedProblem, evaluate, losses
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import CHUNK, Pilot
 from nestqmc.samplers import GPCA, IID, streams
-from nestqmc.samplers.gpca import MAX_DIM, rotation_from
-from nestqmc.samplers.reflections import Rotation, leading_rotation
+from nestqmc.samplers.gpca import MAX_DIM
 
 # A long step sees through the small jumps of a mean of discontinuous payoffs.
 OUTER_GPCA = GPCA(pilot=32, step=0.25)
 # An outer gradient takes about this many evaluations, and from 4 to 32 in each direction.
 _GRADIENT_COST, _POINTS = 1024, (4, 32)
-# Past this many inner dimensions, a full rotation of each point would cost more than most losses.
-DENSE_DIM = 128
-# Enough gradients to order that many directions, and the fewest that show the first few. Between
-# them, so many are taken as the last number of evaluations buys.
-_GRADIENTS, FEW_GRADIENTS, _INNER_COST = 256, 8, 2**15
-
-
-def automatic_gpca(dim: int) -> GPCA:
-    """Return the part that "auto" tries on the inner points."""
-    return GPCA(pilot=floor_power_of_two(np.clip(_INNER_COST / dim, FEW_GRADIENTS, _GRADIENTS)))
-
-
-def inner_rotation(gradients: Array, automatic: bool) -> Rotation:
-    """Return GPCA's rotation; for "auto" in many dimensions, only that of its first directions."""
-    long = automatic and gradients.shape[1] > DENSE_DIM
-    return leading_rotation(gradients) if long else rotation_from(gradients)
 
 
 def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:

@@ -72,11 +72,6 @@ class Inner:
         """The evaluations that a scenario takes beside its points, in each call."""
         return 0
 
-    @property
-    def sizing_overhead(self) -> int:
-        """The overhead that counts in choosing a size. One evaluation more must not halve it."""
-        return self.overhead if self.overhead > 1 else 0
-
     def unlinked(self) -> "Inner":
         """Return the same, with means that stay vectors."""
         return replace(self, link=None) if self.link else self

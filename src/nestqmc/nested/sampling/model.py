@@ -47,11 +47,6 @@ class VettedProblem:
         return self.form.unit(self.problem)
 
     @property
-    def is_sketched(self) -> bool:
-        """Whether it has a sketch of all of g."""
-        return bool(self.sketch and self.sketch.whole)
-
-    @property
     def finest_grid(self) -> int:
         """How often its time steps can be halved."""
         return finest_grid(self.stepped, self.price) if self.stepped else 0

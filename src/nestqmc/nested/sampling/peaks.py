@@ -130,6 +130,10 @@ class PeakInner(Inner):
         return point_sets(self.sampler, keys, start, m, self.dim + 1).transpose(2, 0, 1)
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
+        return self.weighted_logs(s, shocks, call)
+
+    def weighted_logs(self, s: Array, shocks: Array, call: int) -> Array:
+        """Search the scenarios, `call` at a time, and sample them at normals (dim + 1, n, m)."""
         logs, ratio = self._draw(s, self._search(s, call), shocks, call)
         return (logs.T + log_weights(ratio, self.peaks.plain).T).T
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,15 @@ _HEAVY_WORK, _HEAVY_CALLS = 500, CallSize(calls=32, least=2048)
 
 
 def vet_problem(
-    session: Session, problem: NestedProblem, quantity: object, most_points: int = _POINTS
+    session: Session,
+    problem: NestedProblem,
+    quantities: Sequence[object],
+    most_points: int = _POINTS,
 ) -> VettedProblem:
     """Try the user's functions on a worker, warn of their habits, and count the cost."""
     workers, loss = session.workers, problem.loss
-    f = quantity.f if isinstance(quantity, Expectation) else None
+    quantity = next((x for x in quantities if isinstance(x, Expectation)), None)
+    f = quantity.f if quantity else None
     workers.send_once(problem, loss, problem.scenario, problem.gradient, f)
     heavy = isinstance(loss, CompiledLoss) and loss.work >= _HEAVY_WORK
     loss_calls = _HEAVY_CALLS if heavy else CallSize()
@@ -49,7 +53,7 @@ def vet_problem(
         return VettedProblem(problem, loss_calls)
     if _tries_loss(problem):
         session.charge(vetting.VETTED_ROWS * points * price)
-    trial = functools.partial(_habits, problem, quantity if f else None, points)
+    trial = functools.partial(_habits, problem, quantity, points)
     with _checks.locating("on level 0"):
         found = workers.call(trial, workers.share_memory)
     vetting.heed(found.values(), workers, "the normals y and z")

@@ -13,13 +13,12 @@ from nestqmc.execution.pieces import spread
 from nestqmc.multilevel.result import Level, Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.parts.proxy.scenarios import dimension, most_at_once
-from nestqmc.nested.parts.regression import basis
+from nestqmc.nested.estimator.outputs import value_on
+from nestqmc.nested.parts.regression import basis, dimension
 from nestqmc.nested.plan import RegressionPlan
 from nestqmc.nested.problem import NestedProblem, evaluate, table_of
 from nestqmc.nested.quantities import Aim, bounds_of
 from nestqmc.nested.sampling.model import VettedProblem
-from nestqmc.nested.solving.rows import value_on_rows
 from nestqmc.samplers import streams
 from nestqmc.samplers.base import point_sets
 
@@ -31,6 +30,8 @@ _BLOCKS = 8
 _LONGEST_TABLE, _TILE = 2**16, 2**11
 # The polynomial's law is read from as many scenarios as there were samples, within these limits.
 _POOL_LIMITS = 2**16, 2**20
+# Their normals take at most 128 MB.
+_POOL_NUMBERS = 2**24
 
 
 def solve_regression(
@@ -54,9 +55,9 @@ def solve_regression(
     h = np.hstack([fits @ basis(y[i : i + _TILE], plan.degree) for i in range(0, len(y), _TILE)])
     results = []
     for quantity in quantities:
-        value = value_on_rows(quantity, h[0], weights)
+        value = value_on(quantity, h[0], weights)
         error = math.sqrt(_BLOCKS - 1) * float(
-            np.std([value_on_rows(quantity, x, weights) for x in h[1:]])
+            np.std([value_on(quantity, x, weights) for x in h[1:]])
         )
         level = Level(0, int(state.cost), value, error, math.nan, math.nan, state.cost)
         results.append(
@@ -100,7 +101,9 @@ def _pool(
 ) -> tuple[Array, Array]:
     if table := table_of(problem):
         return table.features, table.weights
-    n = most_at_once(problem.outer_dim // 4 + 1, np.clip(samples, *_POOL_LIMITS))
+    n = floor_power_of_two(
+        min(np.clip(samples, *_POOL_LIMITS), _POOL_NUMBERS / (problem.outer_dim // 4 + 1) / 4)
+    )
     seed = streams.address(session.seed, _STAGE, "pool")
     return plan.method.inner.normal(1, n, problem.outer_dim, seed=seed)[0], np.full(n, 1 / n)
 

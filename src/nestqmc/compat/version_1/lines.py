@@ -5,8 +5,8 @@ from scipy.special import ndtr, ndtri
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.legacy.landscape import Landscape
-from nestqmc.legacy.pilot import Pilot
+from nestqmc.compat.version_1.landscape import Landscape
+from nestqmc.compat.version_1.pilot import Pilot
 from nestqmc.nested.parts.conditioning.lines import LineSearch
 from nestqmc.nested.sampling.inner import Inner
 

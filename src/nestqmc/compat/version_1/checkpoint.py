@@ -11,13 +11,13 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.checkpoints import records
 from nestqmc.checkpoints.file import Checkpoint
+from nestqmc.compat.version_1.auto import recover_plan
+from nestqmc.compat.version_1.fitter import Fitter
+from nestqmc.compat.version_1.pilot import Pilot
 from nestqmc.execution.vetting import Habits
-from nestqmc.jobs.base import Job
+from nestqmc.jobs.base import PlannedJob
 from nestqmc.jobs.levels import LevelsJob, PathJob
 from nestqmc.jobs.nested import NestedJob
-from nestqmc.legacy.auto import recover_plan
-from nestqmc.legacy.fitter import Fitter
-from nestqmc.legacy.pilot import Pilot
 from nestqmc.multilevel.block import iid_block
 from nestqmc.multilevel.custom import CustomLevels, CustomPlan
 from nestqmc.multilevel.hierarchy import Levels
@@ -36,7 +36,7 @@ _Print = tuple[str, Array]
 _NO_VALUES = np.empty(0)
 
 
-def open_run(store: Checkpoint, session: Session, job: Job, seed: int | None) -> Any:
+def open_run(store: Checkpoint, session: Session, job: PlannedJob, seed: int | None) -> Any:
     """Put the slot's seed and samples into the session, and return their plan, if it has any."""
     content = store.version_1
     assert content is not None
@@ -70,7 +70,7 @@ def _stage(record: dict[str, Any]) -> Stage:
 
 
 def _verify(
-    store: Checkpoint, content: dict[str, Any], session: Session, job: Job, seed: int | None
+    store: Checkpoint, content: dict[str, Any], session: Session, job: PlannedJob, seed: int | None
 ) -> None:
     run = content["runs"].get(store.slot)
     if isinstance(job, NestedJob) and not is_plain(job.problem):

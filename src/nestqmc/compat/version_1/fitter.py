@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.legacy.landscape import FoundTail, Landscape, Target, explore, fit_mixture
-from nestqmc.legacy.lines import fit_lines
-from nestqmc.legacy.pilot import OverBudgetError, Pilot
+from nestqmc.compat.version_1.landscape import FoundTail, Landscape, Target, explore, fit_mixture
+from nestqmc.compat.version_1.lines import fit_lines
+from nestqmc.compat.version_1.pilot import OverBudgetError, Pilot
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.method import Method

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nestqmc._types import Array
-from nestqmc.legacy.pilot import Pilot
+from nestqmc.compat.version_1.pilot import Pilot
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import GPCA
 from nestqmc.samplers.mixture import Mixture

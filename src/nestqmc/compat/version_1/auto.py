@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from nestqmc._powers import floor_power_of_two
-from nestqmc.legacy.fitter import OUTER_GPCA, Fitter
-from nestqmc.legacy.pilot import OverBudgetError
+from nestqmc.compat.version_1.fitter import OUTER_GPCA, Fitter
+from nestqmc.compat.version_1.pilot import OverBudgetError
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.drivers.standard import Multilevel

@@ -1,1 +1,0 @@
-"""The rules of "auto". No stored file depends on them."""

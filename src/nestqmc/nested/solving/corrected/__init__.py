@@ -1,1 +1,0 @@
-"""Run a plan with a proxy: sample its correction in rounds, and read every quantity off them."""
