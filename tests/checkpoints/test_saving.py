@@ -73,6 +73,6 @@ def test_a_failed_save_warns_and_the_run_goes_on(tmp_path, monkeypatch, code, fa
 
 def test_a_plan_can_name_no_class_but_the_packages_own(tmp_path):
     with pytest.raises(KeyError):
-        records.decode({"type": "os.system", "command": "true"}, {})
+        records.decode({"type": "os.system", "command": "true"}, {}, records.stored_types())
     with pytest.raises(TypeError, match="cannot hold"):
         records.encode(print, {})

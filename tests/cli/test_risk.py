@@ -69,7 +69,7 @@ def test_a_budget_alone_is_shared_by_the_figures(book, tmp_path, capsys):
     [
         (["--var", "99"], "level must"),
         (["--rmse", "0"], "rmse must be positive"),
-        (["--max-cost", "500"], "at least 1000"),
+        (["--max-cost", "200"], "at least 256"),
         (["--method", "best"], "unknown method"),
         (["--plot", "loss.txt"], "plot format"),
         (["--by", "desk"], "desk"),

@@ -75,8 +75,10 @@ def test_each_output_is_a_log_mean_of_its_own():
 
 def test_a_mean_of_zero_is_named():
     nothing = problem(lambda s, z: np.where(s > 1, -np.inf, z[..., 0]), log=True)
-    with pytest.raises(ValueError, match=r"−inf at all \d+ inner points of a scenario"):
+    with pytest.warns(nq.ConvergenceWarning, match="−inf at all the inner points of some"):
         nq.estimate(nothing, MEAN, rmse=0.01, seed=SEED)
+    with pytest.raises(ValueError, match=r"−inf at all \d+ inner points of a scenario"):
+        nq.estimate(nothing, MEAN, rmse=1, method=nq.Method(inner_size=2**17), seed=SEED)
 
 
 @pytest.mark.parametrize("method", ["adaptive", "multistep", "ml2r", "regression"])

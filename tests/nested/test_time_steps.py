@@ -108,7 +108,6 @@ def test_steps_combine_with_a_log_mean():
     [
         ({"steps": 2}, "ml2r", "ML2R .* cannot take time steps"),
         ({"steps": 2}, nq.Method(conditioning=nq.Conditioning()), "cannot take time steps"),
-        ({"steps": 2, "log": True}, nq.Method(proxy=nq.Proxy()), "a log mean does not allow"),
         ({}, INDICES, "state the problem with steps="),
     ],
 )
@@ -118,5 +117,5 @@ def test_what_cannot_refine_steps_is_refused(options, method, cause):
 
 
 def test_the_least_budget_counts_steps():
-    with pytest.raises(ValueError, match="needs at least 40000"):
+    with pytest.raises(ValueError, match="needs at least 20480"):
         nq.estimate(never_sampled(steps=10), RISK, max_cost=5000)

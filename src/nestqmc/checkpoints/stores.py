@@ -89,8 +89,10 @@ class StoredRun:
             cost = self._compare(file, store, evaluator(store.form), room, run["problem"]["random"])
             session.charge(0 if file.run else cost)
         if file.run:
-            session.seed, self.store, self.results = run["seed"], store, results
-            self.request = run["request"]
+            # A budget that bought nothing does not bind this call to its trial or its pilot.
+            self.store = store if store and store.searches else None
+            session.seed, self.results = run["seed"], results
+            self.request = run["request"] if self.store else None
             session.journals = {k: records.decode_journal(x) for k, x in run["journals"].items()}
 
     def _compare(

@@ -28,7 +28,7 @@ from nestqmc.nested.sampling.links import aim_of, is_of_sum, reads_outputs
 from nestqmc.nested.sampling.model import narrowed
 
 STORED_TYPES = records.stored_types(ProxyPlan, RowsPlan)
-# A budget counted as spent when less than this share of it was left.
+# A budget counted as spent when less than this share of its cost was left.
 _SPENT = 1 / 16
 # Release 2.0 stopped at the first error that met the tolerance, and so raised it by this factor.
 _STOPPING = 1.15
@@ -59,10 +59,11 @@ def resume(
             found = old.read(job.quantities, part, file)
         else:
             found = old.read_parts(groups, part, file, len(job.quantities))
-    if tolerance.is_open:
-        unfinished = session.left > max(_SPENT * session.max_cost, job.least_budget())
-    else:
-        unfinished = any(not x or x.status is Status.OUT_OF_BUDGET for x in found)
+    # A multilevel plan has already gone as far as it can.
+    short = old.converted and (tolerance.is_open or not all(x and x.converged for x in found))
+    unfinished = not all(found) or (
+        short and session.left > max(_SPENT * session.spent, job.least_budget())
+    )
     with file.part("continued", separator=" ") as slot, session.part(session.left) as part:
         more = job.estimate(part, tolerance, slot, None) if unfinished or slot.run else []
     more = more or [nothing_affordable(session)] * len(found)
@@ -88,6 +89,8 @@ class _OldRun:
     def __init__(self, job: ProxyJob, tolerance: Tolerance, seed: int | None) -> None:
         self._job, self._tolerance, self._seed = job, tolerance, seed
         self._vetted: NestedJob | None = None
+        # Whether any results are of samples that no solver can add to.
+        self.converted = False
 
     def read(self, quantities: Sequence[Any], session: Session, file: Checkpoint) -> _Found:
         """Return the results in a slot, or in those to which it handed quantities over."""
@@ -171,7 +174,7 @@ class _OldRun:
             return [*job.run(session, plan, self._tolerance)]
         if not figures:
             return [None] * len(quantities)
-        pairs = zip(quantities, figures, strict=True)
+        self.converted, pairs = True, zip(quantities, figures, strict=True)
         return [self._result(quantity, x, plan, samples, session) for quantity, x in pairs]
 
     def _result(

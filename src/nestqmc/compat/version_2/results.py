@@ -250,15 +250,20 @@ def read_rounds(
     """Return the figures of a plan's quantity of this number."""
     reader = _Reader(model, plan, aim_of(model.problem, quantity), number, rounds)
 
-    def of_vector(f: Link) -> Figures:
-        return reader.mean(lambda g, _: f(g), lambda x: f(reader.outputs(x.scores, x.h)))
+    def of_vector(f: Link) -> tuple[_Function, Callable[[Pool], Array]]:
+        return lambda g, _: f(g), lambda x: f(reader.outputs(x.scores, x.h))
 
     if isinstance(quantity, ValueOfInformation):
-        return min(
-            of_vector(functools.partial(regret, k)) for k in range(model.problem.outputs or 0)
+        regrets = [functools.partial(regret, k) for k in range(model.problem.outputs or 0)]
+        each = np.array([reader.replicates(*of_vector(f)) for f in regrets])
+        value, error, bias = reader.mean(
+            *of_vector(regrets[best := each.sum(axis=(1, 2)).argmin()])
         )
+        # A decision that may yet be the best would lower the value by as much as it is ahead.
+        ahead = max(_error(x) / 2 - x.sum() / REPLICATES / 4 for x in each - each[best])
+        return value, math.hypot(error, ahead), bias
     if isinstance(quantity, Expectation):
-        return of_vector(lambda g: at_proxy(quantity, g if model.link else g[:, 0]))
+        return reader.mean(*of_vector(lambda g: at_proxy(quantity, g if model.link else g[:, 0])))
     if isinstance(quantity, Probability):
         return reader.mean(*reader.above(quantity.threshold))
     (c, off, shift), p = reader.quantile(quantity.level, on_table), 1 - quantity.level

@@ -107,8 +107,8 @@ class Densities:
         pools: Sequence[Predictions],
     ) -> None:
         self._targets, self._n, self._size = targets, n, size
-        # No density can be narrower than the pool's points allow. A table's row can take it all.
-        k = 0 if pools[0].deviations.any() else min(n // 4, len(pools[0].h) - 1)
+        # No density can be narrower than the pool's points allow.
+        k = min(n // 4, len(pools[0].h) - 1)
         self._narrowest = [
             min(np.partition(np.abs(pool.h - x.at), k)[k] / 2, 0.1 * x.scale)
             for x, pool in zip(targets, pools, strict=True)

@@ -209,7 +209,9 @@ def correct(
         else (_pool_sample_error(samples, own), 0.0)
     )
     halving = _halving(finest, *setting)
-    measured = math.hypot(_excess(halving, 1), _damping_bias(terms, *setting))
+    # A bias goes as the noise's square while that is small beside the scale, and then as the noise.
+    order = 1 - min(damping * noise / (scale or math.inf), 1) ** 2 / 2
+    measured = math.hypot(_excess(halving, 1) / (2**order - 1), _damping_bias(terms, *setting))
 
     # A quantile's error is not linear in that of the probability, which may carry it over a gap.
     whole = math.hypot(sampling, damping * unseen)

@@ -132,6 +132,11 @@ class Functional:
         """Equal for functionals that have the same link."""
         return "sum"
 
+    @property
+    def total_key(self) -> object:
+        """Equal for functionals that are parts of one total, or are that total."""
+        return id(self)
+
     def combinations(self, x: Array) -> Array:
         """Return the linear combinations of the outputs that it needs, given samples of X."""
         return np.ones((1, x.shape[1]))
@@ -409,6 +414,10 @@ class Quantile(Tail):
 
 class Shortfall(Quantile):
     """The expected shortfall: the least c + E f, which is at the value at risk."""
+
+    @property
+    def total_key(self) -> object:
+        return "shortfall", self.level
 
     def f(self, g: Array, at: float, width: float) -> Array:
         if not width:

@@ -143,7 +143,7 @@ def _forward_selection(
     squares, variances = here.noise * freedom, gram.diagonal().copy()
     chosen: list[int] = []
     factors = np.zeros((0, len(gram)))
-    while room > 0:
+    while room > 0 and len(gram):
         gains = gradient**2 / np.maximum(variances, least)
         penalties = 2 * np.log(np.maximum(offered / np.maximum(taken, 1), 1))[candidates.owners]
         merit = gains / candidates.inflation * freedom / squares - penalties - candidates.penalties

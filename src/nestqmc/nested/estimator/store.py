@@ -4,6 +4,7 @@ A checkpoint holds the fields of these classes, and of those within them, by nam
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -198,16 +199,22 @@ class Store:
         known = (first := self.searches[0]).known()
         return Outcomes(first.values[known], (first.weights * first.inner_ratios)[known])
 
-    def combined(self, number: int) -> Estimate:
-        """Return a quantity's estimate from all the finished rounds, weighted by precision."""
+    def combined(self, number: int, group: Sequence[int]) -> Estimate:
+        """Return a quantity's estimate from all the finished rounds, weighted by precision.
+
+        That is the precision of a `group` of quantities, which still add up if weighted alike.
+        """
         rounds = self.finished()
         found, roots = [x.estimates[number] for x in rounds], np.sqrt([x.cost for x in rounds])
-        values, own = np.array([(x.value, x.rmse) for x in found]).T
+        values, own = np.array(
+            [[(x.estimates[k].value, x.estimates[k].rmse) for k in group] for x in rounds]
+        ).T
+        own = np.hypot.reduce(own, initial=0)
         own = own.clip(1e-150, 1e150)
         # An early round that looks better than a later one, for its cost, has only been lucky.
         cautious = np.maximum.accumulate((own * roots)[::-1])[::-1] / roots
         # One that the last round contradicts had missed something.
-        gaps = np.abs(values - values[-1])
+        gaps = np.hypot.reduce(values - values[:, -1:], initial=0)
         cautious = np.where(gaps > 3 * np.hypot(cautious, cautious[-1]), gaps, cautious)
         own = np.where(cautious == gaps, gaps, own)
 

@@ -18,7 +18,7 @@ from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.training import Trainer
 from nestqmc.nested.estimator.verdicts import Verdict
 from nestqmc.nested.method import Method
-from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.problem import NestedProblem, table_of
 from nestqmc.samplers import streams
 
 # The least budget that buys a search, and rounds with an error bar, for a plain loss.
@@ -144,6 +144,9 @@ class Strategy:
             integrand.problem.outer_dim + integrand.proxy_dim + integrand.outputs
         )
         most, explored = min(_MOST_SEARCHED, max(held, 256)), search.explored(store.searches)
+        if table := table_of(integrand.problem):
+            # Once each row has been tried many times, the rounds tell as much.
+            most = min(most, max(16 * len(table.rows), 1024))
         # A small budget searches more, since a rare outcome needs so many rows in any case.
         wanted = min(max(budget / 8, min(budget / 4, 384)), most)
         # Each search delays the end by two rounds, so it waits until it can add much.
@@ -168,8 +171,8 @@ class Strategy:
 
     def verdicts(self) -> list[Verdict]:
         """Return the verdict on each quantity, once a round has been finished."""
-        request = self._integrand, self._tolerance
-        return [Verdict(self._store, k, f, *request) for k, f in enumerate(self.functionals())]
+        run = self.functionals(), self._integrand, self._tolerance
+        return [Verdict(self._store, k, *run) for k in range(len(self._quantities))]
 
     def _shortfalls(self) -> Array:
         return np.array([x.shortfall() for x in self.verdicts()])

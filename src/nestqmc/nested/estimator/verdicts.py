@@ -3,6 +3,7 @@
 import enum
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
+from nestqmc.nested.sampling.logs import empty_mean
 
 # An error bar that rests on this many scenarios, in effect, is trusted however poor the proxy.
 _ENOUGH_TERMS = 24
@@ -25,6 +27,8 @@ _PATIENCE = 2**22
 _WASTED = 30
 # Logarithms of means that are noisier than this have not met the peak that makes up the mean.
 _LOUDEST_LOG = 1.0
+# The relative error of the quadratures in a model's shortcut.
+_SHORTCUT_ERROR = 1e-6
 
 
 class _Trouble(enum.Enum):
@@ -43,6 +47,10 @@ class _Trouble(enum.Enum):
     LOUD_LOG = (
         "the inner means are too noisy for their logarithms' bias to be known; raise max_cost"
     )
+    EMPTY = (
+        "loss returned −inf at all the inner points of some scenarios, so their g may have no "
+        "finite value; keep X above zero somewhere in every scenario"
+    )
     ZERO = "the value cannot be told from zero, so rtol cannot be met; give rmse"
     STALLED = (
         "the error has stopped falling; g may have an atom at the threshold, or a gap at the "
@@ -56,7 +64,7 @@ class Verdict:
 
     store: Store
     number: int
-    functional: Functional
+    functionals: Sequence[Functional]
     integrand: Integrand
     tolerance: Tolerance
 
@@ -64,15 +72,21 @@ class Verdict:
     def _found(self) -> Estimate:
         """The combined estimate, whose error is that of what was missed if nothing varied."""
         store, last = self.store, self.store.finished()[-1]
-        found, (low, high) = store.combined(self.number), store.value_range()
+        key, sketch = self.functionals[self.number].total_key, self.integrand.sketch
+        group = [k for k, f in enumerate(self.functionals) if f.total_key == key]
+        found, (low, high) = store.combined(self.number, group), store.value_range()
+        if self.integrand.form.shortcut:
+            found = replace(found, bias=math.hypot(found.bias, _SHORTCUT_ERROR * found.value))
         if grids := self.integrand.form.grids:
             # The pilot may have seen a feature on grids that the run could not afford.
             shift = grids.hidden_bias(last.grid) / (found.scale or math.inf)
             found = replace(found, bias=math.hypot(found.bias, shift * found.response))
         varied = last.estimates[self.number].error or last.estimates[self.number].pool_error
-        if (varied and (low < high).any()) or not last.missable:
+        if (varied and (low < high).any()) or not last.missable or (sketch and sketch.whole):
             return found
-        return replace(found, error=self.functional.unmet(found.value, _missable(store)[0]))
+        return replace(
+            found, error=self.functionals[self.number].unmet(found.value, _missable(store)[0])
+        )
 
     @property
     def _patience(self) -> float:
@@ -106,6 +120,10 @@ class Verdict:
             return _Trouble.ZERO
         early = int(np.sum(np.cumsum([x.cost for x in rounds]) <= store.cost / _WASTED))
         stalled = early and found.rmse >= rounds[early - 1].estimates[self.number].rmse / 2
+        if stalled and (height := store.form.height) is not None:
+            a, b = rounds[-1].inner_means()[-1].swapaxes(0, 1)
+            if np.any((a == b) & (a < empty_mean(height, rounds[-1].samples[-1].size))):
+                return _Trouble.EMPTY
         return _Trouble.STALLED if stalled else None
 
     def shortfall(self) -> float:
@@ -142,7 +160,7 @@ class Verdict:
             cost=store.cost,
             levels=_levels(store, found),
             degrees_of_freedom=REPLICATES - 2,
-            bounds=self.functional.bounds,
+            bounds=self.functionals[self.number].bounds,
             missable=missable,
             missable_in_tail=in_tail,
             notes=_notes(store, found),
