@@ -25,7 +25,7 @@ from nestqmc.nested.method import Method, as_fixed_method, check_quantity, check
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability, ValueOfInformation
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
-from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.links import scalar_quantity
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.problems import AnyMethod, AnyProblem, AnyQuantity, check_problem
 from nestqmc.progress import Progress
@@ -111,7 +111,11 @@ def _nested_sources(
         check_quantity(problem, method, quantity)
         _check_count(method, n)
         families.setdefault(replace(method, smoothing=None, coupling="plain"), []).append(label)
-    vetted, aim, sources = vet_problem(session, problem, [quantity]), aim_of(problem, quantity), []
+    vetted, aim, sources = (
+        vet_problem(session, problem, [quantity]),
+        scalar_quantity(problem, quantity),
+        [],
+    )
     for shared, labels in families.items():
         model = for_study(session, vetted, quantity, shared)
         with pilot_fitter(session, model, aim, None) as fitter:

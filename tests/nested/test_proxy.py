@@ -92,8 +92,8 @@ def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
 
 @pytest.fixture
 def useless_proxy(monkeypatch):
-    monkeypatch.setattr(training, "fit_whole", lambda proxy, *_: proxy)
-    monkeypatch.setattr(training, "fit_rest", lambda proxy, *_: proxy)
+    monkeypatch.setattr(training, "fit_control", lambda proxy, *_: proxy)
+    monkeypatch.setattr(training, "fit_residual", lambda proxy, *_: proxy)
 
 
 @pytest.mark.usefixtures("useless_proxy")
@@ -219,10 +219,10 @@ def test_a_density_is_stretched_to_meet_a_sphere():
 def test_a_cross_fitted_proxy_is_dropped_if_it_moves_where_the_round_drew_nothing(monkeypatch):
     def with_a_false_tail(trainer):
         proxy = trainer.store.rounds[-1].proxy
-        weights = np.zeros((1, proxy.parts[0].whole.outer + 1))
+        weights = np.zeros((1, proxy.parts[0].control.outer + 1))
         weights[0, :2] = -70, -20
         rest = Network(weights.size, weights, np.array([1e3]), np.array([STEP]), weights != 0)
-        part = replace(proxy.parts[0], rest=rest, limits=np.array([[-1e9, 1e9]] * 2))
+        part = replace(proxy.parts[0], residual=rest, limits=np.array([[-1e9, 1e9]] * 2))
         return [replace(proxy, parts=[part])]
 
     monkeypatch.setattr(training.Trainer, "cross_fitted", with_a_false_tail)

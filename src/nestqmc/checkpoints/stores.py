@@ -24,8 +24,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.problem import output_shape
-from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.model import VettedProblem
+from nestqmc.nested.sampling.model import Form, VettedProblem
 
 # Stored evaluations that a resumed run repeats, to see that the loss is the same.
 _PROBES = 1536

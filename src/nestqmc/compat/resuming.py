@@ -24,7 +24,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.problem import table_of
 from nestqmc.nested.quantities import bounds_of
-from nestqmc.nested.sampling.links import aim_of, is_of_sum, reads_outputs
+from nestqmc.nested.sampling.links import is_of_sum, reads_outputs, scalar_quantity
 from nestqmc.nested.sampling.model import narrowed
 
 STORED_TYPES = records.stored_types(ProxyPlan, RowsPlan)
@@ -158,7 +158,7 @@ class _OldRun:
         if isinstance(plan, ProxyPlan):
             model = narrowed(job.model, quantities, plan.form)
             rounds = StoredRounds(
-                session, model, [aim_of(model.problem, x) for x in quantities], plan
+                session, model, [scalar_quantity(model.problem, x) for x in quantities], plan
             ).read()
             samples, factor = (
                 sum(len(x.h) for x in rounds),

@@ -20,7 +20,7 @@ from nestqmc.multilevel.drivers.multi_index import ONE_INDEX, MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel
 from nestqmc.multilevel.drivers.unbiased import LAST_PILOT_LEVEL, Unbiased
 from nestqmc.multilevel.hierarchy import Hierarchy, Levels
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Result, Status
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.multilevel.trial import IndexedPlan, choose_driver, stage_of
@@ -173,7 +173,9 @@ class PathJob(LevelsJob):
             seen = found.min_level <= LAST_PILOT_LEVEL
             bias = found.hidden_bias(LAST_PILOT_LEVEL) if seen else math.inf
             if bias > tolerance.at(result.value):
-                result = replace(result, bias=bias, converged=False, message=_UNREACHED)
+                result = replace(
+                    result, bias=bias, converged=False, status=Status.DOUBTFUL, message=_UNREACHED
+                )
         if advice and not result.converged:
             result = replace(result, message=f"{result.message}. Also, {advice}")
         return replace(result, method=repr(method_used(self.method, plan)))

@@ -22,9 +22,8 @@ from nestqmc.nested.parts.smoothing import Kernel
 from nestqmc.nested.plan import Plan, RegressionPlan
 from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.quantities import Expectation, Probability
-from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.links import aim_of
-from nestqmc.nested.sampling.model import VettedProblem, narrowed
+from nestqmc.nested.sampling.links import scalar_quantity
+from nestqmc.nested.sampling.model import Form, VettedProblem, narrowed
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.nested.solving.regression import solve_regression
 from nestqmc.nested.solving.solve import solve
@@ -49,7 +48,7 @@ class NestedJob(PlannedJob):
         if self.parts.proxy:
             return LEAST_BUDGET
         searches = not isinstance(
-            aim_of(self.problem, self.quantities[0]), Probability | Expectation
+            scalar_quantity(self.problem, self.quantities[0]), Probability | Expectation
         )
         searches |= bool(
             isinstance(self.parts.smoothing, Kernel)
@@ -99,7 +98,7 @@ class NestedJob(PlannedJob):
     def solve(self, session: Session, plan: Plan, tolerance: Tolerance) -> Result:
         """Run the stages that the quantity needs."""
         quantity = self.quantities[0]
-        run = Run(session, self._narrowed(plan.form), aim_of(self.problem, quantity), plan)
+        run = Run(session, self._narrowed(plan.form), scalar_quantity(self.problem, quantity), plan)
         return solve(run, quantity, tolerance)
 
     def run(self, session: Session, plan: Any, tolerance: Tolerance) -> list[Result]:

@@ -22,7 +22,7 @@ from nestqmc.nested.method import AUTO, Auto, Method, check_method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.model import Form
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.samplers import GPCA, streams
 

@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from nestqmc.multilevel.loop import out_of_budget
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Result, Status
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.tolerance import LOOSEST, Tolerance
@@ -29,7 +28,7 @@ def spend(session: Session, solve: Callable[[Tolerance], Result], tolerance: Tol
     while state.offsets[0] or tolerance.is_open:
         last = solve(Tolerance(state.offsets[0] or LOOSEST))
         # An error that has grown on more samples was too low before.
-        if best is None or math.isfinite(last.rmse) or last.message != out_of_budget(session):
+        if best is None or math.isfinite(last.rmse) or last.status is not Status.OUT_OF_BUDGET:
             best = last
         if not (last.converged and 0 < last.rmse < math.inf):
             break
@@ -41,6 +40,6 @@ def spend(session: Session, solve: Callable[[Tolerance], Result], tolerance: Tol
     if not tolerance.is_open:
         return solve(tolerance)
     assert best is not None
-    if best.message == out_of_budget(session) and math.isfinite(best.rmse):
+    if best.status is Status.OUT_OF_BUDGET and math.isfinite(best.rmse):
         best = replace(best, converged=True, message="")
     return best

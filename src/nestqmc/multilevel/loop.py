@@ -11,7 +11,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.drivers.base import Driver, Rule, Verdict, rule_of
 from nestqmc.multilevel.error_bars import degrees_of_freedom
 from nestqmc.multilevel.hierarchy import Levels
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Result, Status
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Source, Stage
 from nestqmc.multilevel.tolerance import Tolerance
@@ -89,9 +89,10 @@ def run(
             failure = f"the outer sampler ran out after {most} points; use another"
             return _result(session, source, reading, replace(verdict, failure=failure))
         if not (targets := _affordable(session, source, state, verdict.targets)):
-            return _result(
+            found = _result(
                 session, source, reading, replace(verdict, failure=out_of_budget(session))
             )
+            return replace(found, status=Status.OUT_OF_BUDGET)
         state.targets = state.targets | targets
         needed = _forecast(verdict, wanted, state.cost)
 
@@ -109,8 +110,15 @@ def out_of_budget(session: Session) -> str:
 
 def nothing_affordable(session: Session) -> Result:
     """Return the result of a run whose budget allows no estimate at all."""
-    unknown = {"value": math.nan, "std_error": math.inf, "bias": math.inf}
-    return Result(**unknown, converged=False, message=out_of_budget(session), cost=session.spent)  # type: ignore[arg-type]
+    return Result(
+        value=math.nan,
+        std_error=math.inf,
+        bias=math.inf,
+        converged=False,
+        status=Status.OUT_OF_BUDGET,
+        message=out_of_budget(session),
+        cost=session.spent,
+    )
 
 
 def _std_error(verdict: Verdict) -> float:
@@ -203,6 +211,7 @@ def _result(session: Session, source: Source, reading: Reading, verdict: Verdict
         std_error=_std_error(verdict) or math.inf,
         bias=float(verdict.bias),
         converged=not verdict.failure,
+        status=Status.STALLED if _std_error(verdict) else Status.DOUBTFUL,
         message=verdict.failure,
         cost=session.total_cost,
         levels=tuple(replace(t.row, std_error=math.sqrt(t.error2)) for t in verdict.terms),

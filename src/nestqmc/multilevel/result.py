@@ -132,7 +132,7 @@ class Result:
         _checks.normalise(self)
         status = Status.CONVERGED if self.converged else Status(self.status)
         if not self.converged and status is Status.CONVERGED:
-            # Files before version 4, and the multilevel drivers, give only a message.
+            # Files before version 4, and programs from before it, give only a message.
             status = Status.OUT_OF_BUDGET if "max_cost" in self.message else Status.STALLED
         object.__setattr__(self, "status", status)
 

@@ -13,7 +13,7 @@ from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel
 from nestqmc.multilevel.index_codes import CodedLevels, parents
 from nestqmc.multilevel.indexed import IndexedLevels
-from nestqmc.multilevel.result import Result
+from nestqmc.multilevel.result import Result, Status
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.stage import Source, Stage
 from nestqmc.multilevel.tolerance import LOOSEST, Tolerance
@@ -79,7 +79,7 @@ class _Rival:
         session.max_cost = min(session.spent + allowance - self.state.cost, budget)
         try:
             result = loop.run(session, self.source, self.driver, Tolerance(rmse))
-            return None if result.message == loop.out_of_budget(session) else result
+            return None if result.status is Status.OUT_OF_BUDGET else result
         finally:
             session.max_cost = budget
 

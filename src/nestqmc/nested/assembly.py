@@ -15,10 +15,10 @@ from nestqmc.nested.parts.inner_importance import weighted
 from nestqmc.nested.parts.multistep import MultistepHierarchy
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import (
-    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
+    ScalarQuantity,
     ValueOfInformation,
     excess_over,
     outcomes,
@@ -53,7 +53,7 @@ def indicator(plan: Plan, threshold: float) -> Output:
     return Output(plan.method.coupling == "antithetic", threshold, plan.step)
 
 
-def main_output(plan: Plan, quantity: Aim, threshold: float | None = None) -> Output:
+def main_output(plan: Plan, quantity: ScalarQuantity, threshold: float | None = None) -> Output:
     """Return the output that the quantity rests on; a quantile is by default the pilot's."""
     antithetic = plan.method.coupling == "antithetic"
     if isinstance(quantity, Expectation):
@@ -77,7 +77,7 @@ def stated_output(
 
 
 def assemble(
-    model: VettedProblem, quantity: Aim, plan: Plan, outputs: list[Output]
+    model: VettedProblem, quantity: ScalarQuantity, plan: Plan, outputs: list[Output]
 ) -> NestedHierarchy:
     """Return the hierarchy for outputs that are all indicators, or all means."""
     method, indicators = plan.method, outputs[0].threshold is not None
@@ -110,7 +110,9 @@ def outer_sampling(model: VettedProblem, plan: Plan, indicators: bool) -> Outer:
     return replace(outer, law=law, usual=float(not tail.upper) if tail else plan.usual)
 
 
-def set_guards(hierarchy: NestedHierarchy, quantity: Aim, plan: Plan, indicators: bool) -> None:
+def set_guards(
+    hierarchy: NestedHierarchy, quantity: ScalarQuantity, plan: Plan, indicators: bool
+) -> None:
     """Tell a hierarchy what its samples could miss."""
     tail, law = plan.tail, hierarchy.outer.law
     hierarchy.tail_reach = plan.tail_reach

@@ -8,7 +8,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import LineSearch
 from nestqmc.nested.parts.inner_importance import InnerLaw
-from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.sampling.model import Form
 from nestqmc.nested.sampling.outputs import Step
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation

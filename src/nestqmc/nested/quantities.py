@@ -92,8 +92,8 @@ def quantile_accuracy(shortfall_rmse: float, scale: float) -> float:
 
 
 # The quantities of one number, which pilots are fitted to.
-Aim = Probability | Expectation | ValueAtRisk | ExpectedShortfall
-Quantity = Aim | ValueOfInformation | ShortfallContribution
+ScalarQuantity = Probability | Expectation | ValueAtRisk | ExpectedShortfall
+Quantity = ScalarQuantity | ValueOfInformation | ShortfallContribution
 
 
 def bounds_of(quantity: Quantity) -> tuple[float, float]:

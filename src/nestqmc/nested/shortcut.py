@@ -7,7 +7,7 @@ from nestqmc._types import Array
 from nestqmc.nested.problem import NestedProblem
 
 
-class Sketch(ABC):
+class Approximation(ABC):
     """A cheap approximation of g, or of a part of it. A proxy is then fitted only to the rest."""
 
     # Whether it is of all of g, which then has no inner noise either.
@@ -31,7 +31,7 @@ class Shortcut:
     """Another statement of a problem, whose g has the same law and is cheaper to sample."""
 
     problem: NestedProblem
-    sketch: Sketch | None
+    approximation: Approximation | None
 
 
 class OffersShortcut(ABC):

@@ -73,7 +73,7 @@ def _named(method: Method | None, parts: str) -> Method:
 
 def _charge_ml2r(fitter: Fitter, method: Method) -> None:
     """Count what ML2R's constants cost: two inner means of each of two sizes, in some scenarios."""
-    fitter.scout(method)
+    fitter.pilot_inner(method)
     scenarios = 256 if isinstance(fitter.quantity, Expectation) else len(fitter.tail(method).edge)
     for size in (16, 16, 256, 256):
         fitter.pilot.spend(scenarios * size)
@@ -85,7 +85,7 @@ def _try_parts(fitter: Fitter) -> None:
     problem = pilot.model.problem
     if 1 < problem.inner_dim <= 128:
         rotated, y = replace(method, rotation=GPCA(pilot=256)), pilot.normals("rotation trial", 64)
-        before, after = (pilot.noise(fitter.scout(m), y, 64)[0] for m in (method, rotated))
+        before, after = (pilot.noise(fitter.pilot_inner(m), y, 64)[0] for m in (method, rotated))
         method = rotated if after < before else method
     found = fitter.landscape(method)
     axes = None if found.axes is None else OUTER_GPCA

@@ -19,10 +19,10 @@ from nestqmc.nested.parts.smoothing import Kernel, KernelStep, Sigmoid, SigmoidS
 from nestqmc.nested.plan import Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
-    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
+    ScalarQuantity,
     outcomes,
 )
 from nestqmc.nested.sampling.inner import Inner
@@ -39,7 +39,7 @@ class Fitter:
     """Fits plans for the first call's problem, quantity and tolerance."""
 
     pilot: Pilot
-    quantity: Aim
+    quantity: ScalarQuantity
     tolerance: Tolerance
     _known: dict[object, Any] = field(default_factory=dict)
 
@@ -67,7 +67,7 @@ class Fitter:
             fitted["line_search"] = self.lines(method)
         return replace(self._inner_plan(method), **fitted)
 
-    def scout(self, method: Method) -> Inner:
+    def pilot_inner(self, method: Method) -> Inner:
         """Return the method's inner sampling, on Sobol' points."""
         return replace(inner_sampling(self.pilot.model, self._inner_plan(method)), sampler=Sobol())
 
@@ -78,7 +78,7 @@ class Fitter:
             target = Target(quantity.threshold, None, (self.tolerance.rmse or 1e-10) / 100)
         elif not isinstance(quantity, Expectation):
             target = Target(probability=1 - quantity.level)
-        return self._once("g", lambda: explore(self.pilot, self.scout(method), part, target))
+        return self._once("g", lambda: explore(self.pilot, self.pilot_inner(method), part, target))
 
     def tail(self, method: Method) -> FoundTail:
         """Return the quantity's tail."""
@@ -103,13 +103,17 @@ class Fitter:
 
     def lines(self, method: Method) -> LineSearch:
         """Return the search for crossings."""
-        found, c, scout = self.landscape(method), self.tail(method).threshold, self.scout(method)
+        found, c, pilot_inner = (
+            self.landscape(method),
+            self.tail(method).threshold,
+            self.pilot_inner(method),
+        )
         accuracy = self.accuracy(method)
-        return self._once("lines", lambda: fit_lines(self.pilot, scout, found, c, accuracy))
+        return self._once("lines", lambda: fit_lines(self.pilot, pilot_inner, found, c, accuracy))
 
     def noise(self, method: Method) -> float:
         """Return the error of an inner mean on level 0, near the tail's edge."""
-        inner = replace(self.scout(method), sampler=method.inner)
+        inner = replace(self.pilot_inner(method), sampler=method.inner)
         edge, size = self.tail(method).edge, method.inner_size
         return self._once(size, lambda: self.pilot.noise(inner, edge, size)[0])
 

@@ -9,9 +9,9 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.plan import Plan
-from nestqmc.nested.quantities import Aim, Expectation, ExpectedShortfall
-from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.leniency import at_proxy
+from nestqmc.nested.quantities import Expectation, ExpectedShortfall, ScalarQuantity
+from nestqmc.nested.sampling.inner import at_proxy
+from nestqmc.nested.sampling.model import Form
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import Outliers
@@ -88,7 +88,7 @@ class Focus:
         widest = min(1.2 * scenarios**-0.125, 0.5) * self.bend()
         return min(max(3 * noise, 0.6 * self.misfit, 0.1 * self.scale), widest)
 
-    def influence(self, aim: Aim, h: Array, size: float) -> Array:
+    def influence(self, aim: ScalarQuantity, h: Array, size: float) -> Array:
         """Return how much an error of this size in each h matters, in any unit."""
         if isinstance(aim, Expectation):
 

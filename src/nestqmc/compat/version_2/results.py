@@ -19,16 +19,16 @@ from nestqmc.multilevel.rates import bias_beyond
 from nestqmc.nested.estimator.outputs import value_on
 from nestqmc.nested.parts.smoothing import KernelStep
 from nestqmc.nested.quantities import (
-    Aim,
     Expectation,
     Probability,
     Quantity,
+    ScalarQuantity,
     ShortfallContribution,
     ValueAtRisk,
     ValueOfInformation,
 )
-from nestqmc.nested.sampling.leniency import at_proxy
-from nestqmc.nested.sampling.links import Link, aim_of, regret, total
+from nestqmc.nested.sampling.inner import at_proxy
+from nestqmc.nested.sampling.links import Link, regret, scalar_quantity, total
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.samplers import IID
@@ -57,7 +57,12 @@ class _View:
 
 class _Reader:
     def __init__(
-        self, model: VettedProblem, plan: ProxyPlan, aim: Aim, number: int, rounds: Sequence[Round]
+        self,
+        model: VettedProblem,
+        plan: ProxyPlan,
+        aim: ScalarQuantity,
+        number: int,
+        rounds: Sequence[Round],
     ) -> None:
         self.plan, self.focus, self.aim = plan, plan.foci[number], aim
         self.link: Link = model.link or (lambda g: g[:, 0])
@@ -248,7 +253,7 @@ def read_rounds(
     on_table: bool,
 ) -> Figures:
     """Return the figures of a plan's quantity of this number."""
-    reader = _Reader(model, plan, aim_of(model.problem, quantity), number, rounds)
+    reader = _Reader(model, plan, scalar_quantity(model.problem, quantity), number, rounds)
 
     def of_vector(f: Link) -> tuple[_Function, Callable[[Pool], Array]]:
         return lambda g, _: f(g), lambda x: f(reader.outputs(x.scores, x.h))

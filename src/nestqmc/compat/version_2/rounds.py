@@ -19,7 +19,7 @@ from nestqmc.compat.version_2.plans import ProxyPlan, Surface
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.assembly import inner_sampling
 from nestqmc.nested.problem import table_of
-from nestqmc.nested.quantities import Aim
+from nestqmc.nested.quantities import ScalarQuantity
 from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID, streams
@@ -76,7 +76,7 @@ class StoredRounds:
 
     session: Session
     model: VettedProblem
-    aims: Sequence[Aim]
+    aims: Sequence[ScalarQuantity]
     plan: ProxyPlan
 
     def read(self) -> list[Round]:
@@ -135,8 +135,8 @@ class StoredRounds:
         """Return the link of the proxy, and a vector's scores."""
         surface, model = self.plan.surface, self.model
         if isinstance(surface, Surface):
-            sketched = model.sketch and self.plan.direction is not None
-            return (model.sketch(y) if sketched else 0) + surface(y), np.empty((len(y), 0))  # type: ignore[misc]
+            own = model.approximation if self.plan.direction is not None else None
+            return (own(y) if own else 0) + surface(y), np.empty((len(y), 0))
         assert model.link is not None
         scores, step = np.column_stack([x(y) for x in surface.parts]), 2**20 // len(surface.centre)
         blocks = (scores[i : i + step] for i in range(0, len(y), step))
@@ -144,7 +144,7 @@ class StoredRounds:
 
     def _pool(self, wanted: float, key: int) -> tuple[Pool, _Draw, Array]:
         """Return a pool, and the part of it that scenarios came from, with its order in h."""
-        sampler, dim, sketched = (
+        sampler, dim, approximated = (
             self.plan.method.outer,
             len(self._direction),
             self.plan.direction is not None,
@@ -158,7 +158,7 @@ class StoredRounds:
             end = floor_power_of_two(
                 min(wanted, most_points(sampler, min(dim + 1, sampler.max_dim)))
             )
-            starts = range(0, max(end * (sketched and sampler.extensible), n), n)
+            starts = range(0, max(end * (approximated and sampler.extensible), n), n)
             blocks = (self._points(n, key, start) for start in starts)
         y, weights = next(blocks)
         first = (*self._proxy(y), weights)

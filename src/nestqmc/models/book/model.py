@@ -9,11 +9,11 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.models.base import Model
+from nestqmc.models.book.approximation import Curves
 from nestqmc.models.book.holdings import cheapest
 from nestqmc.models.book.instruments import Position
 from nestqmc.models.book.loss import BookLoss
 from nestqmc.models.book.market import Economy
-from nestqmc.models.book.sketch import Curves
 from nestqmc.models.book.valuation import Valuation
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.shortcut import OffersShortcut, Shortcut

@@ -13,7 +13,7 @@ from nestqmc._types import Array
 from nestqmc.nested.estimator.correction import REFINEMENT, smoothing
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.pool import REPLICATES
-from nestqmc.nested.estimator.proxy import Spread
+from nestqmc.nested.estimator.proxy import ResidualScale
 from nestqmc.samplers.mixture import effective_size
 
 # Scenarios are drawn from five densities. The first follows the influence of a residual on the
@@ -47,7 +47,7 @@ class Target:
     functional: Functional
     at: float
     scale: float
-    spread: Spread
+    spread: ResidualScale
     # Near the threshold: the deviations of g − h, and of an inner mean of `size` points, whose
     # variance falls as the power `rate` of the size.
     misfit: float
@@ -75,7 +75,7 @@ class Target:
         first, local = np.zeros(len(points.h), int), self._local(points.h)
         for size in sizes[:-1]:
             noise = self.noise_at(size) * local
-            near = self.functional.relevance(points.h, self.at, _CLEARANCE * noise) > 0.5
+            near = self.functional.local_weights(points.h, self.at, _CLEARANCE * noise) > 0.5
             first += near & (2 * noise > np.maximum(self.misfit * local, points.deviations))
         return first
 
@@ -101,7 +101,7 @@ class Densities:
     def __init__(
         self,
         targets: Sequence[Target],
-        emphasis: Array,
+        priorities: Array,
         n: int,
         size: int,
         pools: Sequence[Predictions],
@@ -115,7 +115,7 @@ class Densities:
         ]
         self._on_pool = self._unscaled(pools)
         totals = self._on_pool @ pools[0].ratios / len(pools[0].h)
-        self._mixing = block_diag(emphasis, emphasis, emphasis, 1, 1) * (totals > 1e-200)
+        self._mixing = block_diag(priorities, priorities, priorities, 1, 1) * (totals > 1e-200)
         self._mixing /= np.maximum(totals, 1e-200)
 
     def at(self, points: Sequence[Predictions]) -> Array:
@@ -175,7 +175,7 @@ def level_sizes(
 def _useful_rows(targets: Sequence[Target], table: Sequence[Predictions], size: int) -> float:
     """Return a few times the number of a table's rows whose side of a threshold is unknown."""
     each = (
-        x.functional.relevance(own.h, x.at, 3 * np.hypot(own.deviations, x.noise_at(size)))
+        x.functional.local_weights(own.h, x.at, 3 * np.hypot(own.deviations, x.noise_at(size)))
         for x, own in zip(targets, table, strict=True)
     )
     return min(4 * float(np.sum(functools.reduce(np.maximum, each) ** 2)) + 1, len(table[0].h))

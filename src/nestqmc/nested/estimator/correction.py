@@ -81,7 +81,7 @@ class Estimate:
     # What the extrapolation over the time grids leaves.
     grid_bias: float
     # From rare outcomes that neither the proxy nor this round accounts for.
-    unseen: float
+    rare_error: float
     # The probability that g is so near the threshold that its side cannot be told.
     atom: float
     scenarios: int
@@ -98,7 +98,7 @@ class Estimate:
     @property
     def without_pool(self) -> float:
         """The root mean squared error that the largest pool would leave."""
-        return math.hypot(self.error, self.unseen, self.bias)
+        return math.hypot(self.error, self.rare_error, self.bias)
 
     @property
     def rmse(self) -> float:
@@ -165,11 +165,11 @@ def _coupled_sum(samples: Sequence[Corrections]) -> _Terms:
 
 
 def correct(
-    functional: Functional, pool: Outcomes, samples: Sequence[Corrections], unseen: float
+    functional: Functional, pool: Outcomes, samples: Sequence[Corrections], rare_error: float
 ) -> tuple[Estimate, Array]:
     """Return the estimate, and each scenario's term of the correction, given a pool of h."""
     samples, on_table = [x.read_by(functional) for x in samples], pool.exact
-    unseen *= functional.gain
+    rare_error *= functional.gain
     start, finest, terms = (
         functional.threshold(pool.law(functional)),
         samples[-1],
@@ -178,7 +178,7 @@ def correct(
     exact, pool_error = proxy_term(functional, pool)
     law, n = functional.reduced(pool.law(functional), start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
-    misfit, typical, noise, decay, unmet = _deviations(functional, finest, start, scale)
+    misfit, typical, noise, decay, unsampled = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
     if not on_table and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
@@ -214,7 +214,7 @@ def correct(
     measured = math.hypot(_excess(halving, 1) / (2**order - 1), _damping_bias(terms, *setting))
 
     # A quantile's error is not linear in that of the probability, which may carry it over a gap.
-    whole = math.hypot(sampling, damping * unseen)
+    whole = math.hypot(sampling, damping * rare_error)
     rate = functional.error(law, at, total, shift, whole) / whole / damping if whole else 0.0
 
     def locally(error: float) -> float:
@@ -231,7 +231,7 @@ def correct(
     biases = (
         locally(measured),
         alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1),
-        functional.roughness(law, start, total, moved, possible),
+        functional.atom_bias(law, start, total, moved, possible),
         functional.response(law, start, _SINGLE * scale * (not on_table)) + _DOUBLE * abs(exact),
         functional.selection_bias,
         grid_bias,
@@ -239,7 +239,7 @@ def correct(
     within = locally(within_rows)
     if on_table:
         means = functional.link(np.concatenate([x.pairs for x in samples]))
-        within = max(within, functional.one_row(law, value, means))
+        within = max(within, functional.single_row_error(law, value, means))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     estimate = Estimate(
         value=float(np.clip(value + later, *functional.bounds)),
@@ -250,7 +250,7 @@ def correct(
         bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
         grid_bias=grid_bias,
-        unseen=rate * damping * unseen + functional.response(law, start, unmet),
+        rare_error=rate * damping * rare_error + functional.response(law, start, unsampled),
         atom=functional.atom(
             functional.link(finest.pairs.mean(axis=1)), finest.weights, at, resolution
         ),
@@ -354,7 +354,9 @@ def _row_noise(
     g, sizes = sample.h + damping * ((a + b) / 2 - sample.h), damping * (a - b) / 2
     if g.ndim == 1:
         # One row may decide the answer, and its two means alone would be a poor guide to its noise.
-        near = functional.relevance(g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1))))
+        near = functional.local_weights(
+            g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1)))
+        )
         sizes = np.sqrt((sizes**2 + np.average(sizes**2, weights=near + 1e-9)) / 2)
     f = functional.outcome
     changes = (f(g + sizes, at, width) - f(g - sizes, at, width)) / 2
@@ -372,7 +374,7 @@ def _deviations(
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
         misfit = math.sqrt(max(near @ (a * b), 0))
-        near = functional.relevance(h, at, max(scale, 2 * misfit)) + 0.01
+        near = functional.local_weights(h, at, max(scale, 2 * misfit)) + 0.01
         near *= np.minimum(weights, np.median(weights))
         near /= near.sum()
     halves = functional.residuals(sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1]))
@@ -383,11 +385,11 @@ def _deviations(
     apparent = np.linalg.norm(near * np.square(a - b)) / 3
     offset = near @ sample.controls
     offset *= abs(offset) > 4 * np.sqrt(near**2 @ (sample.controls - offset) ** 2)
-    unmet = near @ np.abs(functional.residuals(sample.h, sample.h + offset))
+    unsampled = near @ np.abs(functional.residuals(sample.h, sample.h + offset))
     misfit = math.sqrt(max(near @ (a * b) - apparent, 0))
     # The median square of a normal is 0.455 of its variance.
     typical = math.sqrt(max(law_of(a * b, near).quantile(0.5), 0) / 0.455)
-    return misfit, min(typical, misfit), math.sqrt(fine) / 2, decay, unmet
+    return misfit, min(typical, misfit), math.sqrt(fine) / 2, decay, unsampled
 
 
 def _kurtosis(terms: Array) -> float:

@@ -38,7 +38,7 @@ _MANY_NORMALS, _GRADIENTS = 24, (2, 16)
 _FEWEST_PATHS = 128
 
 
-class _Misses(NamedTuple):
+class _Outliers(NamedTuple):
     """Scenarios that the proxy gets wrong, with their weights and each quantity's change in f."""
 
     points: list[Predictions]
@@ -111,15 +111,15 @@ class Designer:
     def _search(self, rows: Sequence[Array]) -> Search:
         return search.to_evaluate(self._integrand, self._store, rows, self._rng)
 
-    def round(self, cost: float, emphasis: Array, final: bool, spend_all: bool) -> Round:
-        """Return a round that costs at most `cost`, shared among the quantities by `emphasis`.
+    def round(self, cost: float, priorities: Array, final: bool, spend_all: bool) -> Round:
+        """Return a round that costs at most `cost`, shared among the quantities by `priorities`.
 
         If the store cannot hold the scenarios that this buys, `spend_all` gives each more points.
         Without it the round costs less, and is not the last.
         """
         store, trained, inner = self._store, self._trained, self._inner_density()
-        outer, rough = self._outer_density(emphasis)
-        pressing = np.flatnonzero(emphasis >= 0.1 * emphasis.max())
+        outer, rough = self._outer_density(priorities)
+        pressing = np.flatnonzero(priorities >= 0.1 * priorities.max())
         grid, overhead = self._grid(pressing, cost), self._integrand.overhead
         targets = [self._target(k, rough.law(f), cost) for k, f in enumerate(self._functionals)]
         # From here on the cost is in inner points.
@@ -143,9 +143,9 @@ class Designer:
         targets = [
             replace(x, at=x.functional.threshold(law)) for x, law in zip(targets, laws, strict=True)
         ]
-        densities = Densities(targets, emphasis, n, sizes[-1], points)
-        misses = self._misses(targets, outer)
-        shares = self._shares(densities, outer, misses)
+        densities = Densities(targets, priorities, n, sizes[-1], points)
+        outliers = self._outliers(targets, outer)
+        shares = self._shares(densities, outer, outliers)
         rates = densities.on_pool(shares) * allocation.level_rates(targets, points, sizes)
         scores, uniforms = rates * masses + 1e-300, self._uniforms(h)
         numbers, finest, factor = multilevel_sample(scores, uniforms, sizes + overhead, cost)
@@ -158,12 +158,12 @@ class Designer:
             drawn = y[rows], numbers[rows], masses[numbers[rows]], chances[rows, : level + 1]
             samples.append(self._sample(*drawn, int(sizes[level]), inner, grid, cost))
 
-        # The number of plain draws that the round is worth, near each point and each miss.
+        # The number of plain draws that the round is worth, near each point and each outlier.
         draws = np.minimum(factor * rates[0], 1 / np.maximum(masses, 1e-300))
         if self._table:
             draws[factor * scores[0] >= 1] = math.inf
-        at_misses = shares @ densities.at(misses.points) + 1e-300
-        at_misses *= factor * allocation.level_rates(targets, misses.points, sizes)[0]
+        at_outliers = shares @ densities.at(outliers.points) + 1e-300
+        at_outliers *= factor * allocation.level_rates(targets, outliers.points, sizes)[0]
         return Round(
             samples=samples,
             cost=sum(len(x.y) * x.price for x in samples),
@@ -176,7 +176,7 @@ class Designer:
             final=final,
             avoiding=store.raises,
             regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
-            unseen=self._unseen(targets, laws, misses, at_misses, inner, cost),
+            rare_error=self._unsampled_error(targets, laws, outliers, at_outliers, inner, cost),
             missable=3 / max(float(draws.min()), 3),
         )
 
@@ -326,7 +326,7 @@ class Designer:
         x = self._evaluator.features_at(self._store, y)
         return self._by_quantity(outer.ratios(y.T.astype(float)), self._predict(x))
 
-    def _outer_density(self, emphasis: Array) -> tuple[Density, Outcomes]:
+    def _outer_density(self, priorities: Array) -> tuple[Density, Outcomes]:
         density = self._last.outer if self._last else standard(self._problem.outer_dim)
         if self._table:
             return density, Outcomes(self._updated_rows[0], self._table.weights)
@@ -338,10 +338,10 @@ class Designer:
         found, rough = importance.outer_density(
             h_at,
             self._functionals,
-            emphasis,
+            priorities,
             density,
             *effort,
-            sketch.rays() if (sketch := self._integrand.sketch) else None,
+            approximation.rays() if (approximation := self._integrand.approximation) else None,
         )
         return found if found.coordinates <= self._method.outer.max_dim else density, rough
 
@@ -376,7 +376,7 @@ class Designer:
             most = min(most, found.noise * math.sqrt(error / 2 / found.inner_bias))
         return Target(f, at, scale, spread, found.misfit, found.noise, size, rate, most)
 
-    def _misses(self, targets: Sequence[Target], outer: Density) -> _Misses:
+    def _outliers(self, targets: Sequence[Target], outer: Density) -> _Outliers:
         """Return the scenarios so far in which two independent residuals are both outliers."""
         rows, links = self._trained.rows, self._trained.links
         pairs = np.flatnonzero(rows.groups == search.REPEATED).reshape(-1, 2)
@@ -397,28 +397,28 @@ class Designer:
             misfit *= np.abs(misfit) > _OUTLIER * target.spread(own.h)
             changes.append(target.change(own.h, own.h + misfit))
             missed |= misfit != 0
-        return _Misses(points, weights * missed, np.array(changes))
+        return _Outliers(points, weights * missed, np.array(changes))
 
-    def _shares(self, densities: Densities, outer: Density, misses: _Misses) -> Array:
-        """Return the densities' shares, from the last round's largest terms and the misses."""
+    def _shares(self, densities: Densities, outer: Density, outliers: _Outliers) -> Array:
+        """Return the densities' shares, from the last round's largest terms and the outliers."""
         if not (last := self._last):
             return allocation.USUAL_SHARES
         rows = np.argsort(-last.squares.sum(axis=0))[:1024]
         y, weights, _ = (x[rows] for x in last.scenarios())
         squares = last.squares[:, rows] / np.maximum(weights, 1e-200)
         return allocation.best_shares(
-            np.hstack([densities.at(self._predictions(outer, y)), densities.at(misses.points)]),
-            np.r_[weights, misses.weights],
-            np.hstack([squares, misses.weights * misses.changes**2]),
+            np.hstack([densities.at(self._predictions(outer, y)), densities.at(outliers.points)]),
+            np.r_[weights, outliers.weights],
+            np.hstack([squares, outliers.weights * outliers.changes**2]),
         )
 
-    def _unmet_inner(self, own: Residuals, inner: Density, cost: float) -> float:
+    def _unsampled_inner(self, own: Residuals, inner: Density, cost: float) -> float:
         """Return the part of a link from inner outliers that a round is unlikely to meet again."""
         trained, rows = self._trained, self._trained.rows
         rare = np.flatnonzero((own.studentised() > _OUTLIER) & (rows.inner_ratios < 0.5))
         if not (rare.size and trained.z.size):
             return 0.0
-        masses = rows.inner_ratios * trained.relevance / trained.relevance.sum()
+        masses = rows.inner_ratios * trained.local_weights / trained.local_weights.sum()
         stretched = rows.groups == search.INNER_STRETCH
         beyond_planes = search.plane_masses(own.residuals[stretched])
         masses[stretched] = np.maximum(masses[stretched], beyond_planes)
@@ -427,27 +427,27 @@ class Designer:
         meetings = masses[rare].cumsum() * cost / inner.ratios(trained.z[rare].T)
         return abs(float((own.residuals * masses)[rare] @ np.exp(-meetings)))
 
-    def _unseen(
+    def _unsampled_error(
         self,
         targets: Sequence[Target],
         laws: Sequence[Law],
-        misses: _Misses,
+        outliers: _Outliers,
         draws: Array,
         inner: Density,
         cost: float,
     ) -> Array:
         """Return the change in each mean of f from outcomes that the round is unlikely to meet.
 
-        They are the misses, near which it is worth so many plain `draws`; inner outliers; and
+        They are the outliers, near which it is worth so many plain `draws`; inner outliers; and
         those too rare for the search to find.
         """
-        unmet = misses.weights * np.exp(-(misses.weights.sum() + 1e-300) * draws)
+        unsampled = outliers.weights * np.exp(-(outliers.weights.sum() + 1e-300) * draws)
         reach = 0 if self._table else search.reach(self._store.searches, search.OUTER_STRETCH)
         # A short search reaches less far than the round's own scenarios do.
         reach = min(reach, 1 / (4 * cost))
         others = [
-            x.functional.sensitivity(law, x.at) * self._unmet_inner(own, inner, cost)
-            + x.functional.missed(law, x.at, reach)
+            x.functional.sensitivity(law, x.at) * self._unsampled_inner(own, inner, cost)
+            + x.functional.rare_event_error(law, x.at, reach)
             for x, law, own in zip(targets, laws, self._trained.links, strict=True)
         ]
-        return misses.changes @ unmet + others
+        return outliers.changes @ unsampled + others

@@ -156,7 +156,10 @@ class Evaluator:
     ) -> None:
         self.integrand, self._session, self._cut = integrand, session, model.loss_calls
         session.workers.send_once(
-            integrand.problem, integrand.problem.loss, integrand.problem.scenario, integrand.sketch
+            integrand.problem,
+            integrand.problem.loss,
+            integrand.problem.scenario,
+            integrand.approximation,
         )
         self._call = functools.partial(_evaluate, integrand, sampler)
 
@@ -177,7 +180,9 @@ class Evaluator:
         found = self._free(function, _blocks(y, store.features.block))
         points, s = (np.concatenate([x[k] for x in found]) for k in (0, 1))
         store.note(*(x[2] for x in found))
-        return s, self.features_at(store, y) if self.integrand.sketch else store.features(points, s)
+        return s, self.features_at(store, y) if self.integrand.approximation else store.features(
+            points, s
+        )
 
     def scan(
         self, store: Store, pool: Pool, read: Callable[[Array, Array], Array], size: int

@@ -51,15 +51,15 @@ class Finisher:
         part.noise, table = self._noise(), table_of(integrand.problem)
         largest = floor_power_of_two(_LARGEST_POOL / integrand.outputs)
         size = len(table.rows) if table else min(_FIRST_POOL, largest, self._most_points([]))
-        rivals = [[part.proxy], *([self.trainer.cross_fitted()] if part.final else [])]
-        pools = self._scan(rivals, self.key, size)
-        samples = [self._corrections(x, pool) for x, pool in zip(rivals, pools, strict=True)]
+        candidates = [[part.proxy], *([self.trainer.cross_fitted()] if part.final else [])]
+        pools = self._scan(candidates, self.key, size)
+        samples = [self._corrections(x, pool) for x, pool in zip(candidates, pools, strict=True)]
         tried = list(map(self._estimates, pools, samples))
         # Hausman's test. The round was drawn by the first proxy, and may not reach where a later
         # one has moved. Both estimates are unbiased, so they then differ by more than its error.
         pairs = zip(tried[0][1], tried[-1][1], strict=True)
         chosen = -1 if all(abs(b.value - a.value) <= 2 * a.rmse for a, b in pairs) else 0
-        proxies, (fitted, found, squares) = rivals[chosen], tried[chosen]
+        proxies, (fitted, found, squares) = candidates[chosen], tried[chosen]
         while (wanted := self._points_wanted(found)) >= 2 * size and size < largest:
             size = floor_power_of_two(min(wanted, largest))
             (pool,) = self._scan([proxies], self.key, size)
@@ -90,7 +90,8 @@ class Finisher:
         """Return the fitted functionals, their estimates, and the scenarios' squared terms."""
         fitted = [f.fitted(pool, samples) for f in self.trainer.functionals]
         found = [
-            correct(f, pool, samples, x) for f, x in zip(fitted, self._round.unseen, strict=True)
+            correct(f, pool, samples, x)
+            for f, x in zip(fitted, self._round.rare_error, strict=True)
         ]
         return fitted, [x for x, _ in found], np.square([terms for _, terms in found])
 
@@ -110,12 +111,14 @@ class Finisher:
             )
         return found
 
-    def _scan(self, rivals: Sequence[Sequence[VectorFit]], key: int, size: int) -> list[Outcomes]:
+    def _scan(
+        self, candidates: Sequence[Sequence[VectorFit]], key: int, size: int
+    ) -> list[Outcomes]:
         """Return h on a pool or a table, under each of some sets of folds."""
         store, evaluator, part = self.trainer.store, self.trainer.evaluator, self._round
         pool = Pool(evaluator.integrand, store.features, self.sampler, part.outer, key)
-        found = evaluator.scan(store, pool, functools.partial(read_folds, rivals), size)
-        each = [h.T for h in np.split(found[1:], len(rivals))]
+        found = evaluator.scan(store, pool, functools.partial(read_folds, candidates), size)
+        each = [h.T for h in np.split(found[1:], len(candidates))]
         if not table_of(evaluator.integrand.problem):
             return [Outcomes(h, found[0]) for h in each]
         earlier = store.rounds[:-1], self.trainer.functionals[0], part.spread
@@ -138,10 +141,10 @@ class Finisher:
         """Return the points that the round's pools may have in all."""
         store, part = self.trainer.store, self._round
         units, unit = (
-            sum(len(x.whole.kinds) for x in part.proxy.parts),
+            sum(len(x.control.kinds) for x in part.proxy.parts),
             self.trainer.evaluator.integrand.unit,
         )
-        width = store.features.width + units + 16 * len(part.unseen)
+        width = store.features.width + units + 16 * len(part.rare_error)
         work = _POOL_WORK[0] * (part.cost / unit) ** _POOL_WORK[1] / (1 if part.final else 4)
         # The first round cannot end a run, and a tolerance that is out of reach is not tried for.
         close = all(x.without_pool < 1.5 * self.tolerance.at(x.value) for x in found)

@@ -200,11 +200,11 @@ class Functional:
         steps = (-3, 0.1), (-1, 1), (1, 1), (3, 0.1)
         return sum(share * np.abs(self.f(h + k * sizes, at, 0) - here) for k, share in steps)  # type: ignore[return-value]
 
-    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
+    def local_weights(self, h: Array, at: float, reach: float | Array) -> Array:
         """Return, between 0 and 1, how much it matters that a proxy is right at h."""
         return np.ones(len(h))
 
-    def excursions(self, law: Law, h: Array, at: float) -> Array:
+    def importance_target(self, law: Law, h: Array, at: float) -> Array:
         """Return how far f(h) lies from its usual value, with any threshold moved inwards."""
         return np.abs(self.f(h, at, 0) - self.f(np.array([at]), at, 0))
 
@@ -212,7 +212,7 @@ class Functional:
         """Say whether f varies over a fair share of some values."""
         return bool(np.mean(self.f(h, at, 0) != self.f(np.array([at]), at, 0)) > 0.1)
 
-    def missed(self, law: Law, at: float, probability: float) -> float:
+    def rare_event_error(self, law: Law, at: float, probability: float) -> float:
         """Return about what an unknown outcome of this probability would add to the mean of f."""
         far = np.array([law.quantile(level) for level in (0.001, 0.999)])
         return probability * float(np.abs(self.f(far, at, 0) - self.f(np.array([at]), at, 0)).max())
@@ -229,18 +229,18 @@ class Functional:
         """Return the least change in the mean of f that a law's points can show."""
         return 0.0
 
-    def roughness(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
+    def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
         """Return what a correction smoothed over `width` misses of the law's finer detail.
 
         It changes the mean of f by about `error`, and leaves g about `misfit` from h.
         """
         return 0.0
 
-    def one_row(self, law: Law, at: float, means: Array) -> float:
+    def single_row_error(self, law: Law, at: float, means: Array) -> float:
         """Return the error if one of a table's rows, with inner means (n, 2), is the answer."""
         return 0.0
 
-    def unmet(self, value: float, probability: float) -> float:
+    def rare_event_bound(self, value: float, probability: float) -> float:
         """Return the most that an outcome of this probability, and of any size, could change."""
         return math.inf
 
@@ -267,17 +267,20 @@ class Mean(Functional):
             # The proxy can stray outside the range of X, and so outside the domain of f.
             return quantities.outcomes(self._quantity, g.clip(*self._value_range()))
 
-    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
+    def local_weights(self, h: Array, at: float, reach: float | Array) -> Array:
         # Only where f is flat, as below a hinge, is it known not to matter. The scale of a mean is
         # the whole width of the law, which is about four times that of a tail.
         below, here, above = (self.f(h + k * reach / 4, at, 0) for k in (-1, 0, 1))
         bends = (below != here) | (above != here)
         return bends.astype(float) if bends.any() else np.ones(len(h))
 
-    def excursions(self, law: Law, h: Array, at: float) -> Array:
+    def importance_target(self, law: Law, h: Array, at: float) -> Array:
         # Until a twentieth of the points leave a flat stretch of f, aim at those nearest its end.
         for stretch in 1.2 ** np.arange(8):
-            if np.mean((found := super().excursions(law, at + stretch * (h - at), at)) > 0) > 0.05:
+            if (
+                np.mean((found := super().importance_target(law, at + stretch * (h - at), at)) > 0)
+                > 0.05
+            ):
                 break
         return found
 
@@ -307,21 +310,21 @@ class Tail(Functional):
 
     def influence(self, h: Array, at: float, sizes: Array) -> Array:
         # The root of a Student tail, since residuals are seldom normal.
-        return np.square(self.relevance(h, at, 2 * sizes))
+        return np.square(self.local_weights(h, at, 2 * sizes))
 
-    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
+    def local_weights(self, h: Array, at: float, reach: float | Array) -> Array:
         reach = np.maximum(reach, 1e-300)
         return np.square(reach / np.hypot(reach, h - at))
 
     def is_reached(self, h: Array, at: float) -> bool:
         return bool(0.03 < np.mean(h > at) < 0.97)
 
-    def missed(self, law: Law, at: float, probability: float) -> float:
+    def rare_event_error(self, law: Law, at: float, probability: float) -> float:
         # In a tail beyond the search's reach, the error bar is that of the ways which were found.
         ends = self.f(at + self.scale(law, at) * np.array([-1.0, 1.0]), at, 0)
         return min(probability, law.tail(at) / 50) * float(ends[1] - ends[0])
 
-    def excursions(self, law: Law, h: Array, at: float) -> Array:
+    def importance_target(self, law: Law, h: Array, at: float) -> Array:
         margin = 0.2 * self.scale(law, at)
         outwards = (h - at) * (1 if at >= law.quantile(0.5) else -1)
         # Until some points are in the tail, aim at the furthest twentieth.
@@ -340,7 +343,7 @@ class Probability(Tail):
     def threshold(self, law: Law) -> float:
         return self._threshold
 
-    def roughness(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
+    def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
         # An atom of h counts whole on one side, although it is known only to lie near there.
         def hidden(c: float) -> float:
             return float(law.masses @ (self.f(law.values, c, 0) - self.f(law.values, c, width)))
@@ -351,7 +354,7 @@ class Probability(Tail):
         changes = [hidden(at + k * step) - hidden(at) for k in (-1.5, -0.5, 0.5, 1.5)]
         return math.hypot(*changes) / 2
 
-    def unmet(self, value: float, probability: float) -> float:
+    def rare_event_bound(self, value: float, probability: float) -> float:
         return probability / 2
 
     def atom(self, g: Array, weights: Array, at: float, noise: float) -> float:
@@ -370,12 +373,12 @@ class Quantile(Tail):
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
 
-    def one_row(self, law: Law, at: float, means: Array) -> float:
+    def single_row_error(self, law: Law, at: float, means: Array) -> float:
         # That row may be on a coarse level, and far noisier than the smoothing allows for.
         noise, k = np.linalg.norm(means - at, axis=1).min() / 2, np.abs(law.values - at).argmin()
         return float(min(noise, np.ptp(law.values[max(k - 1, 0) : k + 2])))
 
-    def unmet(self, value: float, probability: float) -> float:
+    def rare_event_bound(self, value: float, probability: float) -> float:
         return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
 
     def response(self, law: Law, at: float, step: float) -> float:
@@ -435,17 +438,17 @@ class Shortfall(Quantile):
     def resolution(self, law: Law, at: float) -> float:
         return 0.0
 
-    def one_row(self, law: Law, at: float, means: Array) -> float:
+    def single_row_error(self, law: Law, at: float, means: Array) -> float:
         return 0.0
 
-    def unmet(self, value: float, probability: float) -> float:
+    def rare_event_bound(self, value: float, probability: float) -> float:
         return math.inf
 
     def influence(self, h: Array, at: float, sizes: Array) -> Array:
         return sizes * super().influence(np.minimum(h, at), at, sizes)
 
-    def relevance(self, h: Array, at: float, reach: float | Array) -> Array:
-        return super().relevance(np.minimum(h, at), at, reach)
+    def local_weights(self, h: Array, at: float, reach: float | Array) -> Array:
+        return super().local_weights(np.minimum(h, at), at, reach)
 
-    def excursions(self, law: Law, h: Array, at: float) -> Array:
+    def importance_target(self, law: Law, h: Array, at: float) -> Array:
         return np.maximum(h - min(at - 0.2 * self.scale(law, at), np.quantile(h, 0.95)), 0)

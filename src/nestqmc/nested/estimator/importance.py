@@ -39,7 +39,7 @@ def _count(dim: int, most: int) -> int:
 def outer_density(
     h_at: Callable[[Array], Array],
     functionals: Sequence[Functional],
-    emphasis: Array,
+    priorities: Array,
     density: Density,
     rows: int,
     key: int,
@@ -72,8 +72,8 @@ def outer_density(
         )
         pool = Outcomes(h, weights)
         views = [(f, pool.linked(f), f.threshold(pool.law(f))) for f in functionals]
-        each = [f.excursions(pool.law(f), x, at) for f, x, at in views]
-        sizes = (emphasis + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
+        each = [f.importance_target(pool.law(f), x, at) for f, x, at in views]
+        sizes = (priorities + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
         density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density, rays)
         inside = all(f.is_reached(x[count:], at) for f, x, at in views)
         if inside and effective_size(weights * sizes + 1e-300) > count / 32:
@@ -82,7 +82,7 @@ def outer_density(
         return replace(density, rotation=leading_rotation(rays[:1])), pool
     if not 1 < dim <= _MOST_ROTATED:
         return density, pool
-    f, x, at = views[int(emphasis.argmax())]
+    f, x, at = views[int(priorities.argmax())]
     near = weights * f.influence(x, at, np.full(len(x), 0.3 * f.scale(pool.law(f), at)))
     return replace(density, rotation=_rotation(lambda y: f.linked(h_at(y)), y, near)), pool
 
@@ -102,28 +102,28 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
     """Fit a density to the inner normals of the large residuals, and of the tails of F."""
     rows, rng = trained.rows, streams.generator(key)
     if rare := [part for part in trained.proxy.parts if part.rare]:
-        means, chances = zip(*(x.whole.last_steps(x.rare) for x in rare), strict=True)
-        sizes = np.abs(np.concatenate([x.whole.heights[-x.rare :] for x in rare])) * np.concatenate(
-            chances
-        )
+        means, chances = zip(*(x.control.last_steps(x.rare) for x in rare), strict=True)
+        sizes = np.abs(
+            np.concatenate([x.control.heights[-x.rare :] for x in rare])
+        ) * np.concatenate(chances)
         kept = np.sort(np.argsort(-sizes)[: _OUTER_LAWS[-1]])
         # The root evens out the best shares, since the chances are uncertain.
         return mixture(np.vstack(means)[kept], np.sqrt(sizes[kept]))
     # It serves the part whose residuals have the longest tail.
     part = int(np.argmax([x.studentised().max() for x in trained.parts]))
     proxy, own = trained.proxy.parts[part], trained.parts[part]
-    dim, weights = trained.z.shape[1], trained.relevance / own.spread(own.means)
+    dim, weights = trained.z.shape[1], trained.local_weights / own.spread(own.means)
     count = _count(rows.columns.shape[1], most // 2)
-    chances = trained.relevance * (rows.groups == search.ORDINARY)
+    chances = trained.local_weights * (rows.groups == search.ORDINARY)
     picks = rng.choice(len(chances), count, p=chances / chances.sum())
     z, ratios = search.tail_points(count, dim, key)
-    typical = np.median(rows.columns[picks[:64], : proxy.whole.outer], axis=0)
-    if len(centres := proxy.whole.dominating_points(typical)):
+    typical = np.median(rows.columns[picks[:64], : proxy.control.outer], axis=0)
+    if len(centres := proxy.control.dominating_points(typical)):
         # In many dimensions, points all round the tails are too unevenly weighted by themselves.
         aimed = Density(centres, np.full(len(centres), 1 / len(centres)))
         z[::2] = rng.standard_normal((count // 2, dim)) + np.resize(centres, (count // 2, dim))
         ratios = 2 / (1 / tail_ratios(z) + 1 / aimed.ratios(z.T))
-    fitted = proxy.given(rows.columns[picks, : proxy.whole.outer].T, z[:, None].astype(float))
+    fitted = proxy.given(rows.columns[picks, : proxy.control.outer].T, z[:, None].astype(float))
     x, weights = np.vstack([trained.z, z]).T, np.r_[weights, weights[picks]]
     departures = np.abs(fitted[:, 0] - own.means[picks])
     outcomes = np.r_[trained.departures(part), departures * (ratios < 0.1)]

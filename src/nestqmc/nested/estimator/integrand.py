@@ -10,14 +10,12 @@ from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array, Keys
 from nestqmc.nested.problem import NestedProblem, losses
-from nestqmc.nested.sampling.form import Form
 from nestqmc.nested.sampling.grids import OnGrid, finest_grid
-from nestqmc.nested.sampling.inner import LARGEST_LOSS
+from nestqmc.nested.sampling.inner import LARGEST_LOSS, LEAST_LOGGED, finite_logs, log_means
 from nestqmc.nested.sampling.links import reads_outputs, total
-from nestqmc.nested.sampling.logs import LEAST_LOGGED, finite_logs, log_means
-from nestqmc.nested.sampling.model import VettedProblem
+from nestqmc.nested.sampling.model import Form, VettedProblem
 from nestqmc.nested.sampling.peaks import PeakInner
-from nestqmc.nested.shortcut import Sketch, shortcut_of
+from nestqmc.nested.shortcut import Approximation, shortcut_of
 from nestqmc.samplers import IID, Sobol
 from nestqmc.samplers.base import point_sets
 
@@ -29,7 +27,7 @@ _FEWEST_REFINEMENTS = 2
 # The jackknife of a logarithm, and the check of its bias, each halve a set of points.
 _FEWEST_LOGGED = 4
 # A model's own approximation of all of g already knows the tails, so its runs start this small.
-_SKETCHED_UNIT = 1 / 16
+_APPROXIMATED_UNIT = 1 / 16
 
 # Returns which evaluations are far out in the tails, where the model may fail.
 Far = Callable[[], Array | bool]
@@ -44,7 +42,7 @@ class Integrand:
 
     problem: NestedProblem
     form: Form
-    sketch: Sketch | None = None
+    approximation: Approximation | None = None
     summed: bool = False
 
     @property
@@ -68,7 +66,11 @@ class Integrand:
     @property
     def unit(self) -> float:
         """About what it costs to learn as much as one evaluation of a plain loss tells."""
-        return _SKETCHED_UNIT if self.sketch and self.sketch.whole else self.form.unit(self.problem)
+        return (
+            _APPROXIMATED_UNIT
+            if self.approximation and self.approximation.whole
+            else self.form.unit(self.problem)
+        )
 
     @property
     def overhead(self) -> int:
@@ -192,6 +194,6 @@ class Integrand:
 def integrand_of(problem: NestedProblem, quantities: Sequence[object], form: Form) -> Integrand:
     """Return as much of a problem, or of its shortcut, as some quantities need."""
     if form.shortcut and (quick := shortcut_of(problem)):
-        return Integrand(quick.problem, form, quick.sketch)
+        return Integrand(quick.problem, form, quick.approximation)
     whole = problem.log or any(reads_outputs(problem, x) for x in quantities)
     return Integrand(problem, form, summed=bool(problem.outputs) and not whole)

@@ -53,7 +53,7 @@ class _Contribution(functionals.Shortfall):
         return found
 
     def _kernel(self, excess: Array, scale: float) -> Array:
-        return functionals.Tail.relevance(self, excess, 0, scale / 4) ** 2
+        return functionals.Tail.local_weights(self, excess, 0, scale / 4) ** 2
 
     def reduced(self, law: Law, at: float) -> Law:
         return law.coarsened(at, self._output)

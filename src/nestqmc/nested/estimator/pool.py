@@ -94,15 +94,15 @@ class Features:
 
 def features_of(integrand: Integrand, key: int) -> Features:
     """Standardise a problem's scenarios, and leave out the columns that tell nothing new."""
-    problem, sketch = integrand.problem, integrand.sketch
+    problem, approximation = integrand.problem, integrand.approximation
     if table := table_of(problem):
         y, x = np.empty((0, 0)), numeric_columns(table.rows)
     else:
         y = point_sets(Sobol(), streams.keys(key, 1), 0, 256, problem.outer_dim)[0].T
-        x = numeric_columns(sketch.columns(y.T) if sketch else scenarios(problem, y.T)).astype(
-            float
-        )
-    width, y = len(y) + integrand.outputs, y[:0] if sketch else y
+        x = numeric_columns(
+            approximation.columns(y.T) if approximation else scenarios(problem, y.T)
+        ).astype(float)
+    width, y = len(y) + integrand.outputs, y[:0] if approximation else y
     centres = x.mean(axis=1)
     scales = np.array([np.abs(row - centre).mean() for row, centre in zip(x, centres, strict=True)])
     scales *= math.sqrt(math.pi / 2)
@@ -121,8 +121,8 @@ def features_at(integrand: Integrand, features: Features, y: Array) -> tuple[Arr
 
     With them comes how the scenario function failed, if it did far out in the tails.
     """
-    if integrand.sketch:
-        return features(y, integrand.sketch.columns(y)), ""
+    if integrand.approximation:
+        return features(y, integrand.approximation.columns(y)), ""
     y, s, failure = scenarios_at(integrand.problem, y)
     return features(y, s), failure
 

@@ -22,11 +22,11 @@ _ROUNDING = 1e-10
 _MOST_PARTS = 48
 
 # The weight in a fit of a row with some value of h.
-Relevance = Callable[[Array], Array]
+LocalWeights = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Spread:
+class ResidualScale:
     """The root mean square of residuals, as a function of h."""
 
     places: Array
@@ -40,7 +40,7 @@ class Spread:
         return np.interp(h, self.places, self.sizes) * (1 + beyond)
 
 
-def spread_of(h: Array, residuals: Array, scale: float = 1.0) -> Spread:
+def residual_scale(h: Array, residuals: Array, scale: float = 1.0) -> ResidualScale:
     """Estimate the spread in bins of h that hold equally many rows, for values of some `scale`."""
     count = int(np.clip(len(h) // 32, 1, 16))
     order, edges = np.argsort(h), np.arange(count + 1) * len(h) // count
@@ -49,46 +49,46 @@ def spread_of(h: Array, residuals: Array, scale: float = 1.0) -> Spread:
     padded = np.r_[squares[0], squares, squares[-1]]
     squares = np.maximum(squares, np.maximum(padded[2:], padded[:-2]) / 8)
     squares += 0.1 * np.median(squares) + 1e-4 * squares.mean() + (_ROUNDING * scale) ** 2
-    return Spread(h[order[(edges[:-1] + edges[1:]) // 2]], np.sqrt(squares))
+    return ResidualScale(h[order[(edges[:-1] + edges[1:]) // 2]], np.sqrt(squares))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """F is `centre` + `scale` · `whole`, and h is its mean plus `scale` · `rest`.
+    """F is `centre` + `scale` · `control`, and h is its mean plus `scale` · `residual`.
 
-    `rest` is fitted to what the mean of F leaves of the inner means, which hold less noise than
+    `residual` is fitted to what the mean of F leaves of the inner means, which hold less noise than
     single evaluations do. It takes that mean as its last column. `limits` are the ranges of its
-    values and of that mean, in the rows that it was fitted to. The last `rare` units of `whole` are
-    steps for rare inner outcomes, which are fitted apart.
+    values and of that mean, in the rows that it was fitted to. The last `rare` units of `control`
+    are steps for rare inner outcomes, which are fitted apart.
     """
 
     centre: float
     scale: float
-    whole: Network
-    rest: Network | None = None
+    control: Network
+    residual: Network | None = None
     limits: Array = field(default_factory=lambda: np.zeros((2, 2)))
     rare: int = 0
 
     def with_rare(self, steps: Network | None) -> "Fit":
         """Replace the rare outcomes by some steps in the normals alone, in the units of X."""
-        old, count = self.whole, len(steps.heights) if steps else 0
+        old, count = self.control, len(steps.heights) if steps else 0
         parts = [x[: len(x) - self.rare] for x in (old.weights, old.heights, old.kinds, old.free)]
         if steps:
             weights = np.insert(steps.weights, [1] * (old.outer - 1), 0, axis=1)
             more = weights, steps.heights / self.scale, steps.kinds, np.zeros(weights.shape, bool)
             parts = [np.concatenate(pair) for pair in zip(parts, more, strict=True)]
-        return replace(self, whole=Network(old.outer, *parts), rare=count)
+        return replace(self, control=Network(old.outer, *parts), rare=count)
 
     def mean(self, x: Array, steady: bool = False) -> Array:
         """Return the exact mean of F, for features (columns, n). `steady` is as for a network."""
-        return self.centre + self.scale * self.whole(x, steady)
+        return self.centre + self.scale * self.control(x, steady)
 
     def __call__(self, x: Array, mean: Array | None = None) -> Array:
-        """Return h. `mean` is that of `whole`, if it is known."""
-        h = self.whole(x) if mean is None else mean
-        if self.rest:
-            used = np.r_[self.rest.weights[:, :-1].any(axis=0), True]
-            compact = replace(self.rest, weights=self.rest.weights[:, used])
+        """Return h. `mean` is that of `control`, if it is known."""
+        h = self.control(x) if mean is None else mean
+        if self.residual:
+            used = np.r_[self.residual.weights[:, :-1].any(axis=0), True]
+            compact = replace(self.residual, weights=self.residual.weights[:, used])
             rest = compact(np.vstack([x[used[:-1]], h]))
             # It is not to be extrapolated, since no sample would be drawn to check it there.
             h = h + rest.clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
@@ -96,11 +96,11 @@ class Fit:
 
     def residuals(self, columns: Array, values: Array) -> Array:
         """Return X − F, for features over inner normals, (columns, n)."""
-        return values - self.centre - self.scale * self.whole(columns)
+        return values - self.centre - self.scale * self.control(columns)
 
     def given(self, x: Array, z: Array) -> Array:
         """Return F, (n, m), for normals (n, m, dim)."""
-        return self.centre + self.scale * self.whole.given(x, z)
+        return self.centre + self.scale * self.control.given(x, z)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class VectorFit:
 
         It follows the `measured` unit gradients of X, and then those of F.
         """
-        networks = [part.whole for part in self.parts]
+        networks = [part.control for part in self.parts]
         inner = np.vstack([x.weights[:, x.outer :] for x in networks])
         heights = np.abs(np.concatenate([x.heights for x in networks]))
         curved = np.concatenate([x.kinds for x in networks]) > 0
@@ -147,13 +147,13 @@ class VectorFit:
         return leading_rotation(gradients) if gradients.any() else None
 
 
-def read_folds(rivals: Sequence[Sequence[VectorFit]], x: Array, numbers: Array) -> Array:
-    """Return h at a pool's points, (rivals · outputs, n). Each rival is one proxy, or two in turn.
+def read_folds(candidates: Sequence[Sequence[VectorFit]], x: Array, numbers: Array) -> Array:
+    """Return h at a pool's points, (candidates · outputs, n).
 
-    They all share F.
+    Each candidate is one proxy, or two that take turns. They all share F.
     """
-    means, found = [part.whole(x) for part in rivals[0][0].parts], []
-    for folds in rivals:
+    means, found = [part.control(x) for part in candidates[0][0].parts], []
+    for folds in candidates:
         each = [[part(x, h) for part, h in zip(f.parts, means, strict=True)] for f in folds]
         found.append(folds[0].outputs(list(np.where(numbers % 2, each[-1], each[0]))).T)
     return np.vstack(found)
@@ -194,38 +194,42 @@ def unfitted(values: Array, usual: Array, wanted: Array) -> VectorFit:
     return VectorFit([], basis, loadings, centre - centre @ basis @ loadings)
 
 
-def fit_whole(
+def fit_control(
     proxy: Fit,
     x: Array,
     values: Array,
     ratios: Array,
     groups: Array,
     gradients: Array,
-    relevance: Relevance,
+    local_weights: LocalWeights,
     rng: np.random.Generator,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
     Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
     """
-    target, outer, squares = (values - proxy.centre) / proxy.scale, proxy.whole.outer, np.square(x)
+    target, outer, squares = (
+        (values - proxy.centre) / proxy.scale,
+        proxy.control.outer,
+        np.square(x),
+    )
 
     def weighted(network: Network) -> Rows:
         h, residuals = network(x[:outer]), target - network(x)
         residuals *= np.sqrt(ratios)
-        spread = spread_of(h, residuals)(h)
+        spread = residual_scale(h, residuals)(h)
         counts = np.bincount(groups)
         # A small group is drawn towards the usual noise, and none is quieter than the first.
         noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
         noise = np.maximum(noise, noise[0])
-        near = relevance(proxy.centre + proxy.scale * h)
+        near = local_weights(proxy.centre + proxy.scale * h)
         weights = np.sqrt(ratios * near / noise[groups]) / spread
         return Rows(x, target, _normalised(weights), squares, gradients)
 
-    return replace(proxy, whole=_grown(proxy.whole, weighted, rng), rest=None)
+    return replace(proxy, control=_grown(proxy.control, weighted, rng), residual=None)
 
 
-def fit_rest(
+def fit_residual(
     proxy: Fit,
     x: Array,
     means: Array,
@@ -233,13 +237,13 @@ def fit_rest(
     rng: np.random.Generator,
 ) -> Fit:
     """Improve h on inner means, with features x."""
-    h = proxy.whole(x)
+    h = proxy.control(x)
     target = (means - proxy.centre) / proxy.scale - h
-    roots = np.sqrt(weights) / spread_of(h, target * np.sqrt(weights / weights.mean()))(h)
+    roots = np.sqrt(weights) / residual_scale(h, target * np.sqrt(weights / weights.mean()))(h)
     x = np.vstack([x, h])
     rows = Rows(x, target, _normalised(roots), np.square(x), np.empty((0, 0)))
-    rest = _grown(proxy.rest or constant(len(x), 0), lambda _: rows, rng)
-    return replace(proxy, rest=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
+    rest = _grown(proxy.residual or constant(len(x), 0), lambda _: rows, rng)
+    return replace(proxy, residual=rest, limits=np.quantile([target, h], [0.01, 0.99], axis=1).T)
 
 
 def _normalised(roots: Array) -> Array:

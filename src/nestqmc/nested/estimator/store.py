@@ -14,8 +14,8 @@ from nestqmc.nested.estimator.correction import REFINEMENT, Estimate
 from nestqmc.nested.estimator.density import Density
 from nestqmc.nested.estimator.functionals import Outcomes
 from nestqmc.nested.estimator.pool import Features
-from nestqmc.nested.estimator.proxy import Spread, VectorFit
-from nestqmc.nested.sampling.form import Form
+from nestqmc.nested.estimator.proxy import ResidualScale, VectorFit
+from nestqmc.nested.sampling.model import Form
 
 
 @dataclass
@@ -105,7 +105,7 @@ class Round:
     inner: Density
     proxy: VectorFit
     # That of the first quantity's link.
-    spread: Spread
+    spread: ResidualScale
     # The finest time grid.
     grid: int
     # What the run had cost when the proxy was fitted.
@@ -117,7 +117,7 @@ class Round:
     # For each quantity, the threshold and the distance from it within which the proxy matters.
     regions: Array
     # For each quantity, the change in the mean of f from outcomes that this round may not meet.
-    unseen: Array
+    rare_error: Array
     # The probability of an outcome that its scenarios meet with 95% confidence.
     missable: float
     # Once it is evaluated: the finest means' variance, without the control variate and with it.
@@ -228,6 +228,6 @@ class Store:
         # The later round may instead have been unlucky. Only the value allows for that.
         halfway = cautious * np.sqrt(np.maximum(own / cautious, 1e-2))
         means = {x: float(each(x, halfway).sum()) for x in ("value", "proxy_value")}
-        sums = {x: float(each(x, cautious).sum()) for x in ("bias", "unseen")}
+        sums = {x: float(each(x, cautious).sum()) for x in ("bias", "rare_error")}
         norms = {x: math.hypot(*each(x, cautious)) for x in ("error", "pool_error")}
         return replace(found[-1], **means, **sums, **norms)  # type: ignore[arg-type]

@@ -100,7 +100,7 @@ class Strategy:
             gradients = designer.differences(min(_GRADIENT_SHARE * trainer.cost, cost / 3))
             searches = [x for x in (gradients, designer.follow_up(cost / 3)) if x]
         cost -= sum(len(x.y) * x.price for x in searches)
-        store.rounds.append(designer.round(cost, self._emphasis(), final, spend_all=on_budget))
+        store.rounds.append(designer.round(cost, self._priorities(), final, spend_all=on_budget))
         store.searches += searches
         for old in store.rounds[:-_KEPT_ROUNDS]:
             old.samples, old.squares = [], np.empty((0, 0))
@@ -128,11 +128,11 @@ class Strategy:
             return min(left, max(self._first_budget - spent, spent))
         # What a search finds has been followed up only after two rounds.
         least = 2 * rounds[-1].cost * (self._rounds_since_search() < 2)
-        if (shortfall := self._shortfalls().max()) <= 1:
+        if (ratio := self._mse_ratios().max()) <= 1:
             return min(left, least)
         # The proxy improves as well, so this errs on the safe side.
         useful = sum(x.cost for x in rounds if x.fitted_at == rounds[-1].fitted_at)
-        return min(left, max(least, spent / 3, useful * max(1.2 * (shortfall - 1), 1)))
+        return min(left, max(least, spent / 3, useful * max(1.2 * (ratio - 1), 1)))
 
     def _rows_to_search(self, budget: float, left: float) -> int:
         """Return the rows to add to the search of the tails, for a run that will cost `budget`."""
@@ -174,14 +174,14 @@ class Strategy:
         run = self.functionals(), self._integrand, self._tolerance
         return [Verdict(self._store, k, *run) for k in range(len(self._quantities))]
 
-    def _shortfalls(self) -> Array:
-        return np.array([x.shortfall() for x in self.verdicts()])
+    def _mse_ratios(self) -> Array:
+        return np.array([x.mse_ratio() for x in self.verdicts()])
 
-    def _emphasis(self) -> Array:
+    def _priorities(self) -> Array:
         """Return each quantity's share of the next round."""
         needs = np.ones(len(self._quantities))
         if self._store.rounds and not self._tolerance.is_open:
-            needs = self._shortfalls().clip(1e-2, 1e6)
+            needs = self._mse_ratios().clip(1e-2, 1e6)
         return needs / needs.sum()
 
     def _key(self, *path: int | str) -> int:

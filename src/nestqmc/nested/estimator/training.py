@@ -13,21 +13,21 @@ from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional, by_link
 from nestqmc.nested.estimator.proxy import (
     Fit,
-    Relevance,
-    Spread,
+    LocalWeights,
+    ResidualScale,
     VectorFit,
     blank,
     centre_and_scale,
-    fit_rest,
-    fit_whole,
-    spread_of,
+    fit_control,
+    fit_residual,
+    residual_scale,
     unfitted,
 )
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
 # The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
-_LEAST_RELEVANCE = 0.03
+_LEAST_LOCAL_WEIGHT = 0.03
 # The least likelihood ratio by which a row's inner normals lower its weight.
 _LEAST_RATIO = 1e-3
 # After its first few rounds, a run fits the proxy again when its cost has grown by this factor.
@@ -62,7 +62,7 @@ class Residuals:
     values: Array
     means: Array
     residuals: Array
-    spread: Spread
+    spread: ResidualScale
 
     def studentised(self) -> Array:
         """Return each residual's size over the usual one."""
@@ -71,11 +71,11 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Trained:
-    """A proxy, some evaluations with their relevance, and the residuals by part and by quantity."""
+    """A proxy, some evaluations, and their residuals in each part and in each quantity's link."""
 
     proxy: VectorFit
     rows: Evaluations
-    relevance: Array
+    local_weights: Array
     parts: list[Residuals]
     links: list[Residuals]
     # What the run had cost when the proxy was fitted.
@@ -84,7 +84,7 @@ class Trained:
     @property
     def z(self) -> Array:
         """The rows' inner normals."""
-        return self.rows.columns[:, self.proxy.parts[0].whole.outer :]
+        return self.rows.columns[:, self.proxy.parts[0].control.outer :]
 
     def departures(self, part: int) -> Array:
         """Return how far each X lies from its mean, or from the usual X if that is nearer."""
@@ -135,7 +135,7 @@ class Trainer:
                 rows.values[used], rows.groups[used] == search.ORDINARY, outer, z.shape[1]
             )
             # The first column is the model's own approximation, which holds far past the rows.
-            found.whole.free[0, 1] = bool(self.evaluator.integrand.sketch)
+            found.control.free[0, 1] = bool(self.evaluator.integrand.approximation)
             return found
 
         fit = constant() if afresh else proxy.parts[number].with_rare(None)
@@ -152,18 +152,18 @@ class Trainer:
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
         data = columns, rows.values[used], weights, rows.groups[used]
-        relevance = self._by_score(proxy, number, columns[:outer])
+        local_weights = self._by_score(proxy, number, columns[:outer])
         gradients = search.gradients(store.searches, basis)
-        return fit_whole(fit, *data, gradients, relevance, self.rng).with_rare(steps)
+        return fit_control(fit, *data, gradients, local_weights, self.rng).with_rare(steps)
 
-    def _by_score(self, proxy: VectorFit, number: int, x: Array) -> Relevance:
-        """Return the relevance of some rows, as a function of one part's values at them."""
+    def _by_score(self, proxy: VectorFit, number: int, x: Array) -> LocalWeights:
+        """Return the local weights of some rows, as a function of one part's values at them."""
         if not proxy.parts:
             return np.ones_like
         others = proxy.offset
         if len(proxy.parts) > 1:
             others = proxy.mean(x) - np.outer(proxy.parts[number].mean(x), proxy.loadings[number])
-        return lambda h: self._relevance(others + np.outer(h, proxy.loadings[number]))
+        return lambda h: self._local_weights(others + np.outer(h, proxy.loadings[number]))
 
     def _gives_up_rare_outcomes(self) -> bool:
         """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
@@ -184,7 +184,7 @@ class Trainer:
 
         def summary(values: Array, means: Array, residuals: Array) -> Residuals:
             scale = centre_and_scale(values, rows.groups == search.ORDINARY)[1]
-            spread = spread_of(means[usual], (residuals * rows.inner_ratios)[usual], scale)
+            spread = residual_scale(means[usual], (residuals * rows.inner_ratios)[usual], scale)
             return Residuals(values, means, residuals, spread)
 
         def of_link(f: Functional) -> Residuals:
@@ -192,13 +192,13 @@ class Trainer:
             return summary(f.linked(rows.values), f.link(mean), f.residuals(mean, moved))
 
         parts = [
-            summary(x, part.mean(columns[: part.whole.outer]), part.residuals(columns, x))
+            summary(x, part.mean(columns[: part.control.outer]), part.residuals(columns, x))
             for part, x in zip(proxy.parts, (rows.values @ proxy.basis).T, strict=True)
         ]
         h = proxy.outputs([x.means for x in parts])
         fitted = proxy.outputs([x.values - x.residuals for x in parts])
         links = by_link(self.functionals, of_link)
-        return Trained(proxy, rows, self._relevance(h), parts, links, cost)
+        return Trained(proxy, rows, self._local_weights(h), parts, links, cost)
 
     def cross_fitted(self) -> list[VectorFit]:
         """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
@@ -207,12 +207,14 @@ class Trainer:
         folds = [self._means(last, fold, least=0) for fold in (1, 0)]
         return [self._with_means(last.proxy, earlier + fold) for fold in folds]
 
-    def _relevance(self, h: Array) -> Array:
+    def _local_weights(self, h: Array) -> Array:
         if not self.store.rounds:
             return np.ones(len(h))
         links = by_link(self.functionals, lambda f: f.linked(h))
         each = zip(self.functionals, links, self.store.rounds[-1].regions, strict=True)
-        return _LEAST_RELEVANCE + np.max([f.relevance(x, *around) for f, x, around in each], axis=0)
+        return _LEAST_LOCAL_WEIGHT + np.max(
+            [f.local_weights(x, *around) for f, x, around in each], axis=0
+        )
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
@@ -282,7 +284,10 @@ class Trainer:
         weights = []
         for x, g in samples:
             h = [part.mean(x) for part in proxy.parts]
-            near, scales = self._relevance(proxy.outputs(h)), [part.scale for part in proxy.parts]
+            near, scales = (
+                self._local_weights(proxy.outputs(h)),
+                [part.scale for part in proxy.parts],
+            )
             squares = np.average(((g @ proxy.basis - np.transpose(h)) / scales) ** 2, 0, near)
             weights.append(near / (squares[:, None] + 1e-28))
         x, scores = (
@@ -290,11 +295,11 @@ class Trainer:
             np.vstack([g for _, g in samples]) @ proxy.basis,
         )
         each = zip(proxy.parts, scores.T, np.hstack(weights), strict=True)
-        return replace(proxy, parts=[fit_rest(part, x, g, w, self.rng) for part, g, w in each])
+        return replace(proxy, parts=[fit_residual(part, x, g, w, self.rng) for part, g, w in each])
 
 
 def with_row_means(
-    h: Array, rounds: Sequence[Round], functional: Functional, spread: Spread
+    h: Array, rounds: Sequence[Round], functional: Functional, spread: ResidualScale
 ) -> tuple[Array, Array, float]:
     """Move h in each row of a table towards the inner means that the row has had.
 

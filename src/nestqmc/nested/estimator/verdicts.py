@@ -17,7 +17,7 @@ from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
-from nestqmc.nested.sampling.logs import empty_mean
+from nestqmc.nested.sampling.inner import empty_mean
 
 # An error bar that rests on this many scenarios, in effect, is trusted however poor the proxy.
 _ENOUGH_TERMS = 24
@@ -72,7 +72,7 @@ class Verdict:
     def _found(self) -> Estimate:
         """The combined estimate, whose error is that of what was missed if nothing varied."""
         store, last = self.store, self.store.finished()[-1]
-        key, sketch = self.functionals[self.number].total_key, self.integrand.sketch
+        key, approximation = self.functionals[self.number].total_key, self.integrand.approximation
         group = [k for k, f in enumerate(self.functionals) if f.total_key == key]
         found, (low, high) = store.combined(self.number, group), store.value_range()
         if self.integrand.form.shortcut:
@@ -82,10 +82,15 @@ class Verdict:
             shift = grids.hidden_bias(last.grid) / (found.scale or math.inf)
             found = replace(found, bias=math.hypot(found.bias, shift * found.response))
         varied = last.estimates[self.number].error or last.estimates[self.number].pool_error
-        if (varied and (low < high).any()) or not last.missable or (sketch and sketch.whole):
+        if (
+            (varied and (low < high).any())
+            or not last.missable
+            or (approximation and approximation.whole)
+        ):
             return found
         return replace(
-            found, error=self.functionals[self.number].unmet(found.value, _missable(store)[0])
+            found,
+            error=self.functionals[self.number].rare_event_bound(found.value, _missable(store)[0]),
         )
 
     @property
@@ -126,7 +131,7 @@ class Verdict:
                 return _Trouble.EMPTY
         return _Trouble.STALLED if stalled else None
 
-    def shortfall(self) -> float:
+    def mse_ratio(self) -> float:
         """Return the mean squared error over the one wanted, or 0 if more would not help."""
         found, doubt, cost = self._found, self._doubt(), self.store.cost
         if doubt in (_Trouble.ATOM, _Trouble.FAILING) or self._stall():
@@ -152,7 +157,7 @@ class Verdict:
         missable, in_tail = _missable(store)
         return Result(
             value=found.value,
-            std_error=math.hypot(found.error, found.unseen, found.pool_error),
+            std_error=math.hypot(found.error, found.rare_error, found.pool_error),
             bias=found.bias,
             converged=status is Status.CONVERGED,
             status=status,
@@ -173,7 +178,7 @@ def _levels(store: Store, found: Estimate) -> tuple[Level, Level]:
     def row(level: int, n: int, mean: float, error: float, kurtosis: float, cost: float) -> Level:
         return Level(level, n, mean, error, n * error * error, kurtosis, cost)
 
-    rounds, error = store.finished(), math.hypot(found.error, found.unseen)
+    rounds, error = store.finished(), math.hypot(found.error, found.rare_error)
     n, cost = sum(x.estimates[0].scenarios for x in rounds), sum(x.cost for x in rounds)
     return (
         row(-1, found.pool_size, found.proxy_value, found.pool_error, math.nan, 0),
@@ -208,7 +213,7 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
     steps = (
         f", on up to {grids.steps << last.grid} time steps" if (grids := store.form.grids) else ""
     )
-    (plain, controlled), size = last.noise, sum(x.whole.size() for x in last.proxy.parts)
+    (plain, controlled), size = last.noise, sum(x.control.size() for x in last.proxy.parts)
     left = (
         f"leaves {min(controlled / plain, 1):.2g} of the inner variance"
         if plain
@@ -221,7 +226,7 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
         "the time steps"
         if 2 * found.grid_bias > found.bias
         else "the bias from the inner size": found.bias,
-        "rare outcomes that the rounds may not have met": found.unseen,
+        "rare outcomes that the rounds may not have met": found.rare_error,
     }
     limit = max(errors, key=errors.__getitem__)
     share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1

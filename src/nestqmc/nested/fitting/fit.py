@@ -3,23 +3,37 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.fitting.edge import fit_edge
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
 from nestqmc.nested.fitting.ml2r import with_ml2r_parameters
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.smoothing import Kernel
-from nestqmc.nested.plan import Plan
+from nestqmc.nested.plan import Edge, Plan
 from nestqmc.nested.quantities import Quantity, ShortfallContribution
-from nestqmc.nested.sampling.links import aim_of
+from nestqmc.nested.sampling.links import scalar_quantity, total
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.pilot import OverBudgetError
 
 # A method without a proxy is fitted for a budget B as for a relative error of this over √B.
 _ERROR_OF_BUDGET = 10
+
+
+def fit_edge(fitter: Fitter, method: Method, output: int) -> Edge:
+    """Return the line, whose height comes from the tail's edge and whose slope from its inside."""
+    sample, inner = fitter.tail_sample(method), fitter.pilot_inner(method).unlinked()
+    n = len(sample.edge)
+    y = np.vstack([sample.edge, sample.points[:: -(-len(sample.points) // n)]])
+    g = fitter.pilot.means(inner, y, max(fitter.explore(method).size, inner.least), "edge")
+    excess = total(g) - sample.tail.threshold
+    spread = excess - excess.mean()
+    slope = float(spread @ g[:, output] / (spread @ spread or np.inf))
+    rest = (g[:, output] - slope * excess)[:n]
+    return Edge(float(rest.mean()), slope, float(rest.std()))
 
 
 def fit_levels(
@@ -28,7 +42,7 @@ def fit_levels(
     """Return the plan of a multilevel method, or None if the budget allows none."""
     if tolerance.is_open:
         tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost / model.unit))
-    aim = aim_of(model.problem, quantity)
+    aim = scalar_quantity(model.problem, quantity)
     with pilot_fitter(session, model, aim, tolerance) as fitter:
         try:
             plan = _plan(fitter, method)

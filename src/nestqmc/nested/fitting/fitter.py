@@ -13,8 +13,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import inner_sampling
-from nestqmc.nested.fitting.atoms import has_atoms
-from nestqmc.nested.fitting.exploration import Exploration, explore
+from nestqmc.nested.fitting.exploration import Exploration, explore, has_atoms
 from nestqmc.nested.fitting.rare_outcomes import (
     LEAST_SIZE,
     RareFindings,
@@ -34,10 +33,10 @@ from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigm
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
-    Aim,
     Expectation,
     ExpectedShortfall,
     Probability,
+    ScalarQuantity,
     quantile_accuracy,
 )
 from nestqmc.nested.sampling.inner import Inner
@@ -67,7 +66,7 @@ class Fitter:
     What one plan needed is remembered, so that a study pays little to fit others.
     """
 
-    def __init__(self, pilot: Pilot, quantity: Aim, tolerance: Tolerance | None) -> None:
+    def __init__(self, pilot: Pilot, quantity: ScalarQuantity, tolerance: Tolerance | None) -> None:
         self.pilot, self.quantity, self.tolerance = pilot, quantity, tolerance
         # Whether the budget allows the surveys.
         self.thorough = True
@@ -155,7 +154,9 @@ class Fitter:
         if self._atoms is None:
             edge, found = self.tail_sample(method).edge, self.explore(method)
             size = max(found.size, LEAST_SIZE)
-            seen = has_atoms(self.pilot, self.scout(method), edge, _ATOM_SIZES * size, found.spread)
+            seen = has_atoms(
+                self.pilot, self.pilot_inner(method), edge, _ATOM_SIZES * size, found.spread
+            )
             self._atoms = Atoms(seen, size, self.pilot.noise(self.inner(method), edge, size)[0])
         return self._atoms
 
@@ -163,7 +164,7 @@ class Fitter:
         """Return the method's inner sampling."""
         return inner_sampling(self.pilot.model, self.inner_plan(method))
 
-    def scout(self, method: Method) -> Inner:
+    def pilot_inner(self, method: Method) -> Inner:
         """Return inner sampling for the pilot: on Sobol' points, and weighted if that helps."""
         if self.tolerance and self.thorough and self.pilot.model.problem.inner_dim < Sobol.max_dim:
             method = replace(method, inner_importance=InnerImportance())
@@ -186,7 +187,7 @@ class Fitter:
         if self._exploration is None:
             gpca = method.outer_rotation or OUTER_GPCA
             self._exploration = explore(
-                self.pilot, self.scout(method), gpca, self._target(), self._first_look
+                self.pilot, self.pilot_inner(method), gpca, self._target(), self._first_look
             )
         return self._exploration
 
@@ -224,7 +225,7 @@ class Fitter:
         """Return how lines of scenarios are searched for crossings."""
         if self._line_search is None:
             found, c = self.explore(method), self.tail(method).threshold
-            lines = self.pilot, self.scout(method), found.axes
+            lines = self.pilot, self.pilot_inner(method), found.axes
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
             # Only the probes answer for crossings that the nodes miss, so none may then be spared.
             if self.tolerance and search.reliable and not search.min_lines:
@@ -283,13 +284,15 @@ class Fitter:
         return self._bulk
 
     def _survey_tails(self, method: Method, inner: InnerFindings | None = None) -> RareFindings:
-        found, scout = self.explore(method), self.scout(method)
+        found, pilot_inner = self.explore(method), self.pilot_inner(method)
         if isinstance(self.quantity, Expectation):
-            return survey_mean(self.pilot, scout, found, self.quantity, inner, self._first_look)
+            return survey_mean(
+                self.pilot, pilot_inner, found, self.quantity, inner, self._first_look
+            )
         assert found.sample is not None
         excess = isinstance(self.quantity, ExpectedShortfall)
         weighted = bool(method.importance)
-        return survey_tail(self.pilot, scout, found, self._target(), inner, excess, weighted)
+        return survey_tail(self.pilot, pilot_inner, found, self._target(), inner, excess, weighted)
 
     def _rotation(self, part: GPCA) -> Rotation | None:
         if part not in self._rotations:
@@ -325,7 +328,7 @@ class Fitter:
 def pilot_fitter(
     session: Session,
     model: VettedProblem,
-    quantity: Aim,
+    quantity: ScalarQuantity,
     tolerance: Tolerance | None,
 ) -> Iterator[Fitter]:
     """Give a fitter whose pilot runs on the session's workers, and at its expense."""

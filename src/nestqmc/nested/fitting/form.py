@@ -15,11 +15,10 @@ from nestqmc.nested.fitting.peaks import fit_peaks, look_at_logs
 from nestqmc.nested.method import Auto, Method, shares_samples
 from nestqmc.nested.problem import is_plain
 from nestqmc.nested.quantities import Expectation, Quantity
-from nestqmc.nested.sampling.form import GRIDS_PRICE, Form
 from nestqmc.nested.sampling.grids import Grids, on_grid
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import Link, is_of_sum
-from nestqmc.nested.sampling.model import VettedProblem, narrowed
+from nestqmc.nested.sampling.model import GRIDS_PRICE, Form, VettedProblem, narrowed
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot, paid_pilot
 from nestqmc.nested.shortcut import shortcut_of
 from nestqmc.samplers import Sobol

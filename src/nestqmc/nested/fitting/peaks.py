@@ -10,8 +10,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.parts.rotation import inner_gradients
 from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.peak_search import Fits, stencil
-from nestqmc.nested.sampling.peaks import PeakInner, Peaks, log_weights
+from nestqmc.nested.sampling.peaks import Fits, PeakInner, Peaks, log_weights, stencil
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import GPCA, Sobol, streams
 from nestqmc.samplers.factors import principal_axes

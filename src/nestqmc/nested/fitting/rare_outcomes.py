@@ -15,8 +15,7 @@ from nestqmc.nested.fitting.tail_search import TailSample, Target, tail_of
 from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.parts.inner_importance import InnerFindings, find_inner
 from nestqmc.nested.quantities import Expectation, excess_over, outcomes
-from nestqmc.nested.sampling.inner import Inner
-from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.sampling.inner import Inner, leniently
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.unseen import FAR
 from nestqmc.samplers import streams
@@ -75,7 +74,7 @@ def survey_bulk(pilot: Pilot, n: int = 0) -> InnerFindings:
 
 def survey_tail(
     pilot: Pilot,
-    scout: Inner,
+    pilot_inner: Inner,
     found: Exploration,
     target: Target | None,
     inner: InnerFindings | None,
@@ -98,7 +97,9 @@ def survey_tail(
             functools.partial(excess_over, c) if excess else functools.partial(_beyond, c, upper)
         )
         base = mixture_for(sample, found.axes) if fits else None
-        outer = _survey(pilot, scout, found.axes, found.size, f"tail {attempt}", size_of, base)
+        outer = _survey(
+            pilot, pilot_inner, found.axes, found.size, f"tail {attempt}", size_of, base
+        )
         if not outer.law_pays():
             break
         y = _normals(outer.points, found.axes)
@@ -111,7 +112,7 @@ def survey_tail(
 
 def survey_mean(
     pilot: Pilot,
-    scout: Inner,
+    pilot_inner: Inner,
     found: Exploration,
     quantity: Expectation,
     inner: InnerFindings | None,
@@ -136,7 +137,7 @@ def survey_mean(
         return outer.weights * np.where(np.isfinite(rises + outer.values), rises, 0)
 
     def look(size: int) -> tuple[Survey, float, Array]:
-        outer = _survey(pilot, scout, found.axes, size, f"mean {size}", size_of)
+        outer = _survey(pilot, pilot_inner, found.axes, size, f"mean {size}", size_of)
         steepness = slopes(outer, found.spread / 4)
         shares = (np.arange(NOISE_SCENARIOS) + 0.5) / NOISE_SCENARIOS
         chosen = np.searchsorted(steepness.cumsum(), shares * steepness.cumsum()[-1])
@@ -146,7 +147,7 @@ def survey_mean(
     # In a far tail, f bends over less than g's spread, and so needs quieter inner means.
     bend = float(outer.weights @ outer.sizes) / slope if slope else math.inf
     if outer.is_heavy() and bend < found.spread and not brief:
-        size = max(quiet_size(pilot, scout, y, bend)[0], size)
+        size = max(quiet_size(pilot, pilot_inner, y, bend)[0], size)
         if size > max(found.size, LEAST_SIZE):
             outer, slope, y = look(size)
     far = 2 * float(slopes(outer, FAR * found.spread).sum())
@@ -177,7 +178,7 @@ def _inner_at(pilot: Pilot, y: Array) -> InnerFindings:
 
 def _survey(
     pilot: Pilot,
-    scout: Inner,
+    pilot_inner: Inner,
     axes: Array | None,
     size: int,
     name: str,
@@ -187,11 +188,11 @@ def _survey(
     """Survey g, at points that are given along the axes."""
     size, calls = max(size, LEAST_SIZE), itertools.count()
     return survey(
-        lambda x: pilot.far_means(scout, _normals(x, axes), size, f"{name} {next(calls)}"),
+        lambda x: pilot.far_means(pilot_inner, _normals(x, axes), size, f"{name} {next(calls)}"),
         size_of,
         base or round_law(np.zeros(pilot.model.problem.outer_dim)),
         _points(pilot, _OUTER_POINTS, size),
         streams.address(pilot.seed, "outer survey", name),
         lambda rms: _NEGLIGIBLE * rms,
-        lambda n: pilot.affords(n * scout.cost(size)),
+        lambda n: pilot.affords(n * pilot_inner.cost(size)),
     )

@@ -10,8 +10,7 @@ import numpy as np
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
 from nestqmc.nested.problem import FARTHEST, NestedProblem, losses, output_shape
-from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner
-from nestqmc.nested.sampling.leniency import leniently
+from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner, leniently
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import point_sets

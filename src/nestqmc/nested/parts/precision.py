@@ -7,7 +7,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.problem import CompiledLoss
-from nestqmc.nested.quantities import Aim, Expectation, Probability, outcomes
+from nestqmc.nested.quantities import Expectation, Probability, ScalarQuantity, outcomes
 
 # The share of the tolerance that rounding may take.
 _SHARE = 0.01
@@ -15,7 +15,9 @@ _SHARE = 0.01
 _UNSEEN = 1e-3
 
 
-def single_suffices(loss: CompiledLoss, quantity: Aim, tolerance: Tolerance, g: Array) -> bool:
+def single_suffices(
+    loss: CompiledLoss, quantity: ScalarQuantity, tolerance: Tolerance, g: Array
+) -> bool:
     """Say whether the bias from single precision is negligible, given some rough values of g."""
     if not g.size or not np.ptp(g):
         return False

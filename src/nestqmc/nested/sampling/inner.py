@@ -1,9 +1,10 @@
-"""Inner means, computed one cache-sized tile at a time."""
+"""Inner means, of samples or of their logarithms, computed one cache-sized tile at a time."""
 
 import functools
 import math
 import zlib
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,12 +18,20 @@ from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.nested.problem import CompiledLoss, SteppedLoss, evaluate
-from nestqmc.nested.sampling.leniency import leniently
-from nestqmc.nested.sampling.logs import LEAST_LOGGED, finite_logs, log_means
+from nestqmc.nested.quantities import Expectation
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import other_keys, point_sets
 from nestqmc.samplers.reflections import Reflections, Rotation
 
+# The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
+LEAST_LOGGED = 16
+# A mean that is still zero on this many times the points that a usual scenario needs is taken to be
+# truly so. A fixed number of points would refuse the tails of a problem whose X is often zero.
+_HOPELESS = 2**13
+_ALL_ZERO = (
+    "loss returned −inf at all {} inner points of a scenario, so its g has no finite value; keep X "
+    "above zero somewhere in every scenario"
+)
 MAX_INNER_SIZE = 2**24
 # Sums of fourth powers must not overflow.
 LARGEST_LOSS = 1e70
@@ -35,6 +44,55 @@ _HELD_BYTES = 2**24
 
 # BLAS rounds a rotated point alike in any product whose width is a multiple of this.
 _ROTATED_TOGETHER = 128
+
+
+def empty_mean(height: Array, size: int) -> Array:
+    """Return what stands in for the logarithm of a mean of zeros: that of half a usual sample.
+
+    Such means grow rare as the size grows, so the levels remove this bias with the rest.
+    """
+    return height - math.log(2 * size)
+
+
+def log_means(logs: Array) -> Array:
+    """Return the logarithm of each row's mean."""
+    with np.errstate(all="ignore"):
+        top = logs.max(axis=1, keepdims=True)
+        top[np.isneginf(top)] = 0
+        return top[:, 0] + np.log(row_means(np.exp(logs - top)))
+
+
+def finite_logs(means: Array, height: Array | None, size: int, least: int) -> Array:
+    """Return logarithms of means of `size` samples, with `empty_mean` in place of any −inf.
+
+    A usual scenario needs `least` samples.
+    """
+    if not (empty := np.isneginf(means)).any():
+        return means
+    if height is None or size >= _HOPELESS * least:
+        raise ValueError(_ALL_ZERO.format(size))
+    return np.where(empty, empty_mean(height, size), means)
+
+
+def leniently(function: Callable[..., Array], *arrays: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Return the function's values, or NaN of that shape for each row if it raises an error."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arrays)
+    except CancelledError:
+        raise
+    except Exception:
+        return np.full((len(arrays[0]), *shape), np.nan)
+
+
+def at_proxy(quantity: Expectation, h: Array) -> Array:
+    """Return f(h). A proxy may stray from f's domain, and any fixed value serves there."""
+    values = np.asarray(leniently(quantity.f, h.copy()), float)
+    return (
+        np.where(np.isfinite(values), values, 0)
+        if values.shape == h.shape[:1]
+        else np.zeros(len(h))
+    )
 
 
 @dataclass(frozen=True)

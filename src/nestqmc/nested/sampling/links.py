@@ -11,14 +11,14 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.quantities import (
-    Aim,
     Expectation,
     ExpectedShortfall,
     Quantity,
+    ScalarQuantity,
     ShortfallContribution,
     ValueOfInformation,
 )
-from nestqmc.nested.sampling.leniency import at_proxy
+from nestqmc.nested.sampling.inner import at_proxy
 
 Link = Callable[[Array], Array]
 
@@ -42,7 +42,7 @@ def link_of(problem: NestedProblem, quantity: Quantity, best: int) -> Link:
     return functools.partial(advantage, best)
 
 
-def aim_of(problem: NestedProblem, quantity: Quantity) -> Aim:
+def scalar_quantity(problem: NestedProblem, quantity: Quantity) -> ScalarQuantity:
     """Return the quantity of the link that is sensitive where this quantity is."""
     if isinstance(quantity, ShortfallContribution):
         return ExpectedShortfall(quantity.level)

@@ -11,13 +11,46 @@ from nestqmc.execution.pieces import CallSize
 from nestqmc.nested.problem import NestedProblem, is_plain, output_shape
 from nestqmc.nested.quantities import Quantity, ValueOfInformation
 from nestqmc.nested.sampling import links
-from nestqmc.nested.sampling.form import Form
-from nestqmc.nested.sampling.grids import OnGrid, finest_grid, for_paths, on_grid
-from nestqmc.nested.sampling.inner import Inner
+from nestqmc.nested.sampling.grids import Grids, OnGrid, finest_grid, for_paths, on_grid
+from nestqmc.nested.sampling.inner import LEAST_LOGGED, Inner
 from nestqmc.nested.sampling.outer import Outer
-from nestqmc.nested.sampling.peaks import PeakInner
-from nestqmc.nested.shortcut import Sketch, shortcut_of
+from nestqmc.nested.sampling.peaks import PeakInner, Peaks
+from nestqmc.nested.shortcut import Approximation, shortcut_of
 from nestqmc.samplers import Sampler
+
+# With its corrections on finer grids, a path costs about this many times the first grid's steps.
+GRIDS_PRICE = 4
+# A pilot is sized for inner means that cost about so many evaluations at the least.
+_USUAL_LEAST = 9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Form:
+    """A field that the problem has no use for keeps its default."""
+
+    grids: Grids | None = None
+    peaks: Peaks | None = None
+    # About how far the link moves for a unit change in each output, if not by 1.
+    gains: Array | None = None
+    # The decision that seems best on average.
+    best: int = 0
+    # The fewest points in a mean of logarithms, where many samples are −inf.
+    least: int = 0
+    # A usual value of each output's log X, where that is not −inf.
+    height: Array | None = None
+    # Whether the budget cut the look short.
+    hurried: bool = False
+    # Whether the problem's shortcut is sampled in its place.
+    shortcut: bool = False
+
+    def unit(self, problem: NestedProblem) -> float:
+        """Return about what it costs to learn as much as one evaluation of a plain loss tells."""
+        steps = self.grids.steps if self.grids else problem.steps
+        unit = GRIDS_PRICE * steps if steps else 1
+        if not problem.log:
+            return unit
+        search = self.peaks.evaluations * (problem.outputs or 1) if self.peaks else 0
+        return unit * (max(self.least, LEAST_LOGGED) + search) / _USUAL_LEAST
 
 
 @dataclass(frozen=True)
@@ -34,7 +67,7 @@ class VettedProblem:
     link: links.Link | None = None
     # The time-stepped problem, of which `problem` is then one grid.
     stepped: NestedProblem | None = None
-    sketch: Sketch | None = None
+    approximation: Approximation | None = None
 
     @property
     def price(self) -> int:
@@ -96,7 +129,7 @@ def narrowed(model: VettedProblem, quantities: Sequence[Quantity], form: Form) -
     """
     problem, link, stepped = model.problem, None, None
     if form.shortcut and (quick := shortcut_of(problem)):
-        return replace(model, problem=quick.problem, form=form, sketch=quick.sketch)
+        return replace(model, problem=quick.problem, form=form, approximation=quick.approximation)
     if is_plain(problem):
         return model
     problem = replace(problem, gradient=None)

@@ -17,7 +17,7 @@ from nestqmc.nested.estimator.outputs import value_on
 from nestqmc.nested.parts.regression import basis, dimension
 from nestqmc.nested.plan import RegressionPlan
 from nestqmc.nested.problem import NestedProblem, evaluate, table_of
-from nestqmc.nested.quantities import Aim, bounds_of
+from nestqmc.nested.quantities import ScalarQuantity, bounds_of
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import streams
 from nestqmc.samplers.base import point_sets
@@ -37,7 +37,7 @@ _POOL_NUMBERS = 2**24
 def solve_regression(
     session: Session,
     model: VettedProblem,
-    quantities: Sequence[Aim],
+    quantities: Sequence[ScalarQuantity],
     plan: RegressionPlan,
     tolerance: Tolerance,
 ) -> list[Result]:

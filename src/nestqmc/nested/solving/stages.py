@@ -11,7 +11,7 @@ from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.assembly import assemble
 from nestqmc.nested.plan import Plan, Tail
-from nestqmc.nested.quantities import Aim
+from nestqmc.nested.quantities import ScalarQuantity
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.outputs import Output
 
@@ -25,7 +25,7 @@ class Run:
 
     session: Session
     model: VettedProblem
-    quantity: Aim
+    quantity: ScalarQuantity
     plan: Plan
 
     @property

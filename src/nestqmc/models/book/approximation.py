@@ -13,7 +13,7 @@ from nestqmc.models.book.closed_form import ClosedForm
 from nestqmc.models.book.loss import BookLoss
 from nestqmc.models.book.market import Market
 from nestqmc.models.book.valuation import Valuation
-from nestqmc.nested.shortcut import Sketch
+from nestqmc.nested.shortcut import Approximation
 from nestqmc.samplers import Sobol
 
 # A curve spans so many deviations on each side, in a number of cells between the limits that
@@ -34,7 +34,7 @@ _RAYS = 32
 _SHARP_CELLS, _MOST_SHARP = 2, 32
 
 
-class Curves(Sketch):
+class Curves(Approximation):
     """The loss that each of the market's prices would cause alone, summed.
 
     That is all of the loss for positions that read one price. Knock-outs that read several by the
