@@ -34,10 +34,11 @@ from nestqmc.nested.sampling.unseen import FAR, Unseen
 
 # Scenarios expected beyond the value at risk, before a shortfall's error bar is believed.
 _SHORTFALL_HITS = 64
-# In standard deviations of g: the distance over which a user's f is taken to bend, and the least
-# scale to believe of a tail, which shows none at an atom.
+# In standard deviations of g: the range over which a user's f is taken to be linear, and a floor on
+# a tail's scale, whose estimate is zero at an atom.
 _BEND, _LEAST_SCALE = 0.3, 0.05
-# With no survey, a mean must rest on about this many of its largest outcomes.
+# If the budget allowed no search for rare outcomes, a mean must rest on about this many of its
+# largest samples.
 _LEAST_EVENTS = 16
 
 
@@ -113,7 +114,7 @@ def outer_sampling(model: VettedProblem, plan: Plan, indicators: bool) -> Outer:
 def set_guards(
     hierarchy: NestedHierarchy, quantity: ScalarQuantity, plan: Plan, indicators: bool
 ) -> None:
-    """Tell a hierarchy what its samples could miss."""
+    """Set a hierarchy's allowances for unsampled rare outcomes, and its least sample size."""
     tail, law = plan.tail, hierarchy.outer.law
     hierarchy.tail_reach = plan.tail_reach
     hierarchy.least_events = 0 if plan.affordable or indicators else _LEAST_EVENTS
@@ -140,7 +141,8 @@ def set_guards(
         return
     size = 1.0 if indicators else 0.0
     if tail and not indicators and plan.has_atoms:
-        # Beyond a cap every excess is zero, and only the survey says that none is rarer.
+        # If the loss is capped at the quantile, every sampled excess is zero. Only the pilot
+        # suggests that no rare one is positive, so keep an allowance.
         size = _LEAST_SCALE * plan.spread
     hierarchy.jump = size * (tail.typical_weight if tail and law else 1)
     if law:

@@ -42,7 +42,7 @@ class Atoms:
 
 @dataclass(frozen=True)
 class Edge:
-    """One output, as a line in the excess of the outputs' sum over the tail's threshold."""
+    """The linear regression of one output on the excess of the outputs' sum over the threshold."""
 
     height: float
     slope: float
@@ -58,7 +58,7 @@ class Plan:
     """
 
     method: Method
-    # Whether "auto" chose the method.
+    # Whether "auto" chose the method. Only plans from older checkpoints set it.
     automatic: bool = False
     # What it was fitted for; None in a study at fixed sample sizes.
     tolerance: Tolerance | None = None
@@ -79,11 +79,13 @@ class Plan:
     tail_reach: float = 1.0
     # The standard deviation of g.
     spread: float = 0.0
-    # For an expectation: the usual value of f(g), and the mean size of its slope, near and far.
+    # For an expectation: the median of f(g), and the mean absolute slope of f over a small and a
+    # large change in g.
     usual: float = 0.0
     slope: float = 0.0
     far_slope: float = 0.0
-    # Whether the budget allowed the whole pilot. If not, whether it saw outliers that it left so.
+    # Whether the budget allowed the whole pilot; and if not, whether the pilot saw inner outliers
+    # that the plan neither samples by importance nor allows for.
     affordable: bool = True
     unguarded: bool = False
     # How a quantile is bracketed where interpolation would mislead; None to interpolate regardless.

@@ -1,4 +1,4 @@
-"""What a built-in model can offer "auto" beside its plain statement."""
+"""What a built-in model can offer "auto": a cheaper equivalent problem, and an approximation."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from nestqmc.nested.problem import NestedProblem
 class Approximation(ABC):
     """A cheap approximation of g, or of a part of it. A proxy is then fitted only to the rest."""
 
-    # Whether it is of all of g, which then has no inner noise either.
+    # Whether it covers all of g, which then has no inner noise either.
     whole: bool
 
     @abstractmethod
@@ -23,7 +23,7 @@ class Approximation(ABC):
 
     @abstractmethod
     def rays(self) -> Array:
-        """Return a few unit vectors (count, dim), far out along which it may be extreme."""
+        """Return a few unit vectors (count, dim): directions in which it may become extreme."""
 
 
 @dataclass(frozen=True)

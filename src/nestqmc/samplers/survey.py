@@ -1,8 +1,9 @@
-"""Look for the rare outcomes of a function of normals, and for a law that samples them.
+"""Search for the rare outcomes of a function of normals, and fit an importance density to them.
 
-A rare outcome nearly always lies in a tail, where stretched normals meet it often in any dimension.
-Their weights are useless in many dimensions, but the points that meet it still show where it is.
-A normal law is then moved there by the cross-entropy method, one law for each separate place.
+A rare outcome nearly always lies in a tail, which normals with an inflated variance ("stretched")
+hit often in any dimension. In many dimensions their likelihood ratios are too uneven to estimate
+anything, but the hits still show where the outcome is. The cross-entropy method then fits one
+normal component to each separate region of hits. This whole search is called a survey.
 """
 
 import math
@@ -24,27 +25,27 @@ STRETCH = 2.2
 # An outcome is an outlier if its weighted size is this many times the root mean square of all.
 # One of that size has a probability under 1/64, and normal noise never reaches it.
 _OUTLIER = 8
-# More places than this would leave each too small a share. The search also ends after two in a
+# More components than this would leave each too small a share. The search also ends after two in a
 # row that turn out not to matter.
-_MAX_PLACES, _MAX_MISSES = 16, 2
-# Each step moves a law by at most about 1.2 deviations. In a hundred dimensions, a first guess from
-# a few hits is some 14 away.
+_MAX_COMPONENTS, _MAX_MISSES = 16, 2
+# Each cross-entropy step moves a component by at most about 1.2 standard deviations. In a hundred
+# dimensions, a first guess from a few hits is some 14 away.
 _MAX_STEPS = 12
-# The hits on one side have settled after so many rounds.
-_SIDE_ROUNDS = 6
-# Weights are tempered until this share of the hits still counts.
+# Iterations in clustering the hits by direction.
+_CLUSTER_ROUNDS = 6
+# Weights are raised to a power below 1 until their effective sample size is this share of the hits.
 _EFFECTIVE_SHARE = 0.25
-# Each try multiplies the weights' power by the first number. A law whose weights keep a power above
-# the second needed one try at most, and so has arrived.
-_TEMPERING, _ARRIVED = 0.8, 0.7
+# Each try multiplies that power by the first number. If it stays above the second, one try at most
+# was needed, and the component has converged.
+_TEMPERING, _CONVERGED = 0.8, 0.7
 # With fewer hits than this, a law is not moved.
 _LEAST_HITS = 4
-# A place begins with the hits past this quantile along the first. That is a generous share, since
-# in many dimensions two hits are nearly orthogonal anyway.
+# A cluster begins with the hits whose projection on the largest hit is past this quantile. That is
+# a generous share, since in many dimensions two hits are nearly orthogonal anyway.
 _FIRST_QUANTILE = 0.6
-# It then takes the hits that reach this share of the way to its centre.
+# It then takes the hits whose projection reaches this share of the way to its centre.
 _NEAR_CENTRE = 0.6
-# A place with less than this share of what the others hold is only their fringe.
+# A component that contributes less than this share of what the others do is dropped.
 _LEAST_PART = 1e-3
 # A law is widened only if its hits' variance is this many standard errors above 1.
 _CLEAR = 3
@@ -52,11 +53,11 @@ _CLEAR = 3
 _MAX_COORDINATES = 2**23
 # Below this kurtosis, a few dozen plain samples already show the outcome's spread.
 _HEAVY_KURTOSIS = 50
-# A law is worth its weights' noise if it cuts the fourth moment by this factor.
+# Importance sampling is worth the noise of its weights if it cuts the fourth moment by this factor.
 _WORTHWHILE = 8
 # Outliers are binned by size, so many to an octave.
 _BINS_IN_OCTAVE = 2
-# A sample is taken to have missed this many of the largest outcomes that it could expect.
+# n samples are taken to have missed the largest outliers, up to a total probability of this over n.
 _UNSEEN = 2
 
 
@@ -88,10 +89,10 @@ class Survey:
     sizes: Array
     # They sum to about 1, under the standard normal law.
     weights: Array
-    # The law that the survey began with, and that law with the places found; None if none were.
+    # The law that the survey began with, and its mixture with the fitted components, if any.
     base: Mixture
     law: Mixture | None
-    # An outcome of this probability beyond some plane was met with 95% confidence.
+    # A half-space of this probability would have been hit with 95% confidence.
     reach: float
 
     def moment(self, power: int, law: Mixture | None = None) -> float:
@@ -187,35 +188,40 @@ def survey(
     affords : callable, optional
         Says whether so many more points may be evaluated.
     polish : bool
-        Whether to spend n more points on each place's direction, on which QMC's gain depends.
+        Whether to spend n more points on each component's direction, which matters to QMC.
     """
     dim, draws = base.means.shape[1], _Draws(evaluate, size_of, key)
     n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
     draws.draw(base, n // 2)
     far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), STRETCH), n)
     reach = reach_of(n)
-    places: list[tuple[Mixture, float]] = []
+    components: list[tuple[Mixture, float]] = []
     law, open_, misses = base, far_sizes > 0, 0
-    while len(places) < _MAX_PLACES and misses < _MAX_MISSES:
+    while len(components) < _MAX_COMPONENTS and misses < _MAX_MISSES:
         found = draws.pooled(base, law, reach)
         typical = found.sizes.max() * math.sqrt(found.moment(2, law))
         cut, weighted = _OUTLIER * typical, far_sizes * law.weights(far)
         if not (hits := np.flatnonzero(open_ & (weighted > cut))).size or not affords(n // 2):
             break
         hits = hits[np.argsort(-weighted[hits], kind="stable")]
-        members = hits[_one_side(far[hits])]
-        place, part = _follow(draws, law, cut, _first_guess(far[members]), n // 4, affords)
+        members = hits[_cluster(far[hits])]
+        component, part = _cross_entropy(
+            draws, law, cut, _first_guess(far[members]), n // 4, affords
+        )
         open_[members] = False
-        if part > max(negligible(typical), _LEAST_PART * sum(part for _, part in places)):
+        if part > max(negligible(typical), _LEAST_PART * sum(part for _, part in components)):
             if polish and dim > 1:
-                place = _follow(draws, law, cut, place, n, affords, steps=1)[0]
-            places, misses = [*places, (place, part)], 0
-            # Half stays with the base. Roots keep a lesser place from being starved.
-            shares = np.sqrt([part for _, part in places])
-            law = blend([base, *(place for place, _ in places)], [shares.sum(), *shares])
+                component = _cross_entropy(draws, law, cut, component, n, affords, steps=1)[0]
+            components, misses = [*components, (component, part)], 0
+            # Half the mass stays with the base. The rest goes by the square root of each
+            # component's contribution, so that small ones still get points.
+            shares = np.sqrt([part for _, part in components])
+            law = blend(
+                [base, *(component for component, _ in components)], [shares.sum(), *shares]
+            )
         else:
             misses += 1
-    return draws.pooled(base, law if places else None, reach)
+    return draws.pooled(base, law if components else None, reach)
 
 
 def reach_of(n: int, hits: float = 3) -> float:
@@ -226,11 +232,11 @@ def reach_of(n: int, hits: float = 3) -> float:
     return float(ndtr(STRETCH * ndtri(min(hits / n, 0.5))))
 
 
-def _one_side(hits: Array) -> Array:
-    """Mark the hits that lie the same way as the first."""
+def _cluster(hits: Array) -> Array:
+    """Mark the cluster of hits that lie in about the same direction as the first."""
     along = hits @ hits[0]
     members = (along > 0) & (along >= np.quantile(along, _FIRST_QUANTILE))
-    for _ in range(_SIDE_ROUNDS):
+    for _ in range(_CLUSTER_ROUNDS):
         centre = hits[members].mean(axis=0)
         members = hits @ centre >= _NEAR_CENTRE * centre @ centre
     return members
@@ -239,43 +245,43 @@ def _one_side(hits: Array) -> Array:
 def _first_guess(hits: Array) -> Mixture:
     """Return a law at the centre of some stretched hits."""
     centre = hits.mean(axis=0)
-    # Among very few hits no direction stands out, and shrinking would lose the trail.
+    # With very few hits no coordinate is significant, and shrinking would lose the direction.
     return round_law(
         _denoised(centre, STRETCH**2 / len(hits)) if len(hits) >= _LEAST_HITS else centre
     )
 
 
-def _follow(
+def _cross_entropy(
     draws: _Draws,
     law: Mixture,
     cut: float,
-    place: Mixture,
+    component: Mixture,
     n: int,
     affords: Callable[[int], bool],
     steps: int = _MAX_STEPS,
 ) -> tuple[Mixture, float]:
-    """Move a law to the outliers near it. Return it, and their part of a mean."""
+    """Fit a component to the outliers near it. Return it, and their contribution to the mean."""
     part = 0.0
     for step in range(steps):
         if not affords(n):
             break
-        x, sizes, weights = draws.draw(place, n)
+        x, sizes, weights = draws.draw(component, n)
         weights = np.minimum(weights, 1e100) * sizes * (sizes * law.weights(x) > cut)
         if (met := weights > 0).sum() < _LEAST_HITS:
             if step or steps == 1:
                 break
             # The hits may surround the origin, or lie in a thin region.
-            place = round_law(place.means[0], STRETCH)
+            component = round_law(component.means[0], STRETCH)
             continue
         part = float(weights.mean())
-        place, power = _fitted(x[met], weights[met] / weights.max())
-        if step and power > _ARRIVED:
+        component, power = _fitted(x[met], weights[met] / weights.max())
+        if step and power > _CONVERGED:
             break
-    return place, part
+    return component, part
 
 
 def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
-    """Return the round law that fits weighted hits, and the power that tempered their weights."""
+    """Return the isotropic normal fitted to weighted hits, and the weights' tempering power."""
     power = 1.0
     while (size := effective_size(weights**power)) < _EFFECTIVE_SHARE * len(x):
         power *= _TEMPERING
@@ -287,12 +293,14 @@ def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
 
 
 def _denoised(mean: Array, noise: float) -> Array:
-    """Shrink the coordinates that do not stand out of a variance, by James and Stein's factor.
+    """Shrink the coordinates that noise of this variance could explain, by James–Stein's factor.
 
-    A law's weights have a variance that is exponential in its squared distance from the best law,
-    and to that distance every idle coordinate adds its noise.
+    The likelihood ratio's variance grows exponentially with the squared distance from the best
+    mean, and every irrelevant coordinate adds its noise to that distance.
     """
-    idle = mean**2 < 2 * math.log(len(mean)) * noise
-    if (excess := (idle.sum() - 2) * noise) <= 0:
+    irrelevant = mean**2 < 2 * math.log(len(mean)) * noise
+    if (excess := (irrelevant.sum() - 2) * noise) <= 0:
         return mean
-    return np.where(idle, mean * (1 - excess / max(mean[idle] @ mean[idle], excess)), mean)
+    return np.where(
+        irrelevant, mean * (1 - excess / max(mean[irrelevant] @ mean[irrelevant], excess)), mean
+    )

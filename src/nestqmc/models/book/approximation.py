@@ -1,4 +1,4 @@
-"""The book's own proxy: one curve for each price, whose sum is close to the loss."""
+"""An additive approximation of a book's loss, with one curve for each price, for the proxy."""
 
 import math
 
@@ -16,21 +16,24 @@ from nestqmc.models.book.valuation import Valuation
 from nestqmc.nested.shortcut import Approximation
 from nestqmc.samplers import Sobol
 
-# A curve spans so many deviations on each side, in a number of cells between the limits that
-# keeps all of them within so many entries: 16 MB.
+# A curve spans so many standard deviations on each side. Its number of cells, within these limits,
+# keeps all the curves to so many entries: 16 MB.
 _REACH, _CELLS, _ENTRIES = 8.0, (32, 256), 2**21
-# Exotics are simulated at these moves, on a number of points between the limits that keeps the
-# prices to about so many.
+# Exotics are simulated at these moves of each asset, in standard deviations. The number of inner
+# points, within these limits, keeps the simulated prices to about so many.
 _SWEEP = np.array([-8, -5, -3.5, -2.25, -1, 0, 1, 2.25, 3.5, 5, 8])
 _POINTS, _PRICES = (32, 256), 2**22
-# Each underlying of an option takes a sweep. A regression is left to find those past so many.
+# Each underlying of an option is moved in turn, up to so many. The proxy's regression is left to
+# fit any others.
 _MOST_UNDERLYINGS = 16
-# Moves within so many deviations are common.
+# Moves within so many standard deviations are common.
 _BULK = 2.5
-# So many assets' far moves are offered as rays. Any more would together be common enough to meet.
+# So many extreme moves of single assets are offered as search directions. With more, they would
+# together be common enough for ordinary sampling to find.
 _RAYS = 32
-# A line cannot follow a payoff that is smoothed over fewer cells than the first number, so such
-# options are valued in full. Past the second number of them, the smaller ones' errors average out.
+# Linear interpolation cannot follow a payoff that is smoothed over fewer cells than the first
+# number, so such options are valued exactly. Past the second number of them, the smaller ones'
+# errors average out.
 _SHARP_CELLS, _MOST_SHARP = 2, 32
 
 
@@ -69,10 +72,11 @@ class Curves(Approximation):
         # About the most by which two scenarios can differ.
         self.swing = float(np.ptp(shapes, axis=1).sum())
         self._rays = _far_moves(market, z, shapes)
-        # By Stein's identity, in each asset's yearly log-return.
+        # The mean first and second derivatives in each asset's yearly log-return, by Stein's
+        # identity.
         density = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
         reach = market.times / math.sqrt(market.economy.horizon) * inverse
-        self._slopes, self._bends = (
+        self._slopes, self._curvatures = (
             np.bincount(market.assets, shapes @ (density * hermite) * reach**power)
             for power, hermite in ((1, z), (2, z * z - 1))
         )
@@ -87,9 +91,9 @@ class Curves(Approximation):
         return found if self.whole else np.hstack([found, y[:, : economy.size] @ economy.factor.T])
 
     def rays(self) -> Array:
-        """Return both ways along which the loss varies most, and some assets' far moves."""
+        """Return ± the direction of most variation in the loss, and some assets' extreme moves."""
         factor = self._market.economy.factor
-        slope, hessian = self._slopes @ factor, factor.T * self._bends @ factor
+        slope, hessian = self._slopes @ factor, factor.T * self._curvatures @ factor
         # The active subspace: the mean outer product of the gradients of a quadratic.
         leading = np.linalg.eigh(np.outer(slope, slope) + hessian @ hessian)[1][:, -1]
         rays = np.vstack([leading, -leading, self._rays])

@@ -1,1 +1,4 @@
-"""From a problem and a method to a plan, by a pilot."""
+"""The pilots that fit a preset's parts to a problem, and so make a plan.
+
+"auto" uses only `form`, `grids` and `peaks`.
+"""

@@ -1,4 +1,4 @@
-"""What a pilot can learn about g: its leading directions, its inner noise, and its tail."""
+"""Pilot estimates for g: its leading directions, its inner noise, its tail, and any atoms."""
 
 import math
 from dataclasses import dataclass
@@ -14,25 +14,28 @@ from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import GPCA
 from nestqmc.samplers.gpca import rotation_from
 
-# A tail lighter than the first has directions of its own, and gains from importance sampling.
-# Beyond the second, inner noise easily passes for the tail.
+# A tail of probability below the first number gets leading directions of its own. Below the second,
+# inner noise is easily mistaken for the tail.
 RARE, FAR_TAIL = 0.05, 2e-3
 # Scenarios in which the inner noise is measured.
 NOISE_SCENARIOS = 64
-# The inner noise that is aimed for, as a share of the scale on which g varies; in a far tail, less.
+# The target inner noise, as a share of the scale on which g varies, and a further factor for a far
+# tail.
 _NOISE_SHARE, _FAR_CAUTION = 0.3, 0.6
-# With fewer inner points than these, a moderate or a far tail of their mean is the noise's.
+# With fewer inner points than these, noise dominates a moderate or a far tail of the inner mean.
 _MODERATE_SIZE, _FAR_SIZE = 16, 32
-# The search for a quiet size ends here. If g still looks flat, no size would do, so it falls back.
+# The largest inner size that is tried. If noise still hides all variation of g, no size would do,
+# and the second is used.
 _MAX_SIZE, _FLAT_SIZE = 4096, 128
-# A brief look's search ends here.
+# The largest inner size in a `brief` pilot.
 _BRIEF_SIZE = 64
 # Noise hides a distance that is less than this many times itself.
 _CLEAR = 8
-# Two scenarios are tied if they differ by at most this many times the noise in a difference.
+# The test for atoms counts ties: pairs of scenarios that differ by at most this many times the
+# noise in a difference.
 _TIED = 4
-# Without atoms, a distance so many times greater holds that many times the pairs. With atoms, the
-# ties are at least this share of those pairs, and two more.
+# Without atoms, a distance so many times greater holds that many times the pairs. Atoms are
+# reported if the ties are at least this share of those pairs, plus two.
 _WIDER, _SHARE = 8, 0.4
 # Fewer exact ties than this may be a coincidence of rounding.
 _EXACT_TIES = 2
@@ -53,13 +56,13 @@ class Exploration:
 def explore(
     pilot: Pilot, inner: Inner, gpca: GPCA, target: Target | None, brief: bool
 ) -> Exploration:
-    """Survey the bulk of the scenarios, and then walk out to the target's tail.
+    """Estimate the inner noise and leading directions, and then find the target's tail.
 
-    A `brief` look makes do with few inner points.
+    A `brief` pilot uses few inner points.
     """
     most = _BRIEF_SIZE if brief else _MAX_SIZE
     y = pilot.normals("bulk", max(NOISE_SCENARIOS, gpca.pilot))
-    size, spread = quiet_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
+    size, spread = low_noise_size(pilot, inner, y[:NOISE_SCENARIOS], None, target, most)
     axes = _axes(gradients := outer_gradients(pilot, inner, gpca, y, size))
     if target is None:
         return Exploration(axes, size, spread)
@@ -67,12 +70,13 @@ def explore(
     first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
     sample = find_tail(pilot, inner, axes, first_size, target)
     caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
-    # Noise stretches a skewed tail and packs the bulk against it, so the nearer side counts too.
+    # A skewed loss has its bulk close to its tail, and noise inflates the tail's scale, so the
+    # scale on the bulk's side counts too.
     scale = max(min(sample.tail.scale, sample.tail.bulk_scale), sample.tail.scale / 2)
     scale = scale if isinstance(inner, WeightedInner) else sample.tail.scale
-    size, _ = quiet_size(pilot, inner, sample.edge, caution * scale, target, most)
+    size, _ = low_noise_size(pilot, inner, sample.edge, caution * scale, target, most)
     if size > 2 * first_size:
-        # The noise that misled the first look also stretched its scale.
+        # The first search had too much inner noise, which also inflated the tail's scale.
         sample = find_tail(pilot, inner, axes, size, target)
     if sample.tail.probability < RARE:
         axes = _axes(gradients := outer_gradients(pilot, inner, gpca, sample.edge, size))
@@ -88,7 +92,7 @@ def _axes(gradients: Array) -> Array | None:
     return rotation_from(gradients) if gradients.size else None
 
 
-def quiet_size(
+def low_noise_size(
     pilot: Pilot,
     inner: Inner,
     y: Array,
@@ -123,7 +127,7 @@ def has_atoms(pilot: Pilot, inner: Inner, y: Array, size: int, spread: float) ->
 
 
 def are_tied(pair: Array, spread: float) -> bool:
-    """Say whether scenarios tie, from their means (2, n) on two sets of points that all share.
+    """Say whether scenarios tie, from their means (2, n) on two common sets of inner points.
 
     On the same inner points, most of the noise cancels between scenarios, and often all of it. The
     second set shows how much is left.
@@ -131,7 +135,8 @@ def are_tied(pair: Array, spread: float) -> bool:
     g, rounding = pair.mean(axis=0), 1e-9 * spread + 64 * np.spacing(np.abs(pair).max())
     pairs = np.triu_indices(len(g), 1)
     first, second = (np.abs(x[:, None] - x)[pairs] <= rounding for x in pair)
-    # Equal scenarios tie exactly, however loud the noise. Payoffs that jump tie others on each set.
+    # Scenarios on an atom tie exactly on both sets, however large the noise. Chance ties from
+    # discontinuous payoffs differ between the sets.
     if first.sum() >= _EXACT_TIES and (first == second).all():
         return True
     reach = max(_TIED * np.std(pair[0] - pair[1]) / np.sqrt(2), rounding)

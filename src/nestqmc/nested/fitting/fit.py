@@ -1,4 +1,4 @@
-"""Run the pilot, and end with a plan."""
+"""Run a preset's pilot and return its plan, with fewer parts if the budget is short."""
 
 import math
 from dataclasses import replace
@@ -19,12 +19,15 @@ from nestqmc.nested.sampling.links import scalar_quantity, total
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.pilot import OverBudgetError
 
-# A method without a proxy is fitted for a budget B as for a relative error of this over √B.
+# Given only a budget B, the parts are fitted as for a relative error of this over √B.
 _ERROR_OF_BUDGET = 10
 
 
 def fit_edge(fitter: Fitter, method: Method, output: int) -> Edge:
-    """Return the line, whose height comes from the tail's edge and whose slope from its inside."""
+    """Regress one output on the sum's excess over the threshold.
+
+    The slope uses scenarios throughout the tail, and the intercept only those near the threshold.
+    """
     sample, inner = fitter.tail_sample(method), fitter.pilot_inner(method).unlinked()
     n = len(sample.edge)
     y = np.vstack([sample.edge, sample.points[:: -(-len(sample.points) // n)]])
@@ -42,8 +45,8 @@ def fit_levels(
     """Return the plan of a multilevel method, or None if the budget allows none."""
     if tolerance.is_open:
         tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost / model.unit))
-    aim = scalar_quantity(model.problem, quantity)
-    with pilot_fitter(session, model, aim, tolerance) as fitter:
+    scalar = scalar_quantity(model.problem, quantity)
+    with pilot_fitter(session, model, scalar, tolerance) as fitter:
         try:
             plan = _plan(fitter, method)
             if isinstance(quantity, ShortfallContribution):

@@ -52,7 +52,7 @@ from nestqmc.samplers.reflections import Rotation
 _SURVEY = 64, 32
 # A study has no tolerance, and fits its parts as for this relative error.
 _STUDY_RTOL = 1e-3
-# A tail this much lighter than the tolerance need not be reached.
+# A tail whose probability is this many times below the tolerance need not be reached.
 _NEGLIGIBLE = 100
 # Ties are looked for with this many times the inner points that the run starts with.
 _ATOM_SIZES = 4
@@ -68,7 +68,7 @@ class Fitter:
 
     def __init__(self, pilot: Pilot, quantity: ScalarQuantity, tolerance: Tolerance | None) -> None:
         self.pilot, self.quantity, self.tolerance = pilot, quantity, tolerance
-        # Whether the budget allows the surveys.
+        # Whether the budget allows the searches for rare outcomes (see `samplers.survey`).
         self.thorough = True
         self._survey: Array | None = None
         self._exploration: Exploration | None = None
@@ -77,7 +77,7 @@ class Fitter:
         self._rotations: dict[GPCA, Rotation | None] = {}
         self._bulk: InnerFindings | None = None
         self._rare: RareFindings | None = None
-        self._first_look = False
+        self._preliminary = False
         self._atoms: Atoms | None = None
         self._mixture: Mixture | None = None
 
@@ -136,11 +136,12 @@ class Fitter:
     def rare(self, method: Method) -> RareFindings:
         """Return what the surveys found, in the scenarios that matter to the quantity."""
         if self._rare is None:
-            # A law from the bulk may be poor in the tail, so it serves only for a first look.
-            self._first_look = self._inner_bulk().survey.is_heavy()
+            # An inner importance density fitted in typical scenarios may be poor in the tail, so it
+            # serves only for a preliminary pass.
+            self._preliminary = self._inner_bulk().survey.is_heavy()
             self._rare = self._survey_tails(method)
-            if self._first_look or self._rare.inner.law:
-                self._exploration, self._first_look = None, False
+            if self._preliminary or self._rare.inner.law:
+                self._exploration, self._preliminary = None, False
                 self._rare = self._survey_tails(method, self._rare.inner)
             self._exploration = replace(self.explore(method), size=self._rare.size)
         return self._rare
@@ -187,7 +188,7 @@ class Fitter:
         if self._exploration is None:
             gpca = method.outer_rotation or OUTER_GPCA
             self._exploration = explore(
-                self.pilot, self.pilot_inner(method), gpca, self._target(), self._first_look
+                self.pilot, self.pilot_inner(method), gpca, self._target(), self._preliminary
             )
         return self._exploration
 
@@ -222,12 +223,13 @@ class Fitter:
         return tail.probability * (min(rmse / tail.scale, 1) if tail.scale else 1)
 
     def line_search(self, method: Method) -> LineSearch:
-        """Return how lines of scenarios are searched for crossings."""
+        """Return how `Conditioning` searches its lines for crossings of the threshold."""
         if self._line_search is None:
             found, c = self.explore(method), self.tail(method).threshold
             lines = self.pilot, self.pilot_inner(method), found.axes
             search = fit_line_search(*lines, found.size, c, self.accuracy(method))
-            # Only the probes answer for crossings that the nodes miss, so none may then be spared.
+            # Only the random probes correct for crossings that the nodes miss, so lines are thinned
+            # only if the nodes miss none.
             if self.tolerance and search.reliable and not search.min_lines:
                 size, edge = max(found.size, LEAST_LINE_SIZE), self.tail_sample(method).edge
                 search = replace(search, jump=largest_jump(*lines[:2], edge, size))
@@ -236,7 +238,7 @@ class Fitter:
         return self._line_search
 
     def noise(self, method: Method) -> float:
-        """Return the error of an inner mean on level 0, near the tail's edge."""
+        """Return the error of an inner mean on level 0, in scenarios near the threshold."""
         if (size := method.inner_size) not in self._noises:
             edge = self.tail_sample(method).edge
             self._noises[size] = self.pilot.noise(self.inner(method), edge, size)[0]
@@ -251,7 +253,7 @@ class Fitter:
         return Target(probability=1 - self.quantity.level)
 
     def _surveys(self, method: Method) -> bool:
-        """Say whether the tails are searched. A study samples as it is told to."""
+        """Say whether to search for rare outcomes. A study does so only for importance sampling."""
         if self.tolerance is None:
             return bool(method.importance) and isinstance(self.quantity, Expectation)
         if not self.thorough:
@@ -287,7 +289,7 @@ class Fitter:
         found, pilot_inner = self.explore(method), self.pilot_inner(method)
         if isinstance(self.quantity, Expectation):
             return survey_mean(
-                self.pilot, pilot_inner, found, self.quantity, inner, self._first_look
+                self.pilot, pilot_inner, found, self.quantity, inner, self._preliminary
             )
         assert found.sample is not None
         excess = isinstance(self.quantity, ExpectedShortfall)

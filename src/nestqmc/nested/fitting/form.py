@@ -1,4 +1,8 @@
-"""The first look at a problem that is not plain: its grids, its peaks, and its outputs' scales."""
+"""The preliminary pilot for a problem with time steps, a log mean or several outputs.
+
+It chooses the coarsest time grid, the search for peaks and the outputs' scales. Both "auto" and the
+presets run it before anything else.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +15,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.budget import LEAST_BUDGET
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.fitting.grids import fit_grids, grids_cost
-from nestqmc.nested.fitting.peaks import fit_peaks, look_at_logs
+from nestqmc.nested.fitting.peaks import fit_peaks, log_mean_pilot
 from nestqmc.nested.method import Auto, Method, shares_samples
 from nestqmc.nested.problem import is_plain
 from nestqmc.nested.quantities import Expectation, Quantity
@@ -27,7 +31,7 @@ from nestqmc.samplers import Sobol
 _GRIDS, _PEAKS, _OUTPUTS = 1 / 8, 1 / 5, 1 / 32
 # A full trial of the search for peaks takes at most so many evaluations.
 _PEAKS_COST = 2**17
-# The outputs are looked at in at least and at most so many scenarios, of so many points each.
+# The fewest and most scenarios in the pilot of the outputs, and the inner points in each.
 _SCENARIOS, _POINTS = (4, 128), 8
 # No output counts for less than this share of the one that moves the link most.
 _LEAST_GAIN = 0.01
@@ -42,7 +46,7 @@ def fit_form(
 ) -> Form | None:
     """Return what the other pilots need to know first, or None if the budget does not allow it.
 
-    Finer time grids are tried if the run is to `refine` them as it sees fit.
+    With `refine`, finer time grids are tried too, since the run will choose its own.
     """
     problem, form, budget = model.problem, Form(), session.left
     if is_plain(problem):
@@ -51,7 +55,8 @@ def fit_form(
         try:
             stepped = pilot.model.problem
             if problem.log:
-                # A peak lies elsewhere on every grid.
+                # The peaks differ from one time grid to the next, so a time-stepped loss gets no
+                # search.
                 weighted = not problem.steps and (
                     isinstance(method, Auto) or bool(method.inner_importance)
                 )
@@ -70,7 +75,7 @@ def fit_form(
                     else 0
                 )
                 grids = fit_grids(pilot, stepped, spent, most, form.gains)
-                form = replace(form, grids=grids, hurried=spent < grids_cost(problem))
+                form = replace(form, grids=grids)
         except OverBudgetError:
             return None
     return form
@@ -95,15 +100,15 @@ def _first_inner(model: VettedProblem) -> Inner:
 
 
 def _with_logs(pilot: Pilot, weighted: bool) -> Form:
-    noisy, least, height = look_at_logs(pilot, _first_inner(pilot.model))
+    noisy, least, height = log_mean_pilot(pilot, _first_inner(pilot.model))
     form = Form(least=least, height=height)
     if not (noisy and weighted):
         return form
-    peaks, hurried = fit_peaks(pilot, min(_PEAKS * pilot.budget, _PEAKS_COST))
+    peaks = fit_peaks(pilot, min(_PEAKS * pilot.budget, _PEAKS_COST))
     if peaks and peaks.evaluations * LEAST_BUDGET / _POINTS > 2 * pilot.budget:
         # Too few scenarios would be left to give an error bar.
-        return replace(form, hurried=True)
-    return replace(form, peaks=peaks, hurried=hurried and pilot.budget < _PEAKS_COST / _PEAKS)
+        return form
+    return replace(form, peaks=peaks)
 
 
 def _with_outputs(pilot: Pilot, form: Form, scaled: bool) -> Form:

@@ -17,12 +17,12 @@ from nestqmc.samplers import Sobol, streams
 _FINE_STEPS, _FEWEST_GRIDS = 512, 4
 # Paths in each scenario; and the fewest and the most scenarios on a grid.
 _PATHS, _SCENARIOS = 4, (4, 512)
-# A grid is no start if the finer ones change X by this share of its standard deviation, or shift it
-# by the second share of the spread of g.
+# A grid is too coarse to start from if the finer ones change X by this share of its standard
+# deviation, or shift its mean by the second share of the standard deviation of g.
 _USELESS, _MISLEADING = 0.6, 0.2
-# A correction that is this many times as large in the mean square as all before it shows something
-# that they missed. So few paths can be off by a smaller factor.
-_SURPRISING = 4
+# A correction whose mean square is this many times that of all before it shows a feature that the
+# coarser grids missed. A smaller factor may be sampling error, with so few paths.
+_NEW_FEATURE = 4
 # The rate is fitted from so many grids before the first, whose corrections are the clearest.
 _RATE_GRIDS = 2
 # Corrections below this share of X are only rounding.
@@ -30,7 +30,7 @@ _ROUNDING = 1e-12
 
 
 def grids_cost(problem: NestedProblem) -> int:
-    """Return the time steps that a full look takes."""
+    """Return the time steps that this pilot takes if the budget does not limit it."""
     assert problem.steps is not None
     return max(2**17, 2**12 * problem.steps)
 
@@ -45,7 +45,7 @@ def fit_grids(
     first, last = 0, max(len(pairs) - 2, 0)
     most_steps = min(most_steps, (Sobol.max_dim - 1) / problem.inner_dim)
     while first < last and counts[first] <= most_steps:
-        # The twin of the first correction that remains is the grid in question.
+        # The candidate is the coarse grid of the first correction that remains.
         whole, spread = _variances(pairs[first][:, :, 0])
         shift = (shifts - 2 * errors).clip(0)[first:].sum()
         useless = squares[first:].sum() > _USELESS**2 * (whole + spread)
@@ -53,16 +53,18 @@ def fit_grids(
             break
         first += 1
     near = slice(max(first - _RATE_GRIDS, 0), None)
-    beta, doubt = halving_rate(squares[near], np.array([_square_error(x) for x in pairs[near]]))
-    smooth = beta - doubt > SMOOTH_RATE
+    beta, beta_error = halving_rate(
+        squares[near], np.array([_square_error(x) for x in pairs[near]])
+    )
+    smooth = beta - beta_error > SMOOTH_RATE
     rate, squares = bias_rate(shifts[near], errors[near]), squares[first:]
     before = np.maximum.accumulate(np.r_[squares[0], squares[:-1]])
     rounding = _ROUNDING**2 * _norm2(pairs[first][:, :, 0]).mean()
-    settled = int(np.flatnonzero(squares > _SURPRISING * before + rounding).max(initial=-1)) + 1
+    settled = int(np.flatnonzero(squares > _NEW_FEATURE * before + rounding).max(initial=-1)) + 1
     growth = 2.0 ** np.arange(len(squares))
     # Each of the first two corrections bounds the first one's mean, if the rate holds.
     bounds = ((shifts + errors)[first:] * growth**rate)[max(settled - 1, 0) :]
-    # A few paths miss what is rare, so no variance is believed to fall faster than it can.
+    # A few paths miss rare events, so the variances' decay is capped at the theoretical rate.
     fastest = 2.0 if smooth else SMOOTH_RATE
     variances = np.maximum.accumulate(squares * growth**fastest) / growth**fastest
     return Grids(
@@ -111,10 +113,10 @@ def _grids_to_try(problem: NestedProblem, budget: float) -> list[int]:
 def _pairs(
     pilot: Pilot, problem: NestedProblem, steps: int, budget: float, gains: Array | None
 ) -> Array:
-    """Return samples on a grid and on its twin, shape (scenarios, paths, 2, outputs)."""
+    """Return X on coupled fine and coarse paths, shape (scenarios, paths, 2, outputs)."""
     price, each = steps + steps // 2, (2, *output_shape(problem))
     n = floor_power_of_two(np.clip(budget / (_PATHS * price), *_SCENARIOS))
-    loss, dim = OnGrid(problem, steps, twin=True), steps * problem.inner_dim
+    loss, dim = OnGrid(problem, steps, coupled=True), steps * problem.inner_dim
     options = {"calls": pilot.model.loss_calls, "each": each, "price": price, "lenient": True}
     inner = Inner(loss, dim, for_paths(Sobol(), 1), **options)  # type: ignore[arg-type]
     pilot.spend(n * inner.cost(_PATHS))

@@ -10,27 +10,30 @@ import numpy as np
 
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
-from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, Exploration, quiet_size
+from nestqmc.nested.fitting.exploration import NOISE_SCENARIOS, Exploration, low_noise_size
 from nestqmc.nested.fitting.tail_search import TailSample, Target, tail_of
 from nestqmc.nested.parts.importance import fit_mixture
 from nestqmc.nested.parts.inner_importance import InnerFindings, find_inner
 from nestqmc.nested.quantities import Expectation, excess_over, outcomes
-from nestqmc.nested.sampling.inner import Inner, leniently
+from nestqmc.nested.sampling.inner import Inner, nan_on_error
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.unseen import FAR
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import Mixture, round_law
 from nestqmc.samplers.survey import Survey, survey
 
-# Stretched points in a survey: inner ones are single evaluations, and outer ones whole means.
+# Points from the widened normal law in a survey: each inner one costs one evaluation, and each
+# outer one a whole inner mean.
 _INNER_POINTS, _OUTER_POINTS = 2048, 1024
 # Under a budget, they take at most this share of what is left, but there are never fewer than this.
 _SHARE, _LEAST_POINTS = 0.1, 128
-# With fewer inner points, their noise would pass for an outcome.
+# With fewer inner points, their noise would be mistaken for a rare outcome.
 LEAST_SIZE = 8
-# No tolerance is so small a share of a sample's standard deviation.
+# A contribution to the mean below this share of a sample's standard deviation is below any
+# tolerance.
 _NEGLIGIBLE = 1e-5
-# A tail that turns out this much heavier than was thought has its quantile elsewhere.
+# If the tail's probability turns out this many times the target, the quantile has moved and the
+# survey is repeated.
 _MOVED = 1.3
 
 
@@ -43,7 +46,7 @@ class RareFindings:
     size: int
     outer: Survey | None = None
     sample: TailSample | None = None
-    # The usual value of f(g), and the mean size of its slope, near and far.
+    # The median of f(g), and the mean absolute slope of f over a small and a large change in g.
     usual: float = 0.0
     slope: float = 0.0
     far_slope: float = 0.0
@@ -58,15 +61,16 @@ class RareFindings:
         return self.outer.base if self.outer.base.standard_share() < 1 else None
 
 
-def survey_bulk(pilot: Pilot, n: int = 0) -> InnerFindings:
-    """Search the inner tails with n points, before it is known which scenarios matter."""
-    y = pilot.normals("inner survey", min(n // 8 or NOISE_SCENARIOS, NOISE_SCENARIOS))
-    found = find_inner(pilot, y, n or _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
+def survey_bulk(pilot: Pilot) -> InnerFindings:
+    """Search the inner tails, before it is known which scenarios matter."""
+    y = pilot.normals("inner survey", NOISE_SCENARIOS)
+    found = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk", far=True)
     if found.law or not found.survey.is_heavy():
         return found
-    # What is rare in the bulk may be common in far scenarios, where no law can then help.
+    # An outcome that is rare in typical scenarios may be common in extreme ones. No one importance
+    # density then suits both, so try the typical ones alone.
     try:
-        near = find_inner(pilot, y, n or _points(pilot, _INNER_POINTS, 1), "bulk alone")
+        near = find_inner(pilot, y, _points(pilot, _INNER_POINTS, 1), "bulk alone")
     except OverBudgetError:
         return found
     return near if near.law else found
@@ -81,17 +85,19 @@ def survey_tail(
     excess: bool,
     weighted: bool,
 ) -> RareFindings:
-    """Look for other ways into a tail, and then for inner outcomes at its edge, unless given.
+    """Search for other regions of the tail, and for rare inner outcomes near its threshold.
 
-    What matters is the `excess` over the threshold, or else being beyond it. The run is `weighted`
-    if it samples a mixture fitted to the tail. An indicator of plain samples can hide nothing.
+    The second search is skipped if `inner` is given. The integrand is the `excess` over the
+    threshold, or else its indicator. The run is `weighted` if it uses importance sampling. An
+    unweighted indicator is bounded, and needs no outer search.
     """
     sample, outer = found.sample, None
     assert sample is not None
     assert target is not None
     for attempt in range(2 if excess or weighted else 0):
         c, upper = sample.tail.threshold, sample.tail.upper
-        # A tail that has moved lies off the axes, where the survey's own laws serve better.
+        # A region that the first fit missed lies off the leading axes, so the second attempt starts
+        # from the true law.
         fits = weighted and not attempt and (upper or not excess)
         size_of = (
             functools.partial(excess_over, c) if excess else functools.partial(_beyond, c, upper)
@@ -123,7 +129,9 @@ def survey_mean(
 
     def f(g: Array) -> Array:
         parts = np.array_split(np.nan_to_num(g), -(-len(g) // NOISE_SCENARIOS))
-        return np.concatenate([leniently(functools.partial(outcomes, quantity), x) for x in parts])
+        return np.concatenate(
+            [nan_on_error(functools.partial(outcomes, quantity), x) for x in parts]
+        )
 
     def size_of(g: Array) -> Array:
         if not usual:
@@ -136,20 +144,20 @@ def survey_mean(
             rises = np.abs(f(outer.values + step) - f(outer.values - step)) / (2 * step)
         return outer.weights * np.where(np.isfinite(rises + outer.values), rises, 0)
 
-    def look(size: int) -> tuple[Survey, float, Array]:
+    def survey_at(size: int) -> tuple[Survey, float, Array]:
         outer = _survey(pilot, pilot_inner, found.axes, size, f"mean {size}", size_of)
         steepness = slopes(outer, found.spread / 4)
         shares = (np.arange(NOISE_SCENARIOS) + 0.5) / NOISE_SCENARIOS
         chosen = np.searchsorted(steepness.cumsum(), shares * steepness.cumsum()[-1])
         return outer, float(steepness.sum()), _normals(outer.points[chosen], found.axes)
 
-    (outer, slope, y), size = look(found.size), found.size
-    # In a far tail, f bends over less than g's spread, and so needs quieter inner means.
-    bend = float(outer.weights @ outer.sizes) / slope if slope else math.inf
-    if outer.is_heavy() and bend < found.spread and not brief:
-        size = max(quiet_size(pilot, pilot_inner, y, bend)[0], size)
+    (outer, slope, y), size = survey_at(found.size), found.size
+    # In a far tail, f is nonlinear over less than the spread of g, and so needs less inner noise.
+    linear_range = float(outer.weights @ outer.sizes) / slope if slope else math.inf
+    if outer.is_heavy() and linear_range < found.spread and not brief:
+        size = max(low_noise_size(pilot, pilot_inner, y, linear_range)[0], size)
         if size > max(found.size, LEAST_SIZE):
-            outer, slope, y = look(size)
+            outer, slope, y = survey_at(size)
     far = 2 * float(slopes(outer, FAR * found.spread).sum())
     return RareFindings(inner or _inner_at(pilot, y), size, outer, None, usual[0], slope, far)
 

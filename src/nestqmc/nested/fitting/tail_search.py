@@ -12,9 +12,10 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers.mixture import effective_size
 
-# Each round fits its law to the best eighth of its points, so ten rounds reach about 10⁻¹².
+# Each round fits the importance density to its elite points, the most extreme eighth, so ten rounds
+# reach a probability of about 10⁻¹².
 _ROUND, _ELITE, _MAX_ROUNDS = 512, 64, 10
-# A point with less than this share of its neighbours' weight is not typical of the edge.
+# A point with less than this share of its neighbours' weight is not typical of the threshold.
 _NEGLIGIBLE_WEIGHT = 0.02
 # Under a well-fitted mixture, a tail's points weigh at most this many times its probability.
 _MAX_WEIGHT = 8
@@ -26,13 +27,13 @@ class Target:
 
     threshold: float | None = None
     probability: float | None = None
-    # A tail lighter than this need not be reached.
+    # A tail of smaller probability than this need not be reached.
     negligible: float = 1e-12
 
 
 @dataclass(frozen=True)
 class TailSample:
-    """A tail, outer points in it with their weights, and the points nearest to its edge."""
+    """A tail, outer points in it with their likelihood ratios, and those nearest its threshold."""
 
     tail: Tail
     points: Array
@@ -43,7 +44,7 @@ class TailSample:
 def find_tail(
     pilot: Pilot, inner: Inner, axes: Array | None, size: int, target: Target
 ) -> TailSample:
-    """Move a mixture towards the tail, an eighth of its points at a time (cross-entropy method)."""
+    """Move a mixture towards the tail, by refitting it to each round's elite points."""
     dim = pilot.model.problem.outer_dim
     mixture, last_cut, arrivals = defensive_mixture(dim), -math.inf, 0
     for step in range(_MAX_ROUNDS):
@@ -88,7 +89,7 @@ def tail_of(y: Array, g: Array, weights: Array, upper: bool, target: Target) -> 
 def _described(
     y: Array, height: Array, weights: Array, sign: int, goal: float, cut: float, n: int
 ) -> TailSample:
-    """Describe the points above a cut, of n that are in falling order of height."""
+    """Summarise the tail above `cut`, from n points sorted by falling `height`, which is ±g."""
     inside = height > cut if height[0] > cut else height >= cut
     probability = weights[inside].sum()
     share = weights[inside] / probability

@@ -14,7 +14,7 @@ from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
 
 
-class _Ladder:
+class _RefinedMeans:
     """Inner means of the same scenarios at growing sizes, each point evaluated once.
 
     The error of a mean comes from the scatter of equal parts of its points. For independent points
@@ -28,29 +28,32 @@ class _Ladder:
         halves = 2 if level else 1
         first = inner.means(s, keys, (size << level) // (halves * self.parts), halves * self.parts)
         self.halves = np.split(first, halves, axis=1)
-        self.rungs = {level: first.reshape(len(s), self.parts, halves).mean(axis=2)}
+        self.by_depth = {level: first.reshape(len(s), self.parts, halves).mean(axis=2)}
         self.cost = len(s) * inner.cost(
             (size << level) // (halves * self.parts), halves * self.parts
         )
 
     def at(self, threshold: float, half: int, depth: int, rows: Array) -> tuple[Array, Array]:
-        """Return distances from the threshold and errors; below the first rung, of one half."""
-        if depth < min(self.rungs):
+        """Return distances from the threshold, and their errors.
+
+        A depth below the level's own is for the coarse estimate, and uses one half of the points.
+        """
+        if depth < min(self.by_depth):
             parts = self.halves[half][rows]
         else:
-            if depth not in self.rungs:
-                self.rungs[depth] = np.full((len(self.s), self.parts), np.nan)
-            self._climb(depth, rows[np.isnan(self.rungs[depth][rows, 0])])
-            parts = self.rungs[depth][rows]
+            if depth not in self.by_depth:
+                self.by_depth[depth] = np.full((len(self.s), self.parts), np.nan)
+            self._double(depth, rows[np.isnan(self.by_depth[depth][rows, 0])])
+            parts = self.by_depth[depth][rows]
         excess = parts - threshold
         return excess.mean(axis=1), excess.std(axis=1, ddof=1) / np.sqrt(self.parts)
 
-    def _climb(self, depth: int, rows: Array) -> None:
+    def _double(self, depth: int, rows: Array) -> None:
         if rows.size:
             have, half = self.size << (depth - 1), self.parts // 2
-            old = self.rungs[depth - 1][rows].reshape(-1, half, 2).mean(axis=2)
+            old = self.by_depth[depth - 1][rows].reshape(-1, half, 2).mean(axis=2)
             new = self.inner.means(self.s[rows], self.keys[rows], have // half, half, start=have)
-            self.rungs[depth][rows] = np.hstack([old, new])
+            self.by_depth[depth][rows] = np.hstack([old, new])
             self.cost += len(rows) * self.inner.cost(have // half, half)
 
 
@@ -71,11 +74,11 @@ class AdaptiveHierarchy(NestedHierarchy):
     def sample(self, level: int, block: Block) -> Batch:
         """Return each threshold's indicator, from adaptively refined inner means."""
         s, weights = self.outer.draw(block)
-        ladder = _Ladder(self.inner, self.size, s, sample_keys(block, "inner"), level)
+        means = _RefinedMeans(self.inner, self.size, s, sample_keys(block, "inner"), level)
 
         def refined(output: Output, level: int, half: int = 0) -> tuple[Array, Array]:
             assert output.threshold is not None
-            at = functools.partial(ladder.at, output.threshold, half)
+            at = functools.partial(means.at, output.threshold, half)
             excess, error, depth = refine(self.rule, level, block.size, at)
             return output.step(depth, excess), output.step.undecided(depth, excess, 2 * error)
 
@@ -85,8 +88,6 @@ class AdaptiveHierarchy(NestedHierarchy):
 
         fine, undecided = np.stack([refined(output, level) for output in self.outputs], axis=2)
         if not level:
-            return self._weighted(Batch(fine, cost=ladder.cost), weights)
+            return self._weighted(Batch(fine, cost=means.cost), weights)
         below = np.stack([coarse(output) for output in self.outputs], axis=1)
-        return self._weighted(
-            IndicatorBatch(fine, below, ladder.cost, undecided=undecided), weights
-        )
+        return self._weighted(IndicatorBatch(fine, below, means.cost, undecided=undecided), weights)

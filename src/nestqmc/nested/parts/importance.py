@@ -11,9 +11,10 @@ from nestqmc.samplers.mixture import Mixture, effective_size
 _WIDE_COORDINATES, _WIDE_SCALE = 4, 2.2
 # A side of the leading direction with less of the tail's weight than this gets no law of its own.
 _LEAST_SIDE = 0.02
-# A shift, or a stretch of one coordinate, is kept if it is this many standard errors from none.
+# A component's shift, or its scaling of a coordinate, is kept if significant by so many standard
+# errors.
 _CLEAR_SHIFT, _CLEAR_STRETCH = 3, 3.5
-# A few far points must not flatten a law.
+# A cap on a component's variance, which a few far points could otherwise inflate.
 _MAX_VARIANCE = 25
 # Scenarios drawn at most, to meet a tail that the pilot overlooked.
 _MAX_GUARD = 2**16
@@ -25,9 +26,9 @@ class Importance:
 
     Half the scenarios come from normal laws fitted to the tail by the cross-entropy method, one on
     each side of the leading direction. A quarter come from a widened law, and a quarter from the
-    true one, so no weight exceeds 4. A survey of the tails then looks for other ways to lose, and
-    if it finds any, laws placed there take half of all the scenarios. For `Expectation`, those
-    laws stand beside the true one alone.
+    true one, so no weight exceeds 4. A pilot then searches the tails for other regions of large
+    loss, and if it finds any, laws centred there take half of all the scenarios. For `Expectation`,
+    those laws are mixed with the true one alone.
     """
 
 
@@ -48,7 +49,7 @@ def fit_mixture(points: Array, weights: Array) -> Mixture:
 
 
 def _fit_normal(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Keep only the shifts and stretches that stand out: noise in many coordinates compounds."""
+    """Fit means and scales, keeping only significant ones: noise in many coordinates compounds."""
     share, size = weights / weights.sum(), effective_size(weights)
     mean = share @ points
     spread = np.sqrt(np.maximum(share @ (points - mean) ** 2, 1))
@@ -64,5 +65,5 @@ def _fit_normal(points: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def guard_samples(accuracy: float) -> int:
-    """Return the scenarios that would meet twice any other tail of probability `accuracy`."""
+    """Return the sample size that expects two hits in any region of probability `accuracy`."""
     return int(min(2 / accuracy, _MAX_GUARD))

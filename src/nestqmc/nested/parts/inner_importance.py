@@ -10,7 +10,7 @@ import numpy as np
 from nestqmc._types import Array, Keys
 from nestqmc.execution.pieces import spread
 from nestqmc.nested.problem import FARTHEST, NestedProblem, losses, output_shape
-from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner, leniently
+from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner, nan_on_error
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import point_sets
@@ -18,18 +18,20 @@ from nestqmc.samplers.mixture import Mixture, round_law
 from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 
-# The anchor is the best of so many points, judged in so many scenarios.
-_CANDIDATES, _JUDGES = 15, 8
+# The anchor is the inner point, of so many candidates, whose X is most typical in so many
+# scenarios.
+_CANDIDATES, _TEST_SCENARIOS = 15, 8
 # A search with fewer points than the first number can afford only the second number of each.
 _SMALL_SEARCH, _FEW = 256, 5
-# No tolerance is so small a share of the inner noise.
+# A contribution to the mean below this share of the inner noise is below any tolerance.
 _NEGLIGIBLE = 1e-5
-# A mean of weighted points takes one more evaluation, which this size makes bearable.
+# A weighted mean also evaluates the anchor. With this many points, that adds little cost.
 _LEAST_SIZE = 8
 # A ratio of two values of X is cut off here, in its logarithm, so that its powers stay finite.
 _LARGEST_LOG = 100
-# A search for peaks follows slopes to any depth, but claims to meet nothing that lies off them.
-_CLIMBED = 0.5
+# The `Survey.reach` to report under a search for peaks, which guarantees nothing about rare
+# outcomes that the gradient does not lead to.
+_PEAK_SEARCH_REACH = 0.5
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class InnerImportance:
 
 @dataclass(frozen=True)
 class InnerLaw:
-    """Where inner points are drawn, and an ordinary point, from whose X departures are weighted."""
+    """The inner importance density, and the anchor: a fixed point at which X is typical."""
 
     mixture: Mixture
     anchor: Array
@@ -57,13 +59,14 @@ class InnerLaw:
 class WeightedInner(Inner):
     """Inner sampling whose samples are X₀ + w·(X − X₀), where X₀ is X at the anchor.
 
-    For a log mean X₀ is zero, since such a sample could otherwise be negative.
+    The weight w is the likelihood ratio, so X₀ acts as a control variate. For a log mean X₀ is
+    zero, since a sample could otherwise be negative.
     """
 
     law: InnerLaw
 
     def rotated(self, rotation: Rotation) -> "WeightedInner":
-        """Return the same in rotated coordinates. Each law is round, so only its mean turns."""
+        """Return the same in rotated coordinates. An isotropic law needs only its mean rotated."""
         mixture = replace(self.law.mixture, means=self.law.mixture.means @ rotation)
         law = InnerLaw(mixture, self.law.anchor @ rotation)
         return replace(super().rotated(rotation), law=law)  # type: ignore[call-arg, return-value]
@@ -135,13 +138,15 @@ class InnerFindings:
 def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> InnerFindings:
     """Search the inner tails with about n points, in the scenarios at y.
 
-    With `far`, those scenarios stretched take half the points: an outcome may need both tails.
+    With `far`, half the points use the scenarios at scaled-up y, since a rare outcome may need
+    extreme outer and inner normals together.
     """
     problem, key = pilot.model.problem, streams.address(pilot.seed, "inner survey", name)
     base = round_law(np.zeros(problem.inner_dim))
     if pilot.model.form.peaks:
         # Each scenario has laws of its own, so there is none to find for them all.
-        return InnerFindings(Survey(base.means, *np.zeros((3, 1)), base, None, _CLIMBED), None)  # type: ignore[call-arg, arg-type]
+        empty = Survey(base.means, *np.zeros((3, 1)), base, None, _PEAK_SEARCH_REACH)  # type: ignore[call-arg, arg-type]
+        return InnerFindings(empty, None)
     s, gains = pilot.model.outer().scenarios(y), pilot.model.form.gains
     # A likelihood is a narrow peak in any far scenario, which is no rare outcome.
     if far and not problem.log:
@@ -155,43 +160,43 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
         x = spread(function, (rows, z), size, 1, lambda: name).reshape(len(z), -1)
         return np.maximum(x, -LARGEST_LOSS) if problem.log else x
 
-    tried, judged = (_FEW, _FEW) if n < _SMALL_SEARCH else (_CANDIDATES, _JUDGES)
+    tried, tested = (_FEW, _FEW) if n < _SMALL_SEARCH else (_CANDIDATES, _TEST_SCENARIOS)
     candidates = IID().normal(1, tried, problem.inner_dim, seed=key)[0]
-    judges = np.repeat(np.arange(judged) % len(s), tried)
-    x = at(judges, np.tile(candidates, (judged, 1))).reshape(judged, tried, -1)
-    # A logarithm's departures are relative, so they are taken from a value that is not tiny.
+    test_rows = np.repeat(np.arange(tested) % len(s), tried)
+    x = at(test_rows, np.tile(candidates, (tested, 1))).reshape(tested, tried, -1)
+    # For a log mean, differences are relative to the anchor's X, which must then not be tiny.
     ordinary = np.quantile(x, 0.75, axis=1) if problem.log else np.median(x, axis=1)
     anchor = candidates[np.abs(x - ordinary[:, None]).sum(axis=2).sum(axis=0).argmin()]
     usual = at(np.arange(len(s)), np.tile(anchor, (len(s), 1)), lenient=True)
     # The points are in an order that is far from random, and must not line up with the scenarios.
     order = streams.keys(key, n) % np.uint64(len(s))
-    owners: list[Array] = []
+    scenario_rows: list[Array] = []
 
-    def departures(z: Array) -> Array:
+    def differences(z: Array) -> Array:
         rows = order[: len(z)].astype(int)
-        owners.append(rows)
+        scenario_rows.append(rows)
         gaps = at(rows, np.clip(z, -FARTHEST, FARTHEST), lenient=True) - usual[rows]
-        # Rounding is no outcome.
+        # Differences at the level of rounding error are ignored.
         gaps *= np.abs(gaps) > 64 * np.spacing(np.abs(usual[rows]))
         if problem.log:
             gaps = np.expm1(np.minimum(gaps, _LARGEST_LOG)) * (usual[rows] > -LARGEST_LOSS)
         gaps *= 1 if gains is None else gains
-        # Of several outputs, the one that moves most stands for all.
+        # Of several outputs, the one with the largest difference is used.
         return gaps[np.arange(len(z)), np.abs(gaps).argmax(axis=1)]
 
     found = survey(
-        departures, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords, True
+        differences, np.abs, base, n, key, lambda rms: _NEGLIGIBLE * rms, pilot.affords, True
     )
     if problem.log:
-        found = _over_own_means(found, np.concatenate(owners), len(s))
+        found = _over_own_means(found, np.concatenate(scenario_rows), len(s))
     law = InnerLaw(found.law, anchor) if found.law and found.law_pays() else None
     return InnerFindings(found, law)
 
 
-def _over_own_means(found: Survey, owners: Array, scenarios: int) -> Survey:
-    """Rescale departures from the anchor's X to the mean of each one's scenario."""
-    means = 1 + scenarios * np.bincount(owners, found.weights * np.nan_to_num(found.values))
-    scales = np.maximum(means, 1)[owners]
+def _over_own_means(found: Survey, scenario_rows: Array, scenarios: int) -> Survey:
+    """Make the differences relative to each scenario's mean of X, and not to the anchor's X."""
+    means = 1 + scenarios * np.bincount(scenario_rows, found.weights * np.nan_to_num(found.values))
+    scales = np.maximum(means, 1)[scenario_rows]
     return replace(found, values=found.values / scales, sizes=found.sizes / scales)
 
 
@@ -203,4 +208,4 @@ def _at_one_point(
         return np.array(x, float).reshape(len(z), *each)
 
     each = output_shape(problem)
-    return leniently(once, rows[1], shape=each) if lenient else once(rows[1])
+    return nan_on_error(once, rows[1], shape=each) if lenient else once(rows[1])

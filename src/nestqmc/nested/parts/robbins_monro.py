@@ -15,9 +15,9 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
 
-# Lengths are counted in expected outcomes on the rarer side of the quantile.
+# The shortest chain. Lengths count the expected samples on the rarer side of the quantile.
 _SHORTEST = 48
-# Expected outcomes on the rarer side of the quantile, before a chain starts.
+# The length of the initial sample, whose quantile is a chain's starting point.
 _WARM_UP = 16
 _MAX_WARM_UP_SAMPLES = 2**22
 
@@ -85,7 +85,7 @@ class ChainHierarchy(NestedHierarchy):
         return super().unseen_error(level, n * self.steps(level))
 
     def sample(self, level: int, block: Block) -> Batch:
-        """Run the block's chains, each beside its coarse twins."""
+        """Run the block's chains, each coupled to chains on the coarse inner means."""
         pairs = zip(sample_keys(block, "outer"), sample_keys(block, "inner"), strict=True)
         averages = np.array([self._chain(level, int(outer ^ inner)) for outer, inner in pairs])
         return Batch(averages[:, 0], averages[:, 1:].mean(axis=1) if level else None)

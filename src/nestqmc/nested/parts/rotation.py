@@ -14,7 +14,7 @@ from nestqmc.nested.sampling.pilot import CHUNK, Pilot
 from nestqmc.samplers import GPCA, IID, streams
 from nestqmc.samplers.gpca import MAX_DIM
 
-# A long step sees through the small jumps of a mean of discontinuous payoffs.
+# A long finite-difference step averages over the small jumps in a mean of discontinuous payoffs.
 OUTER_GPCA = GPCA(pilot=32, step=0.25)
 # An outer gradient takes about this many evaluations, and from 4 to 32 in each direction.
 _GRADIENT_COST, _POINTS = 1024, (4, 32)
@@ -37,9 +37,11 @@ def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
     shifted, rows = _Shifted(model.problem, s, z, gpca.step), min(model.loss_calls.rows(cost), n)
     values = spread(shifted, (np.arange(cost),), rows, 1, gpca.__repr__).reshape(dim + 1, n, -1)
     with np.errstate(invalid="ignore"):
-        rises = (values[1:] - values[0]) * (1 if model.form.gains is None else model.form.gains)
+        differences = (values[1:] - values[0]) * (
+            1 if model.form.gains is None else model.form.gains
+        )
     # A logarithm may be −inf.
-    return np.where(np.isfinite(rises), rises, 0).reshape(dim, -1).T / gpca.step
+    return np.where(np.isfinite(differences), differences, 0).reshape(dim, -1).T / gpca.step
 
 
 def _gradients(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
@@ -74,7 +76,7 @@ def outer_gradients(pilot: Pilot, inner: Inner, gpca: GPCA, y: Array, size: int)
     shifts, together, means = gpca.step * np.eye(dim + 1, dim, -1), max(CHUNK // n, 1), []
     for some in np.split(shifts, range(together, dim + 1, together)):
         moved = (y + some[:, None]).reshape(-1, dim)
-        # A scenario keeps its inner points as it moves, so their noise cancels in a difference.
+        # Common inner points for a scenario and its shifts make the noise cancel in a difference.
         means.append(
             pilot.means(inner, moved, points, "outer gradients", np.arange(len(moved)) % n)
         )

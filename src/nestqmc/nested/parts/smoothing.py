@@ -1,4 +1,4 @@
-"""Smooth stand-ins for the indicator, which sharpen from level to level."""
+"""Smooth approximations of the indicator, which sharpen from level to level."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from nestqmc._types import Array
 from nestqmc.kernels.smooth import gaussian_step
 from nestqmc.nested.sampling.outputs import Step
 
-# The sigmoid is a step for a loss once its argument reaches this, where it is 0.98.
+# The sigmoid is close to the indicator once its argument reaches this, where it is 0.98.
 _STEEP = 4
 
 

@@ -1,1 +1,1 @@
-"""The plain nested estimator, on which the parts act: scenarios, inner means and levels."""
+"""The basic nested estimator, which the parts modify: scenarios, inner means and levels."""

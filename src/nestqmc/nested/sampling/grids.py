@@ -1,4 +1,4 @@
-"""A time-stepped loss on a given grid, and what a pilot saw of its grids."""
+"""A time-stepped loss on a given time grid, and a pilot's estimates of its convergence."""
 
 import copy
 import math
@@ -16,18 +16,19 @@ from nestqmc.samplers.brownian import bridged
 
 # No path holds more normals than this, which is 8 MB.
 _MOST_NORMALS = 2**20
-# QMC gains nothing on the finer detail of a path, and is slow in sets of a few points.
+# Only so many leading coordinates use QMC points. QMC gains nothing on the finer detail of a path,
+# and is slow to generate in sets of a few points.
 _LEADING_COORDINATES = 128
 # The corrections' mean square falls at the rate 1 for a continuous payoff, and ½ for a jump. A
 # payoff is taken to be smooth only if its rate is clearly above this.
 SMOOTH_RATE = 0.65
-# Any odd multiplier takes keys to other keys, one to one.
+# Multiplying by an odd number permutes the keys, which gives the padding a stream of its own.
 _OTHER_KEYS = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
 class Grids:
-    """The grid on which a run starts, and rough figures for those that halve its steps in turn.
+    """The coarsest time grid of a run, and pilot estimates for its successive halvings.
 
     Correction j is X on grid j less X on grid j − 1, along one Brownian path.
     """
@@ -35,12 +36,13 @@ class Grids:
     steps: int
     # The variance of X within a scenario, and then that of each correction that was tried.
     variances: Array
-    # Whether they were seen to fall faster than those of a payoff that jumps.
+    # Whether these variances clearly fall faster than those of a discontinuous payoff.
     smooth: bool
-    # About the size of the first correction's mean, at most, and the rate at which it falls.
+    # A rough bound on the first correction's mean, and the rate at which the means fall.
     shift: float
     rate: float
-    # The corrections fall only from this one on, whose root mean square is given.
+    # The last correction that was far larger than all before it, or 0 if none was, and its root
+    # mean square. The corrections decay only from there on.
     settled: int
     surprise: float
 
@@ -49,18 +51,8 @@ class Grids:
         """The rate at which the bias is taken to fall. That of a jump may be as low as ½."""
         return self.rate if self.smooth else 0.5
 
-    @property
-    def beta(self) -> float:
-        """The rate at which the variance falls on later grids."""
-        return 1.0 if self.smooth else 0.5
-
-    def variance(self, grid: int) -> float:
-        """Return a correction's variance."""
-        last = min(grid, len(self.variances) - 1)
-        return float(self.variances[last]) / 2 ** (self.beta * (grid - last))
-
     def hidden_bias(self, grid: int) -> float:
-        """Return the bias of a grid that is too coarse to show what finer ones do."""
+        """Return the bias to assume on a grid that is too coarse for the corrections to decay."""
         return self.surprise if grid <= self.settled else 0.0
 
 
@@ -68,17 +60,18 @@ class Grids:
 class OnGrid(SteppedLoss):
     """The loss of normals that build a path by the Brownian bridge, its coarsest features first.
 
-    With a `twin`, a sample is a pair: on this grid, and on the one with half as many steps.
+    If `coupled`, a sample is a pair: the loss on the fine path, and on the coarse path that has the
+    same Brownian motion and half as many steps.
     """
 
     problem: NestedProblem
     steps: int
-    twin: bool = False
+    coupled: bool = False
 
     def __call__(self, s: Any, z: Array) -> Array:
-        """Return shape (n, m), then 2 with a twin, and then the outputs."""
+        """Return shape (n, m), then an axis of 2 if coupled, and then the outputs."""
         fine = self.increments(z)
-        if not self.twin:
+        if not self.coupled:
             return self.problem.loss(s, fine)
         # The loss may work in place on its arguments, and may return the same buffer twice.
         coarse = (fine[:, :, ::2] + fine[:, :, 1::2]) * math.sqrt(0.5)
@@ -86,7 +79,7 @@ class OnGrid(SteppedLoss):
         return np.stack([self._checked(s, fine), below], axis=2)
 
     def increments(self, z: Array) -> Array:
-        """Return shape (n, m, steps, inner_dim), stored so that each step's normals are whole."""
+        """Return shape (n, m, steps, inner_dim), with each step's normals contiguous in memory."""
         by_step = z.transpose(2, 0, 1).reshape(self.steps, -1, *z.shape[:2])
         return bridged(by_step).transpose(2, 3, 0, 1)
 
@@ -96,7 +89,7 @@ class OnGrid(SteppedLoss):
 
 
 def on_grid(problem: NestedProblem, steps: int) -> NestedProblem:
-    """Return the problem that has no steps to refine, since they are fixed."""
+    """Return the problem on a fixed grid of `steps` steps, as one without time stepping."""
     loss = OnGrid(problem, steps)
     return replace(problem, loss=loss, inner_dim=steps * problem.inner_dim, steps=None)
 

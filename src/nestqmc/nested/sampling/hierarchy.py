@@ -21,11 +21,11 @@ _OUTPUT_WORK = 8
 
 
 class NestedHierarchy(Levels):
-    """Any number of outputs, all computed from the same scenarios and inner points."""
+    """Nested multilevel samples of several outputs, from the same scenarios and inner points."""
 
     spreads = True
     unseen = Unseen()
-    # The last level whose term is a whole outcome, and not a correction.
+    # The last level whose samples are values of the output itself, and not corrections.
     whole_up_to: float = 0
 
     def __init__(

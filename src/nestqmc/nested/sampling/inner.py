@@ -1,4 +1,7 @@
-"""Inner means, of samples or of their logarithms, computed one cache-sized tile at a time."""
+"""Inner sample means, computed one cache-sized tile of points at a time.
+
+For a log mean, the loss returns log X and the result is the logarithm of the mean of X.
+"""
 
 import functools
 import math
@@ -23,11 +26,11 @@ from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import other_keys, point_sets
 from nestqmc.samplers.reflections import Reflections, Rotation
 
-# The logarithm of a mean of fewer points than this is far off, and may well be that of zero.
+# The logarithm of a mean of fewer points than this is badly biased, and may well be −inf.
 LEAST_LOGGED = 16
-# A mean that is still zero on this many times the points that a usual scenario needs is taken to be
-# truly so. A fixed number of points would refuse the tails of a problem whose X is often zero.
-_HOPELESS = 2**13
+# A mean that is still zero on this many times the points that a typical scenario needs is taken to
+# be exactly zero. A fixed limit would reject the tail scenarios of a problem whose X is often zero.
+_ALL_ZERO_FACTOR = 2**13
 _ALL_ZERO = (
     "loss returned −inf at all {} inner points of a scenario, so its g has no finite value; keep X "
     "above zero somewhere in every scenario"
@@ -37,7 +40,7 @@ MAX_INNER_SIZE = 2**24
 LARGEST_LOSS = 1e70
 # A compiled loss makes no temporaries, and is so fast that small tiles would be mostly overhead.
 _COMPILED_TILE_BYTES, _TILE_BYTES = 2**21, 2**19
-# A loop over time steps in Python needs long calls: so many points, as far as so many bytes allow.
+# A Python loop over time steps needs large batches: so many points, within so many bytes.
 _STEPPED_TILE, _STEPPED_TILE_BYTES = 2**12, 2**23
 # Fixed points that take more memory than this are made again for each use.
 _HELD_BYTES = 2**24
@@ -47,7 +50,7 @@ _ROTATED_TOGETHER = 128
 
 
 def empty_mean(height: Array, size: int) -> Array:
-    """Return what stands in for the logarithm of a mean of zeros: that of half a usual sample.
+    """Return a finite substitute for log 0: the log mean if one sample were half a typical X.
 
     Such means grow rare as the size grows, so the levels remove this bias with the rest.
     """
@@ -65,16 +68,18 @@ def log_means(logs: Array) -> Array:
 def finite_logs(means: Array, height: Array | None, size: int, least: int) -> Array:
     """Return logarithms of means of `size` samples, with `empty_mean` in place of any −inf.
 
-    A usual scenario needs `least` samples.
+    `least` is the number of samples that a typical scenario needs.
     """
     if not (empty := np.isneginf(means)).any():
         return means
-    if height is None or size >= _HOPELESS * least:
+    if height is None or size >= _ALL_ZERO_FACTOR * least:
         raise ValueError(_ALL_ZERO.format(size))
     return np.where(empty, empty_mean(height, size), means)
 
 
-def leniently(function: Callable[..., Array], *arrays: Array, shape: tuple[int, ...] = ()) -> Array:
+def nan_on_error(
+    function: Callable[..., Array], *arrays: Array, shape: tuple[int, ...] = ()
+) -> Array:
     """Return the function's values, or NaN of that shape for each row if it raises an error."""
     try:
         with np.errstate(all="ignore"):
@@ -86,8 +91,8 @@ def leniently(function: Callable[..., Array], *arrays: Array, shape: tuple[int, 
 
 
 def at_proxy(quantity: Expectation, h: Array) -> Array:
-    """Return f(h). A proxy may stray from f's domain, and any fixed value serves there."""
-    values = np.asarray(leniently(quantity.f, h.copy()), float)
+    """Return f(h) for a proxy h, or 0 outside f's domain, where any fixed value serves."""
+    values = np.asarray(nan_on_error(quantity.f, h.copy()), float)
     return (
         np.where(np.isfinite(values), values, 0)
         if values.shape == h.shape[:1]
@@ -105,7 +110,8 @@ class Inner:
     dtype: Any = np.float64
     rotation: Rotation | None = None
     calls: CallSize = field(default_factory=CallSize)
-    # A survey strays further than a run, so where the loss fails there, it gets NaN and no error.
+    # Whether a failure of the loss gives NaN and no error. Pilots set it, since they sample further
+    # into the tails than a run does.
     lenient: bool = False
     # The shape of one sample, which ends the shape of every mean.
     each: tuple[int, ...] = ()
@@ -113,7 +119,7 @@ class Inner:
     log: bool = False
     # A pilot may have found that a mean of logarithms needs more points than usual.
     fewest: int = 0
-    # A usual value of each output's log X, where X is not zero.
+    # A typical value of each output's log X, where X is not zero.
     height: Array | None = None
     # What one evaluation adds to the cost.
     price: float = 1
@@ -127,7 +133,7 @@ class Inner:
 
     @property
     def overhead(self) -> int:
-        """The evaluations that a scenario takes beside its points, in each call."""
+        """The extra evaluations that each call makes in a scenario, apart from its inner points."""
         return 0
 
     def unlinked(self) -> "Inner":
@@ -153,7 +159,7 @@ class Inner:
         return self._spread(means, (s, keys), size * groups, f"{groups} {start}")
 
     def read(self, means: Array, size: int) -> Array:
-        """Return means of `size` points as they are used: linked, and with logarithms finite."""
+        """Return means of `size` points, with any −inf replaced and any link applied."""
         if self.log and not self.lenient:
             means = finite_logs(means, self.height, size, self.least)
         return self.linked(means)
@@ -268,7 +274,7 @@ class Inner:
         return out
 
     def _shocks(self, keys: Keys, start: int, m: int) -> Array:
-        """Do the work that is the same in any scenario, to shape (rows, keys, m)."""
+        """Return the normals after any scenario-independent transform, shape (rows, keys, m)."""
         return self._shocks_of(point_sets(self.sampler, keys, start, m, self.dim, self.dtype))
 
     def _law(self) -> str:
@@ -280,15 +286,17 @@ class Inner:
             return self._compiled.shocks(z)
         if (rotation := self.rotation) is None:
             return z.transpose(2, 0, 1)
-        turned = len(rotation.left if isinstance(rotation, Reflections) else rotation)
-        if turned == self.dim:
+        rotated_dim = len(rotation.left if isinstance(rotation, Reflections) else rotation)
+        if rotated_dim == self.dim:
             return _rotated(rotation, z)
-        return np.concatenate([_rotated(rotation, z[..., :turned]), z.transpose(2, 0, 1)[turned:]])
+        return np.concatenate(
+            [_rotated(rotation, z[..., :rotated_dim]), z.transpose(2, 0, 1)[rotated_dim:]]
+        )
 
     def _samples(self, s: Array, shocks: Array, call: int) -> Array:
         """Return samples of X, from one call of the loss for each `call` scenarios."""
         once = (
-            functools.partial(leniently, self._evaluate, shape=shocks.shape[2:] + self.each)
+            functools.partial(nan_on_error, self._evaluate, shape=shocks.shape[2:] + self.each)
             if self.lenient
             else self._evaluate
         )

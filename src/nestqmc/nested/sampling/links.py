@@ -1,4 +1,8 @@
-"""The one number of a vector g that a quantity hangs on, and that pilots therefore look at."""
+"""Links: scalar functions of a vector g, to which the pilots are fitted.
+
+A quantity's link is the function of g on which it mainly depends: the sum of the outputs for a risk
+measure, f(g) for an expectation, and the gain from changing decision for a value of information.
+"""
 
 import functools
 from collections.abc import Callable
@@ -43,7 +47,7 @@ def link_of(problem: NestedProblem, quantity: Quantity, best: int) -> Link:
 
 
 def scalar_quantity(problem: NestedProblem, quantity: Quantity) -> ScalarQuantity:
-    """Return the quantity of the link that is sensitive where this quantity is."""
+    """Return a quantity of the scalar link that depends on the same scenarios as this one."""
     if isinstance(quantity, ShortfallContribution):
         return ExpectedShortfall(quantity.level)
     if isinstance(quantity, ValueOfInformation):
@@ -87,7 +91,7 @@ def summed(problem: NestedProblem) -> NestedProblem:
 
 
 def contrasted(problem: NestedProblem) -> NestedProblem:
-    """Return the problem without what all outputs share, which no choice among them depends on."""
+    """Return the problem with the outputs centred on their mean, which changes no decision."""
     return replace(problem, loss=_Combined(problem, _less_mean))
 
 

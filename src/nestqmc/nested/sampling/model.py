@@ -1,4 +1,4 @@
-"""A problem as samples are drawn from it: the size of its calls, and its form."""
+"""A problem prepared for sampling: its functions' batch sizes, time grid and scalar link."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,13 +20,16 @@ from nestqmc.samplers import Sampler
 
 # With its corrections on finer grids, a path costs about this many times the first grid's steps.
 GRIDS_PRICE = 4
-# A pilot is sized for inner means that cost about so many evaluations at the least.
+# Pilot budgets assume that the smallest useful inner mean costs about so many evaluations.
 _USUAL_LEAST = 9
 
 
 @dataclass(frozen=True, kw_only=True)
 class Form:
-    """A field that the problem has no use for keeps its default."""
+    """What a preliminary pilot found about a problem with time steps, logarithms or vectors.
+
+    A field that does not apply to the problem keeps its default.
+    """
 
     grids: Grids | None = None
     peaks: Peaks | None = None
@@ -36,15 +39,15 @@ class Form:
     best: int = 0
     # The fewest points in a mean of logarithms, where many samples are −inf.
     least: int = 0
-    # A usual value of each output's log X, where that is not −inf.
+    # A typical value of each output's log X, where that is not −inf.
     height: Array | None = None
-    # Whether the budget cut the look short.
+    # Unused, but checkpoints store it.
     hurried: bool = False
     # Whether the problem's shortcut is sampled in its place.
     shortcut: bool = False
 
     def unit(self, problem: NestedProblem) -> float:
-        """Return about what it costs to learn as much as one evaluation of a plain loss tells."""
+        """Return the rough cost of a sample, relative to one evaluation of a plain scalar loss."""
         steps = self.grids.steps if self.grids else problem.steps
         unit = GRIDS_PRICE * steps if steps else 1
         if not problem.log:
@@ -55,7 +58,7 @@ class Form:
 
 @dataclass(frozen=True)
 class VettedProblem:
-    """A problem, and the size of call that suits each of its functions."""
+    """A problem whose functions have been tested, and the batch size that suits each."""
 
     problem: NestedProblem
     loss_calls: CallSize = field(default_factory=CallSize)
@@ -76,7 +79,7 @@ class VettedProblem:
 
     @property
     def unit(self) -> float:
-        """About what it costs to learn as much as one evaluation of a plain loss tells."""
+        """The rough cost of a sample, relative to one evaluation of a plain scalar loss."""
         return self.form.unit(self.problem)
 
     @property
@@ -96,9 +99,10 @@ class VettedProblem:
         return Inner(*parts, **options)
 
     def refined(self, inner: Inner, grid: int, twin: bool = True) -> Inner:
-        """Return unlinked inner sampling on a grid, and past the first on any coarser `twin` too.
+        """Return inner sampling, without the link, after `grid` halvings of the time step.
 
-        Its cost is in time steps, if there are any.
+        With `twin`, a sample past grid 0 is a pair, from the fine path and the coarse path. The
+        cost is in time steps, if there are any.
         """
         first, steps = inner.unlinked(), self.price << grid
         if not grid:
@@ -117,13 +121,8 @@ class VettedProblem:
         return for_paths(sampler, self.problem.inner_dim) if self.stepped else sampler
 
 
-def is_scalar(model: VettedProblem) -> bool:
-    """Say whether a narrowed model's g is the plain mean of one number, which any method takes."""
-    return is_plain(model.stepped or model.problem)
-
-
 def narrowed(model: VettedProblem, quantities: Sequence[Quantity], form: Form) -> VettedProblem:
-    """Return the model as the quantities need it: on one grid, and with one number for g.
+    """Return the model reduced to what the quantities need: one time grid, and a scalar g.
 
     The quantities must share their link.
     """

@@ -19,7 +19,8 @@ class Outer:
     calls: CallSize = field(default_factory=CallSize)
     axes: Array | None = None
     law: Mixture | None = None
-    # What an indicator is in most scenarios. Only departures from it are weighted.
+    # The output's value in most scenarios. The likelihood ratio multiplies only the difference from
+    # it, so that ordinary scenarios gain no variance.
     usual: float = 0.0
 
     @property
@@ -28,7 +29,7 @@ class Outer:
         return self.problem.outer_dim
 
     def scenarios(self, x: Array) -> Array:
-        """Return the scenarios at points given along the axes."""
+        """Return the scenarios at normals x, whose coordinates refer to the rotated axes."""
         y = x if self.axes is None else x @ self.axes.T
         if self.problem.scenario is None:
             return scenarios(self.problem, y)

@@ -23,7 +23,7 @@ class Step:
         return (x > 0).astype(float)
 
     def undecided(self, level: int | Array, x: Array, noise: Array) -> Array:
-        """Mark where x is within the noise, or so near zero that the step counts it as half."""
+        """Mark where x is within the inner noise of zero, or within the smoothing width."""
         window = self.width / 2 / max(self.growth, math.sqrt(2)) ** level
         return (np.abs(x) < np.maximum(noise, window)).astype(float)
 

@@ -1,9 +1,9 @@
 """Importance sampling of a log mean's inner points, from laws fitted in each scenario.
 
-Newton's method finds the peaks of X times the normal density, in the same number of iterations in
-every scenario. One that has climbed a peak starts again elsewhere, to look for further peaks.
-Laplace's approximation puts a normal law on each. Points come from those laws, from wider copies,
-and from the true law, which bounds the weights.
+Newton's method finds the peaks (modes) of X times the normal density, with the same number of
+iterations in every scenario. A search that has converged restarts elsewhere, to find further peaks.
+Laplace's approximation fits a normal law to each. The importance density is a defensive mixture of
+those laws, of wider copies, and of the true law, which bounds the likelihood ratio.
 """
 
 import functools
@@ -22,15 +22,15 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.samplers import streams
 from nestqmc.samplers.base import point_sets
 
-# Differences span this share of the peak's width as last seen, which is at first taken to be the
-# second number. They then bear rounding, kinks and peaks of any width.
+# The finite-difference step as a share of the peak's estimated width, and the first such estimate.
+# So long a step is robust to rounding and kinks, and adapts to peaks of any width.
 _STEP, _FIRST_WIDTH = 0.7, 0.05
-# A first step may cross most of the normals' range.
+# The initial trust radius, which spans most of the normals' range.
 _FIRST_RADIUS = 3.0
 # No peak is taken to be wider than this, where the true law has width 1.
 _WIDEST = 1.5
-# A climb has ended once the next step would gain less than this in the logarithm.
-_ARRIVED = 0.05
+# A search has converged once the next step would raise the log-density by less than this.
+_CONVERGED = 0.05
 # A point within this many widths of a peak is on that peak.
 _SAME_PEAK = 2.0
 # This share of a peak's points come from a law that is wider by 1 + the second number / √dim.
@@ -47,7 +47,7 @@ class Fits:
     widths: Array
     # The logarithm of the integral under each; −inf for a law that is only a placeholder.
     masses: Array
-    # Whether the point was the top of a peak.
+    # Whether the search had converged at the point.
     tops: Array
 
     def distances(self, law: int, points: Array) -> Array:
@@ -79,14 +79,15 @@ def stencil(dim: int) -> Array:
     return np.vstack([np.zeros(dim), unit, -unit, unit[i] + unit[j]])
 
 
-def climb(height: Callable[[Array], Array], rows: int, starts: Array) -> Fits:
-    """Return one fit for each iteration, of which there are as many as `starts` (iterations, dim).
+def find_peaks(log_density: Callable[[Array], Array], rows: int, starts: Array) -> Fits:
+    """Run Newton's method with restarts, and return a Laplace approximation for each iteration.
 
-    `height` maps points (rows, m, dim) to log-densities (rows, m), of which any may be −inf.
+    There are as many iterations as `starts` (iterations, dim). `log_density` maps points (rows, m,
+    dim) to values (rows, m), of which any may be −inf.
     """
     dim, fits = starts.shape[1], []
     tried, radius = np.zeros(rows, int), np.full(rows, _FIRST_RADIUS)
-    # The best point of the present climb, with its height, its Newton step and its shape.
+    # The best point since the last restart, with its log-density, Newton step, axes and widths.
     base, level, step = np.zeros((rows, dim)), np.full(rows, -np.inf), np.zeros((rows, dim))
     axes, widths = np.tile(np.eye(dim), (rows, 1, 1)), np.full((rows, dim), _FIRST_WIDTH)
     for _ in starts:
@@ -94,16 +95,16 @@ def climb(height: Callable[[Array], Array], rows: int, starts: Array) -> Fits:
         moved = np.minimum(length, radius)
         point = base + step * (moved / np.maximum(length, 1e-300))[:, None]
         point = np.where(np.isneginf(level)[:, None], starts[tried], point)
-        value, new_step, gain, new_axes, new_widths = _newton(height, point, axes, widths)
+        value, new_step, gain, new_axes, new_widths = _newton(log_density, point, axes, widths)
         better = value > level
         radius = np.where(better, np.maximum(radius, 2 * moved), moved / 4)
         base[better], level[better], step[better] = point[better], value[better], new_step[better]
         axes[better], widths[better] = new_axes[better], new_widths[better]
         # Steps that keep failing, though far shorter than the peak is wide, are at a kink or edge.
-        top = np.where(better, gain < _ARRIVED, radius < _ARRIVED * widths.min(axis=1))
-        arrived = (top & better)[:, None]
+        top = np.where(better, gain < _CONVERGED, radius < _CONVERGED * widths.min(axis=1))
+        converged = (top & better)[:, None]
         mass = level + np.where(top & better, gain, 0) + np.log(widths).sum(axis=1)
-        fits.append((base + arrived * step, axes.copy(), widths.copy(), mass, top))
+        fits.append((base + converged * step, axes.copy(), widths.copy(), mass, top))
         again = top | np.isneginf(level)
         tried[again] = (tried[again] + 1) % len(starts)
         level[again], radius[again], step[again] = -np.inf, _FIRST_RADIUS, 0
@@ -112,26 +113,28 @@ def climb(height: Callable[[Array], Array], rows: int, starts: Array) -> Fits:
 
 
 def _newton(
-    height: Callable[[Array], Array], point: Array, axes: Array, widths: Array
+    log_density: Callable[[Array], Array], point: Array, axes: Array, widths: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the height, the Newton step, what it would gain, and the peak's axes and widths."""
+    """Return the log-density, the Newton step, its predicted gain, and the axes and widths."""
     dim, spans = point.shape[1], _STEP * widths
-    values = height(point[:, None] + (stencil(dim) * spans[:, None]) @ _transposed(axes))
+    values = log_density(point[:, None] + (stencil(dim) * spans[:, None]) @ _transposed(axes))
     centre = values[:, 0]
     with np.errstate(invalid="ignore"):
-        rises = values - centre[:, None]
+        changes = values - centre[:, None]
     # Past the edge of its support, a density is taken to fall as the fitted law does.
-    rises = np.where(np.isfinite(rises), rises, -(_STEP**2) / 2 * (stencil(dim) ** 2).sum(axis=1))
+    changes = np.where(
+        np.isfinite(changes), changes, -(_STEP**2) / 2 * (stencil(dim) ** 2).sum(axis=1)
+    )
     up, down, (i, j) = (
-        rises[:, 1 : dim + 1],
-        rises[:, dim + 1 : 2 * dim + 1],
+        changes[:, 1 : dim + 1],
+        changes[:, dim + 1 : 2 * dim + 1],
         np.triu_indices(dim, 1),
     )
-    bends = np.zeros((len(point), dim, dim))
-    bends[:, i, j] = bends[:, j, i] = rises[:, 2 * dim + 1 :] - up[:, i] - up[:, j]
-    bends[:, range(dim), range(dim)] = up + down
-    curvatures, turn = np.linalg.eigh(bends / (spans[:, :, None] * spans[:, None]))
-    # Where the density bends upwards, the curvature's size still says how far a step may go.
+    differences = np.zeros((len(point), dim, dim))
+    differences[:, i, j] = differences[:, j, i] = changes[:, 2 * dim + 1 :] - up[:, i] - up[:, j]
+    differences[:, range(dim), range(dim)] = up + down
+    curvatures, turn = np.linalg.eigh(differences / (spans[:, :, None] * spans[:, None]))
+    # Where the log-density is convex, the curvature's magnitude still gives a sensible step length.
     precisions = np.maximum(np.abs(curvatures), _WIDEST**-2)
     slopes = (((up - down) / (2 * spans))[:, None] @ turn)[:, 0]
     axes = axes @ turn
@@ -148,22 +151,22 @@ class Peaks:
     """How peaks are searched for, in the first coordinates of normals that may be rotated."""
 
     rotation: Array | None
-    # Where the climbs begin, (iterations, searched coordinates).
+    # The starting points of Newton's method, (iterations, searched coordinates).
     starts: Array
-    # The peaks that get a law, for each output.
+    # The number of peaks that get a mixture component, for each output.
     count: int
     # The share of points from the true law.
     plain: float
 
     @property
     def evaluations(self) -> int:
-        """What the search takes for one output in one scenario."""
+        """The search's evaluations for one output in one scenario."""
         return len(self.starts) * len(stencil(self.starts.shape[1]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class PeakInner(Inner):
-    """Inner sampling whose samples are log X plus the logarithm of a weight."""
+    """Inner importance sampling whose samples are log X plus the log likelihood ratio."""
 
     peaks: Peaks
 
@@ -197,21 +200,22 @@ class PeakInner(Inner):
         """Return every iteration's fit. The rows are each scenario's outputs in turn."""
         outputs, lenient = math.prod(self.each), replace(self, lenient=True)
 
-        def height(x: Array) -> Array:
-            # A scenario's outputs climb apart, but in one call.
+        def log_density(x: Array) -> Array:
+            # Each output has its own search, but one call of the loss serves them all.
             points = x.reshape(len(s), -1, x.shape[2])
             rest = np.zeros((self.dim - x.shape[2], *points.shape[:2]))
             logs = lenient._logs(s, points, rest, call).reshape(len(s), outputs, -1, outputs)
             own = np.einsum("nkmk->nkm", logs).reshape(x.shape[:2])
             return np.where(np.isfinite(own), own - (x**2).sum(axis=2) / 2, -np.inf)
 
-        return climb(height, len(s) * outputs, self.peaks.starts)
+        return find_peaks(log_density, len(s) * outputs, self.peaks.starts)
 
     def _draw(self, s: Array, fits: Fits, shocks: Array, call: int) -> tuple[Array, Array]:
         """Return log X at points of the fitted laws, and the log of their density over the true."""
         rank, outputs = self.peaks.starts.shape[1], math.prod(self.each)
         best = fits.heaviest(self.peaks.count)
-        # Roots keep a lesser peak from being starved. With no peak at all, any law will do.
+        # Shares go by the square root of the mass, so that small peaks still get points. With no
+        # peak at all, any law will do.
         shares = softmax(np.maximum(best.masses, -1e300) / 2, axis=1).reshape(len(s), -1) / outputs
         laws = Fits(*(x.reshape(len(s), -1, *x.shape[2:]) for x in vars(best).values()))
         widenings = (1.0, 1 - _WIDE_SHARE), (1 + _WIDER / math.sqrt(rank), _WIDE_SHARE)
@@ -232,7 +236,8 @@ class PeakInner(Inner):
                 for k, wider, share in parts
             ]
         ratio = logsumexp(np.stack(densities, axis=2), axis=2) + (x**2).sum(axis=2) / 2
-        # A loss that fails so far out has no mass to lose.
+        # The density is negligible so far out, so where the loss fails there, X is taken to be
+        # zero.
         far = np.abs(x).max(axis=2) > FARTHEST
         logs = replace(self, lenient=True)._logs(s, x, shocks[rank + 1 :], call)
         logs[far & np.isnan(logs.reshape(*far.shape, -1)).any(axis=2)] = -np.inf
@@ -263,5 +268,5 @@ class PeakInner(Inner):
 
 
 def log_weights(ratio: Array, plain: float) -> Array:
-    """Return the logarithms of the weights, where a share `plain` follows the true law."""
+    """Return the log likelihood ratios, when a share `plain` of the points has the true law."""
     return -np.logaddexp(math.log(plain), math.log1p(-plain) + ratio)

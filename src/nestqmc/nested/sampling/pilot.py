@@ -1,4 +1,4 @@
-"""The few samples that are drawn to fit a method's parts, and their bill."""
+"""The pilot samples that are drawn to fit a method's parts, and the count of their cost."""
 
 import contextlib
 import math
@@ -16,7 +16,7 @@ from nestqmc.samplers import IID, Sobol, streams
 
 # Scenarios made at a time: one can be far wider than its normals.
 CHUNK = 512
-# Where a far scenario fails, the others are tried again, in groups down to this size.
+# If a scenario far in the tail raises an error, its batch is halved and retried, down to this size.
 _FEWEST_RETRIED = 8
 
 
@@ -63,7 +63,7 @@ class Pilot:
     def means(
         self, inner: Inner, y: Array, size: int, name: str, sets: Array | None = None
     ) -> Array:
-        """Return the inner means at outer points y. Those of one number in `sets` share points."""
+        """Return the inner means at outer points y. Rows with equal `sets` share inner points."""
         if sets is None:
             return self._means(inner, y, size, self._keys(name, len(y)), None)
         return self._means(inner, y, size, self._keys(name, int(sets.max()) + 1), sets)

@@ -43,34 +43,34 @@ class SteppedHierarchy(NestedHierarchy, IndexedLevels):
         return self.unseen_error(index[0], n)
 
     def hidden_bias(self, level: int) -> float:
-        """Return the bias of both axes that no correction so far can show."""
+        """Return the bias, from inner size and time step, that the corrections cannot yet show."""
         return self.axis_hidden_bias(0, level) + self.axis_hidden_bias(1, level)
 
     def axis_hidden_bias(self, axis: int, last: int) -> float:
         """Return the bias from rare inner outcomes, or from features between a grid's dates."""
         if not axis:
             return super().hidden_bias(last)
-        # Where no pilot has measured what a shift of g does, it may do anything.
+        # Without a pilot estimate of the output's sensitivity to g, the bias has no bound.
         return (shift := self.grids.hidden_bias(last)) and shift * (self.unseen.slope or math.inf)
 
     def sample(self, level: int, block: Block) -> Batch:
-        """Return all the points on the level's grid, against half of them on its twin."""
+        """Return the fine paths' value, against that of half as many coarse paths."""
         on_grid, weights = self._means((level, level), block)
         return self._weighted(self._batch(level, on_grid[0][0], on_grid[-1][1]), weights)
 
     def sample_index(self, index: Index, block: Block) -> Batch:
-        """Return the inner size's correction on a grid, less the same on its twin."""
+        """Return the mixed difference: the inner size's correction, on fine less coarse paths."""
         on_grid, weights = self._means(index, block)
-        own, *twin = (self._batch(index[0], *means) for means in on_grid)
-        if not twin:
+        own, *coarser = (self._batch(index[0], *means) for means in on_grid)
+        if not coarser:
             return self._weighted(own, weights)
-        coarse = twin[0].fine
-        if own.coarse is not None and twin[0].coarse is not None:
-            coarse = own.coarse + (coarse - twin[0].coarse)
+        coarse = coarser[0].fine
+        if own.coarse is not None and coarser[0].coarse is not None:
+            coarse = own.coarse + (coarse - coarser[0].coarse)
         return self._weighted(Batch(own.fine, coarse), weights)
 
     def _means(self, index: Index, block: Block) -> tuple[list[tuple[Array, Array]], Array | None]:
-        """Return the mean and its parts on a grid and on any twin, and the scenarios' weights."""
+        """Return the mean and its parts on fine and any coarse paths, and the scenario weights."""
         (level, grid), (s, weights) = index, self.outer.draw(block)
         inner, keys = self.model.refined(self.inner, grid), sample_keys(block, "inner")
         mean, parts = inner.coupled(s, keys, self.inner_size(level), 2 if level else 1)

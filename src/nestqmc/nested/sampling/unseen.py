@@ -1,4 +1,4 @@
-"""What the rare outcomes that a pilot met can do to a run that has not met them."""
+"""Allowances for the error from outliers that a pilot found but a run may not have sampled."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ class Unseen:
 
     outer: Outliers | None = None
     inner: Outliers | None = None
-    # The change in an output's mean for a unit change in g, and the distance over which it bends.
+    # The change in an output's mean for a unit change in g, and the range over which that is
+    # linear.
     slope: float = 0.0
     scale: float = 0.0
     # The same for a change so large that it carries an ordinary scenario into the tail.
@@ -32,10 +33,11 @@ class Unseen:
         return max(self.slope * near, self.far_slope * far)
 
     def inner_shift(self, m: int, distance: float) -> float:
-        """Return the part of g in outliers that move a mean of m points by half that distance.
+        """Return the part of g due to outliers that move a mean of m points by `distance` / 2.
 
-        Such an outlier throws one mean past the bend, and leaves all others short. The levels agree
-        on that wrong picture until most means hold one.
+        Such an outlier moves one inner mean past the output's linear range, and all other means
+        lack its contribution. This bias is the same on every level, so the corrections do not show
+        it until most means contain an outlier.
         """
         if self.inner is None:
             return 0.0

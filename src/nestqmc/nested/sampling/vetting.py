@@ -1,4 +1,4 @@
-"""Try a problem's functions, to learn how they may be called."""
+"""Test a problem's functions on a few samples, to learn how they may be called."""
 
 import contextlib
 import functools
@@ -22,8 +22,9 @@ from nestqmc.samplers import IID
 _POINTS = 4
 # The trial takes at most this share of a budget.
 _BUDGET_SHARE = 0.1
-# Shorter calls of a loss than this would be mostly our own overhead. So the fewest evaluations in
-# one depend on its speed, within these limits; or are the last number, if the clock may not decide.
+# A call of the loss should last this long, or it is mostly overhead. That sets the fewest
+# evaluations in a call, within these limits. If the loss's rounding depends on the batch size,
+# timing must not affect results, and the last number is used instead.
 _SHORTEST_SECONDS, _LEAST_EVALUATIONS, _LEAST_IF_FIXED = 5e-4, (4, 64), 16
 # The same for the rows of a scenario function.
 _LEAST_SCENARIOS = 4
@@ -37,7 +38,7 @@ def vet_problem(
     quantities: Sequence[object],
     most_points: int = _POINTS,
 ) -> VettedProblem:
-    """Try the user's functions on a worker, warn of their habits, and count the cost."""
+    """Test the user's functions on a worker, warn of unsafe behaviour, and count the cost."""
     workers, loss = session.workers, problem.loss
     quantity = next((x for x in quantities if isinstance(x, Expectation)), None)
     f = quantity.f if quantity else None
@@ -107,7 +108,7 @@ def _habits(
     if _tries_loss(problem):
         found["loss"] = vetting.vet("loss", problem.loss, loss, threads)
     if quantity:
-        # Means of so few points may stray outside the domain of f, which a run would never do.
+        # Means of so few points may fall outside the domain of f, which those of a run would not.
         g = samples[0].mean(axis=1) if samples else y[0, :, 0]
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             vet("f", quantity.f, f)

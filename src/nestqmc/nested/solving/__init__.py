@@ -1,1 +1,1 @@
-"""From a plan to a result, one kind of quantity a file."""
+"""Run a preset's plan to get a result, with a module for each kind of quantity."""

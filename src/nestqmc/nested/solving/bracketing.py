@@ -1,9 +1,9 @@
 """Find a quantile without interpolating, as an atom or a discrete loss demands.
 
-A stage counts the scenarios above each of a row of thresholds. Those near the row get inner points
-until their noise is below its spacing, so that no atom is smeared across it. The quantile lies
-between the last threshold that is surely too low and the first that is surely too high, and the
-next stage's row spans just that interval.
+A stage estimates the probability above each of a row of equally spaced thresholds. Scenarios near
+the row get inner points until their noise is below its spacing, so that noise does not spread an
+atom over several cells. The quantile lies between the last threshold that is significantly too low
+and the first that is significantly too high, and the next stage's row spans that interval.
 """
 
 import math
@@ -25,7 +25,7 @@ from nestqmc.nested.solving.stages import Run, Wanted
 _CELLS, _MAX_STAGES = 16, 60
 # A probability is surely on one side if it is this many standard errors from the level.
 _SURE = 3
-# The inner noise, in cells. Cells end at this share of the tolerance.
+# The target inner noise as a share of a cell, and the finest cell as a share of the tolerance.
 _NOISE, _FINEST_CELL = 0.6, 0.6
 # A stage ends once the interval spans so few cells.
 _NARROW = 5
@@ -33,7 +33,7 @@ _NARROW = 5
 _NEAR = 5
 # An inner mean's error comes from the scatter of so many parts of its points.
 _PARTS = 4
-# An interval that so many scenarios cannot narrow spans a gap.
+# An interval that so many scenarios cannot narrow spans a gap in the distribution.
 _MAX_SAMPLES = 2**22
 # A quantile this close to zero, in standard deviations of g, is taken to be zero.
 _ZERO = 1e-3
@@ -50,7 +50,7 @@ UNSETTLED = "the quantile search did not settle; if the quantile is zero, give r
 
 
 class _Refined(NestedHierarchy):
-    """One level, of indicators from inner means that are as precise as their place demands."""
+    """A single level of indicators, with more inner points in scenarios near the thresholds."""
 
     def __init__(self, run: Run, thresholds: Array, noise: float) -> None:
         assert run.plan.atoms is not None
@@ -76,7 +76,7 @@ class _Refined(NestedHierarchy):
         (s, weights), keys = self.outer.draw(block), sample_keys(block, "inner")
         g, rows, m = np.empty(block.size), np.arange(block.size), self.size
         cost: float = 0
-        # No error is believed to fall faster than 1/m.
+        # An error estimate from so few parts is noisy, so it may fall no faster than 1/m.
         least = np.full(block.size, self.atoms.noise * self.atoms.size / m)
         while rows.size:
             g[rows], parts = self.inner.coupled(s[rows], keys[rows], m, _PARTS)

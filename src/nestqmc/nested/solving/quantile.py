@@ -25,16 +25,18 @@ _MAX_STAGES = 80
 _WIDTH_IN_ERRORS = 8
 # Leaves room in the tolerance for the error of the interpolation.
 _MARGIN = 0.92
-# Probabilities are kept from 0 and 1, where Φ⁻¹ is infinite, by the rarer side's over this.
+# Φ⁻¹ is infinite at 0 and 1, so probabilities are kept away from them by the tail's probability
+# divided by this.
 _CLIPPED = 1000
-# A bracket is rough if one cell rises this many times as much as the other, and flat if it rises
-# the second number of times less than its scale predicts.
+# A bracket is rough if Φ⁻¹ of the probability changes this many times as much in one cell as in the
+# other, and flat if it changes the second number of times less than the tail's scale predicts.
 _ROUGH, _FLAT = 1.6, 50
 # A quantile outside the bracket is extrapolated at most so many cells past it.
 _LONGEST_JUMP = 4
 # A half-width of this share of an interval covers it, with some room on either side.
 _COVERING = 0.6
-# A smooth bracket narrows to no fewer RMSEs than the first number, but at least by the second.
+# After a smooth bracket, the next half-width is at least the first number of RMSEs, but at most the
+# second number times the present one.
 _LEAST_ERRORS, _NARROWING = 3, 0.7
 # Near the tolerance, going all the way is cheaper than one more stage: within the first factor of
 # it, or within the second after a rough bracket.
@@ -186,7 +188,7 @@ def _interpolate(
             continue
 
         edges.clear()
-        # A blurred atom can pass for a smooth stretch once, but not at two widths in a row.
+        # An atom smoothed by inner noise can look continuous at one width, but not at two in a row.
         if was_rough and bracket.state == "smooth":
             result = replace(result, bias=result.bias + float(width))
         best, scale, was_rough = result, bracket.local_scale, bracket.state == "rough"

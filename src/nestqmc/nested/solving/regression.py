@@ -24,7 +24,7 @@ from nestqmc.samplers.base import point_sets
 
 UNKNOWN_BIAS = "a regression's bias is unknown, and only its standard error is stated"
 _STAGE = "regression"
-# Consecutive blocks of the points. Leaving each out in turn gives a cautious standard error.
+# Consecutive blocks of the points, for a conservative jackknife standard error.
 _BLOCKS = 8
 # The points in a table of samples, and in one product of the normal equations.
 _LONGEST_TABLE, _TILE = 2**16, 2**11

@@ -1,4 +1,4 @@
-"""The expected shortfall, and one output's part of it, from a rough value at risk."""
+"""The expected shortfall, and one output's contribution to it, from a rough value at risk."""
 
 import functools
 import math
@@ -25,8 +25,8 @@ _AT_ATOM = 0.15
 # A new value at risk would void a checkpoint's samples, so the old one stays while its error is
 # within this many times what a tighter tolerance asks.
 _BEARABLE = 2.1
-# The pilot's scenarios are not of the true law, so its line is taken to be off by this share of the
-# output's scatter about it.
+# For a contribution, the pilot regresses the output on the sum (`Edge`). Its scenarios do not
+# follow the true law, so the fit is taken to be off by this share of the residual's deviation.
 _LINE_ERROR = 0.5
 # That error, times the value at risk's, may take this share of the tolerance.
 _QUANTILE_SHARE = 0.4
@@ -79,7 +79,10 @@ def run_shortfall(run: Run, level: float, tolerance: Tolerance) -> Result:
 
 @dataclass(frozen=True, kw_only=True)
 class _InTail(Output):
-    """An output's excess over `height` where the sum passes c. The line's part has no jump."""
+    """(gₖ − height)·1{Σ g > c}, split into a continuous linear part and a residual.
+
+    Only the residual needs the smoothed indicator.
+    """
 
     output: int
     c: float
@@ -117,7 +120,8 @@ def run_contribution(run: Run, asked: ShortfallContribution, tolerance: Toleranc
     off, why = quantile.rmse / (scale or math.inf), "the value at risk was too rough"
     error, offset = moved * unsure * off, moved * abs(edge.slope) * quantile.rmse * off / 2
     if plan.has_atoms:
-        # Just above the atom, the rest of the tail is filled with the line's height.
+        # With c just above the atom, the atom's share of the tail is valued at the regression's
+        # intercept.
         c, why = c + PAST_ATOM * quantile.rmse, _ATOM
         error, offset = 0.0, unsure + PAST_ATOM_BIAS * abs(edge.slope) * quantile.rmse
     height = edge.height + edge.slope * (c - run.tail.threshold)

@@ -1,4 +1,4 @@
-"""Run a plan: choose the stages that a quantity needs."""
+"""Run a plan for any quantity. Robbins–Monro and the value of information are solved here."""
 
 import functools
 import math
@@ -29,7 +29,7 @@ from nestqmc.nested.solving.quantile import run_quantile
 from nestqmc.nested.solving.shortfall import run_contribution, run_shortfall
 from nestqmc.nested.solving.stages import Run, judged
 
-# A sample here is a whole chain, so a level starts with few.
+# A Robbins–Monro sample is a whole chain, so a level starts with few.
 _FIRST_CHAINS = 8
 # Leaves room in the tolerance for the chains' own bias.
 _MARGIN = 0.9
@@ -54,7 +54,7 @@ def _least(totals: Array) -> Reading:
 
 
 def run_chains(run: Run, probability: float, tolerance: Tolerance) -> Result:
-    """Return the loss that is exceeded with `probability`."""
+    """Return the loss that is exceeded with `probability`, by Robbins–Monro chains."""
     method, rule = run.plan.method, run.plan.method.search
     assert rule is not None
     length = chain_length(rule, run.plan.accuracy / run.tail.probability)
@@ -82,7 +82,7 @@ def run_chains(run: Run, probability: float, tolerance: Tolerance) -> Result:
 
 
 def solve(run: Run, quantity: Quantity, tolerance: Tolerance) -> Result:
-    """Run the stages that a quantity needs. That of the run is its aim."""
+    """Run the stages that `quantity` needs. `run.quantity` is its scalar counterpart."""
     plan = run.plan
     if isinstance(quantity, ValueOfInformation):
         result = run_information(run, tolerance)

@@ -43,13 +43,14 @@ class Run:
         marks: Sequence[float] = (),
         later: float = 0.0,
     ) -> Result:
-        """Estimate a reading of some outputs.
+        """Estimate the function `read` of some outputs' means.
 
         `marks` are the thresholds that a search chose. Further stages are expected to cost `later`
         times as much as this one.
         """
         method = self.plan.method
-        # Thresholds count by their distance from the pilot's, which a large offset cannot hide.
+        # Thresholds are recorded relative to the pilot's, so that a large offset in the loss cannot
+        # hide a change in them.
         self.session.open(name, [c - self.tail.threshold for c in marks])
         hierarchy = assemble(self.model, self.quantity, self.plan, outputs)
         source = loop.source_for(hierarchy, method.outer, method.driver, name)

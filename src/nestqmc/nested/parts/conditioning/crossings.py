@@ -1,13 +1,14 @@
 """An estimate of the normal mass on which a function of one variable is positive.
 
-Roots are sought wherever the sign changes between nodes, and the mass between them is exact. One
-random probe then compares the function with that picture of it, and corrects the mass in
-expectation. A crossing that is missed or misplaced therefore adds variance, and not bias.
+Roots are sought wherever the sign changes between nodes, and the mass between them is exact. The
+function is then evaluated at one random point, the probe. If its sign there differs from the one
+that the roots imply, the residual corrects the mass, weighted by the likelihood ratio. So the roots
+act as a control variate: a missed or misplaced crossing adds variance, and not bias.
 
-There is one exception. An inner mean of payoffs that jump is jagged, and can cross several times
-beside one true root. A probe that meets this by chance has a huge weight. So such a surprise is
-passed over if the function is within a `blur` of zero. The blur shrinks with the inner size, so the
-levels remove the bias that it leaves.
+There is one exception. With discontinuous payoffs, inner noise can cause several spurious crossings
+beside one true root, and a probe that falls among them has a huge weight. So the residual is
+dropped near a root if the function is within `blur` of zero. That margin shrinks as the inner size
+grows, so the levels remove the bias that it leaves.
 """
 
 import math
@@ -28,8 +29,8 @@ _WIDE = 2.0
 _NEAREST, _FARTHEST = 1e-7, 1.0
 # A line whose Newton step is this long is always refined, and a shorter one in proportion.
 _TRUSTED_STEP = 0.5
-# Further than this from a root, a surprise may be a real feature, however shallow.
-_JAGGED_REACH = 0.1
+# Further than this from a root, an unexpected sign may be a real feature, however shallow.
+_SPURIOUS_REACH = 0.1
 
 
 def positive_mass(
@@ -57,7 +58,7 @@ def positive_mass(
     accuracy : float
         A root is good enough once it is likely to be off by less mass than this.
     blur : float
-        The height of the function's jags.
+        The size of the jumps that inner noise causes in the function.
     """
     positive = values > 0
     changes = positive[:, 1:] != positive[:, :-1]
@@ -74,11 +75,11 @@ def positive_mass(
     expected = positive[:, 0] ^ ((roots < t[:, None]).sum(axis=1) % 2 == 1)
     probed, true_density = f(np.arange(len(values)), t), normal_density(t)
     distance = np.abs(t[:, None] - roots).min(axis=1)
-    # A root's own small error is still mended, and so is the edge of a plateau.
-    jagged = (accuracy < distance * true_density) & (distance < _JAGGED_REACH)
-    jagged &= (np.abs(probed) < blur) & (probed != 0)
-    surprise = np.where(jagged, 0, (probed > 0).astype(float) - expected)
-    return mass + surprise * true_density / density
+    # The probe still corrects a root's own small error, and the edge of a plateau.
+    spurious = (accuracy < distance * true_density) & (distance < _SPURIOUS_REACH)
+    spurious &= (np.abs(probed) < blur) & (probed != 0)
+    residual = np.where(spurious, 0, (probed > 0).astype(float) - expected)
+    return mass + residual * true_density / density
 
 
 def thinned_mass(
@@ -93,8 +94,8 @@ def thinned_mass(
 ) -> Array:
     """Do as `positive_mass` does, but on only a share of the lines, chosen by a fourth uniform.
 
-    The others take their roots from one Newton step, which costs no evaluation. The chosen lines
-    are weighted to make up for those, so thinning adds no bias.
+    The others take their roots from one Newton step, which costs no evaluation. A chosen line's
+    correction is divided by its probability of being chosen, so this thinning adds no bias.
     """
     if share == 1:
         return positive_mass(f, nodes, values, slopes, uniforms[:, :3], accuracy, blur)
@@ -169,7 +170,7 @@ def _find_roots(
         trusted = (np.abs(fx) < 0.7 * np.abs(f_last)) & (a <= secant) & (secant <= b)
         trusted &= fx != 0
         roots[active] = step = np.where(trusted, secant, (a + b) / 2)
-        # An exact zero may lie on a plateau, as at an atom. A look just beside it tells.
+        # An exact zero may lie on a plateau, as at an atom. Evaluating just beside it decides that.
         beside = x + np.clip(step - x, -accuracy / 100, accuracy / 100)
         step = np.where((fx == 0) & (f_last != 0), beside, step)
         # A secant step leaves an error far smaller than itself.

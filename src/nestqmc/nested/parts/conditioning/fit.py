@@ -16,11 +16,12 @@ from nestqmc.samplers import IID, streams
 _LINES, _POSITIONS = 32, 64
 # Unless this share of the lines cross the threshold, a few rare ones may carry the probability.
 _CROSSING = 0.5
-_MAX_CENSUS, _CENSUS_CHUNK = 2**18, 2**12
-# The inner points that all its scenarios share. They need only keep the scenarios in order.
-_CENSUS_SIZE = 4
+# The search for outliers: its most scenarios, those in one batch, and the inner points that they
+# all share. Few inner points suffice, since they need only keep the scenarios in order.
+_MAX_SCREENED, _SCREEN_CHUNK, _SCREEN_SIZE = 2**18, 2**12, 4
 # A scenario is an outlier if it is on the wrong side this far from the typical crossing.
 _FAR = 0.75
+# So many suspected outliers are evaluated again with more inner points.
 _RECHECKED = 16
 # Lines on which a Newton step is tried. Refining fewer than this share would save little more.
 _TRIED_LINES, _LEAST_REFINED = 64, 1 / 16
@@ -125,25 +126,25 @@ def _lines_for_outliers(
 ) -> int:
     """Count the lines needed to meet rare scenarios that the leading direction does not explain.
 
-    A few hundred lines can give a tiny variance and yet miss, say, a crash in one asset. So a
-    census of many scenarios, cheap because they share a few inner points, looks for such outliers.
+    A few hundred lines can give a tiny variance and yet miss, say, a crash in one asset. So many
+    scenarios are screened for such outliers, which is cheap because they share a few inner points.
     """
-    n = floor_power_of_two(min(max(6 / accuracy, _CENSUS_CHUNK), _MAX_CENSUS))
+    n = floor_power_of_two(min(max(6 / accuracy, _SCREEN_CHUNK), _MAX_SCREENED))
 
     def chunk(number: int) -> Array:
-        return pilot.normals(f"census {number}", _CENSUS_CHUNK)
+        return pilot.normals(f"census {number}", _SCREEN_CHUNK)
 
     positions, signs = [], []
-    for y in map(chunk, range(n // _CENSUS_CHUNK)):
+    for y in map(chunk, range(n // _SCREEN_CHUNK)):
         positions.append(y @ axis)
-        signs.append(pilot.means(inner, y, _CENSUS_SIZE, "census", np.zeros(len(y), int)) > c)
-    suspects = np.flatnonzero(_out_of_place(np.concatenate(positions), np.concatenate(signs)))
+        signs.append(pilot.means(inner, y, _SCREEN_SIZE, "census", np.zeros(len(y), int)) > c)
+    suspects = np.flatnonzero(_on_wrong_side(np.concatenate(positions), np.concatenate(signs)))
     if not suspects.size:
         return 0
-    # So few inner points can themselves put a scenario out of place. Take a closer look at some,
-    # beside two neighbours on the leading axis.
+    # With so few inner points, noise alone can put a scenario on the wrong side. Evaluate some
+    # again with more points, and compare each with two nearby scenarios on the leading axis.
     some = suspects[:: -(-len(suspects) // _RECHECKED)]
-    y = np.array([chunk(i // _CENSUS_CHUNK)[i % _CENSUS_CHUNK] for i in some])
+    y = np.array([chunk(i // _SCREEN_CHUNK)[i % _SCREEN_CHUNK] for i in some])
     t = y @ axis[:, None]
     trios = np.stack([y, (t - _FAR / 2) * axis, (t + _FAR / 2) * axis], axis=1).reshape(
         -1, len(axis)
@@ -157,11 +158,11 @@ def _lines_for_outliers(
     outliers = len(suspects) * (above[:, 1:] != above[:, :1]).all(axis=1).mean()
     if not outliers:
         return 0
-    # Meet enough of them to measure their variance, unless that is too small to matter.
+    # Sample enough outliers to estimate their variance, unless that is too small to matter.
     return int(min(32 * n / outliers, 8 * (outliers + 1) / n / accuracy**2))
 
 
-def _out_of_place(t: Array, positive: Array) -> Array:
+def _on_wrong_side(t: Array, positive: Array) -> Array:
     """Mark the scenarios whose side of the threshold is in the minority at all positions nearby."""
     cell = ((t - t.min()) / (_FAR / 4)).astype(int)
     total = np.bincount(cell)

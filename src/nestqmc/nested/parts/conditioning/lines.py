@@ -1,4 +1,7 @@
-"""The part, and the hierarchy whose samples are lines of scenarios."""
+"""`Conditioning`, and the hierarchy whose samples are lines of scenarios.
+
+A line holds the scenarios that differ only along the leading outer direction.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -14,11 +17,13 @@ from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.outputs import Output
 
-# A node's sign is plain if it is this many times further from the threshold than any line strayed.
-_PLAIN_SIGN = 3
+# A node's side of the threshold is taken as known if its median is this many times further from the
+# threshold than any of the pilot's lines moved towards it.
+_KNOWN_SIGN = 3
 # A generous count of the evaluations for one threshold's roots and probe on a line.
 _ROOT_EVALUATIONS = 8
-# With fewer inner points, a rare wild one can turn a whole line, and few lines miss that.
+# With fewer inner points, one rare large sample can move a whole line across the threshold, and a
+# run of few lines would miss that event.
 LEAST_LINE_SIZE = 32
 
 
@@ -27,10 +32,10 @@ class Conditioning:
     """Preintegration of a probability along the leading outer direction.
 
     With the other coordinates and the inner points held fixed, the crossings of the threshold along
-    that direction give the probability on the line. A random probe on each line makes up for any
-    crossing that was missed, however many there are. The jags that inner noise leaves beside a
-    crossing are passed over, and the levels remove that bias with the rest. Smoothing, adaptivity
-    and importance sampling have nothing to act on, and are left out.
+    that direction give the probability on the line. One evaluation at a random point of each line
+    corrects for any missed crossings without bias. Spurious crossings that inner noise causes
+    beside a true one are ignored, and the levels remove that bias with the rest. Smoothing,
+    adaptivity and importance sampling have nothing to act on, and are left out.
     """
 
 
@@ -52,7 +57,8 @@ class LineSearch:
     refined: float = 1.0
     # The most that one inner sample is taken to jump along a line.
     jump: float = 0.0
-    # Whether the lines on level 0 take neighbouring inner points, whose errors then cancel.
+    # Whether the lines on level 0 take consecutive parts of one point set, whose errors then
+    # cancel.
     neighbours: bool = False
     # Whether most lines cross the threshold. One that does not shows no more than a scenario.
     crosses: bool = True
@@ -83,9 +89,9 @@ class ConditionedHierarchy(NestedHierarchy):
         # A probe seldom lands between a root and its estimate.
         self.hidden_variance = search.accuracy**2 / search.refined
         self.thresholds = [o.threshold for o in outputs if o.threshold is not None]
-        # A node whose sign is plain is not evaluated; the probes answer for the exceptions.
+        # A node whose side is known is not evaluated, and the random probes correct any exceptions.
         margin = np.abs(np.subtract.outer(search.typical, self.thresholds)).min(axis=1)
-        self.evaluated = margin <= _PLAIN_SIGN * search.scatter
+        self.evaluated = margin <= _KNOWN_SIGN * search.scatter
 
     def cost(self, level: int) -> float:
         """Return a generous guess at the evaluations on one line."""
