@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,16 @@ def assert_agrees(result, expected, slack=0.0):
     assert abs(result.value - expected) <= SIGMAS * result.std_error + result.bias + slack
 
 
+def assert_honest(results, expected):
+    """Reject errors that are larger than the runs state, or that lean one way."""
+    errors = np.array([r.value - expected for r in results])
+    # Each error bar rests on about 14 degrees of freedom. The odds are under 1 in 10,000.
+    limit = stats.f.isf(1e-4, len(results), 14 * len(results) / 4)
+    assert np.mean(np.square(errors / [r.rmse for r in results])) <= limit
+    allowed = SIGMAS * np.linalg.norm([r.std_error for r in results]) + sum(r.bias for r in results)
+    assert abs(errors.sum()) <= allowed
+
+
 def assert_calibrated(run, expected, rmse, seeds):
     """Reject, at odds of 1 in 10,000, an RMSE no larger than asked and a coverage of 95%."""
     results = [run(SEED * 10**6 + seed) for seed in range(seeds)]
@@ -37,6 +48,14 @@ def assert_calibrated(run, expected, rmse, seeds):
     assert achieved <= rmse * np.sqrt(stats.chi2.isf(1e-4, seeds) / seeds)
     covered = sum(low <= expected <= high for low, high in (r.interval() for r in results))
     assert covered >= stats.binom.ppf(1e-4, seeds, 0.95)
+    assert_honest(results, expected)
+
+
+def runs(model, quantity, count, **options):
+    """Return the results under `count` seeds, whether they converge or not."""
+    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
+        seeds = range(SEED * count, (SEED + 1) * count)
+        return [nq.estimate(model, quantity, seed=s, workers=1, **options) for s in seeds]
 
 
 def problem(loss, outer_dim=1, inner_dim=1, **more):

@@ -5,6 +5,7 @@ import json
 import shutil
 from dataclasses import fields, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,11 +21,12 @@ from stored_runs import (
     STUDIES,
     WIDER_RUNS,
 )
-from support import SIGMAS, another_default_rng
+from support import SIGMAS, Recorded, another_default_rng
 
 import nestqmc as nq
-from nestqmc.checkpoints.records import stored_types
+from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.cli.main import main
+from nestqmc.compat.resuming import STORED_TYPES
 from nestqmc.models import Asset, Position
 from nestqmc.multilevel import session
 from nestqmc.multilevel.sums import summarise
@@ -70,34 +72,111 @@ def test_a_finished_version_1_checkpoint_returns_its_result(tmp_path, path):
     assert [row.samples for row in opened.levels] == [row.samples for row in stored.levels]
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint_v2_*")), ids=lambda p: p.stem)
-def test_a_version_2_checkpoint_resumes_to_its_result(tmp_path, path):
-    problem, quantity, options = (RUNS | LATER_RUNS | WIDER_RUNS | BOOK_RUNS)[
-        name := path.stem.removeprefix("checkpoint_v2_")
-    ]
-    resumed = nq.estimate(problem, quantity, checkpoint=shutil.copy(path, tmp_path), **options)
-    stored = nq.Result.load(FIXTURES / f"resumed_v2_{name}.json")
-    figures = [(result.value, result.std_error, *result.interval()) for result in (resumed, stored)]
-    assert figures[0] == pytest.approx(figures[1], abs=stored.std_error / 100)
-    assert resumed.cost == pytest.approx(stored.cost, rel=1e-3)
+def version_2_files():
+    """Yield each checkpoint, its call, and the results of that call under release 2.0."""
+    for path in sorted(FIXTURES.glob("checkpoint_v2_*")):
+        name = path.stem.removeprefix("checkpoint_v2_")
+        call = (RUNS | LATER_RUNS | WIDER_RUNS | BOOK_RUNS)[name]
+        yield pytest.param(path, call, [FIXTURES / f"resumed_v2_{name}.json"], id=name)
+    for path in sorted(set(FIXTURES.glob("auto_v2/*")) - set(FIXTURES.glob("auto_v2/*.result_*"))):
+        name = path.stem.split(".")[0]
+        yield pytest.param(
+            path, AUTO_RUNS[name], sorted(path.parent.glob(f"{name}.result_*")), id=path.stem
+        )
+
+
+def reopened(path, call, **changes):
+    """Return the results from a checkpoint, and the evaluations of a user's loss that they took."""
+    problem, quantity, options = call
+    counted = Recorded(problem.loss)
+    if type(problem) is nq.NestedProblem:
+        problem = replace(problem, loss=counted)
+    found = nq.estimate(problem, quantity, checkpoint=path, workers=1, **options | changes)
+    return found if isinstance(found, list) else [found], counted.evaluations
+
+
+# These hold calls that cannot serve, and those below them would have gone on to a small last round.
+UNUSED = {"rows": "batch", "budget.pilot": "pilot", "refit.pilot": "pilot"}
+SHORTER = "log_mean.samples", "table.samples", "time_steps.samples", "partial_sketch"
+# Trying a loss, and recognising it.
+CHECKS = 240 + 1536
 
 
 @pytest.mark.parametrize(
-    "path",
-    sorted(set(FIXTURES.glob("auto_v2/*")) - set(FIXTURES.glob("auto_v2/*.result_*"))),
-    ids=lambda p: p.stem,
+    ("path", "call", "results"), [x for x in version_2_files() if x.id not in UNUSED]
 )
-def test_a_version_2_checkpoint_of_auto_gives_its_results(tmp_path, path):
-    name, place = path.stem.split(".")
-    problem, quantity, options = AUTO_RUNS[name]
+def test_a_version_2_checkpoint_gives_its_results(tmp_path, request, path, call, results):
     copy = Path(shutil.copy(path, tmp_path))
-    found = nq.estimate(problem, quantity, checkpoint=copy, **options)
-    stored = list(map(nq.Result.load, sorted(path.parent.glob(f"{name}.result_*"))))
-    for now, then in zip(found if isinstance(found, list) else [found], stored, strict=True):
-        assert now.interval() == pytest.approx(then.interval(), abs=then.std_error / 100)
-        assert now.cost == pytest.approx(then.cost, rel=1e-3)
-    # Only an interrupted run has more to sample, and so to save.
-    assert (copy.read_bytes() == path.read_bytes()) == (place == "finished")
+    (found, evaluations), shorter = reopened(copy, call), request.node.callspec.id in SHORTER
+    for now, then in zip(found, map(nq.Result.load, results), strict=True):
+        assert now.value == pytest.approx(then.value, abs=then.std_error / (2 if shorter else 100))
+        assert now.std_error == pytest.approx(then.std_error, rel=0.25 if shorter else 0.05)
+        assert now.rmse == pytest.approx(then.rmse, rel=0.25 if shorter else 0.1)
+        assert now.cost == pytest.approx(then.cost, rel=0.05 if shorter else 1e-3)
+        assert (now.converged, now.seed) == (then.converged, then.seed)
+    if path.stem.endswith("finished"):
+        assert evaluations <= CHECKS
+        assert copy.read_bytes() == path.read_bytes()
+    again, evaluations = reopened(copy, call)
+    assert repr(again) == repr(found)
+    assert evaluations <= CHECKS
+
+
+@pytest.mark.parametrize("name", ["budget", "list", "log_mean", "table", "time_steps", "vector"])
+def test_an_interrupted_round_uses_the_calls_that_it_had_made(tmp_path, name):
+    path = FIXTURES / "auto_v2" / f"{name}.samples.json"
+    bare = Checkpoint(Path(shutil.copy(path, tmp_path / "bare.json")))
+    bare.load()
+    calls = sum(len(x) for x in bare.run["journals"].pop("round 0").values())
+    bare.keep(SimpleNamespace(), lambda: bare.run)
+    bare.close()
+    (kept, fewer), (lost, more) = (
+        reopened(x, AUTO_RUNS[name]) for x in (shutil.copy(path, tmp_path), bare.path)
+    )
+    assert [x.value for x in kept] == pytest.approx([x.value for x in lost], rel=1e-9)
+    assert more - fewer >= calls > 0
+
+
+@pytest.mark.parametrize(
+    ("path", "call", "results"), [x for x in version_2_files() if x.id in UNUSED]
+)
+def test_old_calls_that_cannot_serve_stay_in_the_file(tmp_path, request, path, call, results):
+    copy, then = Path(shutil.copy(path, tmp_path)), nq.Result.load(results[0])
+    with pytest.warns(RuntimeWarning, match=f"unfinished {UNUSED[request.node.callspec.id]}"):
+        ((now,), _), ((again,), evaluations) = reopened(copy, call), reopened(copy, call)
+    assert now.converged
+    assert abs(now.value - then.value) < SIGMAS * np.hypot(now.rmse, then.rmse)
+    assert (repr(again), evaluations <= 2 * CHECKS) == (repr(now), True)
+    before, after = (json.loads(x.read_text())["runs"]["main"] for x in (path, copy))
+    assert after == before
+    assert any("earlier release" in note for note in now.notes) == bool(before["stages"])
+
+
+@pytest.mark.parametrize("name", ["budget", "vector", "time_steps", "book"])
+def test_a_larger_budget_adds_to_a_version_2_run(tmp_path, name):
+    path = shutil.copy(FIXTURES / "auto_v2" / f"{name}.finished.json", tmp_path)
+    then = nq.Result.load(FIXTURES / "auto_v2" / f"{name}.result_0.json")
+    (now, *_), _ = reopened(path, AUTO_RUNS[name], max_cost=1.5 * then.cost)
+    assert 1.4 * then.cost < now.cost <= 1.5 * then.cost
+    assert abs(now.value - then.value) < SIGMAS * then.rmse
+    assert now.rmse < then.rmse
+    assert f"earlier release's samples gave {then.value:.5g}"[:-1] in now.explain()
+
+
+def test_another_problems_version_2_checkpoint_is_refused_and_left_alone(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "auto_v2" / "budget.samples.json", tmp_path))
+    before, (problem, quantity, options) = path.read_bytes(), AUTO_RUNS["budget"]
+    for cause, change in {
+        "problem": {"problem": replace(problem, scenario=lambda y: 1.01 * problem.scenario(y))},
+        "quantity": {"quantity": nq.ValueAtRisk(0.9)},
+        "method": {"method": nq.Method(proxy=nq.Proxy())},
+        "seed": {"seed": 12345},
+    }.items():
+        with pytest.raises(ValueError, match=f"another {cause}"):
+            nq.estimate(
+                **{"problem": problem, "quantity": quantity} | change, **options, checkpoint=path
+            )
+    assert path.read_bytes() == before
 
 
 @pytest.mark.parametrize("place", ["finished", "interrupted"])
@@ -116,8 +195,8 @@ def test_a_version_3_checkpoint_gives_its_result(tmp_path, place):
 def test_plans_keep_the_names_that_files_hold_and_give_new_fields_a_default():
     for line in (FIXTURES.parent / "stored_fields.txt").read_text().splitlines():
         name, *stored = line.split()
-        assert set(stored) <= {x.name for x in fields(stored_types()[name])}
-        inspect.signature(stored_types()[name]).bind(**dict.fromkeys(stored))
+        assert set(stored) <= {x.name for x in fields(STORED_TYPES[name])}
+        inspect.signature(STORED_TYPES[name]).bind(**dict.fromkeys(stored))
 
 
 def test_a_version_2_result_opens_whole(tmp_path):

@@ -1,5 +1,4 @@
 import tracemalloc
-import warnings
 
 import calibration
 import numpy as np
@@ -122,10 +121,10 @@ def test_a_loss_that_is_all_noise_is_given_up_cheaply(run):
 
 
 @pytest.mark.parametrize("quantity", [nq.ValueAtRisk(0.95), nq.ExpectedShortfall(0.95)])
-def test_a_noisy_atom_at_the_quantile_is_found_or_reported(quantity):
-    with warnings.catch_warnings(action="ignore"):
-        result = nq.estimate(CAPPED, quantity, rmse=0.01, seed=SEED)
-    assert abs(result.value - 2) < SIGMAS * 0.01 if result.converged else result.message
+def test_a_noisy_atom_at_the_quantile_is_found(quantity):
+    result = nq.estimate(CAPPED, quantity, rmse=0.01, seed=SEED)
+    assert result.converged
+    assert abs(result.value - 2) < SIGMAS * 0.01
 
 
 @pytest.mark.parametrize(

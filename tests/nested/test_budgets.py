@@ -4,7 +4,6 @@ from dataclasses import replace
 import budget as budget_study
 import numpy as np
 import pytest
-from scipy import stats
 from scipy.special import ndtr, ndtri
 from stored_runs import STOCK, USER
 from support import (
@@ -12,8 +11,10 @@ from support import (
     SIGMAS,
     Recorded,
     assert_agrees,
+    assert_honest,
     never_sampled,
     problem,
+    runs,
     script_json,
     stop_at,
     suite_case,
@@ -25,12 +26,6 @@ from nestqmc.samplers import IID, Lattice, Sobol
 PUT, VAR, EXACT = suite_case("put")
 
 
-def assert_covers(results, exact):
-    """Reject, at odds of 1 in 10,000, a coverage of 90%."""
-    covered = sum(low <= exact <= high for low, high in (r.interval() for r in results))
-    assert covered >= stats.binom.ppf(1e-4, len(results), 0.9)
-
-
 def seeds(count):
     return range(SEED * count, (SEED + 1) * count)
 
@@ -39,7 +34,7 @@ def seeds(count):
 def test_a_budget_is_spent_on_an_honest_answer(budget):
     results = [nq.estimate(PUT, VAR, max_cost=budget, seed=s, workers=1) for s in seeds(20)]
     assert all(r.converged and 0.9 * budget < r.cost <= budget for r in results)
-    assert_covers(results, EXACT)
+    assert_honest(results, EXACT)
     # Uniform nesting, tuned in hindsight, is off by 10% on 1,000 evaluations.
     assert np.median([r.rmse for r in results]) < (0.05 if budget == 256 else 0.002) * EXACT
 
@@ -52,14 +47,24 @@ def test_the_budget_studys_problems(name):
     assert "Proxy" in result.method
 
 
+@pytest.mark.parametrize(("shift", "shrink"), [(2, 1), (0, 4)], ids=["biased", "too sure"])
+def test_the_check_of_honesty_fails_a_wrong_estimator(shift, shrink):
+    errors = ndtri((np.arange(8) + 0.5) / 8)
+    right = [nq.Result(value=x, std_error=1, bias=0, converged=True, cost=1) for x in errors]
+    assert_honest(right, 0)
+    with pytest.raises(AssertionError):
+        assert_honest([replace(x, value=x.value + shift, std_error=1 / shrink) for x in right], 0)
+
+
 @pytest.mark.parametrize(
     "name", ["many crossings", "jump in g", "narrow spike", "crash in one asset"]
 )
 def test_a_proxy_that_misleads_leaves_no_bias(name):
     case = nq.suite.case(name)
-    run = (nq.estimate(case.problem, case.quantity, max_cost=1e4, seed=s) for s in seeds(8))
-    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
-        assert_covers(list(run), case.exact)
+    results = runs(case.problem, case.quantity, 8, max_cost=2**14)
+    assert_honest(results, case.exact)
+    # With wider error bars, a bias of half the value would pass.
+    assert np.median([r.rmse for r in results]) < 0.25 * abs(case.exact)
 
 
 def test_regression_is_biased_where_the_correction_is_not():
@@ -163,7 +168,7 @@ def test_a_modest_tolerance_takes_few_evaluations():
     model, quantity, exact = suite_case("insurer")
     results = [nq.estimate(model, quantity, rtol=0.01, seed=s) for s in seeds(9)]
     assert np.median([result.cost for result in results]) < 3e4
-    assert_covers(results, exact)
+    assert_honest(results, exact)
 
 
 @pytest.mark.parametrize("sampler", [IID(), Lattice(tent=True)], ids=repr)
@@ -201,7 +206,7 @@ def test_a_budget_that_shows_no_variation_says_so():
 def test_paths_on_a_budget(payoff, exact, budget):
     results = [nq.estimate(STOCK, payoff, max_cost=budget, seed=s) for s in seeds(12)]
     assert all(r.converged and budget / 2 < r.cost <= budget and r.rmse < 3 for r in results)
-    assert_covers(results, exact)
+    assert_honest(results, exact)
 
 
 def test_the_experiment_runs(tmp_path):
@@ -218,7 +223,7 @@ def test_a_payoff_that_a_hurried_survey_has_not_reached_gets_no_small_error_bar(
     exact = ndtr(-np.log(1.9) / 0.3 - 0.15) ** 3
     with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
         results = [nq.estimate(three, corner, max_cost=4e4, seed=s) for s in seeds(30)]
-    assert_covers(results, exact)
+    assert_honest(results, exact)
 
 
 def test_a_pool_grows_with_the_tolerance_and_no_further():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import SEED, assert_agrees, never_sampled, problem
+from support import SEED, assert_agrees, assert_honest, never_sampled, problem, runs, suite_case
 
 import nestqmc as nq
 from nestqmc.suite.fixed.wider import linear_experiment
@@ -19,6 +19,28 @@ def test_an_information_gain_needs_no_proposal(noise, published):
     case = linear_experiment(noise)
     assert case.exact == pytest.approx(published, abs=1e-4)
     assert_agrees(nq.estimate(case.problem, GAIN, rmse=0.01, max_cost=5e6, seed=SEED), case.exact)
+
+
+def test_a_proposal_in_the_loss_makes_a_few_inner_points_enough():
+    blood, gain, exact = suite_case("blood samples, Laplace proposal")
+    results = runs(blood, gain, 3, max_cost=2**14)
+    assert_honest(results, exact)
+    # A script with that proposal and Sobol' scenarios errs by 0.011 on half the budget.
+    assert np.median([r.rmse for r in results]) < 0.011
+
+
+def test_the_jackknife_removes_the_bias_of_a_logarithm():
+    # Twelve normals give QMC little to gain, and a plain mean of 16 points is 0.05 too low.
+    spread = problem(lambda s, z: s + (z * z).sum(axis=2) / -5, inner_dim=12, log=True)
+    results = runs(spread, MEAN, 8, max_cost=2**13)
+    assert_honest(results, -6 * math.log(1.4))
+    assert np.median([r.rmse for r in results]) < 0.015
+
+
+def test_a_peak_that_the_budget_cannot_find_is_doubted():
+    with pytest.warns(nq.ConvergenceWarning, match="too noisy for their logarithms"):
+        result = nq.estimate(linear_experiment(0.1).problem, GAIN, max_cost=1500, seed=SEED)
+    assert result.status is nq.Status.DOUBTFUL
 
 
 def test_a_preset_fits_peaks_only_if_asked_and_is_far_noisier_without():

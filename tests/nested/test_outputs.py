@@ -1,6 +1,7 @@
 """Vector losses: decisions, functions of a vector, and contributions to the shortfall."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,10 +9,13 @@ from scipy import stats
 from support import (
     SEED,
     SIGMAS,
+    Recorded,
     assert_agrees,
     assert_calibrated,
+    assert_honest,
     never_sampled,
     problem,
+    runs,
     suite_case,
 )
 
@@ -81,7 +85,7 @@ def test_contributions_match_the_closed_form_and_sum_to_the_shortfall():
     for part, exact in zip(parts, PARTS, strict=True):
         assert_agrees(part, exact)
     assert_agrees(whole, PARTS.sum())
-    assert abs(sum(part.value for part in parts) - whole.value) <= whole.rmse
+    assert sum(part.value for part in parts) == pytest.approx(whole.value, abs=whole.rmse / 10)
 
 
 @pytest.mark.parametrize("output", [0, 3])
@@ -97,14 +101,18 @@ def test_any_method_takes_the_sum(method):
     assert_agrees(result, stats.norm.sf(1 / math.sqrt(2)))
 
 
-def test_a_list_keeps_its_order_when_some_quantities_run_apart():
+def test_every_kind_of_quantity_shares_one_run():
     first = nq.Expectation(lambda g: g[:, 0])
     asked = [nq.ValueAtRisk(0.5), nq.Probability(3), INFORMATION, first, nq.ValueAtRisk(0.9)]
     exact = [3, 0.5, choice_value(1), 1, 3 + math.sqrt(2) * stats.norm.ppf(0.9)]
-    results = nq.estimate(choice(np.ones(2), 1), asked, max_cost=6e4, seed=SEED)
+    stated = replace(plain := choice(np.ones(2), 1), loss=Recorded(plain.loss))
+    results = nq.estimate(stated, asked, max_cost=1000, seed=SEED)
     for result, value in zip(results, exact, strict=True):
         assert_agrees(result, value)
-    assert results[0].cost <= 6e4
+        assert result.rmse < 0.01
+    # Each result has all the rounds' evaluations in it.
+    assert len({result.levels[1].cost for result in results}) == 1
+    assert 500 < results[0].levels[1].cost < results[0].cost == stated.loss.evaluations <= 1000
 
 
 def test_a_table_of_draws_has_its_own_value_of_information():
@@ -123,6 +131,42 @@ def test_many_outputs_have_their_contributions():
     asked = [nq.ShortfallContribution(LEVEL, k) for k in (0, 199)]
     for result, k in zip(nq.estimate(book, asked, rtol=0.01, seed=SEED), (0, 199), strict=True):
         assert_agrees(result, beyond * loadings[k])
+
+
+def test_more_outputs_than_fits_share_principal_components():
+    loadings = np.linspace(-1, 2, 60)
+    book = problem(lambda s, z: (s[:, None] + 0.5 * z) * loadings, outputs=60)
+    square = nq.Expectation(lambda g: np.square(g).sum(axis=1))
+    result = nq.estimate(book, square, max_cost=600, seed=SEED)
+    assert_agrees(result, loadings @ loadings)
+    assert result.rmse < 0.01 * result.value
+
+
+def test_a_quiet_sum_of_loud_desks_has_a_fit_of_its_own():
+    def desks(s, z):
+        hedge = 1e3 * np.sin(9 * s[:, 1:] * z[..., 0])
+        return np.stack([s[:, :1] + z[..., 0] + hedge, -hedge], axis=2)
+
+    asked = [nq.ExpectedShortfall(LEVEL), *CONTRIBUTIONS[:2]]
+    whole, *parts = nq.estimate(problem(desks, 2, outputs=2), asked, max_cost=2000, seed=SEED)
+    assert_agrees(whole, stats.norm.pdf(stats.norm.ppf(LEVEL)) / (1 - LEVEL))
+    assert whole.rmse < 0.01 < 1 < parts[1].rmse
+    assert abs(parts[1].value) < SIGMAS * parts[1].rmse
+
+
+def test_a_tiny_desk_has_an_error_bar_on_its_own_scale():
+    desks = problem(lambda s, z: (s[:, None] + z) * [1, 1e-6], outputs=2)
+    result = nq.estimate(desks, CONTRIBUTIONS[1], max_cost=500, seed=SEED)
+    assert_agrees(result, 1e-6 * stats.norm.pdf(stats.norm.ppf(LEVEL)) / (1 - LEVEL))
+    assert result.rmse < 0.02 * result.value
+
+
+def test_a_ratio_whose_denominator_nears_zero_is_as_good_as_plain_mlqmc():
+    slope, ratio, exact = suite_case("design gradient")
+    results = runs(slope, ratio, 5, max_cost=2**16)
+    assert_honest(results, exact)
+    # Plain antithetic MLQMC errs by 0.001 on sixteen times the budget.
+    assert np.median([r.rmse for r in results]) < 2 * 0.001 * 4
 
 
 def test_level_statistics_show_the_antithetic_rate_of_a_maximum():

@@ -1,7 +1,6 @@
 """The proxy of the whole model, and the correction that makes the answer independent of it."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr, ndtri
-from support import SEED, SIGMAS, assert_agrees, assert_mean, problem
+from support import SEED, SIGMAS, assert_agrees, assert_mean, problem, runs
 
 import nestqmc as nq
 from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
@@ -23,12 +22,6 @@ from nestqmc.nested.estimator.network import Network
 from nestqmc.nested.estimator.pool import multilevel_sample
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.search import tail_points
-
-
-def runs(model, quantity, count, **options):
-    with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
-        seeds = range(SEED * count, (SEED + 1) * count)
-        return [nq.estimate(model, quantity, seed=s, workers=1, **options) for s in seeds]
 
 
 def assert_unbiased(results, exact):
@@ -153,6 +146,13 @@ def test_problems_that_defeat_a_regression_on_the_outer_normals(name, options):
     (result,) = runs(case.problem, case.quantity, 1, **options)
     assert abs(result.value - case.exact) < SIGMAS * result.std_error + result.bias
     assert result.rmse < 0.15 * abs(case.exact)
+
+
+@pytest.mark.parametrize(("budget", "theirs"), [(2**10, 0.77), (2**13, 0.14)])
+def test_the_initial_margin_beats_kernel_ridge_regression(budget, theirs):
+    case = nq.suite.case("initial margin")
+    errors = [r.value - case.exact for r in runs(case.problem, case.quantity, 8, max_cost=budget)]
+    assert np.mean(np.square(errors)) < theirs**2 * stats.chi2.isf(1e-4, 8) / 8
 
 
 def test_rare_defaults_are_met_although_the_proxy_seems_to_explain_them():

@@ -5,9 +5,20 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import SEED, SIGMAS, assert_agrees, assert_calibrated, never_sampled, problem
+from support import (
+    SEED,
+    SIGMAS,
+    assert_agrees,
+    assert_calibrated,
+    assert_honest,
+    never_sampled,
+    problem,
+    runs,
+    suite_case,
+)
 
 import nestqmc as nq
+from nestqmc.nested.estimator.extrapolation import extrapolate
 from nestqmc.samplers import Sobol
 
 MEAN, RISK = nq.Expectation(np.asarray), nq.ValueAtRisk(0.95)
@@ -76,6 +87,31 @@ def test_a_barrier_between_the_dates_is_met():
     exact = 2 * stats.norm.cdf(1.5 * math.exp(0.2 * stats.norm.ppf(0.1))) - 1
     result = nq.estimate(problem(survives, steps=4), nq.ValueAtRisk(0.1), rmse=0.03, seed=SEED)
     assert_agrees(result, exact)
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_the_extrapolation_finds_the_order_of_the_bias(order, noise):
+    biases = 2.0 ** (-order * np.arange(6)) + 0.3 * 4.0 ** (-order * np.arange(6))
+    changes = -np.diff(biases) + noise * np.random.default_rng(SEED).standard_normal(5)
+    later, error = extrapolate(changes, np.full(5, noise))
+    assert abs(later - biases[-1]) < SIGMAS * error
+    assert error < 0.15 * biases[-1] + 5 * noise
+
+
+def test_a_maximum_on_the_grid_is_extrapolated_at_half_order():
+    def highest(s, z):
+        return s + np.maximum(z[..., 0].cumsum(axis=2).max(axis=2), 0) / math.sqrt(z.shape[2])
+
+    results = runs(problem(highest, steps=2), nq.ValueAtRisk(0.5), 6, max_cost=3e5)
+    assert_honest(results, math.sqrt(2 / math.pi))
+    # Even on 256 steps, the maximum itself is 0.036 too low.
+    assert np.median([r.rmse for r in results]) < 0.02
+
+
+def test_a_call_by_plain_euler_steps_reaches_a_thousandth():
+    call, var, exact = suite_case("Euler call")
+    assert_agrees(nq.estimate(call, var, rtol=1e-3, max_cost=2e7, seed=SEED), exact)
 
 
 def test_a_grid_that_blows_up_is_passed_over():

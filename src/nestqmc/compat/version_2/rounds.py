@@ -87,7 +87,7 @@ class StoredRounds:
                 break
             (n, size), emphasis = map(int, stage.offsets[:2]), stage.offsets[2 : 2 + count]
             base, *finer = stage.offsets[2 + count :] or [0]
-            cost = n * self._inner(int(base), twin=False).cost(size)
+            cost = n * self._inner(int(base), coupled=False).cost(size)
             for grid, points in enumerate(finer, start=1):
                 cost += _visits(n, points) * self._inner(grid).cost(math.ceil(points))
             if (cost := 2 * REPLICATES * cost) > max(self.session.left, stage.cost):
@@ -214,14 +214,14 @@ class StoredRounds:
         )
         return drawn.take(np.argsort(drawn.y @ self._direction, kind="stable"))
 
-    def _inner(self, grid: int, twin: bool = True) -> Inner:
-        return self.model.refined(inner_sampling(self.model, self.plan), grid, twin)  # type: ignore[arg-type]
+    def _inner(self, grid: int, coupled: bool = True) -> Inner:
+        return self.model.refined(inner_sampling(self.model, self.plan), grid, coupled)  # type: ignore[arg-type]
 
     def _tables(self, draws: list[_Draw], size: int, base: int, finer: list[float]) -> list[Array]:
         """Evaluate some replicates, and return the rows that a file holds of each."""
         n, grids = (
             len(draws[0].y),
-            [[x] for x in self._means(self._inner(base, twin=False), draws, size)],
+            [[x] for x in self._means(self._inner(base, coupled=False), draws, size)],
         )
         for grid, points in enumerate(finer, start=1):
             count, keys = _visits(n, points), [streams.address(x.key, "grid", grid) for x in draws]

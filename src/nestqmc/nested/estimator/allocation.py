@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +12,7 @@ from nestqmc._types import Array
 from nestqmc.nested.estimator.correction import REFINEMENT, smoothing
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.pool import REPLICATES
+from nestqmc.nested.estimator.predictions import Predictions
 from nestqmc.nested.estimator.proxy import ResidualScale
 from nestqmc.samplers.mixture import effective_size
 
@@ -25,19 +25,6 @@ _MOST_MOVED = 0.7
 # A scenario starts on a coarse level if it is this many deviations of that level's noise from the
 # threshold. Noise has heavy tails, and a defensive scenario that crosses has a large weight.
 _CLEARANCE = 64
-
-
-class Predictions(NamedTuple):
-    """What is known of a link at some points, without evaluating them."""
-
-    # Their likelihood ratios in the pool.
-    ratios: Array
-    h: Array
-    # h a little further out, and under the last round's proxy.
-    further: Array
-    earlier: Array
-    # The deviation of g − h in a table's row, given its inner means so far. Elsewhere it is 0.
-    deviations: Array
 
 
 @dataclass(frozen=True)

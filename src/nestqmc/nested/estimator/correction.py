@@ -20,7 +20,8 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested.estimator.extrapolation import extrapolate
-from nestqmc.nested.estimator.functionals import Function, Functional, Outcomes, law_of, no_shift
+from nestqmc.nested.estimator.functionals import Function, Functional, Outcomes, no_shift
+from nestqmc.nested.estimator.laws import law_of
 from nestqmc.nested.estimator.pool import REPLICATES
 
 # The factor between the inner sizes of successive levels.
@@ -170,11 +171,8 @@ def correct(
     """Return the estimate, and each scenario's term of the correction, given a pool of h."""
     samples, on_table = [x.read_by(functional) for x in samples], pool.exact
     rare_error *= functional.gain
-    start, finest, terms = (
-        functional.threshold(pool.law(functional)),
-        samples[-1],
-        _coupled_sum(samples),
-    )
+    finest, terms = samples[-1], _coupled_sum(samples)
+    start = functional.threshold(pool.law(functional))
     exact, pool_error = proxy_term(functional, pool)
     law, n = functional.reduced(pool.law(functional), start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)

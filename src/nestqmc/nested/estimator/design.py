@@ -1,6 +1,5 @@
 """Design a round from all the evaluations before it, and say what it may fail to meet."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,13 +10,14 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import allocation, importance, search
-from nestqmc.nested.estimator.allocation import Densities, Predictions, Target
+from nestqmc.nested.estimator.allocation import Densities, Target
 from nestqmc.nested.estimator.density import Density, standard
-from nestqmc.nested.estimator.functionals import Functional, Law, Outcomes, by_link, law_of
+from nestqmc.nested.estimator.functionals import Outcomes, by_link
+from nestqmc.nested.estimator.laws import Law, law_of
 from nestqmc.nested.estimator.pool import REPLICATES, Pool, multilevel_sample
-from nestqmc.nested.estimator.proxy import VectorFit, read_folds
+from nestqmc.nested.estimator.predictions import Predictions, Predictor
 from nestqmc.nested.estimator.store import Round, Sample, Search, block_counts
-from nestqmc.nested.estimator.training import Residuals, Trainer, with_row_means
+from nestqmc.nested.estimator.training import Residuals, Trainer
 from nestqmc.nested.method import Auto, Method
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import streams
@@ -26,8 +26,6 @@ from nestqmc.samplers.consecutive import block_keys, shuffled
 
 # A residual of this many times its usual size is an outlier.
 _OUTLIER = 4
-# "A little further out" multiplies the features by this.
-_FURTHER = 1.3
 # Features of a round's scenarios that are held at once: 48 MB.
 _MOST_NUMBERS = 3 * 2**21
 # A round's scenarios, which stay in the store.
@@ -46,23 +44,6 @@ class _Outliers(NamedTuple):
     changes: Array
 
 
-def _predict(
-    links: Sequence[Functional],
-    proxy: VectorFit,
-    earlier: VectorFit | None,
-    x: Array,
-    numbers: Array | None = None,
-) -> Array:
-    """Return for each link in turn: h, h further out, and the earlier h, at features x."""
-    h, further = proxy(x), _FURTHER * x
-    further[0] = 1
-    before = (
-        earlier(x) if earlier else proxy.outputs([np.full(len(h), k.centre) for k in proxy.parts])
-    )
-    each = h, proxy(further), before
-    return np.array([f.linked(g) for f in links for g in each])
-
-
 class Designer:
     """Fits the proxy to a store, and then designs what is to be evaluated next."""
 
@@ -74,9 +55,7 @@ class Designer:
         self._problem, self._table = self._integrand.problem, table_of(self._integrand.problem)
         self._last = self._store.rounds[-1] if self._store.rounds else None
         self._trained = trainer.train()
-        self._links = {f.link_key: f for f in self._functionals}
-        proxies = self._trained.proxy, self._last.proxy if self._last else None
-        self._predict = functools.partial(_predict, list(self._links.values()), *proxies)
+        self._predictor = Predictor(trainer, self._trained, method.outer, key)
 
     def follow_up(self, cost: float) -> Search | None:
         """Return a search around the largest outliers, if there are any."""
@@ -124,10 +103,9 @@ class Designer:
         targets = [self._target(k, rough.law(f), cost) for k, f in enumerate(self._functionals)]
         # From here on the cost is in inner points.
         cost /= self._integrand.price(grid)
-        most = min(
-            _MOST_NUMBERS // (store.features.width + 16 * (self._integrand.outputs - 1)),
-            _MOST_SCENARIOS,
-        )
+        # Each output has about 16 means in a scenario.
+        width = store.features.width + 16 * (self._integrand.outputs - 1)
+        most = min(_MOST_NUMBERS // width, _MOST_SCENARIOS)
         # Twice the points that it needs halve the number of rounds, and their own time.
         held = 2 * most * self._sizes(targets, pressing, cost, math.inf, inner, grid)[-1]
         if cost > held and not spend_all:
@@ -136,7 +114,7 @@ class Designer:
         n = max(int(cost // (sizes[-1] + overhead)), 1)
 
         pool = Pool(self._integrand, store.features, self._method.outer, outer, self._key)
-        points = self._rows if self._table else self._scan(pool, self._pool_size(n))
+        points = self._predictor.on_pool(pool, self._pool_size(n))
         masses, h = points[0].ratios / len(points[0].h), points[0].h
         by_key = dict(zip((f.link_key for f in self._functionals), points, strict=True))
         laws = by_link(self._functionals, lambda f: law_of(by_key[f.link_key].h, masses))
@@ -188,17 +166,12 @@ class Designer:
         # The grids up to `settled` may miss a feature altogether.
         grid = grids[0] + pilot.settled
         if last := self._last:
-            found = [last.estimates[k] for k in pressing]
-            excess = max(x.grid_bias / (x.error or math.inf) for x in found) * math.sqrt(
-                cost / last.cost
-            )
+            found, growth = [last.estimates[k] for k in pressing], math.sqrt(cost / last.cost)
+            excess = growth * max(x.grid_bias / (x.error or math.inf) for x in found)
             # A grid that is twice as fine about halves the bias, and the paths that a cost buys.
             grid = max(grid, last.grid + int(np.clip(round(math.log2(excess + 1e-9) / 1.5), 0, 3)))
-        while grid > grids[0] and (
-            grid not in grids or cost < _FEWEST_PATHS * integrand.price(grid)
-        ):
-            grid -= 1
-        return grid
+        affordable = [j for j in grids if j <= grid and _FEWEST_PATHS * integrand.price(j) <= cost]
+        return max(affordable, default=grids[0])
 
     def _sizes(
         self,
@@ -215,7 +188,7 @@ class Designer:
         largest = min(largest, _MOST_NUMBERS // 2 // (normals + 28 + 4 * integrand.outputs))
         # The first round has measured no noise yet, and is of most use with many scenarios.
         targets = [targets[k] if self._last else replace(targets[k], noise=0) for k in pressing]
-        table = [self._rows[k] for k in pressing if self._table]
+        table = [self._predictor.rows[k] for k in pressing if self._table]
         return allocation.level_sizes(targets, cost, most, (integrand.least_size, largest), table)
 
     def _pool_size(self, n: int) -> int:
@@ -272,76 +245,23 @@ class Designer:
             values=np.zeros((*kept, outputs)),
         )
 
-    def _by_quantity(self, ratios: Array, predicted: Array) -> list[Predictions]:
-        """Return each quantity's predictions, from what `_predict` gave."""
-        each, none = np.split(predicted, len(self._links)), np.zeros(len(ratios))
-        found = {
-            key: Predictions(ratios, x[0], x[1], x[2], none)
-            for key, x in zip(self._links, each, strict=True)
-        }
-        return [found[f.link_key] for f in self._functionals]
-
-    def _scan(self, pool: Pool, count: int) -> list[Predictions]:
-        found = self._evaluator.scan(self._store, pool, self._predict, count)
-        return self._by_quantity(found[0] * count, found[1:])
-
-    @functools.cached_property
-    def _table_pool(self) -> Pool:
-        return Pool(
-            self._integrand, self._store.features, self._method.outer, standard(1), self._key
-        )
-
-    @functools.cached_property
-    def _updated_rows(self) -> tuple[Array, Array, float]:
-        """What `with_row_means` makes of all of a table's rows."""
-        assert self._table
-        read = functools.partial(read_folds, [[self._trained.proxy]])
-        h = self._evaluator.scan(self._store, self._table_pool, read, len(self._table.rows))[1:].T
-        return with_row_means(
-            h, self._store.rounds, self._functionals[0], self._trained.links[0].spread
-        )
-
-    @functools.cached_property
-    def _rows(self) -> list[Predictions]:
-        """The predictions for all of a table's rows."""
-        updated, variances, prior = self._updated_rows
-        fitted, unknown = (
-            self._scan(self._table_pool, len(updated)),
-            np.minimum(variances / prior, 1),
-        )
-
-        def of_link(f: Functional) -> Predictions:
-            number, h = self._functionals.index(f), f.linked(updated)
-            own, spread = fitted[number], self._trained.links[number].spread
-            further, earlier = (h + (x - own.h) * unknown for x in (own.further, own.earlier))
-            return Predictions(own.ratios, h, further, earlier, variances**0.5 * spread(own.h))
-
-        return by_link(self._functionals, of_link)
-
-    def _predictions(self, outer: Density, y: Array) -> list[Predictions]:
-        if self._table:
-            return [Predictions(*(x[y[:, 0]] for x in own)) for own in self._rows]
-        if not len(y):
-            return [Predictions(*np.empty((5, 0)))] * len(self._functionals)
-        x = self._evaluator.features_at(self._store, y)
-        return self._by_quantity(outer.ratios(y.T.astype(float)), self._predict(x))
-
     def _outer_density(self, priorities: Array) -> tuple[Density, Outcomes]:
         density = self._last.outer if self._last else standard(self._problem.outer_dim)
         if self._table:
-            return density, Outcomes(self._updated_rows[0], self._table.weights)
+            return density, Outcomes(self._predictor.updated_rows[0], self._table.weights)
 
         def h_at(y: Array) -> Array:
             return self._trained.proxy(self._evaluator.features_at(self._store, y))
 
-        effort = self._most_rows, streams.address(self._key, "outer density")
+        own, key = self._integrand.approximation, streams.address(self._key, "outer density")
         found, rough = importance.outer_density(
             h_at,
             self._functionals,
             priorities,
             density,
-            *effort,
-            approximation.rays() if (approximation := self._integrand.approximation) else None,
+            self._most_rows,
+            key,
+            own.rays() if own else None,
         )
         return found if found.coordinates <= self._method.outer.max_dim else density, rough
 
@@ -390,7 +310,7 @@ class Designer:
                 np.vstack([x, f.linked(more[2])])
                 for x, f in zip(means, self._functionals, strict=True)
             ]
-        points, changes, missed = self._predictions(outer, y), [], np.zeros(len(y), bool)
+        points, changes, missed = self._predictor.at(outer, y), [], np.zeros(len(y), bool)
         for target, own, pair in zip(targets, points, means, strict=True):
             a, b = pair.T - own.h
             misfit = np.where(np.abs(a) < np.abs(b), a, b) * (np.sign(a) == np.sign(b))
@@ -407,7 +327,7 @@ class Designer:
         y, weights, _ = (x[rows] for x in last.scenarios())
         squares = last.squares[:, rows] / np.maximum(weights, 1e-200)
         return allocation.best_shares(
-            np.hstack([densities.at(self._predictions(outer, y)), densities.at(outliers.points)]),
+            np.hstack([densities.at(self._predictor.at(outer, y)), densities.at(outliers.points)]),
             np.r_[weights, outliers.weights],
             np.hstack([squares, outliers.weights * outliers.changes**2]),
         )

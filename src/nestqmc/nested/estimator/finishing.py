@@ -13,9 +13,10 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.functionals import Functional, Outcomes, by_link
 from nestqmc.nested.estimator.pool import REPLICATES, Pool
+from nestqmc.nested.estimator.predictions import with_row_means
 from nestqmc.nested.estimator.proxy import VectorFit, read_folds
 from nestqmc.nested.estimator.store import Round
-from nestqmc.nested.estimator.training import Trainer, with_row_means
+from nestqmc.nested.estimator.training import Trainer
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import Sampler, streams
 

@@ -17,6 +17,7 @@ from scipy.special import ndtr
 from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.nested import quantities
+from nestqmc.nested.estimator.laws import Law, law_of
 from nestqmc.nested.sampling.links import total
 
 # A function of what is read of g, of a threshold, and of the width over which it is smoothed.
@@ -31,61 +32,6 @@ _T = TypeVar("_T")
 def no_shift(function: Function, at: float) -> float:
     """Add nothing."""
     return 0.0
-
-
-@dataclass(frozen=True)
-class Law:
-    """A discrete law, with its values in rising order."""
-
-    values: Array
-    masses: Array
-    # The vectors that the values are of, with each value's row among them.
-    source: tuple[Array, Array] | None = None
-    # After `coarsened` with an output: the values, beside that output's means.
-    points: Array = field(default_factory=lambda: np.empty((0, 2)))
-
-    def quantile(self, level: float) -> float:
-        """Return the least value with this much mass at or below it."""
-        k = np.searchsorted(self.masses[::-1].cumsum(), (1 - level) * (1 + 1e-9), side="right")
-        return float(self.values[max(len(self.values) - 1 - int(k), 0)])
-
-    def tail(self, at: float) -> float:
-        """Return the mass on the lighter side of a threshold."""
-        k = np.searchsorted(self.values, at, side="right")
-        return float(min(self.masses[:k].sum(), self.masses[k:].sum()))
-
-    def edge(self, level: float) -> float:
-        """Return half the mass of the quantile, if the level lies just on its upper edge."""
-        above = np.r_[0, self.masses[::-1].cumsum()[:-1]]
-        k = int(np.abs(above - (1 - level)).argmin())
-        return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
-
-    def coarsened(self, at: float, output: int | None = None) -> "Law":
-        """Merge values into their means, in groups of 2% of those between them and `at`."""
-        n, middle = len(self.values), int(np.searchsorted(self.values, at, side="right"))
-        steps = np.unique((1.02 ** np.arange(math.log(n + 1) / math.log(1.02))).astype(int))
-        starts = np.unique(np.r_[0, middle - steps, middle, middle + steps].clip(0, n - 1))
-        masses = np.add.reduceat(self.masses, starts)
-        first = self.values[starts]
-        offsets = self.values - np.repeat(first, np.diff(starts, append=n))
-        values = first + np.add.reduceat(self.masses * offsets, starts) / masses
-        if output is None or self.source is None:
-            return Law(values, masses)
-        g, rows = self.source
-        means = np.add.reduceat(self.masses * g[rows, output], starts) / masses
-        return Law(values, masses, points=np.c_[values, means])
-
-
-def law_of(values: Array, weights: Array, g: Array | None = None) -> Law:
-    """Return the law of weighted points. The median takes up the error in their total weight."""
-    order = np.argsort(values)
-    values, masses = values[order], np.maximum(weights[order], 1e-300)
-    cumulative = masses.cumsum()
-    # Spread over the middle half, so that no mass turns negative and both tails stay unbiased.
-    low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([0.25, 0.75]))
-    middle = masses[low : high + 1]
-    middle *= max(1 + (1 - cumulative[-1]) / middle.sum(), 1e-3)
-    return Law(values, masses, None if g is None else (g, order))
 
 
 @dataclass(frozen=True)

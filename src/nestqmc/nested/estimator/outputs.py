@@ -11,7 +11,8 @@ from nestqmc._types import Array
 from nestqmc.nested import quantities
 from nestqmc.nested.estimator import functionals
 from nestqmc.nested.estimator.correction import Corrections, proxy_term, replicate_error
-from nestqmc.nested.estimator.functionals import Functional, Law, Outcomes, Range, Shift
+from nestqmc.nested.estimator.functionals import Functional, Outcomes, Range, Shift
+from nestqmc.nested.estimator.laws import Law
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.sampling.links import advantage, total
 

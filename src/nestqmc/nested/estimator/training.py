@@ -296,38 +296,3 @@ class Trainer:
         )
         each = zip(proxy.parts, scores.T, np.hstack(weights), strict=True)
         return replace(proxy, parts=[fit_residual(part, x, g, w, self.rng) for part, g, w in each])
-
-
-def with_row_means(
-    h: Array, rounds: Sequence[Round], functional: Functional, spread: ResidualScale
-) -> tuple[Array, Array, float]:
-    """Move h in each row of a table towards the inner means that the row has had.
-
-    Return it with each row's variance of g − h in a functional's link, and that of a row that has
-    had none. Both are in units of the squared spread.
-    """
-    sizes, h = spread(functional.linked(h)), h.copy()
-    samples = [
-        (sample.numbers, means)
-        for part in rounds
-        for sample, means in zip(part.samples, part.inner_means(), strict=True)
-    ]
-
-    def residuals(rows: Array, means: Array) -> Array:
-        return (
-            functional.residuals(functional.read(h[rows, None]), functional.read(means)).T
-            / sizes[rows]
-        )
-
-    products = [residuals(*x).prod(axis=0) for x in samples]
-    prior = max(float(np.concatenate(products).mean()), 1e-6) if samples else 0.5
-    variances = np.full(len(h), prior)
-    for rows, means in samples:
-        a, b = residuals(rows, means)
-        noise = np.mean(np.square(a - b)) / 4 + 1e-30
-        # A Kalman update. Misfits have heavy tails, so one that both means show is believed.
-        before = np.maximum(variances[rows], a * b - 4 * noise)
-        gain = before / (before + noise)
-        h[rows] += gain[:, None] * (means.mean(axis=1) - h[rows])
-        variances[rows] = gain * noise
-    return h, variances, prior

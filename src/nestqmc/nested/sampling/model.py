@@ -98,18 +98,20 @@ class VettedProblem:
             return PeakInner(*parts, peaks.rotation, peaks=peaks, **options)
         return Inner(*parts, **options)
 
-    def refined(self, inner: Inner, grid: int, twin: bool = True) -> Inner:
+    def refined(self, inner: Inner, grid: int, coupled: bool = True) -> Inner:
         """Return inner sampling, without the link, after `grid` halvings of the time step.
 
-        With `twin`, a sample past grid 0 is a pair, from the fine path and the coarse path. The
+        With `coupled`, a sample past grid 0 is a pair, from the fine path and the coarse path. The
         cost is in time steps, if there are any.
         """
         first, steps = inner.unlinked(), self.price << grid
         if not grid:
             return replace(first, price=steps)
         assert self.stepped is not None
-        finer = replace(first.extended(first.dim << grid), loss=OnGrid(self.stepped, steps, twin))
-        if not twin:
+        finer = replace(
+            first.extended(first.dim << grid), loss=OnGrid(self.stepped, steps, coupled)
+        )
+        if not coupled:
             return replace(finer, price=steps)
         return replace(finer, price=steps + steps // 2, each=(2, *first.each))
 
