@@ -88,7 +88,7 @@ def version_2_files():
 def reopened(path, call, **changes):
     """Return the results from a checkpoint, and the evaluations of a user's loss that they took."""
     problem, quantity, options = call
-    counted = Recorded(problem.loss)
+    counted = Recorded(getattr(problem, "loss", None))
     if type(problem) is nq.NestedProblem:
         problem = replace(problem, loss=counted)
     found = nq.estimate(problem, quantity, checkpoint=path, workers=1, **options | changes)

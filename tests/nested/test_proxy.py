@@ -76,8 +76,7 @@ def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
             design = np.full(n, 1 / 2000), np.tile(chances[: level + 1], (n, 1)), np.arange(n) % 16
             counts = [4**k for k in range(level + 1)]
             blocks = {k: means.reshape(n, k, -1, 1, 1).mean(axis=2).repeat(2, 2) for k in counts}
-            none = np.zeros((n, 1))
-            samples.append(Corrections(none, blocks, none, np.zeros((n, 0, 1)), *design))
+            samples.append(Corrections(np.zeros((n, 1)), blocks, np.zeros((n, 0, 1)), *design))
         values.append(correct(square, pool, samples, 0)[0].value)
     assert_mean(values, 4 + 1 / 16)
     assert np.std(values) * SIGMAS / 10 < 3 / 16

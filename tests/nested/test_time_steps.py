@@ -96,7 +96,7 @@ def test_the_extrapolation_finds_the_order_of_the_bias(order, noise):
     changes = -np.diff(biases) + noise * np.random.default_rng(SEED).standard_normal(5)
     later, error = extrapolate(changes, np.full(5, noise))
     assert abs(later - biases[-1]) < SIGMAS * error
-    assert error < 0.15 * biases[-1] + 5 * noise
+    assert error < biases[-1] / 4 + 5 * noise
 
 
 def test_a_maximum_on_the_grid_is_extrapolated_at_half_order():

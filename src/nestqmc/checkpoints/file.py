@@ -120,8 +120,9 @@ class Checkpoint:
         if "problem" in identity and runs and not self.holds_plans:
             same = all(identity["method"].matches(other["method"]) for other in runs)
             raise self.refusal("problem" if same else "method")
+        problem = identity.get("problem")
         for what, same in {
-            "problem": not self.problem or identity["problem"].matches(self.problem),
+            "problem": not (problem and self.problem) or problem.matches(self.problem),
             "quantity": not run or identity["quantity"].matches(run["quantity"]),
             "method": all(identity["method"].matches(other["method"]) for other in runs),
             "seed": not run or seed in (None, run["seed"]),

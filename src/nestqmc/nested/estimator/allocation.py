@@ -70,13 +70,13 @@ class Target:
         """Return how far f moves from h to another value."""
         return np.abs(self.functional.f(other, self.at, 0) - self.functional.f(h, self.at, 0))
 
-    def influence(self, points: Predictions, n: int, size: int, narrowest: float) -> Array:
+    def influence(self, points: Predictions, n: int, size: int) -> Array:
         """Return the usual size of the correction, in a round of n scenarios."""
         noise = self.noise_at(size)
         damping, width = smoothing(self.scale, self.misfit, noise, n)
         usual = math.hypot(noise, self.misfit) * self._local(points.h)
         sizes = np.hypot(width, damping * np.hypot(usual, points.deviations))
-        return self.functional.influence(points.h, self.at, np.maximum(sizes, narrowest))
+        return self.functional.influence(points.h, self.at, sizes)
 
     def _local(self, h: Array) -> Array:
         return self.spread(h) / self.spread(np.array([self.at]))
@@ -94,12 +94,6 @@ class Densities:
         pools: Sequence[Predictions],
     ) -> None:
         self._targets, self._n, self._size = targets, n, size
-        # No density can be narrower than the pool's points allow.
-        k = min(n // 4, len(pools[0].h) - 1)
-        self._narrowest = [
-            min(np.partition(np.abs(pool.h - x.at), k)[k] / 2, 0.1 * x.scale)
-            for x, pool in zip(targets, pools, strict=True)
-        ]
         self._on_pool = self._unscaled(pools)
         totals = self._on_pool @ pools[0].ratios / len(pools[0].h)
         self._mixing = block_diag(priorities, priorities, priorities, 1, 1) * (totals > 1e-200)
@@ -114,10 +108,10 @@ class Densities:
         return shares @ self._mixing @ self._on_pool
 
     def _unscaled(self, points: Sequence[Predictions]) -> Array:
-        each = list(zip(self._targets, points, self._narrowest, strict=True))
-        rows = [x.influence(own, self._n, self._size, narrowest) for x, own, narrowest in each]
-        rows += [x.change(own.h, own.further) for x, own, _ in each]
-        rows += [x.change(own.h, own.earlier) for x, own, _ in each]
+        each = list(zip(self._targets, points, strict=True))
+        rows = [x.influence(own, self._n, self._size) for x, own in each]
+        rows += [x.change(own.h, own.further) for x, own in each]
+        rows += [x.change(own.h, own.earlier) for x, own in each]
         return np.array([*rows, 1 / np.maximum(points[0].ratios, 1e-100), np.ones(len(rows[0]))])
 
 

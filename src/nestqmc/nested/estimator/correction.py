@@ -37,13 +37,11 @@ class Corrections:
     """Scenarios with the same finest level, as in `store.Sample`, with h at each.
 
     For each count of blocks, `blocks` has two independent estimates of g from each: (n, count, 2).
-    `controls` are the means of E F − F over the inner points, whose expectation is zero, and
     `refinements`, (n, grids), are what each time grid adds to g. A vector's outputs come last.
     """
 
     h: Array
     blocks: dict[int, Array]
-    controls: Array
     refinements: Array
     masses: Array
     chances: Array
@@ -58,7 +56,7 @@ class Corrections:
         """Return what a functional needs of them."""
         read = functional.read
         blocks = {count: read(x) for count, x in self.blocks.items()}
-        arrays = read(self.h), blocks, read(self.controls), read(self.refinements)
+        arrays = read(self.h), blocks, read(self.refinements)
         return Corrections(*arrays, self.masses, self.chances, self.replicates)
 
     @property
@@ -122,7 +120,7 @@ def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, float]:
     value = functional.evaluate(functional.reduced(law, at), at, 0, no_shift)[0]
     if pool.exact:
         return value, 0.0
-    error = replicate_error(functional.pool_terms(pool, at).reshape(-1, REPLICATES).sum(axis=0))
+    error = _replicate_error(functional.pool_terms(pool, at).reshape(-1, REPLICATES).sum(axis=0))
     # The replicates can agree by chance, when few of their points lie near the threshold.
     error = math.hypot(error, functional.resolution(law, at))
     return value, functional.error(law, at, 0, no_shift, error)
@@ -176,15 +174,12 @@ def correct(
     exact, pool_error = proxy_term(functional, pool)
     law, n = functional.reduced(pool.law(functional), start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
-    misfit, typical, noise, decay, unsampled = _deviations(functional, finest, start, scale)
+    misfit, typical, noise, decay = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
     if not on_table and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
         distances = np.abs(functional.link(finest.h) - start)
         width = max(width, min(float(np.quantile(distances, 0.15)), _NARROW * scale))
-    elif on_table and misfit < noise:
-        # One row may decide a quantile, and its correction must then be smooth in its noise.
-        width = max(width, damping * noise)
     total = math.hypot(width, damping * noise)
 
     @functools.cache
@@ -207,9 +202,6 @@ def correct(
         else (_pool_sample_error(samples, own), 0.0)
     )
     halving = _halving(finest, *setting)
-    # A bias goes as the noise's square while that is small beside the scale, and then as the noise.
-    order = 1 - min(damping * noise / (scale or math.inf), 1) ** 2 / 2
-    measured = math.hypot(_excess(halving, 1) / (2**order - 1), _damping_bias(terms, *setting))
 
     # A quantile's error is not linear in that of the probability, which may carry it over a gap.
     whole = math.hypot(sampling, damping * rare_error)
@@ -220,18 +212,14 @@ def correct(
         return 10 * functional.error(law, at, total, shift, error / 10) / damping if error else 0.0
 
     later, grid_bias = (rate * x for x in _extrapolation(samples, terms, scale, *setting))
-    response = functional.response(law, start, scale)
-    # The extrapolation is linear in the change of g.
-    grid_bias += abs(later) * min(abs(later) / (2 * response or 1e-300), 1)
     # A smaller misfit than the second term would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
     moved = math.hypot(sampling, corrected - smoothed) / damping
     biases = (
-        locally(measured),
+        locally(_excess(halving, 1)),
         alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1),
         functional.atom_bias(law, start, total, moved, possible),
         functional.response(law, start, _SINGLE * scale * (not on_table)) + _DOUBLE * abs(exact),
-        functional.selection_bias,
         grid_bias,
     )
     within = locally(within_rows)
@@ -248,7 +236,7 @@ def correct(
         bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
         grid_bias=grid_bias,
-        rare_error=rate * damping * rare_error + functional.response(law, start, unsampled),
+        rare_error=rate * damping * rare_error,
         atom=functional.atom(
             functional.link(finest.pairs.mean(axis=1)), finest.weights, at, resolution
         ),
@@ -258,7 +246,7 @@ def correct(
         noise=noise,
         decay=decay,
         scale=scale,
-        response=response,
+        response=functional.response(law, start, scale),
     )
     return estimate, own
 
@@ -267,7 +255,7 @@ def _pool_sample_error(samples: Sequence[Corrections], own: Array) -> float:
     """Return the standard error of the sum of the scenarios' terms."""
     sums = np.bincount(np.concatenate([x.replicates for x in samples]), own, REPLICATES)
     # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
-    return math.hypot(replicate_error(sums), math.sqrt(2) * abs(own).max())
+    return math.hypot(_replicate_error(sums), math.sqrt(2) * abs(own).max())
 
 
 def _extrapolation(
@@ -292,7 +280,7 @@ def _extrapolation(
             for x in (move, -move)
         )
         sums = np.bincount(replicates, (up - down) / (2 * step), REPLICATES)
-        found.append((sums.sum(), replicate_error(sums)))
+        found.append((sums.sum(), _replicate_error(sums)))
     return extrapolate(*np.reshape(found, (-1, 2)).T)
 
 
@@ -312,17 +300,6 @@ def _table_errors(
     within = chances @ (sharp - own) ** 2
     within += sum(_row_noise(functional, x, at, damping, width) for x in samples)
     return math.sqrt(squares.sum() + 2 * squares.max()), math.sqrt(within)
-
-
-def _damping_bias(
-    terms: _Terms, functional: Functional, at: float, damping: float, width: float
-) -> float:
-    """Return what damping drops: most of the part of the correction that is even in the misfit."""
-    if damping == 1:
-        return 0.0
-    mirrored = replace(terms, pairs=2 * terms.h[:, None] - terms.pairs)
-    a, b = (x.by_scenario(functional, at, damping, width) for x in (terms, mirrored))
-    return _excess((a + b) / 2, 1) * (1 / damping - 1)
 
 
 def _halving(
@@ -350,12 +327,6 @@ def _row_noise(
     """Return the variance from inner noise that a table's rows have even if all are sampled."""
     a, b = sample.pairs.swapaxes(0, 1)
     g, sizes = sample.h + damping * ((a + b) / 2 - sample.h), damping * (a - b) / 2
-    if g.ndim == 1:
-        # One row may decide the answer, and its two means alone would be a poor guide to its noise.
-        near = functional.local_weights(
-            g, at, float(np.quantile(np.abs(g - at), min(8 / len(g), 1)))
-        )
-        sizes = np.sqrt((sizes**2 + np.average(sizes**2, weights=near + 1e-9)) / 2)
     f = functional.outcome
     changes = (f(g + sizes, at, width) - f(g - sizes, at, width)) / 2
     return float(sample.masses * sample.weights @ changes**2)
@@ -364,10 +335,7 @@ def _row_noise(
 def _deviations(
     functional: Functional, sample: Corrections, at: float, scale: float
 ) -> tuple[float, ...]:
-    """Return, where the quantity is decided: the misfit, its typical size, the noise and its decay.
-
-    Last comes the part of E F that lies where no inner point went, which nothing has checked.
-    """
+    """Return the misfit, its typical size, the noise and its decay, where the answer is decided."""
     h, (a, b) = functional.link(sample.h), functional.residuals(sample.h[:, None], sample.pairs).T
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
@@ -381,13 +349,10 @@ def _deviations(
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
     # Noise alone makes a misfit of about this standard error appear.
     apparent = np.linalg.norm(near * np.square(a - b)) / 3
-    offset = near @ sample.controls
-    offset *= abs(offset) > 4 * np.sqrt(near**2 @ (sample.controls - offset) ** 2)
-    unsampled = near @ np.abs(functional.residuals(sample.h, sample.h + offset))
     misfit = math.sqrt(max(near @ (a * b) - apparent, 0))
     # The median square of a normal is 0.455 of its variance.
     typical = math.sqrt(max(law_of(a * b, near).quantile(0.5), 0) / 0.455)
-    return misfit, min(typical, misfit), math.sqrt(fine) / 2, decay, unsampled
+    return misfit, min(typical, misfit), math.sqrt(fine) / 2, decay
 
 
 def _kurtosis(terms: Array) -> float:
@@ -395,6 +360,6 @@ def _kurtosis(terms: Array) -> float:
     return float(np.mean(terms**4) / np.mean(terms**2) ** 2) if terms.any() else 0.0
 
 
-def replicate_error(sums: Array) -> float:
+def _replicate_error(sums: Array) -> float:
     """Return the standard error of a total over replicates. The two folds differ in their means."""
     return math.sqrt(REPLICATES * sums.reshape(-1, 2).var(axis=0, ddof=1).mean())

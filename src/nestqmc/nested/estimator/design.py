@@ -339,9 +339,6 @@ class Designer:
         if not (rare.size and trained.z.size):
             return 0.0
         masses = rows.inner_ratios * trained.local_weights / trained.local_weights.sum()
-        stretched = rows.groups == search.INNER_STRETCH
-        beyond_planes = search.plane_masses(own.residuals[stretched])
-        masses[stretched] = np.maximum(masses[stretched], beyond_planes)
         # An outcome is as likely as all that are at least as large.
         rare = rare[np.argsort(-np.abs(own.residuals[rare]))]
         meetings = masses[rare].cumsum() * cost / inner.ratios(trained.z[rare].T)

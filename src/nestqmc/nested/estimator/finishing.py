@@ -105,11 +105,8 @@ class Finisher:
                 h = read_folds(
                     [proxies], self.trainer.evaluator.features_at(store, x.y), x.numbers
                 ).T
-            controls = np.diff(x.means[:, :, 0], axis=1).mean(axis=(1, 2))
             design = x.masses, x.chances, x.numbers % REPLICATES
-            found.append(
-                Corrections(h, x.blocks(self._round.controlled), controls, x.refinements, *design)
-            )
+            found.append(Corrections(h, x.blocks(self._round.controlled), x.refinements, *design))
         return found
 
     def _scan(

@@ -70,8 +70,6 @@ class Functional:
     bounds = -math.inf, math.inf
     # About how far what it reads moves when the link does.
     gain = 1.0
-    # What `fitted` may have put into the value, by choosing on the same samples.
-    selection_bias = 0.0
 
     @property
     def link_key(self) -> object:

@@ -24,8 +24,6 @@ _OUTER_GAIN, _INNER_GAIN = 1.5, 3
 _RARE_GAIN = 8
 # The numbers of laws that are tried in a mixture.
 _OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
-# Where F rests on a few rows it is wrong by about this share of itself, which no residual shows.
-_DOUBT = 0.1
 # Each step of cross-entropy takes the density about two deviations further into the tail.
 _STEPS = 4
 # Central differences in more dimensions than this would cost more than a pool does.
@@ -132,5 +130,5 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
     density = fit_density(x, ratios, weights * outcomes, _RARE_GAIN, _INNER_LAWS, rng)
     if len(density.shares) > 1:
         return density
-    residuals = np.r_[np.abs(own.residuals), _DOUBT * departures]
+    residuals = np.r_[np.abs(own.residuals), np.zeros(count)]
     return fit_density(x, ratios, weights * residuals, _INNER_GAIN, _INNER_LAWS, rng)

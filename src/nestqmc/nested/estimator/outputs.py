@@ -10,10 +10,9 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested import quantities
 from nestqmc.nested.estimator import functionals
-from nestqmc.nested.estimator.correction import Corrections, proxy_term, replicate_error
+from nestqmc.nested.estimator.correction import Corrections, proxy_term
 from nestqmc.nested.estimator.functionals import Functional, Outcomes, Range, Shift
 from nestqmc.nested.estimator.laws import Law
-from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.sampling.links import advantage, total
 
 
@@ -112,18 +111,12 @@ class _Information(_OfVector):
         return np.maximum(g, 0)
 
     def fitted(self, pool: Outcomes, samples: Sequence[Corrections]) -> Self:
-        # Each replicate's part in the decisions' mean gains over the best so far.
-        gains = np.zeros((REPLICATES, pool.g.shape[1]))
-        pooled = (pool.g - pool.g[:, [self._best]]) * pool.weights[:, None]
-        gains += pooled.sum(axis=0) / REPLICATES
+        gains = pool.weights @ (pool.g - pool.g[:, [self._best]])
         for x in samples:
-            residuals = (x.pairs.mean(axis=1) - x.h) * (x.masses / x.chances[:, 0])[:, None]
-            np.add.at(gains, x.replicates, residuals - residuals[:, [self._best]])
+            residuals = x.pairs.mean(axis=1) - x.h
+            gains += x.masses / x.chances[:, 0] @ (residuals - residuals[:, [self._best]])
         found = copy.copy(self)
-        found._best = int(gains.sum(axis=0).argmax())
-        # A decision that may yet be the best would lower the value by as much as it is ahead.
-        behind = gains[:, [found._best]] - gains
-        found.selection_bias = max(replicate_error(x) / 2 - x.sum() / 4 for x in behind.T)
+        found._best = int(gains.argmax())
         return found
 
 

@@ -129,9 +129,8 @@ def with_row_means(
     for rows, means in samples:
         a, b = residuals(rows, means)
         noise = np.mean(np.square(a - b)) / 4 + 1e-30
-        # A Kalman update. Misfits have heavy tails, so one that both means show is believed.
-        before = np.maximum(variances[rows], a * b - 4 * noise)
-        gain = before / (before + noise)
+        # A Kalman update.
+        gain = variances[rows] / (variances[rows] + noise)
         h[rows] += gain[:, None] * (means.mean(axis=1) - h[rows])
         variances[rows] = gain * noise
     return h, variances, prior

@@ -185,8 +185,9 @@ def unfitted(values: Array, usual: Array, wanted: Array) -> VectorFit:
     sums = int((basis[:, 0] == 1).all())
     if basis.shape[1] > _MOST_PARTS:
         others = basis[:, sums:] / scales(values @ basis[:, sums:])
-        axes = np.linalg.svd((values[usual] - centre) @ others, full_matrices=False)[2]
-        basis = np.c_[basis[:, :sums], others @ axes[:_MOST_PARTS].T]
+        _, sizes, axes = np.linalg.svd((values[usual] - centre) @ others, full_matrices=False)
+        rank = np.sum(sizes >= _ROUNDING * sizes[0])
+        basis = np.c_[basis[:, :sums], others @ axes[: min(rank, _MOST_PARTS)].T]
     # Least squares on standardised outputs, where the combinations are too few or too many.
     units, weights = scales(values), 1 / scales(values @ basis)
     weights[:sums] *= 1e3

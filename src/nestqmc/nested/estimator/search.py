@@ -21,8 +21,6 @@ ORDINARY, OUTER_SHIFT, OUTER_STRETCH, INNER_SHIFT, INNER_STRETCH = range(5)
 NEARBY, REPEATED, DIFFERENCE = range(5, 8)
 # The first five, in sixteenths of a search.
 _SIXTEENTHS = 6, 4, 3, 1, 2
-# A stretch makes all residuals larger, so an outlier must exceed most others by this factor.
-_STANDS_OUT = 100
 # Features of the pool in which extreme scenarios are looked for.
 _POOL_NUMBERS = 2**19
 # The step of a finite difference, which single precision and a model's own rounding leave intact.
@@ -95,19 +93,6 @@ def reach(searches: Sequence[Search], group: int) -> float:
     """Return the probability beyond any plane that some stretched rows pass with 95% confidence."""
     count = sum(np.sum(part.known() & (part.groups == group)) for part in searches)
     return float(ndtr(STRETCH * ndtri(min(3 / max(count, 1), 1))))
-
-
-def plane_masses(residuals: Array) -> Array:
-    """Return the probability that each outlier among stretched rows stands for, and 0 for the rest.
-
-    In many dimensions their likelihood ratios are nearly all far too small. But if outliers lie
-    beyond a plane, their frequency tells how far out that is.
-    """
-    sizes, masses = np.abs(residuals), np.zeros(len(residuals))
-    if len(sizes):
-        order = np.argsort(-sizes)[: np.sum(sizes > _STANDS_OUT * np.quantile(sizes, 0.8))]
-        masses[order] = np.diff(ndtr(STRETCH * ndtri(np.arange(len(order) + 1) / len(sizes))))
-    return masses
 
 
 def normals(n: int, dim: int, key: int) -> Array:

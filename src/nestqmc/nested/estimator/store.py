@@ -163,8 +163,6 @@ class Store:
     # How the model first failed far out in the tails, and whether the loss ever raised there.
     failure: str = ""
     raises: bool = False
-    # Whether F is fitted without the rare inner outcomes, which it has failed to explain.
-    bulk_only: bool = False
 
     def note(self, *failures: str) -> None:
         """Keep the first failure."""
@@ -216,18 +214,11 @@ class Store:
         # One that the last round contradicts had missed something.
         gaps = np.hypot.reduce(values - values[:, -1:], initial=0)
         cautious = np.where(gaps > 3 * np.hypot(cautious, cautious[-1]), gaps, cautious)
-        own = np.where(cautious == gaps, gaps, own)
+        precisions = np.square(cautious.min() / cautious)
 
-        def shares(errors: Array) -> Array:
-            precisions = np.square(errors.min() / errors)
-            return precisions / precisions.sum()
+        def each(name: str) -> Array:
+            return precisions / precisions.sum() * [getattr(x, name) for x in found]
 
-        def each(name: str, errors: Array) -> Array:
-            return shares(errors) * [getattr(x, name) for x in found]
-
-        # The later round may instead have been unlucky. Only the value allows for that.
-        halfway = cautious * np.sqrt(np.maximum(own / cautious, 1e-2))
-        means = {x: float(each(x, halfway).sum()) for x in ("value", "proxy_value")}
-        sums = {x: float(each(x, cautious).sum()) for x in ("bias", "rare_error")}
-        norms = {x: math.hypot(*each(x, cautious)) for x in ("error", "pool_error")}
-        return replace(found[-1], **means, **sums, **norms)  # type: ignore[arg-type]
+        sums = {x: float(each(x).sum()) for x in ("value", "proxy_value", "bias", "rare_error")}
+        norms = {x: math.hypot(*each(x)) for x in ("error", "pool_error")}
+        return replace(found[-1], **sums, **norms)  # type: ignore[arg-type]

@@ -114,17 +114,17 @@ class Trainer:
         """Improve the last round's proxy on all the evaluations."""
         store, rows = self.store, self._evaluations()
         if last := store.rounds[-1] if store.rounds else None:
-            proxy, afresh = last.proxy, self._gives_up_rare_outcomes()
-            if not afresh and len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
+            proxy = last.proxy
+            if len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
                 return self._trained(proxy, rows, last.fitted_at)
         else:
             wanted = np.vstack([f.combinations(rows.values) for f in self.functionals])
-            proxy, afresh = unfitted(rows.values, rows.groups == search.ORDINARY, wanted), True
-        parts = [self._part(proxy, k, rows, afresh) for k in range(proxy.basis.shape[1])]
+            proxy = unfitted(rows.values, rows.groups == search.ORDINARY, wanted)
+        parts = [self._part(proxy, k, rows) for k in range(proxy.basis.shape[1])]
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
         return self._trained(self._with_means(replace(proxy, parts=parts), means), rows, store.cost)
 
-    def _part(self, proxy: VectorFit, number: int, rows: Evaluations, afresh: bool) -> Fit:
+    def _part(self, proxy: VectorFit, number: int, rows: Evaluations) -> Fit:
         """Return F for one of the proxy's scores."""
         store, outer, basis = self.store, len(self.store.features), proxy.basis[:, [number]]
         rows, z = replace(rows, values=rows.values @ basis[:, 0]), rows.columns[:, outer:]
@@ -138,15 +138,12 @@ class Trainer:
             found.control.free[0, 1] = bool(self.evaluator.integrand.approximation)
             return found
 
-        fit = constant() if afresh else proxy.parts[number].with_rare(None)
+        fit = proxy.parts[number].with_rare(None) if proxy.parts else constant()
         departures = (rows.values - usual for usual in (fit.centre, fit.mean(x.T)))
         searched = (rows.weights > 0) & (rows.groups < search.NEARBY)
         if z.size and (found := rare_outcomes(x, z, rows.inner_ratios, searched, *departures)):
             steps, used = found[0], ~found[1]
             fit = fit if proxy.parts and proxy.parts[number].rare else constant()
-        elif store.bulk_only:
-            bulk = (store.rounds[-1].inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
-            used = bulk if bulk.sum() > _FEWEST_MEANS else used
         used = self._thinned(rows, used, fit)
         columns = np.ascontiguousarray(rows.columns[used].T)
         # The variance that matters is under the true law, but a rare outcome must still show.
@@ -164,20 +161,6 @@ class Trainer:
         if len(proxy.parts) > 1:
             others = proxy.mean(x) - np.outer(proxy.parts[number].mean(x), proxy.loadings[number])
         return lambda h: self._local_weights(others + np.outer(h, proxy.loadings[number]))
-
-    def _gives_up_rare_outcomes(self) -> bool:
-        """Leave rare inner outcomes to importance sampling, if F has only added to their noise."""
-        store, last = self.store, self.store.rounds[-1]
-        # The first round's proxy has not yet seen the search around them.
-        if (
-            any(part.rare for part in last.proxy.parts)
-            or store.bulk_only
-            or len(store.rounds) < 2
-            or len(last.inner.shares) < 2
-        ):
-            return False
-        store.bulk_only = not last.controlled
-        return store.bulk_only
 
     def _trained(self, proxy: VectorFit, rows: Evaluations, cost: float) -> Trained:
         usual, columns = rows.groups <= search.OUTER_SHIFT, rows.columns.T
