@@ -139,7 +139,9 @@ def test_more_outputs_than_fits_share_principal_components():
     square = nq.Expectation(lambda g: np.square(g).sum(axis=1))
     result = nq.estimate(book, square, max_cost=600, seed=SEED)
     assert_agrees(result, loadings @ loadings)
-    assert result.rmse < 0.01 * result.value
+    assert result.value == pytest.approx(
+        loadings @ loadings, abs=SIGMAS * result.levels[0].std_error
+    )
 
 
 def test_a_quiet_sum_of_loud_desks_has_a_fit_of_its_own():

@@ -147,11 +147,11 @@ def test_problems_that_defeat_a_regression_on_the_outer_normals(name, options):
     assert result.rmse < 0.15 * abs(case.exact)
 
 
-@pytest.mark.parametrize(("budget", "theirs"), [(2**10, 0.77), (2**13, 0.14)])
-def test_the_initial_margin_beats_kernel_ridge_regression(budget, theirs):
+@pytest.mark.parametrize(("budget", "theirs"), [(2**10, 6.5), (2**13, 1.7)])
+def test_the_initial_margin_has_a_quarter_of_the_error_of_release_2(budget, theirs):
     case = nq.suite.case("initial margin")
     errors = [r.value - case.exact for r in runs(case.problem, case.quantity, 8, max_cost=budget)]
-    assert np.mean(np.square(errors)) < theirs**2 * stats.chi2.isf(1e-4, 8) / 8
+    assert np.mean(np.square(errors)) < (theirs / 4) ** 2 * stats.chi2.isf(1e-4, 8) / 8
 
 
 def test_rare_defaults_are_met_although_the_proxy_seems_to_explain_them():

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from scipy.special import ndtr, ndtri
 from scipy.stats import norm
-from support import SEED, SIGMAS, Recorded, assert_agrees, assert_calibrated, assert_mean, problem
+from support import (
+    SEED,
+    SIGMAS,
+    Recorded,
+    assert_agrees,
+    assert_calibrated,
+    assert_mean,
+    problem,
+    runs,
+)
 
 import nestqmc as nq
 from nestqmc.samplers import GPCA, Lattice, PointSet
@@ -74,6 +83,14 @@ CASES = {
         2e-3,
     ),
 }
+
+
+def test_a_claim_in_the_tail_alone_is_found_under_any_seed():
+    model, quantity, exact, _ = CASES["a claim in the tail alone"]
+    # A run that never meets it is 1.3 too low, and states an error of 10⁻⁴.
+    assert all(
+        abs(r.value - exact) < max(SIGMAS * r.rmse, 0.5) for r in runs(model, quantity, 6, rmse=0.3)
+    )
 
 
 @pytest.mark.parametrize("name", CASES)

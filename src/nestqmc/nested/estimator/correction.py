@@ -197,7 +197,7 @@ def correct(
     setting = functional, at, damping, width
     own = terms.by_scenario(*setting)
     sampling, within_rows = (
-        _table_errors(samples, terms, *setting)
+        _table_errors(samples, own, *setting)
         if on_table
         else (_pool_sample_error(samples, own), 0.0)
     )
@@ -286,19 +286,16 @@ def _extrapolation(
 
 def _table_errors(
     samples: Sequence[Corrections],
-    terms: _Terms,
+    own: Array,
     functional: Functional,
     at: float,
     damping: float,
     width: float,
 ) -> tuple[float, float]:
     """Return the standard errors from the choice of a table's rows, and from within them."""
-    own, sharp = (terms.by_scenario(functional, at, damping, x) for x in (width, 0))
     chances = np.concatenate([x.chances[:, -1] for x in samples])
     squares = (1 - chances) * own**2
-    # Smoothing hides which side of the threshold each row is on.
-    within = chances @ (sharp - own) ** 2
-    within += sum(_row_noise(functional, x, at, damping, width) for x in samples)
+    within = sum(_row_noise(functional, x, at, damping, width) for x in samples)
     return math.sqrt(squares.sum() + 2 * squares.max()), math.sqrt(within)
 
 

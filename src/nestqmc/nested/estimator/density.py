@@ -144,8 +144,7 @@ def fit_density(
     picks = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
     # Each point's part in the second moment under the standard law.
     counts = (ratios * sizes**2)[picks] / np.minimum(chances[picks], 1)
-    # The largest few are mostly the luck of their likelihood ratios.
-    counts = np.minimum(counts / max(np.sort(counts)[-min(4, len(counts))], 1e-300), 1) + 1e-200
+    counts = counts / max(counts.max(), 1e-300) + 1e-200
     held_out = rng.permutation(len(picks)) % 3 == 0
     if held_out.all():
         return best

@@ -87,6 +87,14 @@ class Designer:
         picks = self._rng.choice(len(chances), count, replace=False, p=chances / chances.sum())
         return self._search(search.differences(rows.y[picks], self._trained.z[picks]))
 
+    def inner_tails(self, part: Round, count: int) -> Search:
+        """Return a search of the inner normals' tails, in some of a round's scenarios.
+
+        A rare inner outcome may occur only where the quantity is decided.
+        """
+        y, key = self._rng.choice(part.scenarios()[0], count), streams.address(self._key, "tails")
+        return self._search(search.inner_tails(y, self._integrand.proxy_dim, key))
+
     def _search(self, rows: Sequence[Array]) -> Search:
         return search.to_evaluate(self._integrand, self._store, rows, self._rng)
 

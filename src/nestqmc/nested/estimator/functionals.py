@@ -244,7 +244,9 @@ class Tail(Functional):
 
     def resolution(self, law: Law, at: float) -> float:
         k = int(np.searchsorted(law.values, at))
-        return float(law.masses[max(k - 8, 0) : k + 8].mean())
+        # Across a gap, the bulk's points are far heavier than those that were aimed at the tail.
+        sides = law.masses[max(k - 8, 0) : k], law.masses[k : k + 8]
+        return float(min(x.mean() for x in sides if len(x)))
 
     def scale(self, law: Law, at: float) -> float:
         law = law.coarsened(at) if len(law.values) > 2048 else law

@@ -297,10 +297,6 @@ def _directions(
     pairs[:, np.arange(len(top)), likely[first[top]]] = 1
     pairs[:, np.arange(len(top)), likely[second[top]]] = [[1], [-1]]
 
-    # A rare outcome lies towards the rows with the largest residuals, among either kind of normal.
-    towards = x @ (pulls * np.square(here.residuals))
-    principal = np.vstack([principal, towards * outer, towards * ~outer])
-
     groups = [np.vstack(free_of_charge), principal, pairs.reshape(-1, dim)]
     # A direction that was fitted to the residuals explains some of them by chance.
     fitted = np.repeat([0, 3 * (dim - 1), 2 * math.log(dim)], [len(group) for group in groups])

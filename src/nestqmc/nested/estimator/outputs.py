@@ -42,12 +42,8 @@ class _Contribution(functionals.Shortfall):
         near = law.masses * self._kernel(excess, scale)
         apart, found = excess - np.average(excess, weights=near), copy.copy(self)
         found._slope = float(near @ (apart * output) / (near @ apart**2 or math.inf))
-        # The samples add what the proxy lacks there.
-        h, g = self.read(samples[-1].h), self.read(samples[-1].pairs.mean(axis=1))
-        weights = samples[-1].weights * self._kernel(h[:, 0] - at, scale) + 1e-300
-        lacking = np.average((g - h) @ [-found._slope, 1], weights=weights)
         rest = output - found._slope * excess
-        found._height = float(np.average(rest, weights=near) + lacking)
+        found._height = float(np.average(rest, weights=near))
         scatter = math.sqrt(np.average((rest - found._height) ** 2, weights=near))
         found.gain = math.hypot(found._slope, scatter / (scale or math.inf))
         return found

@@ -200,14 +200,13 @@ def fit_control(
     x: Array,
     values: Array,
     ratios: Array,
-    groups: Array,
     gradients: Array,
     local_weights: LocalWeights,
     rng: np.random.Generator,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
-    Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
+    `gradients` suggest directions in the inner normals.
     """
     target, outer, squares = (
         (values - proxy.centre) / proxy.scale,
@@ -219,12 +218,8 @@ def fit_control(
         h, residuals = network(x[:outer]), target - network(x)
         residuals *= np.sqrt(ratios)
         spread = residual_scale(h, residuals)(h)
-        counts = np.bincount(groups)
-        # A small group is drawn towards the usual noise, and none is quieter than the first.
-        noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
-        noise = np.maximum(noise, noise[0])
         near = local_weights(proxy.centre + proxy.scale * h)
-        weights = np.sqrt(ratios * near / noise[groups]) / spread
+        weights = np.sqrt(ratios * near) / spread
         return Rows(x, target, _normalised(weights), squares, gradients)
 
     return replace(proxy, control=_grown(proxy.control, weighted, rng), residual=None)
@@ -269,7 +264,10 @@ def _grown(
         rows = weighted(network)
         if not (larger := grow(network, rows, most, rng)):
             break
-        before, network = rows.residuals(network), adjust(larger, rows, 4)
-        if np.sum(rows.residuals(network) ** 2) > (1 - _LEAST_GROWTH) * before @ before:
+        larger = adjust(larger, rows, 4)
+        before, after = (np.sum(rows.residuals(x) ** 2) for x in (network, larger))
+        # The units of a nearly exact fit may be collinear, and pruning them then ruins it.
+        network = larger if after < 2 * before else network
+        if after > (1 - _LEAST_GROWTH) * before:
             break
     return network

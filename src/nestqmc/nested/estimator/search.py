@@ -113,6 +113,13 @@ def _extreme_rows(columns: Array, n: int) -> Array:
     return rows[np.sort(np.unique(rows, return_index=True)[1])][:n]
 
 
+def inner_tails(y: Array, dim: int, key: int) -> tuple[Array, ...]:
+    """Return stretched inner normals in some scenarios, which stand for no probability."""
+    n, rng = len(y), streams.generator(key)
+    z = spread_out(normals(n, dim, key), np.zeros(n, bool), np.ones(n, bool), rng)[0]
+    return y, z, np.full(n, INNER_STRETCH), np.zeros(n), tail_ratios(z)
+
+
 def follow_up(
     y: Array, z: Array, weights: Array, nearby: int, rng: np.random.Generator
 ) -> tuple[Array, ...]:

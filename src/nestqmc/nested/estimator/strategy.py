@@ -95,12 +95,18 @@ class Strategy:
         (cost, final), key = self._round_cost(further, left), self._key("round", len(store.rounds))
         trainer = self._trainer(key, store.cost + (further if on_budget else cost))
         designer = Designer(trainer, self._method, key)
-        searches = []
+        searches, tails = [], 0
         if not final:
+            if self._integrand.proxy_dim and not self._rounds_since_search():
+                tails = int(
+                    min(search.explored(store.searches) / 8, cost / 4 / self._integrand.row_price)
+                )
             gradients = designer.differences(min(_GRADIENT_SHARE * trainer.cost, cost / 3))
             searches = [x for x in (gradients, designer.follow_up(cost / 3)) if x]
-        cost -= sum(len(x.y) * x.price for x in searches)
-        store.rounds.append(designer.round(cost, self._priorities(), final, spend_all=on_budget))
+        cost -= sum(len(x.y) * x.price for x in searches) + tails * self._integrand.row_price
+        part = designer.round(cost, self._priorities(), final, spend_all=on_budget)
+        searches += [designer.inner_tails(part, tails)] if tails else []
+        store.rounds.append(part)
         store.searches += searches
         for old in store.rounds[:-_KEPT_ROUNDS]:
             old.samples, old.squares = [], np.empty((0, 0))

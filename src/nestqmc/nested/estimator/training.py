@@ -144,11 +144,16 @@ class Trainer:
         if z.size and (found := rare_outcomes(x, z, rows.inner_ratios, searched, *departures)):
             steps, used = found[0], ~found[1]
             fit = fit if proxy.parts and proxy.parts[number].rare else constant()
+        elif self._only_added_noise():
+            # Rare outcomes that no ridge can follow are left to importance sampling.
+            bulk = (store.rounds[-1].inner.ratios(z.T) >= 1) & (tail_ratios(z) > 0.1)
+            used = bulk if bulk[rows.groups == search.ORDINARY].any() else used
+            fit = constant()
         used = self._thinned(rows, used, fit)
         columns = np.ascontiguousarray(rows.columns[used].T)
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
-        data = columns, rows.values[used], weights, rows.groups[used]
+        data = columns, rows.values[used], weights
         local_weights = self._by_score(proxy, number, columns[:outer])
         gradients = search.gradients(store.searches, basis)
         return fit_control(fit, *data, gradients, local_weights, self.rng).with_rare(steps)
@@ -161,6 +166,10 @@ class Trainer:
         if len(proxy.parts) > 1:
             others = proxy.mean(x) - np.outer(proxy.parts[number].mean(x), proxy.loadings[number])
         return lambda h: self._local_weights(others + np.outer(h, proxy.loadings[number]))
+
+    def _only_added_noise(self) -> bool:
+        """Say whether F has failed as a control variate in a round that sampled rare outcomes."""
+        return any(len(x.inner.shares) > 1 and not x.controlled for x in self.store.rounds[1:])
 
     def _trained(self, proxy: VectorFit, rows: Evaluations, cost: float) -> Trained:
         usual, columns = rows.groups <= search.OUTER_SHIFT, rows.columns.T

@@ -421,7 +421,7 @@ def _cold_chain() -> Case:
         dt = hours / z.shape[2]
         load, lost = np.full(z.shape[:2], start), np.zeros(z.shape[:2])
         for k in range(z.shape[2]):
-            # Ageing triples with each 10 °C, and mould adds to it above 7 °C.
+            # Ageing triples with each 10 K, and mould adds to it above 7 degrees Celsius.
             lost += (3 ** (load / 10) / 24 + 0.05 * np.maximum(load - 7, 0)) * dt
             air = s["trailer"] + swing * math.sin(daily * k * dt)
             load += s["exchange"] * (air - load) * dt + noise * math.sqrt(dt) * z[:, :, k, 0]

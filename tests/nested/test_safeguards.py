@@ -1,0 +1,231 @@
+"""Each of the estimator's safeguards, on an input that goes wrong without it."""
+
+import math
+from dataclasses import fields
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import SEED, SIGMAS, assert_mean
+
+import nestqmc as nq
+from nestqmc.kernels.ridges import HINGE, STEP
+from nestqmc.nested.estimator import allocation, proxy
+from nestqmc.nested.estimator.correction import Corrections, Estimate, correct
+from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
+from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
+from nestqmc.nested.estimator.growth import grow
+from nestqmc.nested.estimator.network import Rows, adjust, constant
+from nestqmc.nested.estimator.outputs import functional_of
+from nestqmc.nested.estimator.search import tail_points
+from nestqmc.nested.estimator.store import Store
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(SEED)
+
+
+def combined(*rounds):
+    """Return the estimate from some rounds, each a cost, a value and an error."""
+    zeros = dict.fromkeys((x.name for x in fields(Estimate)), 0)
+    parts = [
+        SimpleNamespace(cost=cost, estimates=[Estimate(**zeros | {"value": value, "error": error})])
+        for cost, value, error in rounds
+    ]
+    return Store(None, None, 0, rounds=parts).combined(0, [0])
+
+
+def test_an_early_round_that_was_lucky_counts_only_for_its_cost():
+    found = combined((100, 1.0, 1e-6), (900, 2.0, 0.5))
+    assert found.value == pytest.approx(1.9)
+    assert found.error > 0.4
+
+
+def test_an_early_round_that_the_last_contradicts_is_left_out():
+    assert combined((500, 0.0, 0.1), (500, 5.0, 0.1)).value == pytest.approx(5, abs=0.01)
+
+
+def corrected(functional, pool, h, pairs, exact=False, chances=None):
+    """Return the estimate from one level of scenarios, drawn from the pool's own law."""
+    n, chances = len(h), np.ones(len(h)) if chances is None else chances
+    blocks = {1: pairs.reshape(n, 1, 2, -1)}
+    design = np.full(n, 1 / n), chances[:, None], np.arange(n) % 16
+    sample = Corrections(h.reshape(n, -1), blocks, np.zeros((n, 0, blocks[1].shape[3])), *design)
+    pool = Outcomes(pool.reshape(len(pool), -1), np.full(len(pool), 1 / len(pool)), exact)
+    return correct(functional.fitted(pool, [sample]), pool, [sample], 0)[0]
+
+
+def normal_scores(n):
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)
+
+
+def test_skewed_terms_are_covered_although_a_sample_lacks_the_largest(rng):
+    mean, covered = Mean(nq.Expectation(np.positive), None), 0
+    for _ in range(600):
+        g = rng.lognormal(0, 1.5, 64)
+        found = corrected(mean, np.zeros(64), np.zeros(64), np.c_[g, g])
+        covered += abs(found.value - math.exp(1.5**2 / 2)) < 2.14 * found.error
+    # The replicates' scatter alone covers 84%.
+    assert covered >= stats.binom.ppf(1e-4, 600, 0.91)
+
+
+def test_noise_is_not_taken_for_a_misfit(rng):
+    misfits = []
+    for _ in range(200):
+        h = rng.standard_normal(128)
+        pairs = h[:, None] + 10 * rng.standard_normal((128, 2))
+        misfits.append(corrected(Quantile(0.9), normal_scores(4096), h, pairs).misfit)
+    # The product of two residuals is positive in half of all samples.
+    assert np.count_nonzero(misfits) <= stats.binom.isf(1e-4, 200, 0.25)
+
+
+def test_a_small_misfit_is_seen_although_no_scenario_crosses_the_threshold(rng):
+    h = rng.standard_normal(256)
+    found = corrected(Probability(0), normal_scores(2**16), h, np.c_[h, h] + 1e-4)
+    # A standard normal has the density 0.4 there.
+    assert found.value - 0.5 == pytest.approx(4e-5, abs=SIGMAS * found.error)
+    assert 0 < found.error < 2e-5
+
+
+def test_an_atom_of_the_proxy_beside_the_threshold_counts_as_bias(rng):
+    # A tenth of h lies just below the threshold, and of g just above it.
+    pool = np.r_[normal_scores(3686), np.full(410, -0.002)]
+    h = rng.choice(pool, 512)
+    pairs = h[:, None] + 0.004 + 0.05 * rng.standard_normal((512, 2))
+    found = corrected(Probability(0), pool, h, pairs)
+    assert abs(found.value - 0.55) < SIGMAS * found.rmse
+
+
+def test_the_row_that_decides_a_tables_quantile_has_its_own_noise(rng):
+    g = np.arange(20.0)
+    pairs = np.c_[g, g]
+    pairs[18] += 0.3, -0.3
+    assert corrected(Quantile(0.93), g, g, pairs, exact=True).error > 0.2
+
+
+def test_smoothing_that_does_not_cancel_counts_as_bias(rng):
+    errors = []
+    for _ in range(300):
+        g = 3 * rng.standard_normal(128)
+        pairs = g[:, None] + 6 * rng.standard_normal((128, 2))
+        found = corrected(Quantile(0.9), 0.3 * normal_scores(4096), g / 10, pairs)
+        errors.append((found.value - 3 * stats.norm.ppf(0.9)) / found.rmse)
+    assert np.mean(np.square(errors)) < stats.chi2.isf(1e-4, 300) / 300
+
+
+def test_a_few_large_misfits_do_not_stop_the_smoothing_from_cancelling(rng):
+    values = []
+    for _ in range(40):
+        h = rng.standard_normal(1024)
+        pairs = (h - 30 * (rng.random(1024) < 0.02))[:, None] + 2 * rng.standard_normal((1024, 2))
+        values.append(corrected(Quantile(0.9), normal_scores(4096), h, pairs).value)
+    assert_mean(values, stats.norm.isf(0.1 / 0.98))
+
+
+def test_a_bin_in_which_nothing_happened_is_not_taken_to_be_quiet(rng):
+    h = np.linspace(0, 1, 512)
+    spread = proxy.residual_scale(h, rng.standard_normal(512) * (h > 15 / 16))
+    assert spread(np.array([0.9])) > 0.1
+
+
+def test_the_residuals_may_grow_beyond_the_data(rng):
+    h = rng.uniform(1, 2, 512)
+    spread = proxy.residual_scale(h, 0.1 * h * rng.standard_normal(512))
+    assert spread(np.array([20.0])) > 0.1 * 20 / 3
+
+
+def test_a_fit_to_the_inner_means_is_not_extrapolated(rng):
+    x = np.vstack([np.ones(512), rng.uniform(-1, 1, 512)])
+    blank = proxy.Fit(0, 1, constant(2, 0))
+    fit = proxy.fit_residual(blank, x, x[1] ** 2 + 0.01 * rng.normal(size=512), np.ones(512), rng)
+    assert fit(np.array([[1], [0.5]])) == pytest.approx(0.25, abs=0.05)
+    assert abs(fit(np.array([[1], [10.0]]))) < 1.1
+
+
+def regression(x, target):
+    x = np.vstack([np.ones(len(target)), x])
+    return Rows(x, target, np.ones(len(target)), x**2, np.empty((0, 0)))
+
+
+def test_a_weight_is_not_added_to_mend_one_large_residual(rng):
+    x, target = rng.standard_normal((4, 500)), rng.standard_normal(500)
+    x[:, 0], target[0] = (8, 0, 0, 0), 1000
+    rows = regression(x, target)
+    start = adjust(constant(5, 0), rows, 3)
+    assert (grow(start, rows, 64, rng, linear=True) or start).size() == 1
+
+
+def test_a_bend_in_the_inner_normals_is_not_added_for_a_few_noisy_rows(rng):
+    bends = 0
+    for _ in range(40):
+        z = rng.standard_normal((2, 500))
+        rows = regression(z, rng.standard_normal(500) * np.where(z[0] > 2, 10, 1))
+        start = adjust(constant(1, 2), rows, 3)
+        bends += np.isin((grow(start, rows, 64, rng) or start).kinds, (HINGE, STEP)).any()
+    # Without White's variance, nearly every fit has one.
+    assert bends <= stats.binom.isf(1e-4, 40, 0.4)
+
+
+def fitted(x, values, rng):
+    n, x = len(values), np.vstack([np.ones(len(values)), x])
+    blank = proxy.Fit(0, 1, constant(len(x), 0))
+    return proxy.fit_control(blank, x, values, np.ones(n), np.empty((0, 0)), np.ones_like, rng)
+
+
+def test_a_good_fit_is_not_given_up_for_a_worse_one(monkeypatch, rng):
+    x = rng.standard_normal((2, 200))
+    good, columns = fitted(x, x.sum(axis=0), rng), np.vstack([np.ones(200), x])
+    # Pruning can do this when the normal equations of an exact fit are singular.
+    monkeypatch.setattr(proxy, "grow", lambda *_: constant(3, 0))
+    data = columns, x.sum(axis=0), np.ones(200), np.empty((0, 0))
+    again = proxy.fit_control(good, *data, np.ones_like, rng)
+    assert again(columns) == pytest.approx(x.sum(axis=0), abs=1e-3)
+
+
+def test_a_line_is_not_fitted_by_bends(rng):
+    for _ in range(4):
+        x = rng.standard_exponential((3, 200)) ** 2
+        far = np.array([[1], [-50], [-50], [-50.0]])
+        assert fitted(x, x.sum(axis=0), rng)(far) == pytest.approx(-150, rel=1e-3)
+
+
+def test_a_mean_is_fitted_where_its_function_is_not_flat():
+    hinge = Mean(nq.Expectation(lambda g: np.maximum(g, 0)), None)
+    assert hinge.local_weights(np.array([-5.0, 0, 5]), 0, 1).tolist() == [0, 1, 1]
+
+
+def test_the_densities_shares_move_to_where_the_large_terms_lay():
+    densities, squares = np.ones((5, 400)), np.zeros((1, 400))
+    densities[:, :100], squares[0, :100] = [[0], [4], [0], [0], [1]], 1
+    assert allocation.best_shares(densities, np.full(400, 1 / 400), squares)[1] > 0.5
+
+
+def test_a_density_keeps_noise_out_of_the_coordinates_that_do_not_matter(rng):
+    strays = []
+    for _ in range(15):
+        x = tail_points(4096, 200, rng.integers(2**60))[0]
+        x[::2] = rng.standard_normal((2048, 200)) + 3 * np.eye(1, 200)
+        ratios = 2 / (1 / tail_ratios(x) + np.exp(3 * x[:, 0] - 4.5))
+        centre = fit_density(x.T, ratios, 1.0 * (x[:, 0] > 3), 1.5, [1], rng).centres[-1]
+        strays.append(np.linalg.norm(centre[1:]))
+    # One factor of shrinkage for all the coordinates leaves 1.6.
+    assert np.median(strays) < 1.2
+
+
+def test_a_good_density_is_not_lost_in_the_next_fit(rng):
+    good, kept = mixture(4.2 * np.eye(12, 40), np.ones(12)), []
+    for _ in range(20):
+        x, ratios = good.draw(rng.standard_normal((41, 4096)))
+        density = fit_density(x, ratios, 1.0 * (x[:12].max(axis=0) > 4), 1.5, [1, 4], rng, good)
+        kept.append(np.sum(density.centres[:, :12].max(axis=0) > 3))
+    assert np.median(kept) >= 10
+
+
+def test_noise_is_not_taken_for_a_misfit_where_a_link_bends(rng):
+    g = np.zeros((512, 2))
+    square = nq.Expectation(lambda g: (g**2).sum(axis=1))
+    functional = functional_of(square, True, None, Outcomes(g, np.ones(512)))
+    found = corrected(functional, g, g, rng.standard_normal((512, 2, 2)))
+    assert found.misfit < 0.5
