@@ -82,12 +82,6 @@ def test_the_levels_add_up_to_the_finest_when_the_proxy_is_useless():
     assert np.std(values) * SIGMAS / 10 < 3 / 16
 
 
-@pytest.fixture
-def useless_proxy(monkeypatch):
-    monkeypatch.setattr(training, "fit_control", lambda proxy, *_: proxy)
-    monkeypatch.setattr(training, "fit_residual", lambda proxy, *_: proxy)
-
-
 @pytest.mark.usefixtures("useless_proxy")
 @pytest.mark.parametrize(
     ("quantity", "exact"),

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from support import SEED, SIGMAS, assert_mean
+from support import SEED, SIGMAS, assert_mean, problem, runs
 
 import nestqmc as nq
 from nestqmc.kernels.ridges import HINGE, STEP
-from nestqmc.nested.estimator import allocation, proxy
+from nestqmc.nested.estimator import allocation, proxy, training
 from nestqmc.nested.estimator.correction import Corrections, Estimate, correct
 from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
@@ -171,7 +171,7 @@ def test_a_bend_in_the_inner_normals_is_not_added_for_a_few_noisy_rows(rng):
 def fitted(x, values, rng):
     n, x = len(values), np.vstack([np.ones(len(values)), x])
     blank = proxy.Fit(0, 1, constant(len(x), 0))
-    return proxy.fit_control(blank, x, values, np.ones(n), np.empty((0, 0)), np.ones_like, rng)
+    return proxy.fit_control(blank, x, values, np.ones(n), np.zeros(n, int), np.empty((0, 0)), rng)
 
 
 def test_a_good_fit_is_not_given_up_for_a_worse_one(monkeypatch, rng):
@@ -179,9 +179,16 @@ def test_a_good_fit_is_not_given_up_for_a_worse_one(monkeypatch, rng):
     good, columns = fitted(x, x.sum(axis=0), rng), np.vstack([np.ones(200), x])
     # Pruning can do this when the normal equations of an exact fit are singular.
     monkeypatch.setattr(proxy, "grow", lambda *_: constant(3, 0))
-    data = columns, x.sum(axis=0), np.ones(200), np.empty((0, 0))
-    again = proxy.fit_control(good, *data, np.ones_like, rng)
+    data = columns, x.sum(axis=0), np.ones(200), np.zeros(200, int), np.empty((0, 0))
+    again = proxy.fit_control(good, *data, rng)
     assert again(columns) == pytest.approx(x.sum(axis=0), abs=1e-3)
+
+
+def test_rows_from_far_out_in_heavy_tails_do_not_spoil_a_fit():
+    case = nq.suite.case("Pareto sum")
+    errors = [r.rmse for r in runs(case.problem, case.quantity, 7, max_cost=1024)]
+    # If all the groups of a search count alike, it is a sixth.
+    assert np.median(errors) < case.exact / 12
 
 
 def test_a_line_is_not_fitted_by_bends(rng):
@@ -229,3 +236,60 @@ def test_noise_is_not_taken_for_a_misfit_where_a_link_bends(rng):
     functional = functional_of(square, True, None, Outcomes(g, np.ones(512)))
     found = corrected(functional, g, g, rng.standard_normal((512, 2, 2)))
     assert found.misfit < 0.5
+
+
+@pytest.mark.usefixtures("useless_proxy")
+def test_an_outlier_that_the_rounds_cannot_meet_is_in_the_error_bar():
+    model = problem(lambda s, z: s[:, :1] + z[..., 0] + 1e5 * (s[:, 1:] > 4.3), 2)
+    results = runs(model, nq.Expectation(np.positive), 5, max_cost=4096)
+    assert np.median([abs(r.value - 1e5 * stats.norm.sf(4.3)) / r.rmse for r in results]) < SIGMAS
+
+
+def test_an_inner_outlier_that_no_density_follows_is_in_the_error_bar():
+    def loss(s, z):
+        return s + z[..., 0] + 1e6 * (z[..., 1] > 4.3) * (np.sin(99 * z[..., 2]) > 0)
+
+    options = {"max_cost": 4096, "method": nq.Method(proxy=nq.Proxy())}
+    results = runs(problem(loss, 1, 3), nq.Expectation(np.positive), 12, **options)
+    # The search meets it in about half of the runs, and the rounds all but never.
+    assert any(abs(r.value - 5e5 * stats.norm.sf(4.3)) < 2 * SIGMAS * r.rmse for r in results)
+
+
+def test_an_exact_fit_still_allows_for_an_outcome_beyond_the_search():
+    # No run of this size could tell it from the same problem with a rare jump.
+    (result,) = runs(problem(lambda s, z: s + z[..., 0]), nq.Probability(1), 1, max_cost=300)
+    assert result.std_error > 1 / 3000
+
+
+def test_the_pool_is_rotated_onto_the_proxys_gradient():
+    model = problem(lambda s, z: s.sum(axis=1, keepdims=True) / 6 + z[..., 0], 36)
+    (result,) = runs(model, nq.Probability(0.3), 1, max_cost=1500)
+    # Unrotated points leave 10⁻³.
+    assert result.levels[0].std_error < 2e-4
+
+
+def test_heavy_residuals_get_a_density_although_the_control_variate_dwarfs_them():
+    def loss(s, z):
+        return s + 1e3 * z[..., 0] + np.exp(1.5 * z[..., 1]) * z[..., 2] * z[..., 3]
+
+    results = runs(problem(loss, 1, 4), nq.ValueAtRisk(0.9), 3, max_cost=4096)
+    assert any("InnerImportance" in r.method for r in results)
+
+
+def test_inner_points_are_added_where_the_last_round_showed_a_bias():
+    case = nq.suite.draw("discrete losses", 2)
+    # With the inner size that the variance alone asks for, it is 10⁻⁴ of the value.
+    results = runs(case.problem, case.quantity, 4, max_cost=2**14)
+    assert min(r.rmse for r in results) < 3e-5 * abs(case.exact)
+
+
+def test_a_thinned_regression_keeps_the_outliers(rng):
+    n, values = 20_000, np.zeros(20_000)
+    values[::1000] = 50
+    rows = training.Evaluations(None, np.ones((n, 1)), values, np.zeros(n, int), np.ones(n), None)
+    trainer = SimpleNamespace(most_rows=1024, rng=rng)
+    kept = training.Trainer._thinned(
+        trainer, rows, np.ones(n, bool), proxy.Fit(0, 1, constant(1, 0))
+    )
+    assert kept[::1000].all()
+    assert kept.sum() < 1300

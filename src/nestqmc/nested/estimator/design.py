@@ -161,7 +161,6 @@ class Designer:
             fitted_at=trained.cost,
             final=final,
             avoiding=store.raises,
-            regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
             rare_error=self._unsampled_error(targets, laws, outliers, at_outliers, inner, cost),
             missable=3 / max(float(draws.min()), 3),
         )
@@ -346,7 +345,7 @@ class Designer:
         rare = np.flatnonzero((own.studentised() > _OUTLIER) & (rows.inner_ratios < 0.5))
         if not (rare.size and trained.z.size):
             return 0.0
-        masses = rows.inner_ratios * trained.local_weights / trained.local_weights.sum()
+        masses = rows.inner_ratios / len(rows.y)
         # An outcome is as likely as all that are at least as large.
         rare = rare[np.argsort(-np.abs(own.residuals[rare]))]
         meetings = masses[rare].cumsum() * cost / inner.ratios(trained.z[rare].T)

@@ -110,17 +110,11 @@ def inner_density(trained: Trained, most: int, key: int) -> Density:
     # It serves the part whose residuals have the longest tail.
     part = int(np.argmax([x.studentised().max() for x in trained.parts]))
     proxy, own = trained.proxy.parts[part], trained.parts[part]
-    dim, weights = trained.z.shape[1], trained.local_weights / own.spread(own.means)
+    dim, weights = trained.z.shape[1], 1 / own.spread(own.means)
     count = _count(rows.columns.shape[1], most // 2)
-    chances = trained.local_weights * (rows.groups == search.ORDINARY)
+    chances = 1.0 * (rows.groups == search.ORDINARY)
     picks = rng.choice(len(chances), count, p=chances / chances.sum())
     z, ratios = search.tail_points(count, dim, key)
-    typical = np.median(rows.columns[picks[:64], : proxy.control.outer], axis=0)
-    if len(centres := proxy.control.dominating_points(typical)):
-        # In many dimensions, points all round the tails are too unevenly weighted by themselves.
-        aimed = Density(centres, np.full(len(centres), 1 / len(centres)))
-        z[::2] = rng.standard_normal((count // 2, dim)) + np.resize(centres, (count // 2, dim))
-        ratios = 2 / (1 / tail_ratios(z) + 1 / aimed.ratios(z.T))
     fitted = proxy.given(rows.columns[picks, : proxy.control.outer].T, z[:, None].astype(float))
     x, weights = np.vstack([trained.z, z]).T, np.r_[weights, weights[picks]]
     departures = np.abs(fitted[:, 0] - own.means[picks])

@@ -55,18 +55,6 @@ class Network:
             ridges.add_units(u, self.kinds, self.heights, spreads, total[part])
         return total
 
-    def dominating_points(self, x: Array) -> Array:
-        """Return the likeliest normals, (count, dim), that set off each unit that is mostly idle.
-
-        `x` holds the outer columns of a typical scenario.
-        """
-        inner, depths = self.weights[:, self.outer :], -self.weights[:, : self.outer] @ x
-        lengths = np.square(inner).sum(axis=1)
-        points = inner * (depths / (1 + lengths))[:, None]
-        distances = np.linalg.norm(points, axis=1)
-        # Plain points meet a nearer one, and a further one has no probability.
-        return points[has_knot(self.kinds) & (depths > 0) & (distances > 2) & (distances < 7)]
-
     def last_steps(self, count: int) -> tuple[Array, Array]:
         """Return the mean of the normals that set off each of the last units, and its chance.
 

@@ -21,9 +21,6 @@ _ROUNDING = 1e-10
 # Each fit takes its own time, so further combinations of the outputs share principal components.
 _MOST_PARTS = 48
 
-# The weight in a fit of a row with some value of h.
-LocalWeights = Callable[[Array], Array]
-
 
 @dataclass(frozen=True)
 class ResidualScale:
@@ -200,13 +197,13 @@ def fit_control(
     x: Array,
     values: Array,
     ratios: Array,
+    groups: Array,
     gradients: Array,
-    local_weights: LocalWeights,
     rng: np.random.Generator,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
-    `gradients` suggest directions in the inner normals.
+    Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
     """
     target, outer, squares = (
         (values - proxy.centre) / proxy.scale,
@@ -218,8 +215,11 @@ def fit_control(
         h, residuals = network(x[:outer]), target - network(x)
         residuals *= np.sqrt(ratios)
         spread = residual_scale(h, residuals)(h)
-        near = local_weights(proxy.centre + proxy.scale * h)
-        weights = np.sqrt(ratios * near) / spread
+        counts = np.bincount(groups)
+        # A small group is drawn towards the usual noise, and none is quieter than the first.
+        noise = (np.bincount(groups, np.square(residuals / spread)) + 8) / (counts + 8)
+        noise = np.maximum(noise, noise[0])
+        weights = np.sqrt(ratios / noise[groups]) / spread
         return Rows(x, target, _normalised(weights), squares, gradients)
 
     return replace(proxy, control=_grown(proxy.control, weighted, rng), residual=None)

@@ -114,8 +114,6 @@ class Round:
     final: bool
     # Whether it keeps the loss from the far tails, where that has raised an exception.
     avoiding: bool
-    # For each quantity, the threshold and the distance from it within which the proxy matters.
-    regions: Array
     # For each quantity, the change in the mean of f from outcomes that this round may not meet.
     rare_error: Array
     # The probability of an outcome that its scenarios meet with 95% confidence.

@@ -13,7 +13,6 @@ from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional, by_link
 from nestqmc.nested.estimator.proxy import (
     Fit,
-    LocalWeights,
     ResidualScale,
     VectorFit,
     blank,
@@ -26,8 +25,6 @@ from nestqmc.nested.estimator.proxy import (
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
-# The least weight of a row in a fit, so that the proxy still follows g far from the threshold.
-_LEAST_LOCAL_WEIGHT = 0.03
 # The least likelihood ratio by which a row's inner normals lower its weight.
 _LEAST_RATIO = 1e-3
 # After its first few rounds, a run fits the proxy again when its cost has grown by this factor.
@@ -75,7 +72,6 @@ class Trained:
 
     proxy: VectorFit
     rows: Evaluations
-    local_weights: Array
     parts: list[Residuals]
     links: list[Residuals]
     # What the run had cost when the proxy was fitted.
@@ -153,19 +149,9 @@ class Trainer:
         columns = np.ascontiguousarray(rows.columns[used].T)
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
-        data = columns, rows.values[used], weights
-        local_weights = self._by_score(proxy, number, columns[:outer])
+        data = columns, rows.values[used], weights, rows.groups[used]
         gradients = search.gradients(store.searches, basis)
-        return fit_control(fit, *data, gradients, local_weights, self.rng).with_rare(steps)
-
-    def _by_score(self, proxy: VectorFit, number: int, x: Array) -> LocalWeights:
-        """Return the local weights of some rows, as a function of one part's values at them."""
-        if not proxy.parts:
-            return np.ones_like
-        others = proxy.offset
-        if len(proxy.parts) > 1:
-            others = proxy.mean(x) - np.outer(proxy.parts[number].mean(x), proxy.loadings[number])
-        return lambda h: self._local_weights(others + np.outer(h, proxy.loadings[number]))
+        return fit_control(fit, *data, gradients, self.rng).with_rare(steps)
 
     def _only_added_noise(self) -> bool:
         """Say whether F has failed as a control variate in a round that sampled rare outcomes."""
@@ -190,7 +176,7 @@ class Trainer:
         h = proxy.outputs([x.means for x in parts])
         fitted = proxy.outputs([x.values - x.residuals for x in parts])
         links = by_link(self.functionals, of_link)
-        return Trained(proxy, rows, self._local_weights(h), parts, links, cost)
+        return Trained(proxy, rows, parts, links, cost)
 
     def cross_fitted(self) -> list[VectorFit]:
         """Return a proxy for each half of the last round's scenarios, fitted on the other half."""
@@ -198,15 +184,6 @@ class Trainer:
         earlier = [x for part in before[-1:] for x in self._means(part)]
         folds = [self._means(last, fold, least=0) for fold in (1, 0)]
         return [self._with_means(last.proxy, earlier + fold) for fold in folds]
-
-    def _local_weights(self, h: Array) -> Array:
-        if not self.store.rounds:
-            return np.ones(len(h))
-        links = by_link(self.functionals, lambda f: f.linked(h))
-        each = zip(self.functionals, links, self.store.rounds[-1].regions, strict=True)
-        return _LEAST_LOCAL_WEIGHT + np.max(
-            [f.local_weights(x, *around) for f, x, around in each], axis=0
-        )
 
     def _evaluations(self) -> Evaluations:
         """Return the searches' evaluations, and a regression's worth of the latest rounds'."""
@@ -273,15 +250,14 @@ class Trainer:
     def _with_means(self, proxy: VectorFit, samples: list[tuple[Array, Array]]) -> VectorFit:
         if sum(len(g) for _, g in samples) < _FEWEST_MEANS:
             return proxy
-        weights = []
+        weights, scales = [], [part.scale for part in proxy.parts]
         for x, g in samples:
-            h = [part.mean(x) for part in proxy.parts]
-            near, scales = (
-                self._local_weights(proxy.outputs(h)),
-                [part.scale for part in proxy.parts],
+            misses = (
+                g @ proxy.basis - np.transpose([part.mean(x) for part in proxy.parts])
+            ) / scales
+            weights.append(
+                np.repeat(1 / (np.mean(misses**2, axis=0)[:, None] + 1e-28), len(g), axis=1)
             )
-            squares = np.average(((g @ proxy.basis - np.transpose(h)) / scales) ** 2, 0, near)
-            weights.append(near / (squares[:, None] + 1e-28))
         x, scores = (
             np.hstack([x for x, _ in samples]),
             np.vstack([g for _, g in samples]) @ proxy.basis,
