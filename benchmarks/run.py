@@ -18,6 +18,7 @@ SUITES = (
     "sde",
     "cluster",
     "slow_model",
+    "outside",
     "release",
     "tight_tolerance",
     "book",

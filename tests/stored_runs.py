@@ -209,3 +209,7 @@ AUTO_RUNS = {
 
 # It wrote `checkpoint_v3_*` and `result_v4.json`. The interrupted run is within its last round.
 STORE_RUN = USER, nq.ExpectedShortfall(0.95), {"max_cost": 700}
+
+# It wrote `campaign_v1.*` and `proxy_v1.*`. The campaign has been told one failure in its first
+# batch, and the first 100 values of its last.
+CAMPAIGN = USER, nq.ValueAtRisk(0.95), {"max_cost": 700, "batches": 2}

@@ -4,10 +4,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 from nestqmc import models, paths, plots, richardson, samplers
+from nestqmc._version import __version__ as __version__
+from nestqmc.campaigns import Campaign, Request
 from nestqmc.curves import ErrorCurves
 from nestqmc.distributions import LossDistribution, loss_distribution
 from nestqmc.estimation import estimate
 from nestqmc.files.book import read_portfolio
+from nestqmc.from_results import estimate_from_results
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
@@ -18,6 +21,7 @@ from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
 from nestqmc.multilevel.drivers.unbiased import Unbiased
 from nestqmc.multilevel.hierarchy import Batch, Hierarchy
 from nestqmc.multilevel.result import ConvergenceWarning, Level, Result, Status
+from nestqmc.nested.estimator.fitted import FittedProxy, TailDrivers, Validation
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
@@ -50,18 +54,18 @@ else:
         raise AttributeError(f"module 'nestqmc' has no attribute {name!r}")
 
 
-__version__ = "2.0.0"
-
 __all__ = [
     "ML2R",
     "Adaptive",
     "Batch",
     "Block",
+    "Campaign",
     "Conditioning",
     "ConvergenceWarning",
     "ErrorCurves",
     "Expectation",
     "ExpectedShortfall",
+    "FittedProxy",
     "Hierarchy",
     "Importance",
     "IndexedHierarchy",
@@ -79,18 +83,22 @@ __all__ = [
     "Probability",
     "Proxy",
     "Regression",
+    "Request",
     "Result",
     "RobbinsMonro",
     "ShortfallContribution",
     "Sigmoid",
     "Status",
+    "TailDrivers",
     "Unbiased",
     "Uniform",
+    "Validation",
     "ValueAtRisk",
     "ValueOfInformation",
     "compare_methods",
     "error_curves",
     "estimate",
+    "estimate_from_results",
     "inner_variance",
     "level_statistics",
     "loss_distribution",

@@ -4,17 +4,19 @@ import contextlib
 import functools
 import math
 import os
+import re
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict, Unpack, overload
+from typing import Any, TypedDict, Unpack, overload
 
 from nestqmc import _checks
 from nestqmc._types import Seed
+from nestqmc._version import __version__
 from nestqmc.checkpoints.file import Checkpoint
 from nestqmc.compat import resuming
+from nestqmc.execution.workers import AnyExecutor
 from nestqmc.jobs.base import Job, in_turn
 from nestqmc.jobs.kinds import jobs_for
 from nestqmc.jobs.nested import NestedJob
@@ -35,9 +37,11 @@ class Options(TypedDict, total=False):
     seed: Seed
     max_cost: float | None
     workers: int | None
-    executor: Executor | None
+    executor: AnyExecutor
     checkpoint: str | os.PathLike[str] | None
     progress: Progress
+    batches: int | None
+    max_failures: float
 
 
 @overload
@@ -58,9 +62,11 @@ def estimate(  # type: ignore[misc]
     seed: Seed = None,
     max_cost: float | None = None,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: AnyExecutor = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress = None,
+    batches: int | None = None,
+    max_failures: float = 0,
 ) -> Result | list[Result]:
     """Estimate one quantity or several, to a requested error or as well as a budget allows.
 
@@ -75,8 +81,8 @@ def estimate(  # type: ignore[misc]
         The root mean squared error wanted: absolute, or relative to the value. Given both, the
         looser one holds. Given neither, the run spends `max_cost`, which must be at least 256
         for a nested problem, more with `log` or `steps`, and 1,000 for any other problem.
-    method : str, Method or paths.Method
-        A preset's name, or a composed method. With "auto", the run chooses the parts.
+    method : str, Method, Proxy or paths.Method
+        A preset's name, or a composed method. With "auto" or a `Proxy`, the run chooses the parts.
     seed : int, SeedSequence, Generator, BitGenerator or RandomState, optional
         The same seed gives the same bits, whatever the workers. By default a fresh one is drawn.
         A generator advances by one draw; a run that resumes then keeps its checkpoint's seed.
@@ -85,15 +91,21 @@ def estimate(  # type: ignore[misc]
         The most to spend on all the quantities together: evaluations of the loss, or time steps.
     workers : int, optional
         Number of threads; by default, one per core that the process may use.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or "processes", optional
         Runs the evaluations in place of the threads, such as Dask's ``client.get_executor()``.
         `workers` then tells its size, which is otherwise asked of Dask, or taken as 32.
+        "processes" starts one process for each worker, which speeds up a model in pure Python.
     checkpoint : path, optional
         Progress is saved here. The same call resumes it, and a tighter tolerance or a larger budget
         builds on it.
     progress : bool or callable, optional
         Whether to show a progress bar; by default only on a terminal. A function is called with
         the cost spent and the cost expected in all.
+    batches : int, optional
+        The most times, from 2 up, that the run may wait for evaluations before it designs more.
+    max_failures : float
+        The share of the evaluations that may raise an exception or give NaN. The proxy stands in
+        for them, and `Result.failures` counts them. This and `batches` need "auto" or a `Proxy`.
 
     Returns
     -------
@@ -116,11 +128,8 @@ def estimate(  # type: ignore[misc]
     >>> round(result.value, 2)
     0.3
     """
-    several = isinstance(quantity, list | tuple)
-    quantities = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
-    if not quantities:
-        raise ValueError("the list of quantities is empty")
-    jobs = jobs_for(problem, quantities, method)
+    quantities = listed(quantity)
+    jobs = jobs_for(problem, quantities, method, batches, max_failures)
     tolerance, budget = checked_request(jobs, rmse, rtol, max_cost)
     _checks.instance("checkpoint", checkpoint, str, os.PathLike, type(None))
     if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
@@ -142,12 +151,31 @@ def estimate(  # type: ignore[misc]
         else:
             results = list(in_turn(session, dict(enumerate(runs)), store).values())
         session.finish()
-    for asked, result in zip(quantities, results, strict=True):
+    results = [replace(result, seed=session.seed, cost=session.total_cost) for result in results]
+    return delivered(quantity, results)
+
+
+def listed(quantity: Any) -> list[Any]:
+    """Return one quantity or several as a list."""
+    if not (quantities := list(quantity) if isinstance(quantity, list | tuple) else [quantity]):
+        raise ValueError("the list of quantities is empty")
+    return quantities
+
+
+def delivered(quantity: Any, results: Sequence[Result]) -> Result | list[Result]:
+    """Label the results of one quantity or several, and warn of those that did not converge."""
+    several, labelled = isinstance(quantity, list | tuple), []
+    for asked, result in zip(listed(quantity), results, strict=True):
         if not result.converged:
             message = f"{asked!r}: " * several + result.message
-            warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=2)
-    results = [replace(result, seed=session.seed, cost=session.total_cost) for result in results]
-    return results if several else results[0]
+            warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=3)
+        labelled.append(replace(result, quantity=_described(asked), version=__version__))
+    return labelled if several else labelled[0]
+
+
+def _described(quantity: Any) -> str:
+    """Return a quantity's repr, without the addresses of its functions, which vary by process."""
+    return "" if quantity is None else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(quantity))
 
 
 def _run(

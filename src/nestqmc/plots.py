@@ -19,6 +19,7 @@ from nestqmc.curves import ErrorCurves
 from nestqmc.distributions import LossDistribution
 from nestqmc.multilevel.diagnostics import LevelStatistics
 from nestqmc.multilevel.result import Level
+from nestqmc.nested.estimator.fitted import Validation
 from nestqmc.studies import InnerVariance
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "samples",
     "style",
     "total_cost",
+    "validation",
     "variance",
 ]
 
@@ -203,6 +205,30 @@ def exceedance(
     ax.yaxis.set_minor_formatter("")
     ax.grid(alpha=0.25)
     return _marked(ax, marks or {}, "probability of a larger loss")
+
+
+def validation(check: Validation, ax: "Axes | None" = None) -> "Axes":
+    """Plot held-out results against a proxy, with two standard errors on each and the diagonal."""
+    _checks.instance("check", check, Validation)
+    ax, bars = ax or _new_axes(), 2 * np.nan_to_num(check.std_errors)
+    ax.errorbar(
+        check.predicted,
+        check.observed,
+        bars,
+        fmt=".",
+        color="#0072B2",
+        ecolor="#56B4E9",
+        elinewidth=0.6,
+    )
+    middle = float(np.median(check.predicted))
+    ax.axline((middle, middle), slope=1, color="#000000", linewidth=0.9)
+    ax.set(xlabel="proxy", ylabel="mean of the results")
+    ax.set_title(
+        f"bias {check.bias:.3g} ± {check.bias_error:.2g}, misfit {check.misfit:.3g}",
+        fontsize="medium",
+    )
+    ax.grid(alpha=0.25)
+    return ax
 
 
 def _marked(ax: "Axes", marks: Mapping[str, float], ylabel: str) -> "Axes":

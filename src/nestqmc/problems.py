@@ -4,6 +4,7 @@ from nestqmc import _checks, paths
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import Method
+from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Quantity
 from nestqmc.paths.plan import PathQuantity
@@ -12,7 +13,7 @@ from nestqmc.samplers.base import check_size
 
 AnyProblem = NestedProblem | Process | Hierarchy | IndexedHierarchy
 AnyQuantity = Quantity | PathQuantity | None
-AnyMethod = Method | paths.Method | str
+AnyMethod = Method | Proxy | paths.Method | str
 
 
 def check_problem(problem: object) -> None:
@@ -26,7 +27,7 @@ def check_problem(problem: object) -> None:
 
 def as_path_method(method: AnyMethod) -> paths.Method:
     """Look up a preset for paths and hierarchies, or pass a composed method through."""
-    if isinstance(method, Method):
+    if isinstance(method, Method | Proxy):
         raise TypeError("paths and hierarchies take a nestqmc.paths.Method, not a nestqmc.Method")
     _checks.instance("method", method, str, paths.Method)
     composed = paths.Method.preset(method) if isinstance(method, str) else method

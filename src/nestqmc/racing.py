@@ -5,26 +5,27 @@ import functools
 import inspect
 import itertools
 import math
-import pickle
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent import futures
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nestqmc import _checks, paths
+import numpy as np
+
+from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.curves import ErrorCurves
 from nestqmc.estimation import estimate
 from nestqmc.execution.blas import single_threaded_blas
-from nestqmc.execution.workers import counting_batches
+from nestqmc.execution.workers import counting_batches, processes
 from nestqmc.models import Model
 from nestqmc.multilevel.result import ConvergenceWarning, Result
-from nestqmc.nested.method import PRESETS, Method
+from nestqmc.nested.method import PRESETS
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.paths.method import PRESETS as PATH_PRESETS
 from nestqmc.problems import AnyMethod, check_problem
@@ -127,21 +128,6 @@ def error_curves(
         return ErrorCurves([future.result() for future in started])
 
 
-@contextlib.contextmanager
-def processes(count: int) -> Iterator[futures.Executor]:
-    """Give a pool of processes that can run lambdas, and that stops at once on leaving."""
-    import loky
-
-    pool = loky.ProcessPoolExecutor(count)
-    try:
-        yield pool
-    except pickle.PicklingError as error:
-        advice = "a method or a case holds something that cannot be copied to another process"
-        raise ValueError(f"{advice}; race it with one worker") from error
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
 def _listed(name: str, values: Any) -> list[Any]:
     values = _checks.plain(values)
     several = isinstance(values, Iterable) and not isinstance(values, str)
@@ -173,7 +159,7 @@ def _estimators(methods: Any, to_tolerance: bool) -> dict[str, Estimator]:
         _checks.instance("a method's label", label, str)
         if isinstance(method := methods[label], str):
             _checks.choice("method", method, dict.fromkeys(["auto", *PRESETS, *PATH_PRESETS]))
-        elif not isinstance(method, Method | paths.Method):
+        elif not isinstance(method, AnyMethod):
             _check_function(label, method, {"rmse": 1.0} if to_tolerance else {})
     return dict(methods)
 
@@ -227,9 +213,11 @@ class _CountedLoss(functools.partial):  # type: ignore[type-arg]
     """A loss that notes the cost of each call. `estimate` sees through a partial to vet it."""
 
     costs: list[int]
+    # Whether it takes normals, and not seeds.
+    normals: bool
 
     def __call__(self, s: Any, z: Array) -> Array:  # type: ignore[override]
-        self.costs.append(math.prod(z.shape[:-1]))
+        self.costs.append(math.prod(np.shape(z)[: -1 if self.normals else None]))
         return self.func(s, z)
 
 
@@ -268,7 +256,7 @@ def _outcome(trial: _Trial, case: "Case", costs: list[int]) -> object:
         return estimate(problem, case.quantity, method=estimator, progress=False, **options)
     if isinstance(problem, NestedProblem):
         problem = replace(problem, loss=(counted := _CountedLoss(problem.loss)))
-        counted.costs = costs
+        counted.costs, counted.normals = costs, not problem.seeded
     return estimator(problem, case.quantity, trial.budget or math.inf, trial.seed, **asked)
 
 

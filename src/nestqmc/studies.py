@@ -1,7 +1,6 @@
 """Measure how methods behave, at fixed sample sizes."""
 
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from nestqmc import _checks, paths
 from nestqmc._types import Array, Seed
+from nestqmc.execution.workers import AnyExecutor
 from nestqmc.jobs.kinds import levels_job
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.diagnostics import LevelStatistics, statistics_of
@@ -18,6 +18,7 @@ from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, open_session
 from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
+from nestqmc.nested.adapters import vectorised
 from nestqmc.nested.assembly import assemble, stated_output
 from nestqmc.nested.fitting.fitter import pilot_fitter
 from nestqmc.nested.fitting.form import for_study
@@ -42,7 +43,7 @@ def level_statistics(
     n: int = 20_000,
     seed: Seed = None,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: AnyExecutor = None,
     progress: Progress = None,
 ) -> LevelStatistics:
     """Draw `n` samples on each of `levels`, and fit the method's rates.
@@ -72,7 +73,7 @@ def compare_methods(
     n: int = 20_000,
     seed: Seed = None,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: AnyExecutor = None,
     progress: Progress = None,
 ) -> dict[str, LevelStatistics]:
     """Return `level_statistics` for several presets, or for a mapping from labels to methods.
@@ -80,6 +81,7 @@ def compare_methods(
     Methods that differ only in smoothing and coupling share their samples, and so their cost.
     """
     check_problem(problem)
+    problem = vectorised(problem) if isinstance(problem, NestedProblem) else problem
     if not isinstance(methods, Mapping):
         methods = {name: name for name in ([methods] if isinstance(methods, str) else methods)}
     levels, n, found = _checked_levels(levels), _checks.integer("n", n, low=2), {}
@@ -191,7 +193,7 @@ def inner_variance(
     n: int = 1000,
     seed: Seed = None,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: AnyExecutor = None,
     progress: Progress = None,
 ) -> InnerVariance:
     """Measure the inner mean's variance in `n` scenarios, at each level's inner size.
@@ -199,7 +201,7 @@ def inner_variance(
     The arguments are those of `level_statistics`.
     """
     _checks.instance("problem", problem, NestedProblem)
-    method, levels = as_fixed_method(method), _checked_levels(levels)
+    problem, method, levels = vectorised(problem), as_fixed_method(method), _checked_levels(levels)
     n = _checks.integer("n", n, low=2)
     check_sizes(problem, method, max(levels))
     with open_session(seed, workers, executor, progress) as session:

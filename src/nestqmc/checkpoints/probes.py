@@ -19,6 +19,7 @@ from nestqmc.execution.workers import Pace, Workers
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.custom_indexed import Diagonal, Mixed
 from nestqmc.multilevel.hierarchy import Hierarchy
+from nestqmc.nested.adapters import takes_seeds
 from nestqmc.nested.problem import (
     CompiledLoss,
     NestedProblem,
@@ -80,6 +81,10 @@ def nested_fields(problem: NestedProblem) -> dict[str, Any]:
     """Return what identifies a nested problem, but for its functions."""
     fields: dict[str, Any] = {"outer_dim": problem.outer_dim, "inner_dim": problem.inner_dim}
     fields |= {x: getattr(problem, x) for x in ("outputs", "log", "steps") if getattr(problem, x)}
+    if takes_seeds(problem):
+        fields["seeded"] = True
+    if problem.scenario_cost:
+        fields["scenario_cost"] = float(problem.scenario_cost)
     if isinstance(problem.loss, CompiledLoss):
         fields["inputs"] = problem.loss.digest
     if table := table_of(problem):

@@ -23,7 +23,7 @@ from nestqmc.multilevel.result import Result, result_from, result_record
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.store import Store
-from nestqmc.nested.problem import output_shape
+from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.sampling.model import Form, VettedProblem
 
 # Stored evaluations that a resumed run repeats, to see that the loss is the same.
@@ -50,13 +50,13 @@ class StoredRun:
         fields = probes.nested_fields(self.model.problem)
         return {
             "problem": Fingerprint(fields, random=self.model.random).record(),
-            "quantity": self._quantities(self.store).record(),
+            "quantity": stored_quantities(self.model.problem, self.quantities, self.store).record(),
             "method": probes.method(self.method).record(),
             "seed": session.seed,
             "journals": {
                 name: records.encode_journal(x) for name, x in list(session.journals.items())
             },
-            "store": _encoded(self.store),
+            "store": encoded(self.store),
             "results": [result_record(result) for result in self.results],
             "request": self.request,
         }
@@ -72,14 +72,18 @@ class StoredRun:
         if not (run := file.run or next((x for x in file.runs if "store" in x), None)):
             return
         try:
-            store, results = _decoded(Store, run["store"]), list(map(result_from, run["results"]))
+            store, results = decoded(Store, run["store"]), list(map(result_from, run["results"]))
         except (KeyError, TypeError, ValueError) as error:
             message = f"the checkpoint {file.path} has a run that this nestqmc cannot read"
             raise ValueError(f"{message}: {error!r}") from None
         if not Fingerprint(probes.nested_fields(self.model.problem)).matches(run["problem"]):
             raise file.refusal("problem")
         file.verify(
-            {"quantity": self._quantities(store), "method": probes.method(self.method)}, seed
+            {
+                "quantity": stored_quantities(self.model.problem, self.quantities, store),
+                "method": probes.method(self.method),
+            },
+            seed,
         )
         if store and store.searches:
             # The stored evaluations count in the budget, so a call that repeats fewer stays in it.
@@ -98,7 +102,7 @@ class StoredRun:
         self, file: Checkpoint, store: Store, evaluator: Evaluator, room: float, random: bool
     ) -> float:
         """Refuse another loss, by repeating evaluations that cost up to `room`. Return that."""
-        first, then, now, cost = store.searches[0], {}, {}, 0
+        first, then, now, cost = store.searches[0], {}, {}, 0.0
         if store.form.grids and (rounds := store.finished()):
             # An edit may show only between the dates of a search's coarse grid.
             sample = rounds[-1].samples[0]
@@ -111,17 +115,23 @@ class StoredRun:
         points = first.price / evaluator.integrand.steps(evaluator.integrand.grids[0])
         if len(rows := _probed_rows(store, min((room - cost) / first.price, _PROBES / points))):
             then["loss"], now["loss"] = first.values[rows], evaluator.repeat(store, first, rows)
+            if evaluator.max_failures and np.mean(failed := np.isnan(now["loss"])) < 0.5:
+                now["loss"] = np.where(failed, then["loss"], now["loss"])
         if not Fingerprint(None, now, self.model.random).matches(
             Fingerprint(None, then, random).record()
         ):
             raise file.refusal("problem")
         return cost + len(rows) * first.price
 
-    def _quantities(self, store: Store | None) -> Fingerprint:
-        rows, shape = _probed_rows(store, _PROBES), output_shape(self.model.problem)
-        values = store.searches[0].values[rows] if store and len(rows) else np.zeros((1, 1))
-        values = np.broadcast_to(values, (len(values), *shape)) if shape else values[:, 0]
-        return probes.nested_quantities(self.quantities, values)
+
+def stored_quantities(
+    problem: NestedProblem, quantities: Sequence[Any], store: Store | None
+) -> Fingerprint:
+    """Return the quantities' fingerprint, with any function of theirs read at stored values."""
+    rows, shape = _probed_rows(store, _PROBES), output_shape(problem)
+    values = store.searches[0].values[rows] if store and len(rows) else np.zeros((1, 1))
+    values = np.broadcast_to(values, (len(values), *shape)) if shape else values[:, 0]
+    return probes.nested_quantities(quantities, values)
 
 
 def _probed_rows(store: Store | None, most: float) -> Array:
@@ -130,30 +140,32 @@ def _probed_rows(store: Store | None, most: float) -> Array:
     return known[np.linspace(0, len(known) - 1, int(np.clip(most, 0, len(known)))).astype(int)]
 
 
-def _encoded(value: Any) -> Any:
+def encoded(value: Any) -> Any:
+    """Return dataclasses, arrays and numbers as JSON's types, to the last bit."""
     if isinstance(value, np.ndarray):
         # The layout decides how a matrix product rounds.
         order = "F" if value.flags.f_contiguous and not value.flags.c_contiguous else "C"
         data = base64.b64encode(value.tobytes(order)).decode()  # type: ignore[arg-type]
         return {"type": value.dtype.str, "shape": list(value.shape), "order": order, "data": data}
     if dataclasses.is_dataclass(value):
-        return {x.name: _encoded(getattr(value, x.name)) for x in dataclasses.fields(value)}
+        return {x.name: encoded(getattr(value, x.name)) for x in dataclasses.fields(value)}
     if isinstance(value, list | tuple):
-        return [_encoded(item) for item in value]
+        return [encoded(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decoded(kind: Any, record: Any) -> Any:
+def decoded(kind: Any, record: Any) -> Any:
+    """Return the value of some type that `encoded` made a record of."""
     if record is None:
         return None
-    if isinstance(kind, types.UnionType):
+    if typing.get_origin(kind) in (types.UnionType, typing.Union):
         kind = typing.get_args(kind)[0]
     if dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        return kind(**{name: _decoded(hints[name], x) for name, x in record.items()})  # type: ignore[operator]
+        return kind(**{name: decoded(hints[name], x) for name, x in record.items()})  # type: ignore[operator]
     if isinstance(record, list):
-        return [_decoded(typing.get_args(kind)[0], item) for item in record]
+        return [decoded(typing.get_args(kind)[0], item) for item in record]
     if isinstance(record, dict):
         array = np.frombuffer(base64.b64decode(record["data"]), record["type"])
         array = array.reshape(record["shape"], order=record["order"])

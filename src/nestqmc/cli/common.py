@@ -15,9 +15,9 @@ from nestqmc import _checks, _text, storage
 from nestqmc.cli import cluster, spelling
 from nestqmc.curves import ErrorCurves
 from nestqmc.execution.cores import available_cores
+from nestqmc.execution.workers import processes
 from nestqmc.multilevel.display import aligned
 from nestqmc.nested.method import PRESETS
-from nestqmc.racing import processes
 
 
 def add_run_options(parser: argparse.ArgumentParser, scheduler: bool = True) -> None:

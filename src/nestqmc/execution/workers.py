@@ -5,12 +5,14 @@ import contextlib
 import contextvars
 import functools
 import math
+import pickle
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from nestqmc.execution.threads import DaemonThreads
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+AnyExecutor = futures.Executor | Literal["processes"] | None
 
 # An executor that does not tell its size is taken to have this many workers.
 _ASSUMED_WORKERS = 32
@@ -76,6 +79,21 @@ def check_interrupt() -> None:
         raise futures.CancelledError
 
 
+@contextlib.contextmanager
+def processes(count: int) -> Iterator[futures.Executor]:
+    """Give a pool of processes that can run lambdas, and that stops at once on leaving."""
+    import loky
+
+    pool = loky.ProcessPoolExecutor(count)
+    try:
+        yield pool
+    except pickle.PicklingError as error:
+        advice = "your functions hold something that cannot be copied to another process"
+        raise ValueError(f"{advice}; run them with one worker") from error
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
 class Pace:
     """The seconds that a unit of cost has lately taken; zero until that is known."""
 
@@ -98,8 +116,8 @@ class Workers(contextlib.ExitStack):
     ----------
     count : int or None
         Number of threads, by default one per core. With an executor, its number of workers.
-    executor : concurrent.futures.Executor or None
-        Runs the jobs in place of the threads. It is left open.
+    executor : concurrent.futures.Executor, "processes" or None
+        Runs the jobs in place of the threads. A given one is left open.
 
     Attributes
     ----------
@@ -109,10 +127,14 @@ class Workers(contextlib.ExitStack):
         Called now and then while the thread that made the workers waits for them.
     """
 
-    def __init__(self, count: int | None, executor: futures.Executor | None) -> None:
+    def __init__(self, count: int | None, executor: AnyExecutor) -> None:
         super().__init__()
-        _checks.instance("executor", executor, futures.Executor, type(None))
         count = None if count is None else _checks.integer("workers", count, high=4096)
+        self._chosen = count is not None or executor is not None
+        if isinstance(executor, str):
+            _checks.choice("executor", executor, ["processes"])
+            executor = self.enter_context(processes(count := count or available_cores()))
+        _checks.instance("executor", executor, futures.Executor, type(None))
         self.count = count or (available_cores() if executor is None else _size_of(executor))
         self.task_length = ON_THREADS if executor is None else ON_EXECUTOR
         self.paces: dict[str, Pace] = collections.defaultdict(Pace)
@@ -142,7 +164,8 @@ class Workers(contextlib.ExitStack):
         """Whether two jobs may run at once in one process."""
         if client := dask_client(self._executor):
             return max(client.nthreads().values(), default=2) > 1
-        return self.parallel and not isinstance(self._executor, futures.ProcessPoolExecutor)
+        loky = getattr(sys.modules.get("loky"), "ProcessPoolExecutor", futures.ProcessPoolExecutor)
+        return self.parallel and not isinstance(self._executor, futures.ProcessPoolExecutor | loky)
 
     def threads(self, count: int) -> futures.Executor:
         """Return a pool of threads that stops with the run."""
@@ -156,6 +179,11 @@ class Workers(contextlib.ExitStack):
         self.exclusive = True
         if not self._cargo:
             self._executor, self.count = None, 1
+
+    def without_trial(self) -> None:
+        """Use one thread for functions that have not been tried, unless the user asked for more."""
+        if not self._chosen:
+            self.keep_apart()
 
     def send_once(self, *things: object) -> None:
         """Have these objects sent to each worker once, and not in each task."""

@@ -8,20 +8,30 @@ from nestqmc.jobs.nested import NestedJob
 from nestqmc.jobs.proxy import ProxyJob
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
-from nestqmc.nested.method import Auto, as_method
-from nestqmc.nested.parts.regression import Proxy
+from nestqmc.nested.adapters import vectorised
+from nestqmc.nested.method import as_method, has_proxy
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.problems import check_problem
 
 
-def jobs_for(problem: object, quantities: Sequence[object], method: object) -> list[Job]:
-    """Check the three. Return one job if the quantities share their samples, or else one each."""
+def jobs_for(
+    problem: object,
+    quantities: Sequence[object],
+    method: object,
+    batches: int | None = None,
+    max_failures: float = 0,
+) -> list[Job]:
+    """Check the arguments. Return one job if the quantities share their samples, or one each."""
     check_problem(problem)
+    if isinstance(problem, NestedProblem):
+        problem, parts = vectorised(problem), as_method(method)
+        if has_proxy(parts):
+            return [ProxyJob(problem, quantities, parts, batches, max_failures)]
+    if batches is not None or max_failures:
+        name = "max_failures" if batches is None else "batches"
+        raise ValueError(f'only "auto" or a Proxy, on a NestedProblem, can keep to {name}')
     if not isinstance(problem, NestedProblem):
         return [levels_job(problem, quantity, method) for quantity in quantities]
-    parts = as_method(method)
-    if isinstance(parts, Auto) or isinstance(parts.proxy, Proxy):
-        return [ProxyJob(problem, quantities, parts)]
     return [
         NestedJob(problem, x, parts) for x in ([quantities] if parts.proxy else zip(quantities))
     ]

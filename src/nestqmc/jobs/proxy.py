@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from nestqmc import _checks
 from nestqmc.checkpoints.file import Checkpoint, request_of
 from nestqmc.checkpoints.stores import StoredRun
+from nestqmc.execution.vetting import is_users
 from nestqmc.jobs.base import Job
 from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested.estimator.conversion import check_start, kept_scenarios, on_features
 from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.fitted import FittedProxy, scenario_fit
 from nestqmc.nested.estimator.integrand import integrand_of
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.strategy import Strategy, least_budget
@@ -21,8 +26,8 @@ from nestqmc.nested.fitting.form import fit_form
 from nestqmc.nested.method import AUTO, Auto, Method, check_method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.regression import Proxy
-from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.sampling.model import Form
+from nestqmc.nested.problem import NestedProblem, is_exact, is_plain
+from nestqmc.nested.sampling.model import Form, VettedProblem
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.samplers import GPCA, streams
 
@@ -33,10 +38,29 @@ _TRIAL_POINTS = 2
 class ProxyJob(Job):
     """Runs the strategy on a store, which a checkpoint keeps."""
 
-    def __init__(self, problem: NestedProblem, quantities: Sequence[Any], method: Method) -> None:
+    def __init__(
+        self,
+        problem: NestedProblem,
+        quantities: Sequence[Any],
+        method: Method,
+        batches: int | None = None,
+        max_failures: float = 0,
+    ) -> None:
         self.problem, self.quantities, self.parts = problem, quantities, method
-        self.method = None if method == AUTO else method
+        self.method, self.model = None if method == AUTO else method, VettedProblem(problem)
         check_method(problem, method, quantities)
+        self.batches = None if batches is None else _checks.integer("batches", batches, low=2)
+        self.max_failures = _checks.finite("max_failures", max_failures)
+        if not 0 <= self.max_failures < 1:
+            raise ValueError(f"max_failures is a share, from 0 up to 1, not {max_failures}")
+        if self.batches and problem.steps:
+            raise ValueError(
+                "choosing the time grid takes batches of its own; state the problem on one grid, "
+                "without steps"
+            )
+        self._start = method.proxy.start if isinstance(method.proxy, Proxy) else None
+        if self._start:
+            check_start(scenario_fit(self._start), integrand_of(problem, quantities, Form()))
 
     def least_budget(self) -> int:
         """Return the least budget that buys an estimate with an error bar."""
@@ -51,54 +75,94 @@ class ProxyJob(Job):
         self, session: Session, tolerance: Tolerance, file: Checkpoint | None, seed: int | None
     ) -> list[Result]:
         """Return every quantity's result. `seed` is the one that the user fixed, if any."""
-        self._model = vet_problem(session, self.problem, self.quantities, _TRIAL_POINTS)
-        run = StoredRun(self._model, self.quantities, self.method)
+        # A trial would be one more batch, and would repeat scenarios.
+        points = 0 if self.batches or is_exact(self.problem) else _TRIAL_POINTS
+        self.model = vet_problem(
+            session, self.problem, self.quantities, points, bool(self.max_failures)
+        )
+        run = StoredRun(self.model, self.quantities, self.method)
         if file:
-            run.resume(file, session, functools.partial(self._evaluator, session), seed)
+            run.resume(file, session, functools.partial(self.evaluator, session), seed)
             file.keep(session, functools.partial(run.record, session))
-        if not (store := run.store or self._new_store(session)):
+        if not (
+            store := run.store
+            or self.new_store(session, pilot=not self.batches or is_plain(self.problem))
+        ):
             return [nothing_affordable(session)] * len(self.quantities)
         run.store, session.spent, request = store, store.cost, request_of(session, tolerance)
+        request |= {"batches": self.batches} if self.batches else {}
+        if run.request not in (None, request):
+            run.request, store.batches = None, 0
+        strategy = self.strategy(session, store, tolerance)
         # A finished run gives the answer that it gave, whatever today's rules would make of it.
-        if run.request != request or store.cost != run.results[0].cost:
+        if run.request is None or store.cost != run.results[0].cost:
             with _checks.locating("on level 0"):
-                run.results = self._results(session, store, tolerance)
-            run.request = request
+                while strategy.ask():
+                    session.expect(session.left if tolerance.is_open else store.awaited())
+                    strategy.evaluator.evaluate(store, strategy.planned)
+                run.results, run.request = self.results(session, store, strategy), request
+        return self.with_proxy(session, store, run.results)
+
+    def evaluator(self, session: Session, form: Form) -> Evaluator:
+        """Return the evaluator, given what any pilot found."""
+        integrand = integrand_of(self.problem, self.quantities, form)
+        return Evaluator(session, self.model, integrand, self.parts.inner, self.max_failures)
+
+    def new_store(self, session: Session, pilot: bool = True) -> Store | None:
+        """Return a store without evaluations, after any `pilot` of the time grids or the peaks."""
+        form = fit_form(session, self.model, self.quantities, self.parts) if pilot else Form()
+        if not form:
+            return None
+        session.journals.clear()
+        evaluator, key = self.evaluator(session, form), streams.address(session.seed, "features")
+        with _checks.locating("on level 0"):
+            store = Store(evaluator.features(key), form, session.spent)
+            if self._start:
+                store.start = on_features(scenario_fit(self._start), evaluator, store, key)
+        return store
+
+    def strategy(self, session: Session, store: Store, tolerance: Tolerance) -> Strategy:
+        """Return the strategy that adds to a store."""
+        request = tolerance, session.max_cost, session.seed, self.batches
+        evaluator = self.evaluator(session, store.form)
+        return Strategy(store, evaluator, self.quantities, self.parts, *request)
+
+    def results(self, session: Session, store: Store, strategy: Strategy) -> list[Result]:
+        """Return the results of a strategy that asks for no more."""
+        if not store.finished():
+            return [nothing_affordable(session)] * len(self.quantities)
+        message = out_of_budget(session)
+        if strategy.batches_left <= 0 and session.left > session.spent / 8:
+            message = f"batches = {self.batches} were too few for the tolerance; allow more"
+        more: dict[str, Any] = {"method": self._described(store), "seed": session.seed}
+        return [replace(x.result(message), **more) for x in strategy.verdicts()]
+
+    def with_proxy(self, session: Session, store: Store, results: list[Result]) -> list[Result]:
+        """Add the fitted proxy to a run's results, and warn of what the model has shown."""
+        proxy, key = None, streams.address(session.seed, "kept")
+        # A shortcut has scenarios of its own, which the user never sees.
+        if (rounds := store.finished()) and not store.form.shortcut:
+            sample = kept_scenarios(self.evaluator(session, store.form), store, key)
+            proxy = sample and FittedProxy((rounds[-1].proxy, store.features), sample)
         if store.failure:
             _checks.warn(
                 f"far out in the tails, {store.failure}. The run went on without those samples, "
                 "and could have missed a rare outcome there"
             )
-        return run.results
-
-    def _evaluator(self, session: Session, form: Form) -> Evaluator:
-        integrand = integrand_of(self.problem, self.quantities, form)
-        return Evaluator(session, self._model, integrand, self.parts.inner)
-
-    def _new_store(self, session: Session) -> Store | None:
-        """Return a store without evaluations, after any pilot of the time grids or the peaks."""
-        if not (form := fit_form(session, self._model, self.quantities, self.parts)):
-            return None
-        session.journals.clear()
-        with _checks.locating("on level 0"):
-            features = self._evaluator(session, form).features(
-                streams.address(session.seed, "features")
+        if self._ignores_normals(store):
+            _checks.warn(
+                "loss gave the same value for all the inner normals or seeds in each scenario. If "
+                "it draws its own random numbers from a fixed seed, the answer is biased beyond "
+                "its error bar; state it with seeded=True, and use those seeds. If it is exact, "
+                "state it with inner_dim=0, which costs less"
             )
-        return Store(features, form, session.spent)
+        return [replace(x, proxy=proxy) for x in results]
 
-    def _results(self, session: Session, store: Store, tolerance: Tolerance) -> list[Result]:
-        evaluator, request = (
-            self._evaluator(session, store.form),
-            (tolerance, session.max_cost, session.seed),
-        )
-        strategy = Strategy(store, evaluator, self.quantities, self.parts, *request)
-        while strategy.ask():
-            session.expect(session.left if tolerance.is_open else store.awaited())
-            evaluator.evaluate(store)
-        if not store.finished():
-            return [nothing_affordable(session)] * len(self.quantities)
-        more: dict[str, Any] = {"method": self._described(store), "seed": session.seed}
-        return [replace(x.result(out_of_budget(session)), **more) for x in strategy.verdicts()]
+    def _ignores_normals(self, store: Store) -> bool:
+        loss, rounds = self.problem.loss, store.finished()
+        if is_exact(self.problem) or not rounds or not (loss is None or is_users(loss)):
+            return False
+        return not any(x.noise[0] for x in rounds) and bool(np.less(*store.value_range()).any())
 
     def _described(self, store: Store) -> str:
         if not isinstance(self.parts, Auto):
@@ -111,6 +175,6 @@ class ProxyJob(Job):
             inner_importance=InnerImportance()
             if len(inner.shares) > 1 or store.form.peaks
             else None,
-            proxy=Proxy(),
+            proxy=self.parts.proxy or Proxy(),
         )
         return f"auto: {chosen}"

@@ -3,7 +3,7 @@
 import enum
 import math
 import os
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import InitVar, asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,10 @@ _FURTHER_COLUMNS = (
     *("seed", "method", "message"),
 )
 _FORMAT, _VERSION = "nestqmc result", 4
-# A result is saved as the earliest version that holds it: without notes, and without indices too.
+# A result is saved as the earliest version that holds it: without the fields that version 4
+# added, and without indices too.
 _WITHOUT_NOTES, _WITHOUT_INDICES = 3, 2
+_SINCE_4 = "notes", "failures", "quantity", "version"
 
 
 class ConvergenceWarning(UserWarning):
@@ -110,6 +112,12 @@ class Result:
         if it is all of the normals' tail beyond some plane. Both are 1 if unknown.
     notes : tuple of str
         What a proxy's run adds to `explain`.
+    failures : int
+        The evaluations that failed or went missing.
+    quantity, version : str
+        What was estimated, and by which version of nestqmc.
+    proxy : FittedProxy or None
+        The run's approximation of g, if it has one. It is saved apart, by its own `save`.
     """
 
     value: float
@@ -127,8 +135,14 @@ class Result:
     missable_in_tail: float = 1.0
     status: Status = Status.CONVERGED
     notes: tuple[str, ...] = field(default=(), repr=False)
+    failures: int = 0
+    quantity: str = ""
+    version: str = field(default="", compare=False)
+    # Not a field, so that a result's fields remain plain data.
+    proxy: InitVar[Any] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, proxy: Any) -> None:
+        object.__setattr__(self, "proxy", proxy)
         _checks.normalise(self)
         status = Status.CONVERGED if self.converged else Status(self.status)
         if not self.converged and status is Status.CONVERGED:
@@ -171,8 +185,13 @@ class Result:
         """Write the result as versioned JSON."""
         content = result_record(self)
         version = _VERSION
-        if not self.notes and self.status is replace(self, status=Status.CONVERGED).status:
-            del content["notes"], content["status"]
+        if (
+            not any(getattr(self, name) for name in _SINCE_4)
+            and self.status is replace(self, status=Status.CONVERGED).status
+        ):
+            content = {
+                k: x for k, x in content.items() if k not in ("status", *_SINCE_4, "library")
+            }
             version = _WITHOUT_NOTES if any(row.index for row in self.levels) else _WITHOUT_INDICES
         storage.write_document(Path(path), _FORMAT, version, content)
 
@@ -213,6 +232,7 @@ class Result:
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
             f"(95%: {low:.{digits}g} to {high:.{digits}g}; cost {self.cost:.3g})",
             *[("Note: " if self.converged else "Not converged: ") + self.message] * noted,
+            *[f"Evaluations that failed or went missing: {self.failures}"] * bool(self.failures),
             *self._blind_spot(),
             self.method,
         ]
@@ -235,6 +255,8 @@ class Result:
 def result_record(result: Result) -> dict[str, Any]:
     """Return a result's fields as JSON's types."""
     content = _spell_out(asdict(result))
+    # A document's own "version" is that of its format.
+    content["library"] = content.pop("version")
     for row in content["levels"]:
         if not row["index"]:
             del row["index"]
@@ -249,6 +271,7 @@ def result_from(record: dict[str, Any]) -> Result:
     texts = {name: content.pop(name) for name in ("message", "method", "converged")}
     texts["status"] = Status(content.pop("status", Status.CONVERGED))
     texts["notes"] = tuple(map(str, content.pop("notes", ())))
+    texts["quantity"], texts["version"] = (str(content.pop(x, "")) for x in ("quantity", "library"))
     return Result(**_numbers(content), **texts, levels=levels, bounds=(low, high))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from nestqmc._types import Array, Seed
 from nestqmc.execution.pieces import Journal, Lead, leading
-from nestqmc.execution.workers import Workers
+from nestqmc.execution.workers import AnyExecutor, Workers
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Levels
 from nestqmc.multilevel.stage import Source, Stage
@@ -245,7 +245,7 @@ class Session:
 def open_session(
     seed: Seed,
     workers: int | None = None,
-    executor: Executor | None = None,
+    executor: AnyExecutor = None,
     progress: Progress = None,
     max_cost: float = math.inf,
 ) -> Iterator[Session]:

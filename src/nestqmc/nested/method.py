@@ -10,6 +10,7 @@ from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.drivers.multi_index import MultiIndex
 from nestqmc.multilevel.drivers.standard import Multilevel, Uniform
+from nestqmc.nested.adapters import takes_seeds
 from nestqmc.nested.parts.conditioning.lines import Conditioning
 from nestqmc.nested.parts.importance import Importance
 from nestqmc.nested.parts.inner_importance import InnerImportance
@@ -17,7 +18,7 @@ from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.regression import Proxy, Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
-from nestqmc.nested.problem import NestedProblem
+from nestqmc.nested.problem import NestedProblem, is_exact
 from nestqmc.nested.quantities import (
     Quantity,
     ShortfallContribution,
@@ -202,12 +203,19 @@ PRESETS = {
 
 
 def as_method(method: object) -> Method:
-    """Look a preset's name up, or pass a composed method through."""
+    """Look a preset's name up, or pass a composed method through. A `Proxy` alone joins "auto"."""
+    if isinstance(method, Proxy):
+        return replace(AUTO, proxy=method)
     if not isinstance(method, str | Method):
         raise TypeError(f"method must be a name or a nestqmc.Method, not {method!r}")
     if isinstance(method, Method):
         return method
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
+
+
+def has_proxy(method: Method) -> bool:
+    """Say whether a method runs the estimator with a proxy of the whole model."""
+    return isinstance(method, Auto) or isinstance(method.proxy, Proxy)
 
 
 def shares_samples(method: object) -> bool:
@@ -235,6 +243,11 @@ def check_method(problem: NestedProblem, method: Method, quantities: Sequence[Qu
 
 def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     """Refuse a problem, or a level, that the method's samplers cannot serve."""
+    if not has_proxy(method) and (is_exact(problem) or problem.scenario_cost):
+        what = "inner_dim=0" if is_exact(problem) else "scenario_cost"
+        raise ValueError(f'only "auto" or a Proxy can make use of {what}')
+    if (is_exact(problem) or takes_seeds(problem)) and (method.rotation or method.inner_importance):
+        raise ValueError("the loss takes no inner normals, so they cannot be rotated or moved")
     if isinstance(method.proxy, Regression):
         check_size(method.inner, 1, problem.outer_dim + problem.inner_dim)
     dim = problem.inner_dim * (problem.steps or 1)
@@ -243,7 +256,7 @@ def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     size = method.inner_size * refinement(method) ** (level * (2 if method.adaptivity else 1))
     size *= method.extrapolation.refiners[-1] if method.extrapolation else 1
     _checks.integer(f"the inner size on level {level}", size, high=MAX_INNER_SIZE)
-    check_size(method.inner, size, dim + bool(method.inner_importance))
+    check_size(method.inner, size, max(dim, 1) + bool(method.inner_importance))
     check_size(method.outer, 1, problem.outer_dim + bool(method.importance))
     if method.rotation:
         _checks.integer("the dimension for GPCA", dim, high=MAX_DIM)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nestqmc import _checks
 from nestqmc._types import Array
-from nestqmc.nested.table import Table, as_records, read_table
+from nestqmc.nested.table import Table, as_records, labels_of_columns, read_table
 from nestqmc.samplers import Sobol
 from nestqmc.samplers.reflections import Rotation
 
@@ -32,8 +32,11 @@ class NestedProblem:
     ----------
     outer_dim, inner_dim : int
         Normals needed for a scenario ω, and for one sample of X given ω. At most 21,201 each.
+        An `inner_dim` of 0 states an exact pricer, which is asked once for each scenario, with
+        m = 1, and may return shape (n,).
     loss : callable
         ``loss(s, z)`` maps scenarios (n, k) and normals (n, m, inner_dim) to samples of X, (n, m).
+        A `Campaign` needs none.
     scenario : callable, optional
         ``scenario(y)`` maps normals (n, outer_dim) to scenarios (n, k). By default, the identity.
         It may return a dict of arrays with n rows each, which `loss` and `gradient` then receive.
@@ -50,6 +53,15 @@ class NestedProblem:
         Makes the loss a time-stepped model, with so many steps on its coarsest grid. z is then
         (n, m, steps·2ʲ, inner_dim), and ``z[:, :, k]`` holds step k's Brownian increments, scaled
         to be standard normal. g is the limit as j grows. An evaluation costs its number of steps.
+    vectorized : bool
+        If False, `loss` gets one scenario (k,) and one row of normals (inner_dim,), and returns one
+        sample of X. So does `gradient`. `scenario` always gets many rows.
+    seeded : bool
+        Whether `loss` draws its own random numbers, from integer seeds (n, m) between 1 and
+        2³¹ − 1, which it gets in place of z. Give no `inner_dim` then.
+    scenario_cost : float
+        What `loss` spends on each scenario before it samples, as a number of evaluations. It counts
+        in `max_cost` and `Result.cost`, so each scenario gets more samples.
 
     Examples
     --------
@@ -57,25 +69,36 @@ class NestedProblem:
     """
 
     outer_dim: int
-    inner_dim: int
-    loss: Callable[[Any, Array], Array]
+    inner_dim: int = None  # type: ignore[assignment]
+    loss: Callable[[Any, Array], Array] = None  # type: ignore[assignment]
     scenario: Callable[[Array], Array | Mapping[str, Array]] | None = None
     gradient: Callable[[Any, Array], Array] | None = None
     outputs: int | None = None
     log: bool = False
     steps: int | None = None
+    vectorized: bool = True
+    seeded: bool = False
+    scenario_cost: float = 0
 
     def __post_init__(self) -> None:
         _checks.normalise(self)
-        for name in ("outer_dim", "inner_dim"):
-            object.__setattr__(
-                self, name, _checks.integer(name, getattr(self, name), high=Sobol.max_dim)
-            )
-        _checks.function("loss", self.loss)
-        for name in ("scenario", "gradient"):
+        for name in ("log", "vectorized", "seeded"):
+            object.__setattr__(self, name, _checks.flag(name, getattr(self, name)))
+        if self.seeded:
+            if self.inner_dim:
+                raise ValueError("a seeded loss gets seeds in place of normals; give no inner_dim")
+            object.__setattr__(self, "inner_dim", 0)
+        _checks.integer("outer_dim", self.outer_dim, high=Sobol.max_dim)
+        _checks.integer("inner_dim", self.inner_dim, low=0, high=Sobol.max_dim)
+        for name in ("loss", "scenario", "gradient"):
             if getattr(self, name) is not None:
                 _checks.function(name, getattr(self, name))
-        object.__setattr__(self, "log", _checks.flag("log", self.log))
+        if _checks.finite("scenario_cost", self.scenario_cost) < 0:
+            raise ValueError(f"scenario_cost must not be negative, not {self.scenario_cost}")
+        if not self.inner_dim and (self.steps is not None or self.gradient):
+            raise ValueError("steps and gradient need inner normals, so inner_dim must be positive")
+        if is_exact(self) and self.log:
+            raise ValueError("with inner_dim=0 there is no mean to take the log of; drop log=True")
         if self.outputs is not None:
             _checks.integer("outputs", self.outputs, high=MAX_OUTPUTS)
         if self.steps is not None:
@@ -86,13 +109,16 @@ class NestedProblem:
     def from_table(
         rows: Any,
         *,
-        inner_dim: int,
-        loss: Callable[[Any, Array], Array],
+        inner_dim: int | None = None,
+        loss: Callable[[Any, Array], Array] | None = None,
         weights: Any = None,
         gradient: Callable[[Any, Array], Array] | None = None,
         outputs: int | None = None,
         log: bool = False,
         steps: int | None = None,
+        vectorized: bool = True,
+        seeded: bool = False,
+        scenario_cost: float = 0,
     ) -> "NestedProblem":
         """Return the problem whose scenarios are a table's rows, and whose answers are its own.
 
@@ -102,7 +128,7 @@ class NestedProblem:
         ----------
         rows : array_like, shape (N, k) or (N,), or a dict of arrays with N rows
             The output of a scenario generator or an MCMC run. `loss` receives some of the rows.
-        inner_dim, loss, gradient, outputs, log, steps
+        inner_dim, loss, gradient, outputs, log, steps, vectorized, seeded, scenario_cost
             As for `NestedProblem`.
         weights : array_like, shape (N,), optional
             The rows' probabilities, on any scale. By default they are equal.
@@ -113,19 +139,27 @@ class NestedProblem:
         """
         return NestedProblem(
             outer_dim=1,
-            inner_dim=inner_dim,
-            loss=loss,
+            inner_dim=inner_dim,  # type: ignore[arg-type]
+            loss=loss,  # type: ignore[arg-type]
             scenario=read_table(rows, weights),
             gradient=gradient,
             outputs=outputs,
             log=log,
             steps=steps,
+            vectorized=vectorized,
+            seeded=seeded,
+            scenario_cost=scenario_cost,
         )
 
 
 def is_plain(problem: NestedProblem) -> bool:
     """Say whether X is one number, which is averaged as it is and has no time steps."""
     return not (problem.outputs or problem.log or problem.steps)
+
+
+def is_exact(problem: NestedProblem) -> bool:
+    """Say whether one evaluation gives g itself."""
+    return not (problem.inner_dim or problem.seeded)
 
 
 def output_shape(problem: NestedProblem) -> tuple[int, ...]:
@@ -153,6 +187,13 @@ def scenarios(problem: NestedProblem, y: Array) -> Array:
     if not s or not all(isinstance(key, str) and key for key in s):
         raise ValueError(f"scenario must return a dict whose keys are names, not {list(s)}")
     return as_records({key: _rows(f"scenario's {key!r}", value, y) for key, value in s.items()})
+
+
+def column_labels(problem: NestedProblem, y: Array) -> tuple[str, ...]:
+    """Return the columns' labels, if the scenarios come as a DataFrame. `y` are some normals."""
+    if table := table_of(problem):
+        return table.labels
+    return labels_of_columns(problem.scenario(_clipped(y))) if problem.scenario else ()
 
 
 def _clipped(y: Array) -> Array:
@@ -207,6 +248,8 @@ def evaluate(
     if not checked:
         return x
     shape = z.shape if name == "gradient" else z.shape[:2] + each
+    if not z.shape[2] and x.shape == (len(z), *each):
+        x = x[:, None]
     if not each and x.shape == (len(z), *shape):
         raise ValueError(
             f"{name} returned shape {x.shape}; it must return shape {shape}. A scenario of shape "

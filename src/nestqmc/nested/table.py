@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,8 @@ class Table:
 
     rows: Array
     weights: Array
+    # The columns' labels, if the rows came as a DataFrame.
+    labels: tuple[str, ...] = ()
 
     def __call__(self, y: Array) -> Any:
         """Map normals (n, 1) to rows, each with its own probability."""
@@ -39,7 +41,7 @@ class Table:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What was derived from the rows is quicker to make again than to send.
-        return Table, (self.rows, self.weights)
+        return Table, (self.rows, self.weights, self.labels)
 
     @functools.cached_property
     def _edges(self) -> Array:
@@ -69,11 +71,11 @@ class Table:
         return x @ (axes / np.sqrt(np.maximum(variances, _LEAST_VARIANCE)) @ axes.T)
 
 
-def read_table(rows: Any, weights: Any) -> Table:
+def read_table(rows: Any, weights: Any, name: str = "rows") -> Table:
     """Check and copy a user's rows and weights. Rows of no weight are left out."""
-    table = _records(rows) if isinstance(rows, Mapping) else _columns("rows", rows, most_axes=2)
+    table = _records(name, rows) if isinstance(rows, Mapping) else _columns(name, rows, most_axes=2)
     if weights is None:
-        return Table(table, np.full(len(table), 1 / len(table)))
+        return Table(table, np.full(len(table), 1 / len(table)), labels_of_columns(rows))
     labels, wanted = _labels.labels_of(weights), getattr(rows, "index", None)
     if labels is not None and hasattr(rows, "to_dict") and labels != tuple(wanted):  # type: ignore[arg-type]
         weights = _labels.vector("weights", weights, tuple(wanted), "the rows")  # type: ignore[arg-type]
@@ -87,7 +89,34 @@ def read_table(rows: Any, weights: Any) -> Table:
     if not weights.any():
         raise ValueError("weights are all zero")
     weights = weights / weights.max()
-    return Table(table[weights > 0], weights[weights > 0] / weights.sum())
+    return Table(table[weights > 0], weights[weights > 0] / weights.sum(), labels_of_columns(rows))
+
+
+def read_results(values: Any, rows: int) -> Array:
+    """Check a user's results in so many scenarios, and return them with shape (rows, m)."""
+    if len(results := _columns("values", values, most_axes=2)) != rows:
+        raise ValueError(
+            f"values must have a row for each of the {rows} scenarios, not {len(results)}"
+        )
+    return results
+
+
+def labels_of_columns(rows: Any) -> tuple[str, ...]:
+    """Return a DataFrame's column labels, and none for anything else."""
+    return tuple(map(str, getattr(rows, "columns", ())))
+
+
+def named_columns(s: Array, labels: Sequence[str] = ()) -> dict[str, Array]:
+    """Return each column of some scenarios under its name: a label, a dict's key, or s0, s1, …."""
+    if not s.dtype.names:
+        names = labels if len(set(labels)) == s.shape[1] else [f"s{k}" for k in range(s.shape[1])]
+        return dict(zip(names, s.T, strict=True))
+    parts = {key: s[key].reshape(len(s), -1).T for key in s.dtype.names}
+    return {
+        f"{key}[{k}]" if len(part) > 1 else key: column
+        for key, part in parts.items()
+        for k, column in enumerate(part)
+    }
 
 
 def _columns(name: str, value: Any, most_axes: int = 64) -> Array:
@@ -103,12 +132,12 @@ def _columns(name: str, value: Any, most_axes: int = 64) -> Array:
     return x[:, None] if x.ndim == 1 else x
 
 
-def _records(rows: Mapping[str, Any]) -> Array:
+def _records(name: str, rows: Mapping[str, Any]) -> Array:
     if not rows or not all(isinstance(key, str) and key for key in rows):
-        raise ValueError(f"rows must be a dict whose keys are names, not {list(rows)}")
-    parts = {key: _columns(f"rows[{key!r}]", value) for key, value in rows.items()}
+        raise ValueError(f"{name} must be a dict whose keys are names, not {list(rows)}")
+    parts = {key: _columns(f"{name}[{key!r}]", value) for key, value in rows.items()}
     if len(lengths := {len(x) for x in parts.values()}) > 1:
-        raise ValueError(f"the arrays in rows must be equally long, not {sorted(lengths)}")
+        raise ValueError(f"the arrays in {name} must be equally long, not {sorted(lengths)}")
     return as_records(parts)
 
 

@@ -39,6 +39,8 @@ class Kind:
     max_rows: int
     max_cells: int = _text.MAX_BYTES // 2
     select: Callable[[Rows], Rows] = iter
+    # Whether the top row may be all that there is.
+    bare: bool = False
 
 
 @dataclass
@@ -111,14 +113,14 @@ def read_table(source: Source, kind: Kind, notes: Notes) -> Table:
         if len(table.rows) == kind.max_rows:
             raise table.error(f"the table is past the limit of {kind.max_rows} rows", row)
         table.rows[row] = cells
-    if not table.rows:
+    if not (table.rows or kind.bare):
         raise table.error("there are no rows below the header")
     width = len(table.header)
     if width * len(table.rows) > kind.max_cells:
         raise table.error(f"the table is past the limit of {kind.max_cells:,} cells")
     # R numbers the rows, and writes no header cell above the numbers.
     numbered = enumerate(table.rows.values(), start=1)
-    if all(len(cells) == width + 1 and cells[0] == str(i) for i, cells in numbered):
+    if table.rows and all(len(cells) == width + 1 and cells[0] == str(i) for i, cells in numbered):
         table.header.insert(0, "")
     table.pad_rows()
     return table

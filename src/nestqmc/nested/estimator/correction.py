@@ -223,7 +223,7 @@ def correct(
         grid_bias,
     )
     within = locally(within_rows)
-    if on_table:
+    if on_table and noise:
         means = functional.link(np.concatenate([x.pairs for x in samples]))
         within = max(within, functional.single_row_error(law, value, means))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))

@@ -65,13 +65,17 @@ class Designer:
         found = np.flatnonzero(sizes > _OUTLIER)
         # The likelier of two outliers tells more about where such outcomes begin.
         found = found[np.argsort(-(sizes * (weights * rows.inner_ratios + 1e-9) ** 0.25)[found])]
-        if not len(found := found[: int(min(cost // 8, 32))]):
+        if not len(found := found[: int(min(cost // 8, 32))]) or (
+            self._table and self._integrand.exact
+        ):
             return None
         repeated = {y.tobytes() for y in rows.y[rows.groups == search.REPEATED]}
         weights = weights[found] * [y.tobytes() not in repeated for y in rows.y[found]]
         nearby = int(min(cost - 2 * len(found), 32 * len(found), self._most_rows // 4))
         outliers = rows.y[found], self._trained.z[found], weights
-        return self._search(search.follow_up(*outliers, nearby, self._rng))
+        points = search.follow_up(*outliers, nearby, self._rng)
+        # An exact pricer has no noise to tell a misfit from.
+        return self._search([x[2 * len(found) * self._integrand.exact :] for x in points])
 
     def differences(self, cost: float) -> Search | None:
         """Return the points of a few gradients, if the inner normals are many."""
@@ -107,7 +111,7 @@ class Designer:
         store, trained, inner = self._store, self._trained, self._inner_density()
         outer, rough = self._outer_density(priorities)
         pressing = np.flatnonzero(priorities >= 0.1 * priorities.max())
-        grid, overhead = self._grid(pressing, cost), self._integrand.overhead
+        grid = self._grid(pressing, cost)
         targets = [self._target(k, rough.law(f), cost) for k, f in enumerate(self._functionals)]
         # From here on the cost is in inner points.
         cost /= self._integrand.price(grid)
@@ -115,11 +119,12 @@ class Designer:
         width = store.features.width + 16 * (self._integrand.outputs - 1)
         most = min(_MOST_NUMBERS // width, _MOST_SCENARIOS)
         # Twice the points that it needs halve the number of rounds, and their own time.
-        held = 2 * most * self._sizes(targets, pressing, cost, math.inf, inner, grid)[-1]
+        held = 2 * most * self._sizes(targets, pressing, cost, math.inf, inner, grid, final)[-1]
         if cost > held and not spend_all:
             cost, final = held, False
-        sizes = self._sizes(targets, pressing, cost, most, inner, grid)
-        n = max(int(cost // (sizes[-1] + overhead)), 1)
+        sizes = self._sizes(targets, pressing, cost, most, inner, grid, final)
+        prices = self._integrand.scenario_price(sizes, grid) / self._integrand.price(grid)
+        n = max(int(cost // prices[-1]), 1)
 
         pool = Pool(self._integrand, store.features, self._method.outer, outer, self._key)
         points = self._predictor.on_pool(pool, self._pool_size(n))
@@ -134,7 +139,10 @@ class Designer:
         shares = self._shares(densities, outer, outliers)
         rates = densities.on_pool(shares) * allocation.level_rates(targets, points, sizes)
         scores, uniforms = rates * masses + 1e-300, self._uniforms(h)
-        numbers, finest, factor = multilevel_sample(scores, uniforms, sizes + overhead, cost)
+        left, known = np.ones(len(h), bool), self._table and self._integrand.exact and len(h) > 1
+        left[store.tried_rows() if known else []] = False
+        numbers, finest, factor = multilevel_sample(scores[:, left], uniforms[left], prices, cost)
+        numbers = np.flatnonzero(left)[numbers]
         y, chances = pool.pick(len(masses), numbers), np.minimum(factor * scores[:, numbers].T, 1)
 
         # In the order of h, so that neighbours in a replicate have like integrands.
@@ -147,7 +155,7 @@ class Designer:
         # The number of plain draws that the round is worth, near each point and each outlier.
         draws = np.minimum(factor * rates[0], 1 / np.maximum(masses, 1e-300))
         if self._table:
-            draws[factor * scores[0] >= 1] = math.inf
+            draws[(factor * scores[0] >= 1) | ~left] = math.inf
         at_outliers = shares @ densities.at(outliers.points) + 1e-300
         at_outliers *= factor * allocation.level_rates(targets, outliers.points, sizes)[0]
         return Round(
@@ -161,6 +169,7 @@ class Designer:
             fitted_at=trained.cost,
             final=final,
             avoiding=store.raises,
+            regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
             rare_error=self._unsampled_error(targets, laws, outliers, at_outliers, inner, cost),
             missable=3 / max(float(draws.min()), 3),
         )
@@ -188,13 +197,17 @@ class Designer:
         most: float,
         inner: Density,
         grid: int,
+        final: bool,
     ) -> Array:
         integrand, largest = self._integrand, most_points(self._method.inner, inner.coordinates)
         # One scenario's normals, outputs and the proxy's arguments are made in one piece.
         normals = max(inner.coordinates, integrand.steps(grid) * self._problem.inner_dim)
         largest = min(largest, _MOST_NUMBERS // 2 // (normals + 28 + 4 * integrand.outputs))
+        largest = integrand.least_size if integrand.exact else largest
         # The first round has measured no noise yet, and is of most use with many scenarios.
-        targets = [targets[k] if self._last else replace(targets[k], noise=0) for k in pressing]
+        targets = [
+            targets[k] if self._last or final else replace(targets[k], noise=0) for k in pressing
+        ]
         table = [self._predictor.rows[k] for k in pressing if self._table]
         return allocation.level_sizes(targets, cost, most, (integrand.least_size, largest), table)
 
@@ -238,15 +251,19 @@ class Designer:
         # The round keeps most of a regression's worth of evaluations, shared by cost.
         room = max(self._most_rows * 2 / 3 * n * size / cost, 1)
         integrand, outputs = self._integrand, self._integrand.outputs
-        points = 1 if self._problem.log else min(floor_power_of_two(max(room / n, 1)), size)
+        points = (
+            1
+            if self._problem.log or integrand.exact
+            else min(floor_power_of_two(max(room / n, 1)), size)
+        )
         kept = min(math.ceil(room / points), n), points
         return Sample(
             *(y, numbers, masses, chances, size, keys, sequences),
-            price=(size + integrand.overhead) * integrand.price(grid),
+            price=integrand.scenario_price(size, grid),
             key=streams.address(key, "detail"),
             means=np.zeros((n, 2, sum(block_counts(level, size)), 2, outputs)),
             refinements=np.zeros((n, grid, outputs)),
-            failed=np.zeros(n, bool),
+            failed=np.zeros((n, 2)),
             z=np.zeros((*kept, integrand.proxy_dim), np.float32),
             inner_ratios=np.zeros(kept),
             values=np.zeros((*kept, outputs)),
@@ -307,6 +324,9 @@ class Designer:
         """Return the scenarios so far in which two independent residuals are both outliers."""
         rows, links = self._trained.rows, self._trained.links
         pairs = np.flatnonzero(rows.groups == search.REPEATED).reshape(-1, 2)
+        if self._integrand.exact:
+            large = np.max([x.studentised() for x in links], axis=0) > _OUTLIER
+            pairs = np.flatnonzero(large & (rows.weights > 0))[:, None].repeat(2, axis=1)
         y, weights = rows.y[pairs[:, 0]], rows.weights[pairs[:, 0]]
         means = [x.residuals[pairs] + x.means[pairs] for x in links]
         if last := self._last:

@@ -1,7 +1,7 @@
 """The only caller of the user's code: its cost, its workers, and its failures.
 
-A failure is raised, with the inputs behind it, unless it is far out in the tails. There the run
-does without the evaluation, and the store keeps the cause.
+A failure is raised, with the inputs behind it, unless it is far out in the tails or the user allows
+for some. The run then does without the evaluation, and the store keeps the cause.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class _Outcome:
 
     arrays: dict[str, Array] = field(default_factory=dict)
     failure: str = ""
+    # As in the store.
+    counts: tuple[int, int, int] = (0, 0, 0)
     # What the loss raised, if the call was far out in the tails.
     error: Exception | None = None
 
@@ -55,15 +57,23 @@ class _SingleRows:
     keys: Keys
     far: bool
 
+    def normals(self, integrand: Integrand, sampler: Sampler) -> Array:
+        return integrand.single_normals(self.z, self.keys)
+
     def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
+        error = None
+        if self.far and integrand.spare:
+            integrand = replace(integrand, spare=math.inf)
         try:
             values, failure = integrand.singles(self.s, self.z, self.keys, lambda: self.far)
-        except Exception as error:
+        except Exception as raised:
             if not self.far:
                 raise
             values = np.full((len(self.z), integrand.outputs), np.nan)
-            return _Outcome({"values": values}, f"loss raised {error!r}", error)
-        return _Outcome({"values": values}, failure)
+            failure, error = f"loss raised {raised!r}", raised
+        failed = int(np.isnan(values[:, 0]).sum())
+        counts = len(values) * integrand.row_points, failed, failed * self.far
+        return _Outcome({"values": values}, failure, counts, error)
 
 
 @dataclass(frozen=True)
@@ -85,19 +95,26 @@ class _InnerSets:
     grid: int
     avoiding: bool
 
-    def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
-        n, half, (rows, points) = len(self.s), self.size // 2, self.kept
+    def normals(self, integrand: Integrand, sampler: Sampler) -> Array:
+        return self._draw(sampler)[0]
+
+    def _draw(self, sampler: Sampler) -> tuple[Array, Array]:
+        """Return the normals, (n, size, dim), and their likelihood ratios, (n, size, 1)."""
+        n, half = len(self.s), self.size // 2
         if len(self.sequences):
             sampler = Consecutive(sampler, tuple(self.sequences.tolist()), half)
         normals = point_sets(sampler, self.keys.ravel(), 0, half, self.inner.coordinates)
         z, ratios = self.inner.draw(normals.transpose(2, 0, 1).reshape(normals.shape[2], -1))
-        z, ratios = z.reshape(len(z), n, -1).transpose(1, 2, 0), ratios.reshape(n, -1, 1)
+        return z.reshape(len(z), n, -1).transpose(1, 2, 0), ratios.reshape(n, -1, 1)
+
+    def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
+        (z, ratios), (rows, points) = self._draw(sampler), self.kept
         # The loss may work on z in place, so the proxy and the store see it first.
         mean, log = self.proxy.mean(self.x, steady=True)[:, None], integrand.problem.log
-        fitted = mean if log else self.proxy.given(self.x, z)
+        fitted = self.proxy.given(self.x, z) if integrand.proxy_dim else mean
         arrays: dict[str, Any] = {"z": z[:rows, :points, : integrand.proxy_dim].astype(np.float32)}
         by_grid, failure = self._samples(integrand, z)
-        values, failed = by_grid[-1], np.isnan(by_grid).any(axis=0)
+        values, failed = by_grid[-1], np.asarray(np.isnan(by_grid).any(axis=0))
         by_grid = np.where(failed, fitted, by_grid) if failed.any() else by_grid
 
         plain = by_grid if len(self.inner.shares) == 1 else mean + ratios * (by_grid - mean)
@@ -113,19 +130,31 @@ class _InnerSets:
             "values": (whole[:, None] if log else values)[:rows, :points],
             "means": np.stack(means, axis=1),
             "refinements": np.diff(np.stack([*coarser, whole], axis=1), axis=1),
-            "failed": np.reshape(failed, (n, -1)).any(axis=1),
         }
-        return _Outcome(arrays, failure)
+        if not (failed := failed[:, : integrand.points(self.size), 0]).any():
+            return _Outcome(arrays, failure, (failed.size, 0, 0))
+        scores = (sums := fitted.sum(axis=2)) - sums.mean(axis=1, keepdims=True)
+        scores /= (
+            scores.std(axis=1, keepdims=True)
+            + 1e-9 * np.abs(sums).max(axis=1, keepdims=True)
+            + 1e-300
+        )
+        arrays["failed"] = np.c_[failed.mean(axis=1), (failed * scores).mean(axis=1)]
+        far = failed & self._far(integrand, self.normals(integrand, sampler))
+        return _Outcome(arrays, failure, (failed.size, int(failed.sum()), int(far.sum())))
+
+    def _far(self, integrand: Integrand, z: Array) -> Array:
+        """Return which evaluations are far out in the tails."""
+        if not integrand.takes_normals:
+            return self.far[:, None]
+        return self.far[:, None] | is_far(z.reshape(-1, z.shape[2])).reshape(len(z), -1)
 
     def _samples(self, integrand: Integrand, z: Array) -> tuple[Array, str]:
-        def far() -> Array:
-            return self.far[:, None] | is_far(z.reshape(-1, z.shape[2])).reshape(len(z), -1)
-
-        grids = range(self.grid + 1)
+        grids, far = range(self.grid + 1), functools.partial(self._far, integrand, z)
         if not self.avoiding:
             return integrand.samples(self.s, z, self.detail_keys, grids, far)
         values, failure = np.full((len(grids), *z.shape[:2], integrand.outputs), np.nan), ""
-        z[avoided := far()] = 0
+        z[avoided := np.broadcast_to(far(), z.shape[:2])] = 0
         if (tried := ~self.far).any():
             some = self.s[tried], z[tried], self.detail_keys[tried]
             values[:, tried], failure = integrand.samples(*some, grids, lambda: False)
@@ -144,16 +173,25 @@ def _inner_sets(part: Round, sample: Sample, rows: Array, s: Array, x: Array) ->
     return _InnerSets(s, x, *own, *design, kept, part.inner, part.proxy, part.grid, part.avoiding)
 
 
-def _evaluate(integrand: Integrand, sampler: Sampler, call: _Call) -> _Outcome:
-    return call.evaluate(integrand, sampler)
+def _evaluate(integrand: Integrand, sampler: Sampler, task: tuple[_Call, Array | None]) -> _Outcome:
+    return task[0].evaluate(replace(integrand, told=task[1]), sampler)
 
 
 class Evaluator:
-    """Calls a problem's functions on a session's workers, and counts what that costs."""
+    """Calls a problem's functions on a session's workers, and counts what that costs.
+
+    The share `max_failures` of a run's evaluations may fail.
+    """
 
     def __init__(
-        self, session: Session, model: VettedProblem, integrand: Integrand, sampler: Sampler
+        self,
+        session: Session,
+        model: VettedProblem,
+        integrand: Integrand,
+        sampler: Sampler,
+        max_failures: float = 0,
     ) -> None:
+        self.max_failures, self._sampler = max_failures, sampler
         self.integrand, self._session, self._cut = integrand, session, model.loss_calls
         session.workers.send_once(
             integrand.problem,
@@ -161,7 +199,6 @@ class Evaluator:
             integrand.problem.scenario,
             integrand.approximation,
         )
-        self._call = functools.partial(_evaluate, integrand, sampler)
 
     def features(self, key: int) -> Features:
         """Return what the problem's proxy is to be fitted on."""
@@ -174,7 +211,7 @@ class Evaluator:
         store.note(*failures)
         return np.hstack(x) if len(x) > 1 else x[0]
 
-    def _scenarios(self, store: Store, y: Array) -> tuple[Array, Array]:
+    def scenarios(self, store: Store, y: Array) -> tuple[Array, Array]:
         """Return the scenarios at some points, and their features."""
         function = functools.partial(scenarios_at, self.integrand.problem)
         found = self._free(function, _blocks(y, store.features.block))
@@ -194,9 +231,19 @@ class Evaluator:
         rows[0] /= size
         return rows
 
-    def evaluate(self, store: Store) -> None:
-        """Evaluate all that a store awaits, as one batch."""
+    def inputs(self, store: Store) -> Iterator[tuple[Array, Array]]:
+        """Yield the scenarios and the normals (n, m, dim) that a store awaits, call by call."""
+        for part in store.unfinished():
+            for _, call in self._calls(store, part, store.awaited()):
+                yield call.s, self.integrand.inputs(call.normals(self.integrand, self._sampler))
+
+    def evaluate(self, store: Store, planned: float, told: Array | None = None) -> None:
+        """Evaluate all that a store awaits, as one batch of a run with a `planned` cost.
+
+        Values that are `told`, in the order of `inputs`, take the place of the loss's.
+        """
         parts, total = store.unfinished(), store.awaited()
+        allowed = self.max_failures * max(planned, store.cost + total)
         waiting: list[tuple[Search | Sample, Array]] = []
         # For each search whose far rows raised an exception, the first one.
         raised: dict[int, tuple[Search, _Outcome]] = {}
@@ -207,27 +254,46 @@ class Evaluator:
                     waiting.append((part, rows))
                     yield call, len(rows) * part.price
 
-        with self._outcomes(calls(), total) as outcomes:
+        with self._outcomes(calls(), total, allowed, told) as outcomes:
             for k, outcome in enumerate(outcomes):
                 part, rows = waiting[k]
                 if outcome.error and isinstance(part, Search):
                     raised.setdefault(id(part), (part, outcome))
                 if id(part) not in raised:
+                    self._count(store, outcome, allowed)
                     for name, array in outcome.arrays.items():
                         getattr(part, name)[rows[: len(array)]] = array
                     part.done += len(rows)
-                    store.note(outcome.failure)
                     self._charge(store, len(rows) * part.price)
+        for part in parts:
+            # Stray failures fall on far rows too, and say nothing of the tails.
+            if allowed and isinstance(part, Search):
+                expected = self.max_failures * part.far.sum()
+                if np.sum(part.far & ~part.known()) > expected + 4 * math.sqrt(expected) + 1:
+                    store.note(store.cause)
         for part, _ in raised.values():
             self._charge(store, (len(part.y) - part.done) * part.price)
             # Which rows shared a call with the failure depends on the workers, so none is used.
             part.values[part.far], part.done = np.nan, len(part.y)
         for part, outcome in raised.values():
             self._retry(store, part, outcome)
+            store.counts += np.sum(~part.known())
+
+    def _count(self, store: Store, outcome: _Outcome, allowed: float) -> None:
+        """Add a call's evaluations and failures to the store's, unless too many have failed."""
+        counts, cause = store.counts + outcome.counts, store.cause or outcome.failure
+        if not allowed:
+            store.note(outcome.failure)
+        elif counts[1] - counts[2] > allowed:
+            raise ValueError(
+                f"{counts[1]} of {counts[0]} evaluations have failed, which is more than "
+                f"max_failures = {self.max_failures:g} allows the whole run. First, {cause}"
+            )
+        store.counts, store.cause = counts, cause
 
     def repeat(self, store: Store, part: Search, rows: Array) -> Array:
         """Evaluate some rows of a search again, to compare them with the stored values."""
-        s, total = self._scenarios(store, part.y[rows])[0], len(rows) * part.price
+        s, total = self.scenarios(store, part.y[rows])[0], len(rows) * part.price
         keys, count = (
             streams.keys(part.key, len(part.y))[rows],
             self._call_count(len(rows), part, total),
@@ -236,15 +302,13 @@ class Evaluator:
             (_SingleRows(s[x], part.z[rows[x]], keys[x], False), len(x) * part.price)
             for x in _cuts(0, len(rows), count)
         )
-        with self._outcomes(calls, total) as found:
+        with self._outcomes(calls, total, self.max_failures and math.inf) as found:
             return np.concatenate([outcome.arrays["values"] for outcome in found])
 
     def repeat_sample(self, store: Store, part: Round, count: int) -> Array:
         """Return the plain means of a round's first scenarios again, for the same purpose."""
         sample = part.samples[0]
-        call = _inner_sets(
-            part, sample, np.arange(count), *self._scenarios(store, sample.y[:count])
-        )
+        call = _inner_sets(part, sample, np.arange(count), *self.scenarios(store, sample.y[:count]))
         with self._outcomes([(call, count * sample.price)], count * sample.price) as found:
             return next(found).arrays["means"][:, 0, 0]
 
@@ -261,7 +325,7 @@ class Evaluator:
             keys = streams.keys(part.key, len(part.y))
             calls = [
                 (
-                    _SingleRows(self._scenarios(store, part.y[x])[0], part.z[x], keys[x], True),
+                    _SingleRows(self.scenarios(store, part.y[x])[0], part.z[x], keys[x], True),
                     len(x) * part.price,
                 )
                 for x in halves
@@ -276,17 +340,32 @@ class Evaluator:
         store.raises = True
         store.note(first.failure)
 
-    def _charge(self, store: Store, cost: int) -> None:
+    def _charge(self, store: Store, cost: float) -> None:
         store.cost += cost
         self._session.spent += cost
         self._session.report()
 
     @contextlib.contextmanager
     def _outcomes(
-        self, calls: Iterable[tuple[_Call, float]], total: float
+        self,
+        calls: Iterable[tuple[_Call, float]],
+        total: float,
+        spare: float = 0,
+        told: Array | None = None,
     ) -> Iterator[Iterator[_Outcome]]:
-        workers = self._session.workers
-        outcomes: Any = workers.map(self._call, calls, total, workers.paces["cost"])
+        def tasks() -> Iterator[tuple[tuple[_Call, Array | None], float]]:
+            left, own = told, None
+            for call, cost in calls:
+                if left is not None:
+                    n, m, _ = self.integrand.inputs(
+                        call.normals(self.integrand, self._sampler)
+                    ).shape
+                    own, left = left[: n * m].reshape(n, m, -1), left[n * m :]
+                yield (call, own), cost
+
+        workers, integrand = self._session.workers, replace(self.integrand, spare=spare)
+        function = functools.partial(_evaluate, integrand, self._sampler)
+        outcomes: Any = workers.map(function, tasks(), total, workers.paces["cost"])
         with contextlib.closing(outcomes):
             yield outcomes
 
@@ -294,7 +373,7 @@ class Evaluator:
         self, store: Store, part: Search | Sample, total: float
     ) -> Iterator[tuple[Array, _Call]]:
         """Yield the calls that a part still needs, each with its rows."""
-        n, (s, x) = len(part.y), self._scenarios(store, part.y)
+        n, (s, x) = len(part.y), self.scenarios(store, part.y)
         count, keys = self._call_count(n, part, total), streams.keys(part.key, n)
         if isinstance(part, Search):
             order, near = np.argsort(part.far, kind="stable"), int(np.sum(~part.far))
@@ -320,7 +399,9 @@ class Evaluator:
             waves = min(int(seconds / _CALL_SECONDS * share) + 1, _MOST_CALLS)
             count = workers.count * waves
         points = part.size if isinstance(part, Sample) else 1
-        numbers = size * integrand.problem.inner_dim + points * (28 + 4 * integrand.outputs)
+        numbers = (
+            size - integrand.problem.scenario_cost
+        ) * integrand.problem.inner_dim + points * (28 + 4 * integrand.outputs)
         fitting = math.ceil(n * numbers / _CALL)
         # A loss that squeezes its input fails on a single row.
         return int(max(min(count, n // 2), min(fitting, n), 1))

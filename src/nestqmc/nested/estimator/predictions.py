@@ -11,7 +11,7 @@ from nestqmc.nested.estimator.density import Density, standard
 from nestqmc.nested.estimator.functionals import Functional, by_link
 from nestqmc.nested.estimator.pool import Pool
 from nestqmc.nested.estimator.proxy import ResidualScale, VectorFit, read_folds
-from nestqmc.nested.estimator.store import Round
+from nestqmc.nested.estimator.store import Round, Search
 from nestqmc.nested.estimator.training import Trained, Trainer
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import Sampler
@@ -74,7 +74,13 @@ class Predictor:
         assert self._table
         store, read = self._store, functools.partial(read_folds, [[self._trained.proxy]])
         h = self._evaluator.scan(store, self._table_pool, read, len(self._table.rows))[1:].T
-        return with_row_means(h, store.rounds, self._functionals[0], self._trained.links[0].spread)
+        return with_row_means(
+            h,
+            self._evaluator.integrand.exact * store.searches,
+            store.rounds,
+            self._functionals[0],
+            self._trained.links[0].spread,
+        )
 
     @functools.cached_property
     def rows(self) -> list[Predictions]:
@@ -103,14 +109,20 @@ class Predictor:
 
 
 def with_row_means(
-    h: Array, rounds: Sequence[Round], functional: Functional, spread: ResidualScale
+    h: Array,
+    exact: Sequence[Search],
+    rounds: Sequence[Round],
+    functional: Functional,
+    spread: ResidualScale,
 ) -> tuple[Array, Array, float]:
-    """Move h in each row of a table towards the inner means that the row has had.
+    """Move h in each row of a table towards the row's inner means, or to its `exact` value.
 
     Return it with each row's variance of g − h in a functional's link, and that of a row that has
     had none. Both are in units of the squared spread.
     """
     sizes, h = spread(functional.linked(h)), h.copy()
+    for part in exact:
+        h[part.y[part.known(), 0]] = part.values[part.known()]
     samples = [
         (sample.numbers, means)
         for part in rounds

@@ -68,13 +68,21 @@ class Fit:
 
     def with_rare(self, steps: Network | None) -> "Fit":
         """Replace the rare outcomes by some steps in the normals alone, in the units of X."""
-        old, count = self.control, len(steps.heights) if steps else 0
-        parts = [x[: len(x) - self.rare] for x in (old.weights, old.heights, old.kinds, old.free)]
         if steps:
-            weights = np.insert(steps.weights, [1] * (old.outer - 1), 0, axis=1)
-            more = weights, steps.heights / self.scale, steps.kinds, np.zeros(weights.shape, bool)
+            steps = replace(
+                steps, weights=np.insert(steps.weights, [1] * (self.control.outer - 1), 0, axis=1)
+            )
+        return replace(self.with_last(self.rare, steps), rare=len(steps.heights) if steps else 0)
+
+    def with_last(self, count: int, units: Network | None) -> "Fit":
+        """Replace the last `count` units by others, in the units of X, which no fit adjusts."""
+        old = self.control
+        parts = [x[: len(x) - count] for x in (old.weights, old.heights, old.kinds, old.free)]
+        if units:
+            fixed = np.zeros(units.weights.shape, bool)
+            more = units.weights, units.heights / self.scale, units.kinds, fixed
             parts = [np.concatenate(pair) for pair in zip(parts, more, strict=True)]
-        return replace(self, control=Network(old.outer, *parts), rare=count)
+        return replace(self, control=Network(old.outer, *parts))
 
     def mean(self, x: Array, steady: bool = False) -> Array:
         """Return the exact mean of F, for features (columns, n). `steady` is as for a network."""
@@ -125,6 +133,16 @@ class VectorFit:
     def given(self, x: Array, z: Array) -> Array:
         """Return F, (n, m, outputs)."""
         return self.outputs([part.given(x, z) for part in self.parts])
+
+    def control_of(self, combination: Array) -> Network:
+        """Return F for a linear combination of the outputs, up to a constant."""
+        factors = self.loadings @ combination * [part.scale for part in self.parts]
+        used = np.abs(factors) >= _ROUNDING * np.abs(factors).max()
+        each = [
+            (x.control, k) for x, k, kept in zip(self.parts, factors, used, strict=True) if kept
+        ]
+        arrays = zip(*((x.weights, k * x.heights, x.kinds, x.free) for x, k in each), strict=True)
+        return Network(self.parts[0].control.outer, *map(np.concatenate, arrays))
 
     def inner_rotation(self, measured: Array, always: bool) -> Reflections | None:
         """Return GPCA's rotation of the inner normals, unless F bends mainly along their axes.
@@ -200,10 +218,12 @@ def fit_control(
     groups: Array,
     gradients: Array,
     rng: np.random.Generator,
+    known: Array | float = 0.0,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
     Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
+    `known` is the mean of any part of F that has been taken out of the values.
     """
     target, outer, squares = (
         (values - proxy.centre) / proxy.scale,
@@ -212,7 +232,7 @@ def fit_control(
     )
 
     def weighted(network: Network) -> Rows:
-        h, residuals = network(x[:outer]), target - network(x)
+        h, residuals = network(x[:outer]) + known / proxy.scale, target - network(x)
         residuals *= np.sqrt(ratios)
         spread = residual_scale(h, residuals)(h)
         counts = np.bincount(groups)

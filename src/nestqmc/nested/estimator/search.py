@@ -55,7 +55,12 @@ def explore(evaluator: Evaluator, store: Store, n: int, key: int) -> Search:
             extremes = _extreme_rows(columns, min(2 * own, len(places) // 4))
             places = places[len(places) - len(extremes) :]
             y[places], weights[places] = pool[extremes], 1 / count
-    return to_evaluate(integrand, store, (y, z, groups, weights, ratios), rng)
+    found = y, z, groups, weights, ratios
+    if table and integrand.exact:
+        # No row is evaluated twice, and half of them are left for the rounds.
+        first = np.sort(np.unique(rows, return_index=True)[1])[: (count + 1) // 2]
+        return to_evaluate(integrand, store, [x[first] for x in found], rng)
+    return to_evaluate(integrand, store, found, rng)
 
 
 def to_evaluate(

@@ -37,7 +37,7 @@ class Search:
     values: Array
     rounds_before: int
     # The cost of a row, and the address of any normals that it needs beyond z.
-    price: int
+    price: float
     key: int
     done: int = 0
 
@@ -68,13 +68,14 @@ class Sample:
     keys: Array
     sequences: Array
     # The cost of a scenario, and the address of the normals in a path's finer detail.
-    price: int
+    price: float
     key: int
     # The means of X, and of X − F + E F, in each set's `blocks`: (n, 2, blocks, 2, outputs).
     means: Array
     # What each time grid adds to the mean on the one before it: (n, grids, outputs).
     refinements: Array
-    # Whether the model failed at any of a scenario's points.
+    # The share of a scenario's points at which the model failed, and that share's covariance with F
+    # standardised within the scenario: (n, 2).
     failed: Array
     # A few evaluations of the first scenarios, kept to train the proxy: (scenarios, points, ...).
     z: Array
@@ -100,7 +101,7 @@ class Round:
 
     # From the coarsest level to the finest. An old round keeps only its estimates.
     samples: list[Sample]
-    cost: int
+    cost: float
     outer: Density
     inner: Density
     proxy: VectorFit
@@ -114,6 +115,8 @@ class Round:
     final: bool
     # Whether it keeps the loss from the far tails, where that has raised an exception.
     avoiding: bool
+    # For each quantity, the threshold and the distance from it within which it is decided.
+    regions: Array
     # For each quantity, the change in the mean of f from outcomes that this round may not meet.
     rare_error: Array
     # The probability of an outcome that its scenarios meet with 95% confidence.
@@ -161,6 +164,14 @@ class Store:
     # How the model first failed far out in the tails, and whether the loss ever raised there.
     failure: str = ""
     raises: bool = False
+    # The evaluations, those that failed, and those of them that were far out in the tails.
+    counts: Array = field(default_factory=lambda: np.zeros(3, int))
+    # The cause of the first failure anywhere.
+    cause: str = ""
+    # The batches that have been asked for, since the tolerance or the budget was set.
+    batches: int = 0
+    # An earlier run's proxy, on this one's features.
+    start: VectorFit | None = None
 
     def note(self, *failures: str) -> None:
         """Keep the first failure."""
@@ -172,9 +183,33 @@ class Store:
         parts: list[Search | Sample] = [*self.searches, *samples]
         return [part for part in parts if part.done < len(part.y)]
 
-    def awaited(self) -> int:
+    def awaited(self) -> float:
         """Return the cost of the evaluations that are still to come."""
         return sum((len(part.y) - part.done) * part.price for part in self.unfinished())
+
+    def until(self, searches: int, rounds: int) -> "Store":
+        """Return the store as far as so many searches and rounds, which it shares with this one."""
+        return replace(
+            self,
+            searches=self.searches[:searches],
+            rounds=self.rounds[:rounds],
+            counts=self.counts.copy(),
+        )
+
+    def last_batch(self) -> list[Search | Sample]:
+        """Return the last batch: a search, or a round's searches and samples, if it kept them."""
+        if not self.rounds or self.searches[-1].rounds_before == len(self.rounds):
+            return [self.searches[-1]]
+        # The search of the tails, which begins with ordinary rows, is a batch of its own.
+        beside = [
+            x for x in self.searches if x.rounds_before == len(self.rounds) - 1 and x.groups[0]
+        ]
+        return [*beside, *self.rounds[-1].samples] if self.rounds[-1].samples else []
+
+    def tried_rows(self) -> Array:
+        """Return the numbers of a table's rows that have been asked for."""
+        parts = [*self.searches, *(x for part in self.rounds for x in part.samples)]
+        return np.unique(np.concatenate([x.y[:, 0] for x in parts]))  # type: ignore[attr-defined]
 
     def finished(self) -> list[Round]:
         """Return the rounds that have their estimates."""

@@ -1,6 +1,8 @@
 """Ask for batches of evaluations until the tolerance is met or the budget is spent."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,8 @@ _KEPT_ROUNDS = 5
 _FIRST_BUDGET, _GROWTH = 2**15, 6
 # Rows of all the searches together, and the normals in them.
 _MOST_SEARCHED, _SEARCHED_NUMBERS = 2**14, 2**21
+# The search takes an eighth of a budget, or more if fewer rounds will improve the proxy.
+_SEARCH_SHARES: dict[float, float] = {2: 1 / 3, 3: 1 / 6}
 # The fewest scenarios in a round, which give most replicates one.
 _LEAST_ROUND = 12
 # The most of a run's cost that goes to gradients.
@@ -39,13 +43,15 @@ _GRADIENT_SHARE = 1 / 16
 
 def least_budget(problem: NestedProblem) -> int:
     """Return the least budget, which is larger where a scenario has several grids or a log mean."""
-    return _LEAST_BUDGET * (8 * problem.steps if problem.steps else 1) * (4 if problem.log else 1)
+    factor = (8 * problem.steps if problem.steps else 1) * (4 if problem.log else 1)
+    return math.ceil(_LEAST_BUDGET * (factor + problem.scenario_cost / 2))
 
 
 class Strategy:
     """Decides what to evaluate next, and estimates from it. It never calls the loss.
 
     `ask` adds empty parts to the store, and it is told their values when something fills them in.
+    It asks for at most so many `batches`.
     """
 
     def __init__(
@@ -57,11 +63,25 @@ class Strategy:
         tolerance: Tolerance,
         max_cost: float,
         seed: int,
+        batches: int | None = None,
     ) -> None:
-        self._store, self._evaluator, self._method = store, evaluator, method
+        self._batches = batches or math.inf
+        self._store, self.evaluator, self._method = store, evaluator, method
         self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
         self._quantities, self._integrand = quantities, evaluator.integrand
         self._first_budget = _FIRST_BUDGET * self._integrand.unit
+
+    @property
+    def planned(self) -> float:
+        """The cost that the run has set out to spend."""
+        return (
+            self._max_cost if self._tolerance.is_open else min(self._first_budget, self._max_cost)
+        )
+
+    @property
+    def batches_left(self) -> float:
+        """How many more batches may be asked for."""
+        return self._batches - self._store.batches
 
     def functionals(self) -> list[Functional]:
         """Return the quantities' functionals, whose links depend on the evaluations so far."""
@@ -73,10 +93,17 @@ class Strategy:
         store, left = self._store, self._max_cost - self._store.cost
         if store.unfinished():
             return store.awaited() <= left
-        if store.rounds and not store.rounds[-1].estimates:
-            key = self._key("estimate", len(store.rounds))
-            request = self._method.outer, self._tolerance, self._max_cost
-            Finisher(self._trainer(key, store.cost), *request, key).finish()
+        for number, part in enumerate(store.rounds, 1):
+            if not part.estimates:
+                searches = sum(x.rounds_before < number for x in store.searches)
+                key = self._key("estimate", number)
+                trainer = replace(
+                    self._trainer(key, store.cost), store=store.until(searches, number)
+                )
+                Finisher(trainer, self._method.outer, self._tolerance, self._max_cost, key).finish()
+                store.note(trainer.store.failure)
+        if self.batches_left <= 0 or self._is_exhausted():
+            return False
         affordable = (
             self._max_cost >= least_budget(self._integrand.problem)
             and left > 48 * self._scenario_price
@@ -85,10 +112,23 @@ class Strategy:
             return False
         if count := self._rows_to_search(store.cost + further, left):
             key = self._key("search", len(store.searches))
-            store.searches.append(search.explore(self._evaluator, store, count, key))
+            store.searches.append(search.explore(self.evaluator, store, count, key))
         else:
             self._add_round(further, left)
+        store.batches += 1
         return True
+
+    @property
+    def _exact_rows(self) -> int:
+        """The rows of the table, if there is one and each needs only one evaluation."""
+        table = table_of(self._integrand.problem)
+        return len(table.rows) if table and self._integrand.exact else 0
+
+    def _is_exhausted(self) -> bool:
+        return (
+            bool(self._exact_rows and self._store.rounds)
+            and len(self._store.tried_rows()) == self._exact_rows
+        )
 
     def _add_round(self, further: float, left: float) -> None:
         store, on_budget = self._store, self._tolerance.is_open
@@ -104,18 +144,19 @@ class Strategy:
             gradients = designer.differences(min(_GRADIENT_SHARE * trainer.cost, cost / 3))
             searches = [x for x in (gradients, designer.follow_up(cost / 3)) if x]
         cost -= sum(len(x.y) * x.price for x in searches) + tails * self._integrand.row_price
-        part = designer.round(cost, self._priorities(), final, spend_all=on_budget)
+        spend_all = on_budget or self.batches_left == 1
+        part = designer.round(cost, self._priorities(), final, spend_all)
         searches += [designer.inner_tails(part, tails)] if tails else []
         store.rounds.append(part)
         store.searches += searches
-        for old in store.rounds[:-_KEPT_ROUNDS]:
+        for old in [] if self._exact_rows else store.rounds[:-_KEPT_ROUNDS]:
             old.samples, old.squares = [], np.empty((0, 0))
 
     @property
-    def _scenario_price(self) -> int:
+    def _scenario_price(self) -> float:
         """The least that a round can spend on a scenario."""
         integrand = self._integrand
-        return (integrand.least_size + integrand.overhead) * integrand.price(integrand.grids[0])
+        return integrand.scenario_price(integrand.least_size, integrand.grids[0])
 
     def _rounds_since_search(self) -> int:
         searched = [x.rounds_before for x in self._store.searches if search.is_exploring(x)]
@@ -154,14 +195,20 @@ class Strategy:
             # Once each row has been tried many times, the rounds tell as much.
             most = min(most, max(16 * len(table.rows), 1024))
         # A small budget searches more, since a rare outcome needs so many rows in any case.
-        wanted = min(max(budget / 8, min(budget / 4, 384)), most)
+        wanted = min(
+            max(budget * _SEARCH_SHARES.get(self._batches, 1 / 8), min(budget / 4, 384)), most
+        )
         # Each search delays the end by two rounds, so it waits until it can add much.
-        due = wanted >= min(4 * explored, most) > explored or not explored
+        again = self.batches_left > 2 and not self._exact_rows
+        due = (again and wanted >= min(4 * explored, most) > explored) or not explored
         return int(wanted - explored) if due and wanted - explored <= left / 2 else 0
 
     def _round_cost(self, further: float, left: float) -> tuple[float, bool]:
         """Return the next round's cost, and whether it is expected to be the last."""
-        spent, steps = self._store.cost, _ROUNDS - self._rounds_since_search()
+        spent, steps = (
+            self._store.cost,
+            min(_ROUNDS - self._rounds_since_search(), self.batches_left),
+        )
         least = _LEAST_ROUND * self._scenario_price
         if self._tolerance.is_open:
             if steps <= 1:
@@ -169,6 +216,9 @@ class Strategy:
             # The early rounds are small, since their proxies are poor.
             geometric = spent * (further / spent) ** (1 / steps)
             return max(min(further / (2**steps - 1), geometric), least), False
+        if self.batches_left == 1:
+            # No round can follow, so this one allows for an error that was stated too low.
+            return min(left, 2 * further), True
         # The first proxies say little of how good the next will be.
         most = spent * (0.5, 2, _GROWTH)[min(len(self._store.rounds), 2)]
         if further > most or steps == _ROUNDS:
@@ -177,7 +227,7 @@ class Strategy:
 
     def verdicts(self) -> list[Verdict]:
         """Return the verdict on each quantity, once a round has been finished."""
-        run = self.functionals(), self._integrand, self._tolerance
+        run = self.functionals(), self.evaluator, self._tolerance
         return [Verdict(self._store, k, *run) for k in range(len(self._quantities))]
 
     def _mse_ratios(self) -> Array:
@@ -195,4 +245,4 @@ class Strategy:
 
     def _trainer(self, key: int, cost: float) -> Trainer:
         rng = streams.generator(key)
-        return Trainer(self._store, self._evaluator, self.functionals(), cost, rng)
+        return Trainer(self._store, self.evaluator, self.functionals(), cost, rng)

@@ -11,6 +11,7 @@ from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional, by_link
+from nestqmc.nested.estimator.network import Network
 from nestqmc.nested.estimator.proxy import (
     Fit,
     ResidualScale,
@@ -88,6 +89,13 @@ class Trained:
         return np.minimum(np.abs(own.values - own.means), np.abs(own.values - centre))
 
 
+def _scaled(start: Network, rows: Evaluations) -> Network:
+    """Return an earlier run's F times its regression coefficient, so that a stale one fades."""
+    pairs = np.array([start(rows.columns.T), rows.values])
+    (variance, covariance), _ = np.cov(pairs, aweights=rows.inner_ratios + _LEAST_RATIO)
+    return replace(start, heights=start.heights * (covariance / variance if variance else 0))
+
+
 @dataclass(frozen=True)
 class Trainer:
     """Fits proxies to a store, for some quantities, in a time that suits a run of this `cost`."""
@@ -125,16 +133,26 @@ class Trainer:
         store, outer, basis = self.store, len(self.store.features), proxy.basis[:, [number]]
         rows, z = replace(rows, values=rows.values @ basis[:, 0]), rows.columns[:, outer:]
         used, steps, x = np.ones(len(z), bool), None, rows.columns[:, :outer]
+        whole, start = (
+            rows.values,
+            _scaled(store.start.control_of(basis[:, 0]), rows) if store.start else None,
+        )
+        if start:
+            rows = replace(rows, values=whole - start(rows.columns.T))
 
         def constant() -> Fit:
-            found = blank(
-                rows.values[used], rows.groups[used] == search.ORDINARY, outer, z.shape[1]
-            )
+            usual = rows.groups[used] == search.ORDINARY
+            found = blank(whole[used], usual, outer, z.shape[1])
+            found = replace(found, centre=centre_and_scale(rows.values[used], usual)[0])
             # The first column is the model's own approximation, which holds far past the rows.
-            found.control.free[0, 1] = bool(self.evaluator.integrand.approximation)
+            found.control.free[0, 1:2] = bool(self.evaluator.integrand.approximation)
             return found
 
-        fit = proxy.parts[number].with_rare(None) if proxy.parts else constant()
+        fit = (
+            proxy.parts[number].with_rare(None).with_last(len(start.kinds) if start else 0, None)
+            if proxy.parts
+            else constant()
+        )
         departures = (rows.values - usual for usual in (fit.centre, fit.mean(x.T)))
         searched = (rows.weights > 0) & (rows.groups < search.NEARBY)
         if z.size and (found := rare_outcomes(x, z, rows.inner_ratios, searched, *departures)):
@@ -151,7 +169,9 @@ class Trainer:
         weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
         data = columns, rows.values[used], weights, rows.groups[used]
         gradients = search.gradients(store.searches, basis)
-        return fit_control(fit, *data, gradients, self.rng).with_rare(steps)
+        known = start(columns[:outer]) if start else 0.0
+        fit = fit_control(fit, *data, gradients, self.rng, known)
+        return fit.with_last(0, start).with_rare(steps)
 
     def _only_added_noise(self) -> bool:
         """Say whether F has failed as a control variate in a round that sampled rare outcomes."""

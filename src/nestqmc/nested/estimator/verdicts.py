@@ -13,6 +13,8 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.correction import Estimate
 from nestqmc.nested.estimator.density import FAR, is_far
+from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.failures import are_clustered
 from nestqmc.nested.estimator.functionals import Functional
 from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import REPLICATES
@@ -40,6 +42,7 @@ class _Trouble(enum.Enum):
         "move the threshold"
     )
     FAILING = "the model fails where the answer is decided"
+    TOO_MANY_FAILURES = "more evaluations failed than max_failures allows"
     FEW_TERMS = (
         "the proxy does not follow g in the tail, and the error bar rests on a few scenarios; "
         "raise max_cost"
@@ -65,8 +68,13 @@ class Verdict:
     store: Store
     number: int
     functionals: Sequence[Functional]
-    integrand: Integrand
+    evaluator: Evaluator
     tolerance: Tolerance
+
+    @property
+    def integrand(self) -> Integrand:
+        """The run's integrand."""
+        return self.evaluator.integrand
 
     @functools.cached_property
     def _found(self) -> Estimate:
@@ -97,14 +105,21 @@ class Verdict:
     def _patience(self) -> float:
         return _PATIENCE * max(self.integrand.unit, 1)
 
+    @functools.cached_property
     def _doubt(self) -> _Trouble | None:
-        """Return why the error bar is in doubt, if it is."""
+        """Why the error bar is in doubt, if it is."""
         store, found, last = self.store, self._found, self.store.finished()[-1]
         finest = last.samples[-1]
         if last.atom(self.number) > found.rmse:
             return _Trouble.ATOM
-        if store.failure and np.mean(finest.failed | is_far(finest.y)) > 0.1:
+        # Where some failures are allowed, a scenario with many points is likely to have one.
+        lost = finest.failed[:, 0] > self.evaluator.max_failures
+        if store.failure and np.mean(lost | is_far(finest.y)) > 0.1:
             return _Trouble.FAILING
+        if are_clustered(store, self.evaluator, self.functionals[self.number], self.number):
+            return _Trouble.FAILING
+        if store.counts[1] - store.counts[2] > self.evaluator.max_failures * store.counts[0]:
+            return _Trouble.TOO_MANY_FAILURES
         if math.isinf(found.rmse):
             return _Trouble.FLAT
         if self.integrand.problem.log:
@@ -133,8 +148,8 @@ class Verdict:
 
     def mse_ratio(self) -> float:
         """Return the mean squared error over the one wanted, or 0 if more would not help."""
-        found, doubt, cost = self._found, self._doubt(), self.store.cost
-        if doubt in (_Trouble.ATOM, _Trouble.FAILING) or self._stall():
+        found, doubt, cost = self._found, self._doubt, self.store.cost
+        if doubt in (_Trouble.ATOM, _Trouble.FAILING, _Trouble.TOO_MANY_FAILURES) or self._stall():
             return 0.0
         if doubt is _Trouble.FLAT and cost >= self._patience / 8:
             return 0.0
@@ -148,7 +163,7 @@ class Verdict:
     def result(self, out_of_budget: str) -> Result:
         """Return the result. `out_of_budget` is its message if more evaluations would help."""
         store, found, status, message = self.store, self._found, Status.CONVERGED, ""
-        if doubt := self._doubt():
+        if doubt := self._doubt:
             status, message = Status.DOUBTFUL, doubt.value
         elif not self.tolerance.is_open and found.rmse > self.tolerance.at(found.value):
             status, message = Status.OUT_OF_BUDGET, out_of_budget
@@ -169,6 +184,7 @@ class Verdict:
             missable=missable,
             missable_in_tail=in_tail,
             notes=_notes(store, found),
+            failures=int(store.counts[1]),
         )
 
 
@@ -195,7 +211,7 @@ def _missable(store: Store) -> tuple[float, float]:
     anywhere = min(3 / plain, 1.0)
     if searches[0].y.dtype.kind == "i":
         # A table has no tails but its rows, and a rare row may lie anywhere among them.
-        inner = search.reach(searches, search.INNER_STRETCH)
+        inner = search.reach(searches, search.INNER_STRETCH) if searches[0].z.size else 1
         return anywhere, anywhere if rounds[-1].missable else min(anywhere, inner)
     groups = search.OUTER_STRETCH, search.INNER_STRETCH
     in_tail = max(*(search.reach(searches, x) for x in groups), FAR * bool(store.failure))
@@ -219,7 +235,7 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
         if plain
         else "has no inner noise to remove"
     )
-    left = left if store.searches[0].z.size else "cannot serve a logarithm"
+    left = left if store.searches[0].z.size else "has no inner normals to work on"
     errors = {
         "the inner noise" if found.noise > found.misfit else "the proxy's misfit": found.error,
         "the size of the pool": found.pool_error,
@@ -231,12 +247,17 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
     limit = max(errors, key=errors.__getitem__)
     share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1
     return (
-        f"Cost: {trials:.0f} {unit} tried the model, {searched} searched its tails, and "
-        f"{corrected} corrected the proxy in {len(rounds)} rounds. The last round had "
+        f"Cost: {trials:.0f} {unit} tried the model, {searched:.0f} searched its tails, and "
+        f"{corrected:.0f} corrected the proxy in {len(rounds)} rounds. The last round had "
         f"{levels} scenarios × inner points{steps}.",
         f"Proxy: {size} parameters. As a control variate it {left}. Where the "
         f"answer is decided, it misses g by {found.misfit:.2g}, and an inner mean by "
         f"{found.noise:.2g}, on a scale of {found.scale:.2g}.",
         f"Error: {share:.0%} of its square is from {limit}.",
+        *[
+            f"Failures: the proxy stood in for {store.counts[1]} of {store.counts[0]} evaluations. "
+            f"First, {store.cause}."
+        ]
+        * (store.cause not in ("", store.failure)),
         *[f"Far out in the tails, {store.failure}."] * bool(store.failure),
     )

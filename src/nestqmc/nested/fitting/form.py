@@ -14,6 +14,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.budget import LEAST_BUDGET
 from nestqmc.multilevel.session import Session
+from nestqmc.nested.adapters import takes_seeds
 from nestqmc.nested.fitting.grids import fit_grids, grids_cost
 from nestqmc.nested.fitting.peaks import fit_peaks, log_mean_pilot
 from nestqmc.nested.method import Auto, Method, shares_samples
@@ -50,14 +51,16 @@ def fit_form(
     """
     problem, form, budget = model.problem, Form(), session.left
     if is_plain(problem):
-        return Form(shortcut=isinstance(method, Auto) and bool(shortcut_of(problem)))
+        return Form(
+            shortcut=isinstance(method, Auto) and not method.proxy and bool(shortcut_of(problem))
+        )
     with paid_pilot(session, narrowed(model, quantities, form), budget, last=False) as pilot:
         try:
             stepped = pilot.model.problem
             if problem.log:
                 # The peaks differ from one time grid to the next, so a time-stepped loss gets no
                 # search.
-                weighted = not problem.steps and (
+                weighted = not (problem.steps or takes_seeds(problem)) and (
                     isinstance(method, Auto) or bool(method.inner_importance)
                 )
                 form = _with_logs(pilot, weighted and problem.inner_dim < method.inner.max_dim)

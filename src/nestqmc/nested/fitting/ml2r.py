@@ -12,6 +12,7 @@ from nestqmc.multilevel import richardson_parameters
 from nestqmc.multilevel.drivers.ml2r import MIN_ORDER, ML2R
 from nestqmc.multilevel.richardson_parameters import Constants
 from nestqmc.multilevel.session import open_session
+from nestqmc.nested.adapters import vectorised
 from nestqmc.nested.fitting.fitter import Fitter, pilot_fitter
 from nestqmc.nested.fitting.form import for_study
 from nestqmc.nested.method import Method, as_method, check_quantity, check_sizes
@@ -39,7 +40,7 @@ def fit_constants(
     """
     _checks.instance("problem", problem, NestedProblem)
     _checks.instance("quantity", quantity, Probability, Expectation)
-    check_sizes(problem, parts := as_method(method))
+    check_sizes(problem := vectorised(problem), parts := as_method(method))
     check_quantity(problem, Method(driver=ML2R()), quantity)
     with open_session(seed, progress=False) as session:
         model = for_study(session, vet_problem(session, problem, [quantity]), quantity, parts)

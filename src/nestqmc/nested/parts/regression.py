@@ -18,6 +18,10 @@ _HIGHEST_DEGREE, _USUAL_TERMS, _SAMPLES_A_TERM = 5, 300, 20
 _MOST_TERMS = 2048
 
 
+class Fitted:
+    """A proxy that a run has fitted. `FittedProxy` is the one kind."""
+
+
 @dataclass(frozen=True)
 class Proxy:
     """A fit to the model, as a control variate and as the level below 0.
@@ -25,8 +29,25 @@ class Proxy:
     The quantity is first computed for the proxy, which costs no evaluation. The difference that g
     makes is then sampled where it can matter, and now and then everywhere else. A poor fit
     therefore costs variance, and leaves no bias. The fit sees the scenario and, unless the mean is
-    a logarithm, the inner normals.
+    a logarithm, the inner normals. Given alone as the `method`, it joins the parts of "auto".
+
+    Parameters
+    ----------
+    start : FittedProxy, optional
+        An earlier run's `Result.proxy`, for the same columns and inner normals. Only what it misses
+        is then fitted. A stale one costs variance, and leaves no bias.
     """
+
+    start: Fitted | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.start, Fitted | None):
+            raise TypeError(
+                f"start must be a FittedProxy, such as result.proxy, not {self.start!r}"
+            )
+
+    def __repr__(self) -> str:
+        return f"Proxy(start={self.start!r})" if self.start else "Proxy()"
 
 
 @dataclass(frozen=True)

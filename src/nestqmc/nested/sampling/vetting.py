@@ -13,6 +13,7 @@ from nestqmc._types import Array
 from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
 from nestqmc.multilevel.session import Session
+from nestqmc.nested.adapters import takes_seeds
 from nestqmc.nested.problem import CompiledLoss, NestedProblem, in_steps, losses, scenarios
 from nestqmc.nested.quantities import Expectation, outcomes
 from nestqmc.nested.sampling.model import VettedProblem
@@ -37,8 +38,12 @@ def vet_problem(
     problem: NestedProblem,
     quantities: Sequence[object],
     most_points: int = _POINTS,
+    may_fail: bool = False,
 ) -> VettedProblem:
-    """Test the user's functions on a worker, warn of unsafe behaviour, and count the cost."""
+    """Test the user's functions on a worker, warn of unsafe behaviour, and count the cost.
+
+    There is no trial if `most_points` is 0. If the loss `may_fail`, a failure only ends the trial.
+    """
     workers, loss = session.workers, problem.loss
     quantity = next((x for x in quantities if isinstance(x, Expectation)), None)
     f = quantity.f if quantity else None
@@ -47,17 +52,28 @@ def vet_problem(
     loss_calls = _HEAVY_CALLS if heavy else CallSize()
     if not (_tries_loss(problem) or vetting.is_users(problem.scenario) or vetting.is_users(f)):
         return VettedProblem(problem, loss_calls)
-    price = problem.steps or 1
-    points = int(min(_BUDGET_SHARE * session.max_cost / (vetting.VETTED_ROWS * price), most_points))
-    if not points:
+    if not most_points:
+        workers.without_trial()
+        return VettedProblem(problem, loss_calls)
+    price, per_row = problem.steps or 1, _BUDGET_SHARE * session.max_cost / vetting.VETTED_ROWS
+    if (points := int(min((per_row - problem.scenario_cost) / price, most_points))) <= 0:
         workers.keep_apart()
         return VettedProblem(problem, loss_calls)
     if _tries_loss(problem):
-        session.charge(vetting.VETTED_ROWS * points * price)
+        session.charge(vetting.VETTED_ROWS * (points * price + problem.scenario_cost))
     trial = functools.partial(_habits, problem, quantity, points)
-    with _checks.locating("on level 0"):
-        found = workers.call(trial, workers.share_memory)
-    vetting.heed(found.values(), workers, "the normals y and z")
+    try:
+        with _checks.locating("on level 0"):
+            found = workers.call(trial, workers.share_memory)
+    except Exception:
+        if not may_fail:
+            raise
+        # A fault that is more than a stray failure comes again in the first batch.
+        workers.without_trial()
+        return VettedProblem(problem, loss_calls)
+    vetting.heed(
+        found.values(), workers, "its seeds" if takes_seeds(problem) else "the normals y and z"
+    )
     if habits := found.get("loss"):
         fitting = _SHORTEST_SECONDS * points / max(habits.row_seconds, 1e-9)
         least = floor_power_of_two(np.clip(fitting, *_LEAST_EVALUATIONS))

@@ -1,0 +1,162 @@
+"""Models that run elsewhere: few batches, failures, existing results, and yesterday's proxy."""
+
+import functools
+import itertools
+import math
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from race import is_scalar
+from timing import Ratio, race
+
+import nestqmc as nq
+from nestqmc.nested.estimator.outputs import value_on
+
+BUDGET, VAR = 2**14, nq.ValueAtRisk(0.99)
+# Cases whose scenarios are arrays of a few risk factors, on which a polynomial has its best chance.
+REGRESSED = (
+    "put",
+    "put, ES",
+    "insurer",
+    "annuity",
+    "hedged book",
+    "barrier stocks",
+    "solvency",
+    "annuity riders",
+)
+# Cases whose scenarios are prices or indices, which a move of the market multiplies.
+MOVED = "put", "32 calls", "insurer", "annuity", "barrier stocks", "hedged book"
+
+
+def geometric_mean(values):
+    return math.exp(np.mean(np.log(values)))
+
+
+def rmse(errors):
+    return math.sqrt(np.mean(np.square(errors)))
+
+
+def auto(problem, quantity, budget, seed, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return nq.estimate(problem, quantity, max_cost=budget, seed=seed, workers=1, **options)
+
+
+def failing(problem, quantity, budget, seed):
+    rng = np.random.default_rng(seed)
+
+    def loss(s, z):
+        return np.where(rng.random(z.shape[:2]) < 0.001, np.nan, problem.loss(s, z))
+
+    return auto(replace(problem, loss=loss), quantity, budget, seed, max_failures=0.01)
+
+
+def restrictions():
+    """Race restricted runs against free ones, on every third of the suite's scalar cases."""
+    names = [x for x in nq.suite.names() if is_scalar(nq.suite.case(x).problem)][::3]
+    methods = {"free": auto, **{f"{k} batches": functools.partial(auto, batches=k) for k in (3, 2)}}
+    methods["0.1% failing"] = failing
+    totals = nq.error_curves(names, methods, budgets=BUDGET, seeds=6, workers=2).totals[1:]
+    for row, target in zip(totals, (1.5, 3, 1.1), strict=True):
+        detail = f"{row['coverage']:.1%} covered, on {len(names)} problems"
+        yield Ratio(f"{row['method']}: RMSE over a free run's", row["ratio"], target, detail, True)
+
+
+def polynomial_fits(s, means):
+    """Yield the fitted values of least squares, for each total degree that has up to 300 terms."""
+    x, terms = ((s - s.mean(axis=0)) / s.std(axis=0)).T, [np.ones(len(s))]
+    for degree in range(1, 11):
+        if math.comb(len(x) + degree, degree) > 300:
+            return
+        terms += [math.prod(some) for some in itertools.combinations_with_replacement(x, degree)]
+        basis = np.array(terms) / np.linalg.norm(terms, axis=1, keepdims=True)
+        yield np.linalg.lstsq(basis @ basis.T, basis @ means, rcond=1e-13)[0] @ basis
+
+
+def against_polynomials(name, seeds, n=2**15):
+    """Return our RMSE over the best degree's, and the share of intervals that cover."""
+    case, ours, theirs, covered = nq.suite.case(name), [], [], []
+    problem, weights = case.problem, np.full(n, 1 / n)
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        s = (problem.scenario or np.asarray)(rng.standard_normal((n, problem.outer_dim)))
+        values = problem.loss(s := s.reshape(n, -1), rng.standard_normal((n, 2, problem.inner_dim)))
+        with warnings.catch_warnings(action="ignore"):
+            result = nq.estimate_from_results(s, values, case.quantity)
+        ours.append(result.value - case.exact)
+        covered.append(result.interval()[0] <= case.exact <= result.interval()[1])
+        fits = polynomial_fits(s, values.mean(axis=1))
+        theirs.append([value_on(case.quantity, h, weights) - case.exact for h in fits])
+    return rmse(ours) / min(map(rmse, np.transpose(theirs))), np.mean(covered)
+
+
+def from_results():
+    ratios, covered = zip(*(against_polynomials(x, range(12)) for x in REGRESSED), strict=True)
+    detail = f"{min(ratios):.2f} to {max(ratios):.2f}; {np.mean(covered):.0%} covered"
+    name = "existing results: RMSE over the best polynomial's"
+    return Ratio(name, geometric_mean(ratios), 1, detail, True)
+
+
+def with_yesterdays_proxy(name, seeds):
+    """Return the RMSE on 1,024 evaluations with yesterday's proxy, over that without it."""
+    case = nq.suite.case(name)
+    today = replace(case.problem, scenario=lambda y: 1.02 * case.problem.scenario(y))
+    exact, errors = auto(today, case.quantity, 2**18, 1000).value, []
+    for seed in seeds:
+        start = nq.Proxy(start=auto(case.problem, case.quantity, BUDGET, 500 + seed).proxy)
+        errors.append(
+            [
+                auto(today, case.quantity, 1024, seed, method=x).value - exact
+                for x in (start, "auto")
+            ]
+        )
+    warm, cold = map(rmse, np.transpose(errors))
+    return warm / cold
+
+
+def warm_starts():
+    ratios = [with_yesterdays_proxy(name, range(16)) for name in MOVED]
+    detail = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    return Ratio(
+        "yesterday's proxy: RMSE over a fresh run's", geometric_mean(ratios), 0.5, detail, True
+    )
+
+
+def slow_to_start():
+    calls = []
+
+    def loss(s, z):
+        calls.append(time.sleep(2))
+        return np.maximum(1.1 - np.exp(0.1 * s + 0.02 * z.sum(axis=2)), 0)
+
+    started = time.perf_counter()
+    auto(nq.NestedProblem(outer_dim=1, inner_dim=108, loss=loss), VAR, 25_000, 0)
+    name = "2 s a call, 25,000 evaluations: seconds on one worker"
+    return Ratio(name, time.perf_counter() - started, 40, f"{len(calls)} calls", True)
+
+
+def pure_python():
+    def loss(s, z):
+        return s[0] + z[0] + 1e-12 * sum(math.sin(k) for k in range(40_000))
+
+    problem = nq.NestedProblem(outer_dim=1, inner_dim=1, loss=loss, vectorized=False)
+
+    def run(**options):
+        return nq.estimate(problem, VAR, max_cost=10_000, seed=0, workers=2, **options).cost
+
+    threads, processes = race(
+        run, functools.partial(run, executor="processes"), rounds=1, warm=False
+    )
+    detail = f"{processes * 1e4:.0f} against {threads * 1e4:.0f} s"
+    return Ratio(
+        "a loss in pure Python: two processes against two threads",
+        threads / processes,
+        None,
+        detail,
+    )
+
+
+def ratios():
+    yield from restrictions()
+    yield from (measure() for measure in (from_results, warm_starts, slow_to_start, pure_python))
