@@ -167,7 +167,13 @@ class _Study:
         fit = blank(means, np.ones(len(rows), bool), len(x), 0)
         for _ in range(2):
             fit = fit_control(
-                fit, x, means, np.ones(len(rows)), np.zeros(len(rows), int), np.empty((0, 0)), self.rng
+                fit,
+                x,
+                means,
+                np.ones(len(rows)),
+                np.zeros(len(rows), int),
+                np.empty((0, 0)),
+                self.rng,
             )
         return fit
 

@@ -65,7 +65,8 @@ class Strategy:
         seed: int,
         batches: int | None = None,
     ) -> None:
-        self._batches = batches or math.inf
+        # An earlier run's proxy takes the place of the first round's.
+        self._batches, self._rounds = batches or math.inf, _ROUNDS - bool(store.start)
         self._store, self.evaluator, self._method = store, evaluator, method
         self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
         self._quantities, self._integrand = quantities, evaluator.integrand
@@ -194,10 +195,10 @@ class Strategy:
         if table := table_of(integrand.problem):
             # Once each row has been tried many times, the rounds tell as much.
             most = min(most, max(16 * len(table.rows), 1024))
-        # A small budget searches more, since a rare outcome needs so many rows in any case.
-        wanted = min(
-            max(budget * _SEARCH_SHARES.get(self._batches, 1 / 8), min(budget / 4, 384)), most
-        )
+        wanted = budget * _SEARCH_SHARES.get(self._batches, 1 / 8)
+        # A small budget searches more, since a rare outcome needs so many rows in any case. An
+        # earlier run's proxy brings what its own search found.
+        wanted = min(max(wanted, min(budget / 4, 64 if store.start else 384)), most)
         # Each search delays the end by two rounds, so it waits until it can add much.
         again = self.batches_left > 2 and not self._exact_rows
         due = (again and wanted >= min(4 * explored, most) > explored) or not explored
@@ -207,7 +208,7 @@ class Strategy:
         """Return the next round's cost, and whether it is expected to be the last."""
         spent, steps = (
             self._store.cost,
-            min(_ROUNDS - self._rounds_since_search(), self.batches_left),
+            min(self._rounds - self._rounds_since_search(), self.batches_left),
         )
         least = _LEAST_ROUND * self._scenario_price
         if self._tolerance.is_open:
@@ -221,7 +222,7 @@ class Strategy:
             return min(left, 2 * further), True
         # The first proxies say little of how good the next will be.
         most = spent * (0.5, 2, _GROWTH)[min(len(self._store.rounds), 2)]
-        if further > most or steps == _ROUNDS:
+        if further > most or steps == self._rounds:
             return max(min(further / 3, most), least), False
         return left if left < 1.5 * further else further, True
 
