@@ -12,20 +12,13 @@ from race import is_scalar
 from timing import Ratio, race
 
 import nestqmc as nq
+from nestqmc.execution.workers import processes
 from nestqmc.nested.estimator.outputs import value_on
+from nestqmc.nested.problem import scenarios, table_of
 
 BUDGET, VAR = 2**14, nq.ValueAtRisk(0.99)
-# Cases whose scenarios are arrays of a few risk factors, on which a polynomial has its best chance.
-REGRESSED = (
-    "put",
-    "put, ES",
-    "insurer",
-    "annuity",
-    "hedged book",
-    "barrier stocks",
-    "solvency",
-    "annuity riders",
-)
+# A polynomial has its best chance with few risk factors.
+MOST_FACTORS = 15
 # Cases whose scenarios are prices or indices, which a move of the market multiplies.
 MOVED = "put", "32 calls", "insurer", "annuity", "barrier stocks", "hedged book"
 
@@ -65,12 +58,12 @@ def restrictions():
 
 def polynomial_fits(s, means):
     """Yield the fitted values of least squares, for each total degree that has up to 300 terms."""
-    x, terms = ((s - s.mean(axis=0)) / s.std(axis=0)).T, [np.ones(len(s))]
+    x, terms = ((s - s.mean(axis=0)) / (s.std(axis=0) + 1e-300)).T, [np.ones(len(s))]
     for degree in range(1, 11):
         if math.comb(len(x) + degree, degree) > 300:
             return
         terms += [math.prod(some) for some in itertools.combinations_with_replacement(x, degree)]
-        basis = np.array(terms) / np.linalg.norm(terms, axis=1, keepdims=True)
+        basis = np.array(terms) / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
         yield np.linalg.lstsq(basis @ basis.T, basis @ means, rcond=1e-13)[0] @ basis
 
 
@@ -91,9 +84,31 @@ def against_polynomials(name, seeds, n=2**15):
     return rmse(ours) / min(map(rmse, np.transpose(theirs))), np.mean(covered)
 
 
+def has_few_factors(problem):
+    """Say whether the scenarios are an array of a few numbers, drawn from a continuous law."""
+    if not is_scalar(problem) or table_of(problem):
+        return False
+    s = scenarios(problem, np.zeros((2, problem.outer_dim)))
+    return s.ndim == 2 and s.shape[1] <= MOST_FACTORS
+
+
+def is_ordinary(case):
+    """Say whether a case has a usual level, so that 2¹⁵ scenarios show its tail."""
+    level = getattr(case.quantity, "level", 0.9)
+    return 0.005 <= level <= 0.995 and not (
+        isinstance(case.quantity, nq.Probability) and case.exact < 0.005
+    )
+
+
 def from_results():
-    ratios, covered = zip(*(against_polynomials(x, range(12)) for x in REGRESSED), strict=True)
-    detail = f"{min(ratios):.2f} to {max(ratios):.2f}; {np.mean(covered):.0%} covered"
+    cases = map(nq.suite.case, nq.suite.names())
+    names = [x.name for x in cases if has_few_factors(x.problem) and is_ordinary(x)]
+    with processes(2) as pool:
+        found = list(pool.map(functools.partial(against_polynomials, seeds=range(5)), names))
+    ratios, covered = np.transpose(found)
+    detail = (
+        f"median {np.median(ratios):.2f} of {len(names)} problems; {covered.mean():.1%} covered"
+    )
     name = "existing results: RMSE over the best polynomial's"
     return Ratio(name, geometric_mean(ratios), 1, detail, True)
 
@@ -145,13 +160,11 @@ def pure_python():
     def run(**options):
         return nq.estimate(problem, VAR, max_cost=10_000, seed=0, workers=2, **options).cost
 
-    threads, processes = race(
-        run, functools.partial(run, executor="processes"), rounds=1, warm=False
-    )
-    detail = f"{processes * 1e4:.0f} against {threads * 1e4:.0f} s"
+    threads, apart = race(run, functools.partial(run, executor="processes"), rounds=1, warm=False)
+    detail = f"{apart * 1e4:.0f} against {threads * 1e4:.0f} s"
     return Ratio(
         "a loss in pure Python: two processes against two threads",
-        threads / processes,
+        threads / apart,
         None,
         detail,
     )

@@ -36,6 +36,8 @@ _FOLDS = 4
 _FITTED_ROWS, _FITTED_NUMBERS = 2**15, 2**22
 # A correction moves the value only beyond so many of its standard errors.
 _SIGNIFICANT = 2
+# The rows were not drawn near the threshold, so a narrower kernel would hold few of them.
+_WIDTH = 0.6
 # A fitting design's weights are evened out until they are worth this share of its rows.
 _LEAST_EFFECTIVE = 0.05
 # The rows of a design in each bin of h, within which the weights add up to the population's.
@@ -234,7 +236,7 @@ class _Study:
             quantity, False, lambda: (self.results.min(), self.results.max()), pool
         )
         fitted, pool_error = proxy_term(functional, pool)
-        found, _ = correct(functional, folds, [self._corrections], 0)
+        found, _ = correct(functional, folds, [self._corrections], 0, _WIDTH)
         # The fit pools all the rows, and the correction only those near the threshold. So the
         # latter is shrunk by James and Stein's factor, while the error bar remains its own.
         change, error = found.value - fitted, math.hypot(found.error, found.bias)

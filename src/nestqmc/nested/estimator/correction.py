@@ -164,9 +164,16 @@ def _coupled_sum(samples: Sequence[Corrections]) -> _Terms:
 
 
 def correct(
-    functional: Functional, pool: Outcomes, samples: Sequence[Corrections], rare_error: float
+    functional: Functional,
+    pool: Outcomes,
+    samples: Sequence[Corrections],
+    rare_error: float,
+    least_width: float = 0,
 ) -> tuple[Estimate, Array]:
-    """Return the estimate, and each scenario's term of the correction, given a pool of h."""
+    """Return the estimate, and each scenario's term of the correction, given a pool of h.
+
+    Where noise is loud, f is smoothed over at least the share `least_width` of the tail's scale.
+    """
     samples, on_table = [x.read_by(functional) for x in samples], pool.exact
     rare_error *= functional.gain
     finest, terms = samples[-1], _coupled_sum(samples)
@@ -176,6 +183,7 @@ def correct(
     scale = functional.scale(law, start)
     misfit, typical, noise, decay = _deviations(functional, finest, start, scale)
     damping, width = smoothing(scale, misfit, noise, n)
+    width = max(width, min(least_width * scale, noise))
     if not on_table and misfit < _NARROW * scale:
         # Any narrower, and too few scenarios would see the threshold to measure a misfit.
         distances = np.abs(functional.link(finest.h) - start)
