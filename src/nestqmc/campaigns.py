@@ -20,18 +20,18 @@ from nestqmc.checkpoints.file import request_of
 from nestqmc.checkpoints.fingerprint import describe
 from nestqmc.estimation import checked_request, delivered, listed
 from nestqmc.files.notes import some
-from nestqmc.files.values import ID_DIGITS, read_values, value_columns
+from nestqmc.files.values import ID_DIGITS, Wanted, read_values, value_columns
 from nestqmc.jobs.proxy import ProxyJob
 from nestqmc.multilevel.display import data_frame
 from nestqmc.multilevel.session import Session, open_session
 from nestqmc.nested.adapters import seeds_of, takes_seeds, vectorised
-from nestqmc.nested.estimator.evaluator import Evaluator
+from nestqmc.nested.estimator.evaluator import Evaluator, TooManyFailuresError
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.method import Method, as_method, has_proxy
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem, column_labels, scenarios, unpacked
 from nestqmc.nested.quantities import Quantity
-from nestqmc.nested.table import named_columns
+from nestqmc.nested.table import check_aligned, named_columns
 from nestqmc.samplers import IID, streams
 
 # Two values of one evaluation agree if they differ by no more than a spreadsheet's ten digits do.
@@ -147,12 +147,12 @@ class Campaign:
         self._tolerance, self._budget = checked_request([job], rmse, rtol, max_cost)
         if self._budget < (least := job.least_budget()):
             raise ValueError(f"max_cost = {self._budget:g} is too small; a campaign needs {least}")
-        y = IID().normal(1, 16, problem.outer_dim, seed=0)[0]
-        self._labels, self._probes = column_labels(problem, y), scenarios(problem, y)
+        y = IID().normal(1, 2, problem.outer_dim, seed=0)[0]
+        self._labels, self._example = column_labels(problem, y), scenarios(problem, y)
         self._state = CampaignState(streams.resolve_seed(seed))
         with self._session() as session:
             self._request = request_of(session, self._tolerance) | {"batches": job.batches}
-        identity = problem, self._probes, job.quantities, job.method, streams.fixed_seed(seed)
+        identity = problem, job.quantities, job.method, streams.fixed_seed(seed)
         self._file = None if checkpoint is None else CampaignFile(Path(checkpoint), *identity)
         with self._current():
             pass
@@ -166,7 +166,7 @@ class Campaign:
         Raises
         ------
         ValueError
-            If more evaluations have failed than that. Tell values for them, or allow more.
+            If more evaluations have failed than that. Tell values for `failed_ids`, or allow more.
         """
         with self._current(), self._session() as session:
             if not (batch := self._advance(session)):
@@ -178,7 +178,12 @@ class Campaign:
         return self._as_request(batch.first + rows, s[rows], z[rows], numbers[rows])
 
     def tell(
-        self, ids: Any, values: Any = None, *, column: str | Sequence[str] | None = None
+        self,
+        ids: Any,
+        values: Any = None,
+        *,
+        column: str | Sequence[str] | None = None,
+        replace: bool = False,
     ) -> None:
         """Take some values, in any order. If any is refused, none is taken.
 
@@ -187,14 +192,17 @@ class Campaign:
         Parameters
         ----------
         ids : array_like of int, or a table
-            Alone, it is a DataFrame or the path of a CSV or .xlsx file, with a column "id".
+            Alone, it is a DataFrame or the path of a CSV or .xlsx file, with a column "id"; or a
+            Series whose index is the ids.
         values : array_like, shape (n,) or (n, outputs)
             NaN marks a failure.
         column : str, or a list for a vector
             The table's column of values. By default, the one that the request did not have.
+        replace : bool
+            Whether these values correct any that were told before, in place of being refused.
         """
-        ids, values = self._parsed(ids, values, column)
         with self._current():
+            ids, values, headers = self._parsed(ids, values, column)
             places = [
                 (x, (ids >= x.first) & (ids < x.first + len(x.told))) for x in self._state.batches
             ]
@@ -204,14 +212,28 @@ class Campaign:
                     "this campaign never asked for the ids "
                     f"{some(unknown[:99].astype(str), 3)}{whose}"
                 )
-            merged = [(x, *_merged(x, ids[own] - x.first, values[own])) for x, own in places]
+            merged = [
+                (x, *_merged(x, ids[own] - x.first, values[own], _checks.flag("replace", replace)))
+                for x, own in places
+            ]
             for batch, told, known in merged:
                 batch.late |= batch.counts is not None and not np.array_equal(
                     known, batch.values, equal_nan=True
                 )
                 batch.told, batch.values = told, known
+            self._state.headers = headers or self._state.headers
             if self._file:
                 self._file.save(self._state)
+
+    def failed_ids(self) -> Array:
+        """Return the ids that were told as failures, or were still missing when `ask` moved on."""
+        with self._current():
+            lost = [
+                x.first
+                + np.flatnonzero(np.isnan(x.values[:, 0]) & (x.told | (x.counts is not None)))
+                for x in self._state.batches
+            ]
+        return np.concatenate([np.empty(0, np.int64), *lost])
 
     def results(self) -> Any:
         """Return the `Result`, or a list for a list of quantities, once the campaign is over."""
@@ -260,7 +282,15 @@ class Campaign:
         strategy, session.spent = job.strategy(session, store, self._tolerance), store.cost
         for batch in state.batches:
             if batch.late or batch.counts is None:
-                _absorb(batch, store, strategy.evaluator, strategy.planned)
+                try:
+                    _absorb(batch, store, strategy.evaluator, strategy.planned)
+                except (TooManyFailuresError, _checks.NotFiniteError):
+                    lost = (batch.first + np.flatnonzero(np.isnan(batch.values[:, 0]))).astype(str)
+                    raise ValueError(
+                        f"more evaluations have failed than max_failures = {job.max_failures:g} "
+                        f"allows, such as the ids {some(lost, 3)}; tell values for failed_ids(), "
+                        "or open the campaign with a larger max_failures"
+                    ) from None
         if strategy.ask():
             state.batches.append(self._new_batch(state, strategy.evaluator))
             state.results = []
@@ -277,8 +307,11 @@ class Campaign:
         store = state.store
         assert store
         s, z, _ = _inputs(evaluator, store)
-        digest = hashlib.sha256(repr((self._request, describe(self._job.quantities))).encode())
-        for column in (*named_columns(s).values(), z):
+        columns = named_columns(s, self._labels)
+        digest = hashlib.sha256(
+            repr((self._request, describe(self._job.quantities), *columns)).encode()
+        )
+        for column in (*columns.values(), z):
             digest.update(
                 repr(column.tolist()).encode() if column.dtype.hasobject else column.tobytes()
             )
@@ -297,22 +330,28 @@ class Campaign:
 
     def _parsed(
         self, ids: Any, values: Any, column: str | Sequence[str] | None
-    ) -> tuple[Array, Array]:
-        """Return what `tell` was given as whole ids (n,) and values (n, outputs)."""
-        problem, none = self._job.problem, np.empty(0)
-        count = problem.outputs or 1
-        asked = self._as_request(
-            none, self._probes[:1], np.zeros((1, problem.inner_dim)), none
-        )._table()
+    ) -> tuple[Array, Array, list[str]]:
+        """Return what `tell` was given as ids (n,) and values (n, outputs), with any headers."""
+        problem, none, headers = self._job.problem, np.empty(0), list[str]()
+        example = self._as_request(none, self._example[:1], np.zeros((1, problem.inner_dim)), none)
+        wanted = Wanted(
+            count := problem.outputs or 1, example._table(), column, self._state.headers
+        )
         if values is not None:
             if column is not None or isinstance(ids, str | os.PathLike):
                 raise ValueError("give either ids and values, or a table and perhaps its column")
+            if hasattr(values, "to_dict") and set(values.index) == set(np.ravel(ids)):
+                ids = values.index
+            check_aligned("ids", ids, values)
         elif isinstance(ids, str | os.PathLike):
-            ids, values = read_values(Path(ids), asked, count, column)
+            ids, values, headers = read_values(Path(ids), wanted)
         elif hasattr(ids, "columns"):
             frame = ids.reset_index() if ids.index.name == "id" and "id" not in ids else ids
-            first, places = value_columns(list(map(str, frame.columns)), asked, count, column)
+            first, places = value_columns(names := list(map(str, frame.columns)), wanted)
             ids, values = frame.iloc[:, first], frame.iloc[:, places].to_numpy(na_value=np.nan)
+            headers = [names[k] for k in places]
+        elif hasattr(ids, "to_dict") and column is None:
+            ids, values = ids.index, ids
         else:
             raise TypeError("tell needs values with the ids, or else a file's path or a DataFrame")
         ids, values = np.atleast_1d(_checks.reals("ids", ids), _checks.reals("values", values))
@@ -329,7 +368,7 @@ class Campaign:
         sound = np.isfinite(np.maximum(values, 0) if problem.log else values).all(
             axis=1, keepdims=True
         )
-        return ids.astype(np.int64), np.where(sound, values, np.nan)
+        return ids.astype(np.int64), np.where(sound, values, np.nan), headers
 
 
 def _inputs(evaluator: Evaluator, store: Store) -> tuple[Array, Array, Array]:
@@ -341,9 +380,11 @@ def _inputs(evaluator: Evaluator, store: Store) -> tuple[Array, Array, Array]:
     return np.concatenate([s for s, _ in calls])[numbers], normals, numbers
 
 
-def _merged(batch: Batch, rows: Array, values: Array) -> tuple[Array, Array]:
+def _merged(batch: Batch, rows: Array, values: Array, replace: bool) -> tuple[Array, Array]:
     """Return which of a batch's rows have been told and their values, with some more of them."""
     told, known, sound = batch.told.copy(), batch.values.copy(), ~np.isnan(values[:, 0])
+    if replace:
+        known[rows] = np.nan
     told[rows], rows, values = True, rows[sound], values[sound]
     new = np.isnan(known[rows, 0])
     known[rows[new]] = values[new]
@@ -352,7 +393,7 @@ def _merged(batch: Batch, rows: Array, values: Array) -> tuple[Array, Array]:
         pair = (x.squeeze().tolist() for x in (known[rows[k]], values[k]))
         raise ValueError(
             f"the id {batch.first + rows[k]} has two values, {next(pair)} and {next(pair)}; "
-            f"{np.sum(~same)} of these rows conflict"
+            f"{np.sum(~same)} of these rows conflict. To correct earlier values, give replace=True"
         )
     return told, known
 

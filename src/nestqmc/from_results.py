@@ -99,13 +99,9 @@ def estimate_from_results(
         _checks.instance("quantity", asked, *get_args(ScalarQuantity))
     table = read_table(scenarios, None, "scenarios")
     names, columns = list(named_columns(table.rows, table.labels)), numeric_columns(table.rows)
-    results = read_results(values, n := len(table.rows))
-    if (
-        hasattr(values, "to_dict")
-        and hasattr(scenarios, "index")
-        and not values.index.equals(scenarios.index)
-    ):
-        raise ValueError("scenarios and values must have the same index, in the same order")
+    results = read_results(values, scenarios, len(table.rows))
+    columns, results = _grouped(columns, results, population is None)
+    n = len(results)
     world = columns if population is None else columns_named(population, names, "population")
     if (fewest := min(n, world.shape[1])) < _FEWEST:
         raise ValueError(f"at least {_FEWEST} scenarios are needed, not {fewest}")
@@ -119,6 +115,21 @@ def estimate_from_results(
         )
         found = [replace(study.result(x), seed=seed) for x in quantities]
     return delivered(quantity, found)
+
+
+def _grouped(columns: Array, results: Array, real_world: bool) -> tuple[Array, Array]:
+    """Join the rows of a table that has one for each scenario and result."""
+    distinct, groups, counts = np.unique(columns, axis=1, return_inverse=True, return_counts=True)
+    # Independent draws of a discrete law would not all come equally often.
+    if len(counts) >= _FEWEST and counts.min() == counts.max() > 1:
+        return distinct, results[np.argsort(groups.ravel())].reshape(len(counts), -1)
+    if real_world and _FEWEST <= len(counts) < len(results) / 2:
+        _checks.warn(
+            f"the {len(results)} rows have only {len(counts)} distinct scenarios. If each was "
+            "drawn "
+            "once and then repeated, the error bar is too small; give those as population="
+        )
+    return columns, results
 
 
 @dataclass(frozen=True)
@@ -288,6 +299,11 @@ class _Study:
         if not np.ptp(self.results):
             return "all the results are equal, so their error is unknown"
         if n * law.tail(at) < _FEWEST_IN_TAIL and isinstance(functional, Tail):
+            if np.sum(pool.g == at) > _FEWEST_IN_TAIL:
+                return (
+                    "the proxy is flat at the threshold; the scenarios may lack what drives the "
+                    "loss"
+                )
             return (
                 f"fewer than {_FEWEST_IN_TAIL} real-world scenarios lie beyond the threshold; "
                 "give a larger population"

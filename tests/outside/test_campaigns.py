@@ -128,6 +128,8 @@ def test_another_campaigns_checkpoint_is_refused_and_left_alone(tmp_path):
     before = path.read_bytes()
     for message, change in {
         "another problem": {"model": replace(MODEL, scenario=lambda y: 1.01 * y)},
+        "to another problem": {"model": replace(MODEL, scenario=lambda y: np.minimum(y, 3))},
+        "belongs to another problem": {"model": replace(MODEL, scenario=lambda y: {"a": y})},
         "another quantity": {"quantity": nq.ValueAtRisk(0.9)},
         "another seed": {"seed": SEED + 1},
         "another budget": {"max_cost": 2000},
@@ -180,8 +182,33 @@ def test_too_many_failures_stop_it_until_they_are_mended(expected):
     run.tell(request.ids, np.where(request.ids % 4, values(request), np.nan))
     with pytest.raises(ValueError, match=r"max_failures = 0\.01"):
         run.ask()
+    assert run.failed_ids().tolist() == request.ids[request.ids % 4 == 0].tolist()
     run.tell(request.ids, values(request))
     assert repr(finished(run)) == repr(expected)
+
+
+def test_a_wrong_value_can_be_replaced(expected):
+    request = (run := campaign()).ask()
+    run.tell(request.ids[0], 12)
+    run.tell(request.ids, values(request), replace=True)
+    assert repr(finished(run)) == repr(expected)
+
+
+def test_labels_decide_which_value_is_whose():
+    model, quantity = KINDS["vector"]
+    run, scalar = campaign(model, quantity), campaign()
+    while (request := run.ask()) is not None:
+        frame = pd.DataFrame(values(request, model), pd.Index(request.ids, name="id"), ["a", "b"])
+        run.tell(frame[:9])
+        with pytest.raises(ValueError, match="earlier values stood under a, b"):
+            run.tell(frame.rename(columns={"a": "seconds"}))
+        run.tell(frame[["b", "a"]])
+    request = scalar.ask()
+    scalar.tell(request.ids, series := pd.Series(values(request), request.ids)[::-1])
+    scalar.tell(series)
+    scalar.tell(request.ids, values(request))
+    with pytest.raises(ValueError, match="same index"):
+        scalar.tell(pd.Series(request.ids), pd.Series(values(request))[::-1])
 
 
 def test_a_failed_save_is_raised_and_forgotten(tmp_path, monkeypatch):

@@ -213,6 +213,14 @@ def test_existing_results_correct_a_proxy_that_cannot_follow_them(rng):
     )
 
 
+def test_a_row_for_each_scenario_and_result_is_not_taken_for_more_scenarios(rng):
+    s = rng.standard_normal(200).repeat(20)
+    values, mean = s + rng.standard_normal(4000), nq.Expectation(np.positive)
+    assert nq.estimate_from_results(s, values, mean).rmse > 200**-0.5 / 3
+    with pytest.warns(RuntimeWarning, match="200 distinct scenarios"):
+        nq.estimate_from_results(s[1:], values[1:], mean)
+
+
 def test_a_population_beyond_the_design_or_a_thin_tail_is_doubted(rng):
     s = rng.uniform(-2, 2, 500)
     values = s + rng.standard_normal(500)

@@ -124,6 +124,22 @@ def test_an_exact_pricer_sees_each_row_of_a_table_once(count, options):
     assert result.value == pytest.approx(exact, rel=1e-6)
 
 
+def test_rows_of_an_exact_table_that_fail_or_are_never_seen_leave_an_error():
+    rows = np.random.default_rng(SEED).standard_normal((500, 2))
+    worst, shortfall = rows[:, 0].max(), nq.ExpectedShortfall(0.99)
+    model = nq.NestedProblem.from_table(rows, inner_dim=0, loss=pricer([]))
+    lacking = replace(model, loss=lambda s, z: np.where(s[:, 0] < worst, model.loss(s, z), np.nan))
+    whole, found = (
+        runs(x, shortfall, 1, max_cost=900, max_failures=0.01)[0] for x in (model, lacking)
+    )
+    assert whole.rmse < 1e-9 < abs(found.value - whole.value) < SIGMAS * found.rmse
+    linear = nq.estimate(
+        replace(model, loss=lambda s, z: s[:, 0]), shortfall, max_cost=300, seed=SEED
+    )
+    assert_agrees(linear, np.sort(rows[:, 0])[-5:].mean())
+    assert 1e-9 < linear.rmse < 0.05
+
+
 def test_dear_scenarios_count_in_the_cost_and_get_more_points():
     shapes = []
 

@@ -1,6 +1,7 @@
 """A campaign's file: its store, and every value that it has been told."""
 
 import contextlib
+import functools
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,6 @@ from nestqmc.checkpoints import probes
 from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.checkpoints.stores import decoded, encoded, stored_quantities
 from nestqmc.multilevel.result import Result, result_from, result_record
-from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.problem import NestedProblem
 
@@ -52,15 +52,16 @@ class CampaignState:
     results: list[Result] = field(default_factory=list)
     # The tolerance, the budget and the number of batches.
     request: Any = None
+    # The headers under which a table last gave the values.
+    headers: list[str] = field(default_factory=list)
 
 
 @dataclass
 class CampaignFile:
-    """The file of a campaign, which is known by some `scenarios`, since it has no loss."""
+    """The file of a campaign, which is known by its scenarios, since it has no loss."""
 
     path: Path
     problem: NestedProblem
-    scenarios: Array
     quantities: Sequence[Any]
     method: Any
     # The seed, if the user fixed one.
@@ -109,10 +110,13 @@ class CampaignFile:
         storage.write_atomically(self.path, text)
         self._seen = text.encode()
 
+    @functools.cached_property
+    def _problem_print(self) -> Fingerprint:
+        return probes.nested_scenarios(self.problem)
+
     def _identity(self, state: CampaignState) -> dict[str, Fingerprint]:
-        values = {"scenario": numeric_columns(self.scenarios).astype(float)}
         return {
-            "problem": Fingerprint(probes.nested_fields(self.problem), values),
+            "problem": self._problem_print,
             "quantity": stored_quantities(self.problem, self.quantities, state.store),
             "method": probes.method(self.method),
         }

@@ -20,15 +20,18 @@ from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.custom_indexed import Diagonal, Mixed
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.adapters import takes_seeds
+from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.problem import (
     CompiledLoss,
     NestedProblem,
+    column_labels,
     losses,
     scenarios,
     table_of,
 )
 from nestqmc.nested.quantities import Expectation, Quantity
 from nestqmc.nested.sampling.grids import finest_grid
+from nestqmc.nested.table import named_columns
 from nestqmc.samplers import IID, PointSet
 from nestqmc.samplers.base import point_sets
 
@@ -47,6 +50,8 @@ _HIERARCHY_CALLS = (12, 4, 2)
 _INDEX_CALLS = 2
 # States and times at which a process's functions are read: about one for each trading day.
 _STATES = 256
+# As many scenarios identify a campaign, or fewer if they would have more normals than this.
+_SCENARIO_NUMBERS = 2**12
 
 
 def _stretched(n: int, dim: int, seed: int) -> Array:
@@ -75,6 +80,19 @@ def nested_problem(workers: Workers, problem: NestedProblem, random: bool) -> Fi
     jobs = ((number, 1) for number in range(_CALLS))
     values = workers.map(functools.partial(_losses, problem), jobs, _CALLS, pace)
     return Fingerprint(nested_fields(problem), {"loss": np.concatenate(list(values))}, random)
+
+
+def nested_scenarios(problem: NestedProblem) -> Fingerprint:
+    """Return the fingerprint of a problem without a loss, from its scenarios' named columns."""
+    y = _stretched(
+        int(np.clip(_SCENARIO_NUMBERS // problem.outer_dim, _ROWS, _STATES)), problem.outer_dim, 0
+    )
+    names = list(named_columns(scenarios(problem, y[:2]), column_labels(problem, y[:2])))
+    parts = np.array_split(y, len(y) // 4)
+    values = [_attempt(lambda x=x: numeric_columns(scenarios(problem, x))) for x in parts]  # type: ignore[misc]
+    return Fingerprint(
+        nested_fields(problem) | {"columns": names}, {"scenario": np.concatenate(values)}
+    )
 
 
 def nested_fields(problem: NestedProblem) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,19 +20,29 @@ from nestqmc.files.tables.table import Kind, Source, Table, read_table
 ID_DIGITS = 11
 _USUAL_HEADERS = "value", "values", "loss", "result"
 _FAILED = re.compile(
-    r"#.*|[+-]?(nan|inf|infinity)(\(ind\))?|n/?a|<na>|null|none|error|failed|err:\d+|\*+", re.I
+    r"#.*|[+-]?(nan|inf|infinity|1\.#\w+)(\(ind\))?|n/?a|<na>|null|none|error|failed|err:\d+|\*+",
+    re.I,
 )
 _FORTRAN = re.compile(r"(?<=[\d.])d(?=[+-]?\d+$)", re.I)
 _SCIENTIFIC = re.compile(r"\+?(\d[.,]?\d*)e\+?\d+", re.I)
 
 
-def value_columns(
-    header: Sequence[str], asked: Collection[str], count: int, column: str | Sequence[str] | None
-) -> tuple[int, list[int]]:
-    """Return which column holds the ids, and which `count` hold the values.
+@dataclass(frozen=True)
+class Wanted:
+    """How to find `count` columns of values.
 
-    Unless the latter are named, they are those that were not in the request that `asked`.
+    They are those that the user `named`, or an `earlier` table had, or the request had not `asked`.
     """
+
+    count: int
+    asked: Collection[str]
+    named: str | Sequence[str] | None
+    earlier: Sequence[str]
+
+
+def value_columns(header: Sequence[str], wanted: Wanted) -> tuple[int, list[int]]:
+    """Return which column holds the ids, and which hold the values."""
+    count, column = wanted.count, wanted.named
     folded = [name.casefold() for name in header]
     if folded.count("id") != 1:
         raise ValueError(f'there must be one column named "id", among {some(header)}')
@@ -43,7 +54,13 @@ def value_columns(
                 f"column must name {count} of the columns, each with a name of its own"
             )
         return folded.index("id"), found
-    known = {"", "id", "unnamed: 0", *(name.casefold() for name in asked)}
+    if earlier := [name.casefold() for name in wanted.earlier]:
+        if any(folded.count(name) != 1 for name in earlier):
+            raise ValueError(
+                f"earlier values stood under {some(wanted.earlier)}; name these ones' with column="
+            )
+        return folded.index("id"), list(map(folded.index, earlier))
+    known = {"", "id", "unnamed: 0", *(name.casefold() for name in wanted.asked)}
     found = [k for k, name in enumerate(folded) if name not in known]
     if len(found) > count == 1:
         found = [k for k in found if folded[k] in _USUAL_HEADERS] or found
@@ -56,16 +73,18 @@ def value_columns(
     return folded.index("id"), found
 
 
-def read_values(
-    path: Path, asked: Collection[str], count: int, column: str | Sequence[str] | None
-) -> tuple[Array, Array]:
-    """Return a file's ids, and their values (n, count). A failure is NaN, and no value no row."""
+def read_values(path: Path, wanted: Wanted) -> tuple[Array, Array, list[str]]:
+    """Return a file's ids, their values (n, count) with NaN for failures, and the values' headers.
+
+    Rows without a value are left out.
+    """
+    count = wanted.count
     kind = Kind(
         "results", 'a column "id", or rows that begin with an id', _score, 1, MAX_LINES, bare=True
     )
     table = read_table(Source(path), kind, Notes())
     if _score(table.header) == 1:
-        if column is not None or len(table.header) != 1 + count:
+        if wanted.named is not None or len(table.header) != 1 + count:
             raise table.error(
                 f'without a header that has "id", a row must be an id and {count} value(s)',
                 table.header_row,
@@ -74,7 +93,7 @@ def read_values(
         table.header, first, places = [""] * (1 + count), 0, list(range(1, 1 + count))
     else:
         with table.at(table.header_row):
-            first, places = value_columns(table.header, asked, count, column)
+            first, places = value_columns(table.header, wanted)
     # Files that were joined end to end repeat their header.
     rows = {
         row: cells
@@ -87,7 +106,11 @@ def read_values(
         with table.at(row):
             ids.append(_id(cells[first]))
             values.append([_value(cells[k], marks) for k in places])
-    return np.array(ids, np.int64), np.reshape(values, (-1, count))
+    return (
+        np.array(ids, np.int64),
+        np.reshape(values, (-1, count)),
+        [table.header[k] for k in places if table.header[k]],
+    )
 
 
 def _score(cells: list[str]) -> int:

@@ -245,9 +245,11 @@ def check_sizes(problem: NestedProblem, method: Method, level: int = 0) -> None:
     """Refuse a problem, or a level, that the method's samplers cannot serve."""
     if not has_proxy(method) and (is_exact(problem) or problem.scenario_cost):
         what = "inner_dim=0" if is_exact(problem) else "scenario_cost"
-        raise ValueError(f'only "auto" or a Proxy can make use of {what}')
+        raise ValueError(f'only estimate, with "auto" or a Proxy, can make use of {what}')
     if (is_exact(problem) or takes_seeds(problem)) and (method.rotation or method.inner_importance):
-        raise ValueError("the loss takes no inner normals, so they cannot be rotated or moved")
+        raise ValueError(
+            'the loss has no inner normals, so they cannot be rotated or moved; use "auto"'
+        )
     if isinstance(method.proxy, Regression):
         check_size(method.inner, 1, problem.outer_dim + problem.inner_dim)
     dim = problem.inner_dim * (problem.steps or 1)

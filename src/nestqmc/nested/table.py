@@ -92,13 +92,24 @@ def read_table(rows: Any, weights: Any, name: str = "rows") -> Table:
     return Table(table[weights > 0], weights[weights > 0] / weights.sum(), labels_of_columns(rows))
 
 
-def read_results(values: Any, rows: int) -> Array:
-    """Check a user's results in so many scenarios, and return them with shape (rows, m)."""
+def read_results(values: Any, scenarios: Any, rows: int) -> Array:
+    """Check a user's results in some scenarios, and return them with shape (rows, m)."""
+    check_aligned("scenarios", scenarios, values)
     if len(results := _columns("values", values, most_axes=2)) != rows:
         raise ValueError(
             f"values must have a row for each of the {rows} scenarios, not {len(results)}"
         )
     return results
+
+
+def check_aligned(name: str, rows: Any, values: Any) -> None:
+    """Refuse values whose pandas index differs from that of the rows that they belong to."""
+    if (
+        hasattr(rows, "to_dict")
+        and hasattr(values, "to_dict")
+        and not values.index.equals(rows.index)
+    ):
+        raise ValueError(f"{name} and values must have the same index, in the same order")
 
 
 def labels_of_columns(rows: Any) -> tuple[str, ...]:

@@ -202,7 +202,10 @@ def check_start(fit: ScenarioFit, integrand: Integrand) -> None:
             sorted(names) if len(names) == len(numeric_columns(s)) else "text",
         ),
         "inner normals": (inner or integrand.proxy_dim, integrand.proxy_dim),
-        "outputs": (len(fit.proxy.offset), integrand.outputs),
+        "outputs (a run that reads only their sum has one)": (
+            len(fit.proxy.offset),
+            integrand.outputs,
+        ),
     }.items():
         if theirs != ours:
             raise ValueError(

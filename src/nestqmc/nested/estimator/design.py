@@ -158,6 +158,11 @@ class Designer:
             draws[(factor * scores[0] >= 1) | ~left] = math.inf
         at_outliers = shares @ densities.at(outliers.points) + 1e-300
         at_outliers *= factor * allocation.level_rates(targets, outliers.points, sizes)[0]
+        # A short search reaches less far than the round's own scenarios do.
+        reach = min(search.reach(store.searches, search.OUTER_STRETCH), 1 / (4 * cost))
+        if self._table:
+            # Without noise, nothing else would show that some rows are still unseen.
+            reach = 1 / (4 * cost) if known and math.isfinite(draws.min()) else 0
         return Round(
             samples=samples,
             cost=sum(len(x.y) * x.price for x in samples),
@@ -170,7 +175,9 @@ class Designer:
             final=final,
             avoiding=store.raises,
             regions=np.array([(x.at, 2 * max(x.scale, 2 * x.misfit)) for x in targets]),
-            rare_error=self._unsampled_error(targets, laws, outliers, at_outliers, inner, cost),
+            rare_error=self._unsampled_error(
+                targets, laws, outliers, at_outliers, inner, cost, reach
+            ),
             missable=3 / max(float(draws.min()), 3),
         )
 
@@ -379,16 +386,14 @@ class Designer:
         draws: Array,
         inner: Density,
         cost: float,
+        reach: float,
     ) -> Array:
         """Return the change in each mean of f from outcomes that the round is unlikely to meet.
 
         They are the outliers, near which it is worth so many plain `draws`; inner outliers; and
-        those too rare for the search to find.
+        those too rare for the search to find, of the probability `reach`.
         """
         unsampled = outliers.weights * np.exp(-(outliers.weights.sum() + 1e-300) * draws)
-        reach = 0 if self._table else search.reach(self._store.searches, search.OUTER_STRETCH)
-        # A short search reaches less far than the round's own scenarios do.
-        reach = min(reach, 1 / (4 * cost))
         others = [
             x.functional.sensitivity(law, x.at) * self._unsampled_inner(own, inner, cost)
             + x.functional.rare_event_error(law, x.at, reach)

@@ -36,6 +36,10 @@ _CALL_SECONDS, _MOST_CALLS = 10, 4
 _BUILT_IN_CALLS = 16, 2048
 
 
+class TooManyFailuresError(ValueError):
+    """More evaluations have failed than the user allows."""
+
+
 @dataclass(frozen=True)
 class _Outcome:
     """What a call adds to its part, by field, and why some values are NaN."""
@@ -285,7 +289,7 @@ class Evaluator:
         if not allowed:
             store.note(outcome.failure)
         elif counts[1] - counts[2] > allowed:
-            raise ValueError(
+            raise TooManyFailuresError(
                 f"{counts[1]} of {counts[0]} evaluations have failed, which is more than "
                 f"max_failures = {self.max_failures:g} allows the whole run. First, {cause}"
             )

@@ -91,10 +91,20 @@ class Finisher:
         """Return the fitted functionals, their estimates, and the scenarios' squared terms."""
         fitted = [f.fitted(pool, samples) for f in self.trainer.functionals]
         found = [
-            correct(f, pool, samples, x)
+            correct(f, pool, samples, x + self._failed_rows_error(f, pool))
             for f, x in zip(fitted, self._round.rare_error, strict=True)
         ]
         return fitted, [x for x, _ in found], np.square([terms for _, terms in found])
+
+    def _failed_rows_error(self, f: Functional, pool: Outcomes) -> float:
+        """Return the error in the mean of f from an exact table's rows that only h speaks for."""
+        if not (pool.exact and self.trainer.evaluator.integrand.exact):
+            return 0.0
+        rows, at = self.trainer.store.failed_rows(), f.threshold(pool.law(f))
+        # Residuals of the fit itself understate those of rows that it has not seen.
+        step = 2 * self._round.spread(h := pool.linked(f)[rows])
+        changes = f.f(h + step, at, 0) - f.f(h - step, at, 0)
+        return float(np.linalg.norm(pool.weights[rows] * changes / 2))
 
     def _corrections(self, proxies: Sequence[VectorFit], pool: Outcomes) -> list[Corrections]:
         found, store = [], self.trainer.store

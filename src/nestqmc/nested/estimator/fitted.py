@@ -169,9 +169,12 @@ class FittedProxy(Fitted):
         return h[:, 0] if h.shape[1] == 1 else h
 
     def validate(self, scenarios: Any, values: Any) -> Validation:
-        """Compare it with results, (n,) or (n, m), in other scenarios; of a vector, with sums."""
+        """Compare it with results, (n,) or (n, m), in other scenarios.
+
+        Their mean must be g. So of a vector give the sums, and of a log mean the logs of means.
+        """
         predicted = self._total(columns_named(scenarios, self.names, "scenarios"))
-        results = read_results(values, len(predicted))
+        results = read_results(values, scenarios, len(predicted))
         (n, m), observed = results.shape, results.mean(axis=1)
         gaps = predicted - observed
         errors = results.std(axis=1, ddof=1) / math.sqrt(m) if m > 1 else np.full(n, np.nan)

@@ -211,6 +211,12 @@ class Store:
         parts = [*self.searches, *(x for part in self.rounds for x in part.samples)]
         return np.unique(np.concatenate([x.y[:, 0] for x in parts]))  # type: ignore[attr-defined]
 
+    def failed_rows(self) -> Array:
+        """Return the numbers of a table's rows in which an evaluation has failed."""
+        rows = [x.y[~x.known(), 0] for x in self.searches]
+        rows += [x.y[x.failed[:, 0] > 0, 0] for part in self.rounds for x in part.samples]
+        return np.concatenate(rows)
+
     def finished(self) -> list[Round]:
         """Return the rounds that have their estimates."""
         return [part for part in self.rounds if part.estimates]

@@ -89,7 +89,8 @@ class Verdict:
             # The pilot may have seen a feature on grids that the run could not afford.
             shift = grids.hidden_bias(last.grid) / (found.scale or math.inf)
             found = replace(found, bias=math.hypot(found.bias, shift * found.response))
-        varied = last.estimates[self.number].error or last.estimates[self.number].pool_error
+        own = last.estimates[self.number]
+        varied = own.error or own.pool_error or (self.integrand.exact and own.rare_error)
         if (
             (varied and (low < high).any())
             or not last.missable
