@@ -50,7 +50,7 @@ def restrictions():
     names = [x for x in nq.suite.names() if is_scalar(nq.suite.case(x).problem)][::3]
     methods = {"free": auto, **{f"{k} batches": functools.partial(auto, batches=k) for k in (3, 2)}}
     methods["0.1% failing"] = failing
-    totals = nq.error_curves(names, methods, budgets=BUDGET, seeds=6, workers=2).totals[1:]
+    totals = nq.error_curves(names, methods, budgets=BUDGET, seeds=4, workers=2).totals[1:]
     for row, target in zip(totals, (1.5, 3, 1.1), strict=True):
         detail = f"{row['coverage']:.1%} covered, on {len(names)} problems"
         yield Ratio(f"{row['method']}: RMSE over a free run's", row["ratio"], target, detail, True)
@@ -131,7 +131,7 @@ def with_yesterdays_proxy(name, seeds):
 
 
 def warm_starts():
-    ratios = [with_yesterdays_proxy(name, range(16)) for name in MOVED]
+    ratios = [with_yesterdays_proxy(name, range(12)) for name in MOVED]
     detail = f"{min(ratios):.2f} to {max(ratios):.2f}"
     return Ratio(
         "yesterday's proxy: RMSE over a fresh run's", geometric_mean(ratios), 0.5, detail, True

@@ -108,7 +108,8 @@ def test_degenerate_problems_are_answered(flat, quantity, expected):
         (problem(lambda s, z: s + 3 * (s > 0) + 0 * z[..., 0]), nq.ValueAtRisk(0.5), "gap"),
     ],
 )
-def test_ill_posed_problems_are_reported(flat, quantity, message):
+def test_ill_posed_problems_are_reported(monkeypatch, flat, quantity, message):
+    monkeypatch.setattr("nestqmc.nested.estimator.verdicts._PATIENCE", 2**20)
     with pytest.warns(nq.ConvergenceWarning, match=message):
         assert nq.estimate(flat, quantity, rmse=1e-3, seed=SEED).cost < 3e8
 

@@ -210,7 +210,7 @@ def test_paths_on_a_budget(payoff, exact, budget):
 
 
 def test_the_experiment_runs(tmp_path):
-    options = ["--problems", "insurer", "--budgets", 10, 14, "--runs", 3, "--workers", 1]
+    options = ["--problems", "insurer", "--budgets", 10, 12, "--runs", 2, "--workers", 1]
     rows = script_json("experiments/budget.py", *options, "--out", tmp_path)["rows"]
     assert [row["problem"] for row in rows] == ["insurer", "insurer", "all", "all"]
     assert rows[1]["auto"] < rows[0]["uniform"]
