@@ -12,7 +12,7 @@ from support import SEED, SIGMAS, assert_mean, problem, runs
 import nestqmc as nq
 from nestqmc.kernels.ridges import HINGE, STEP
 from nestqmc.nested.estimator import allocation, proxy, training
-from nestqmc.nested.estimator.correction import Corrections, Estimate, correct
+from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
 from nestqmc.nested.estimator.growth import grow
@@ -293,3 +293,9 @@ def test_a_thinned_regression_keeps_the_outliers(rng):
     )
     assert kept[::1000].all()
     assert kept.sum() < 1300
+
+
+def test_a_pool_resolves_a_rare_tail_beyond_a_gap():
+    h, weights = np.r_[normal_scores(512), np.full(512, 1e6)], np.repeat([1, 1e-6], 512) / 512
+    value, error = proxy_term(Probability(1e3), Outcomes(h[:, None], weights))
+    assert error < value / 100

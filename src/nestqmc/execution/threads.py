@@ -59,6 +59,9 @@ class DaemonThreads(futures.Executor):
             self._closed = True
         for _ in self._threads:
             self._tasks.put(None)
-        deadline, hurried = time.monotonic() + _GRACE_SECONDS, isinstance(error, KeyboardInterrupt)
+        deadline, interrupted = (
+            time.monotonic() + _GRACE_SECONDS,
+            isinstance(error, KeyboardInterrupt),
+        )
         for thread in self._threads:
-            thread.join(max(deadline - time.monotonic(), 0) if hurried else None)
+            thread.join(max(deadline - time.monotonic(), 0) if interrupted else None)

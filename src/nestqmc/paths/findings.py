@@ -7,7 +7,7 @@ from nestqmc.multilevel.hierarchy import Batch, Levels
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.survey import Outliers
 
-# After a hurried survey, an error bar must rest on about this many of the largest payoffs.
+# After a shortened survey, an error bar must rest on about this many of the largest payoffs.
 _LEAST_EVENTS = 8
 
 

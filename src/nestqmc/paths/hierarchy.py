@@ -1,4 +1,4 @@
-"""The hierarchy whose level ℓ takes n₀·2ˡ equal steps, on its coarse twin's Brownian path."""
+"""The hierarchy whose level ℓ takes n₀·2ˡ equal steps, on the coarse level's Brownian path."""
 
 from abc import abstractmethod
 from typing import Literal
@@ -45,7 +45,7 @@ class StepHierarchy(Levels):
         return self.process.maturity / self.steps(level)
 
     def cost(self, level: int) -> float:
-        """Return the steps of a fine path and its coarse twin."""
+        """Return the steps of a fine path and its coarse one."""
         return self.steps(level) * (1.5 if level else 1)
 
     def sample(self, level: int, block: Block) -> Batch:

@@ -10,7 +10,7 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.paths import ladder, rare_payoffs, roughness, spells
+from nestqmc.paths import convergence, rare_payoffs, roughness, spells
 from nestqmc.paths.allowance import Allowance
 from nestqmc.paths.dynamics import SDEDynamics, leniently
 from nestqmc.paths.findings import Findings, bias_on
@@ -42,7 +42,7 @@ _SURVEY_VARIANCE = 1 / 64
 # this, and so seem to have died out.
 _EXTREME_STEPS = 64
 # A survey that leaves less than this share of the allowance may have been cut short.
-_HURRIED = 1 / 8
+_CUT_SHORT = 1 / 8
 # One that reaches no rarer outcomes than this began with too few points to place a law well.
 _THOROUGH_REACH = 1e-7
 # A level that misses this many deviations of the coefficients' means cannot end a run.
@@ -135,7 +135,7 @@ def _fit_grid(
     steps, dynamics = first_steps(method, plan), dynamics_of(process, plan)
     errors = spells.hidden_errors(readings, steps) if readings else ()
     weights = component_weights(payoff, len(dynamics.start))
-    grids = ladder.climb(dynamics, weights, steps, allowance, streams.address(key, "ladder"))
+    grids = convergence.measure(dynamics, weights, steps, allowance, streams.address(key, "ladder"))
     stable = _halvings(grids.stable_steps / steps)
     first_sound = max(grids.useful, stable)
     dropped = first_sound if free else 0
@@ -144,7 +144,7 @@ def _fit_grid(
         if method.scheme == "auto" and plan.scheme is not None and plan.scheme != "euler":
             call = European(grids.median, weights=payoff.weights)
             trial_key = streams.address(key, "scheme")
-            scheme = ladder.better_scheme(
+            scheme = convergence.better_scheme(
                 dynamics, call, steps << dropped, plan.scheme, allowance, trial_key
             )
             plan = replace(plan, scheme=scheme)
@@ -216,7 +216,7 @@ def _fit_tails(
     levels = build_levels(process, watched, _bare(method), replace(plain, steps=fine_steps))
     payoffs = rare_payoffs.Payoffs(levels, allowance, streams.address(key, "survey"))
     surveyed = rare_payoffs.survey_payoffs(payoffs, _leading(process, plan, fine_steps), tolerance)
-    hurried = allowance.spent > (1 - _HURRIED) * allowance.limit
+    cut_short = allowance.spent > (1 - _CUT_SHORT) * allowance.limit
     jump = _find_jump(recorder, allowance, streams.address(key, "jump")) if recorder else 0.0
     if isinstance(quantity, Greek):
         _check_continuous(jump)
@@ -234,7 +234,9 @@ def _fit_tails(
         findings = replace(findings, law=law, centre=centre)
     if found.is_heavy():
         findings = replace(
-            findings, outliers=found.outliers(law), hurried=hurried or found.reach > _THOROUGH_REACH
+            findings,
+            outliers=found.outliers(law),
+            hurried=cut_short or found.reach > _THOROUGH_REACH,
         )
         if not law:
             own = replace(payoffs, levels=build_levels(process, quantity, _bare(method), plain))

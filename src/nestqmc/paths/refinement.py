@@ -20,7 +20,7 @@ _PILOT_LEVEL = 4
 _PILOT_PATHS = 512
 
 
-class _Ladder:
+class _RefinedPaths:
     """The same Brownian paths on ever finer grids, each refined and simulated at most once."""
 
     def __init__(self, owner: DiffusionHierarchy, level: int, block: Block) -> None:
@@ -59,7 +59,7 @@ class _Ladder:
 
 def measure_error(paths: DiffusionHierarchy, key: int) -> tuple[float, int]:
     """Return the strong error of pilot paths that end near a digital's strike, and their cost."""
-    pilot = _Ladder(paths, _PILOT_LEVEL, iid_block(_PILOT_PATHS, key))
+    pilot = _RefinedPaths(paths, _PILOT_LEVEL, iid_block(_PILOT_PATHS, key))
     fine, coarse = pilot.excess[_PILOT_LEVEL], pilot.excess[_PILOT_LEVEL - 1]
     near = np.argsort(np.abs(fine), kind="stable")[: _PILOT_PATHS // 4]
     return math.sqrt(np.mean((fine - coarse)[near] ** 2)), pilot.cost
@@ -92,12 +92,12 @@ class RefinedHierarchy(DiffusionHierarchy):
 
     def payoffs(self, level: int, block: Block) -> Batch:
         """Return the indicators of the refined fine and coarse paths."""
-        ladder = _Ladder(self, level, block)
+        refined = _RefinedPaths(self, level, block)
 
         def at(depth: int, rows: Array) -> tuple[Array, Array]:
-            return ladder.at(depth, rows), np.full(len(rows), self.error(depth))
+            return refined.at(depth, rows), np.full(len(rows), self.error(depth))
 
         def pays(level: int) -> Array:
             return (refine(self.rule, level, block.size, at)[0] > 0).astype(float)
 
-        return Batch(pays(level), pays(level - 1) if level else None, ladder.cost)
+        return Batch(pays(level), pays(level - 1) if level else None, refined.cost)

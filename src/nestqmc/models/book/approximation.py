@@ -70,7 +70,7 @@ class Curves(Approximation):
         shapes = self._curves - sum(held.by_column(prices, x) for held, x in self._in_full)
         shapes -= shapes[:, [cells // 2]]
         # About the most by which two scenarios can differ.
-        self.swing = float(np.ptp(shapes, axis=1).sum())
+        self.variation = float(np.ptp(shapes, axis=1).sum())
         self._rays = _far_moves(market, z, shapes)
         # The mean first and second derivatives in each asset's yearly log-return, by Stein's
         # identity.

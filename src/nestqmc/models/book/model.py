@@ -55,7 +55,7 @@ class Contents:
             scenario=valuation,
             loss=loss,
         )
-        return Shortcut(problem, curves if curves.swing else None)
+        return Shortcut(problem, curves if curves.variation else None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +87,7 @@ def sure_loss(model: Model) -> float | None:
     """Return the loss if it is the same in every scenario, as that of a perfect hedge is."""
     valuation, _, curves = _contents(model).whole
     held = valuation.held
-    if held.exotics or held.knock_outs or curves.swing > valuation.rounding:
+    if held.exotics or held.knock_outs or curves.variation > valuation.rounding:
         return None
     return float(valuation(np.zeros((1, valuation.market.outer_dim)))[0, 0])
 

@@ -1,4 +1,4 @@
-"""Read a grid's normals in a form that its coarser twins share."""
+"""Read a grid's normals in a form that coarser grids share."""
 
 import math
 
@@ -11,7 +11,7 @@ def coarsest_first(z: Array) -> Array:
     """Turn the steps' normals, on the first axis, into as many other independent normals.
 
     The first `odd_part(steps)` drive the coarsest grid. Each further group, as long as all before
-    it, says how the steps so far divide into halves. So a grid's twin has the result's first half.
+    it, says how the steps so far divide into halves. The coarse grid has the result's first half.
     """
     out = np.empty(z.shape)
     while len(z) % 2 == 0:

@@ -106,7 +106,7 @@ def _walk(process: Process, payoff: Payoff, steps: int) -> Walk:
     with leniently():
         single = is_single(process, payoff, Allowance(math.inf), key=0)
         plan = choose_parts(process, payoff, Method(), single)
-    # Antithetic paths help only where a fine path is treated unlike its twin, and a loss cannot
+    # Antithetic paths help only where a fine path is treated unlike the coarse, and a loss cannot
     # tell which it is given. Without them, Milstein's terms gain nothing if noise does not commute.
     scheme: Scheme = "milstein" if plan.scheme == "milstein" else "euler"
     dynamics = dynamics_of(process, plan)

@@ -75,7 +75,7 @@ class JumpWalk(Walk):
     """A diffusion whose jumps fall on the nearest date of the grid.
 
     Their number, times and sizes come from normals of the coarsest grid, so all grids share them.
-    A date of a jump's own would not bring a twin closer, whose Brownian motion is unknown there.
+    A jump's own date would not help a coarse path, whose Brownian motion is unknown there.
     """
 
     paths: JumpHierarchy
@@ -143,7 +143,7 @@ class JumpWalk(Walk):
 class LevyWalk(Walk):
     """Exact increments, by bridges of the clock and of the Brownian motion on it.
 
-    A twin's path is every second point of the fine one.
+    A coarse path is every second point of the fine one.
     """
 
     paths: LevyHierarchy

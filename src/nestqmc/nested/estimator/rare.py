@@ -18,7 +18,7 @@ _STANDS_OUT, _ORDINARY = 30, 5
 # Together they must have this many times the variance of the rest.
 _DOMINANCE = 8
 # If the scenario has no part in setting them off, at most this share defies the planes.
-_STRAY = 0.05
+_MISCLASSIFIED = 0.05
 # The most half-spaces. Each takes a share of every scenario's inner points.
 _MOST = 12
 # The lasso's penalty. A weak one leaves a sharp edge, and still finds a single axis among many.
@@ -39,14 +39,16 @@ def rare_outcomes(
     excess, usual = np.where(abs(deviations) < abs(residuals), deviations, residuals), ratios > 0.5
     unit = np.quantile(abs(deviations[usual]), 0.9)
     met, ordinary = abs(excess) > _STANDS_OUT * unit, abs(excess) <= _ORDINARY * unit
-    if met.sum() < 3 or np.sum(met & searched & usual) > 2 * _STRAY * np.sum(met & searched):
+    if met.sum() < 3 or np.sum(met & searched & usual) > 2 * _MISCLASSIFIED * np.sum(
+        met & searched
+    ):
         return None
     planes, groups = _half_spaces(z, np.sign(excess) * met, ordinary)
     beyond = (z @ planes[:, 1:].T + planes[:, 0]).max(axis=1) > 0
     # Rows that were drawn near one another have no ratio, and would seem to be correlated.
     apart = (rows[ratios[rows] > 0] for rows in groups)
     by_scenario = any(_is_correlated(np.log(abs(excess[rows])), x[rows]) for rows in apart)
-    if by_scenario or np.sum(np.where(beyond, ordinary, met)) > _STRAY * met.sum():
+    if by_scenario or np.sum(np.where(beyond, ordinary, met)) > _MISCLASSIFIED * met.sum():
         return None
     met |= beyond & ~ordinary
     heights = np.array([np.median(excess[rows]) for rows in groups])

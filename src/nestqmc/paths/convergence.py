@@ -30,7 +30,7 @@ _DECEIVED, _NEGLIGIBLE = 3, 1e-6
 # States at which the drift's slope is read, over this share of their spread.
 _SLOPE_STATES, _SLOPE_STEP = 512, 0.25
 # Half of those states are moved this many times as far from the median.
-_STRAY = 1.5
+_WIDENING = 1.5
 # Schemes are compared on so many paths, of at least so many steps.
 _TRIAL_PATHS, _TRIAL_STEPS = 256, 16
 # Milstein's steps call the diffusion again for each noise, so they must be this much better.
@@ -39,7 +39,7 @@ _WORTHWHILE = 2
 
 @dataclass(frozen=True)
 class Grids:
-    """What the ladder shows. Levels count from its coarsest grid."""
+    """What the paths show. Levels count from its coarsest grid."""
 
     # The first level that is worth sampling, and the first that has missed nothing.
     useful: int = 0
@@ -50,7 +50,9 @@ class Grids:
     median: float = 0.0
 
 
-def climb(dynamics: Dynamics, weights: Array, steps: int, allowance: Allowance, key: int) -> Grids:
+def measure(
+    dynamics: Dynamics, weights: Array, steps: int, allowance: Allowance, key: int
+) -> Grids:
     """Take Euler's steps on ever finer grids, from one of `steps`, and compare the paths."""
     fine = max(_FINE_STEPS, steps << _LEVELS_BEYOND)
     n = max(allowance.count(_PATHS, 2 * fine, share=1 / 2), _LEAST_PATHS)
@@ -117,7 +119,7 @@ def _stable_steps(
     when, which = rng.integers(steps, size=count), rng.integers(n, size=count)
     t, x = dynamics.process.maturity * when / steps, states[when, :, which].T
     # A run's many paths stray further than these few, and a drift may steepen there.
-    x[:, ::2] += (_STRAY - 1) * (x[:, ::2] - np.median(x, axis=1, keepdims=True))
+    x[:, ::2] += (_WIDENING - 1) * (x[:, ::2] - np.median(x, axis=1, keepdims=True))
     # A wide step inwards stays where the drift is defined, and is not misled by a kink.
     inwards = np.where(x > np.median(x, axis=1, keepdims=True), -1, 1)
     moves, here = _SLOPE_STEP * _spread(x)[:, None] * inwards, dynamics.drift(t, x)
