@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.special import ndtr
-from support import SEED, SIGMAS, Recorded, assert_agrees, stop_at
+from support import SEED, SIGMAS, Recorded, assert_agrees, assert_honest, runs, stop_at
 
 import nestqmc as nq
 
@@ -48,6 +48,13 @@ def test_the_answer_is_the_tables_own(n, weighted, options):
     for result, value in zip(results, exact.values(), strict=True):
         assert_agrees(result, value, slack=1e-12)
         assert result.cost <= options.get("max_cost", np.inf)
+
+
+def test_a_table_whose_tail_is_one_row_has_honest_errors():
+    problem, exact = table(7, weighted=True)
+    found = runs(problem, list(exact), 16, rtol=2e-3)
+    for results, value in list(zip(zip(*found, strict=True), exact.values(), strict=True))[:2]:
+        assert_honest(results, value)
 
 
 def test_effort_goes_to_the_rows_that_matter():

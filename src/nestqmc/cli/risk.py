@@ -164,7 +164,7 @@ def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
 
 def _record(name: str, quantity: Any, result: nq.Result) -> dict[str, Any]:
     errors = {"rmse": result.rmse, "interval": result.interval()}
-    return {"quantity": name, **dataclasses.asdict(quantity), **errors} | storage.plain(result)
+    return {**dataclasses.asdict(quantity), **errors, **storage.plain(result), "quantity": name}
 
 
 def _row(name: str, result: nq.Result) -> list[str]:

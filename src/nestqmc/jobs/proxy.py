@@ -93,9 +93,9 @@ class ProxyJob(Job):
         request |= {"batches": self.batches} if self.batches else {}
         if run.request not in (None, request):
             run.request, store.batches = None, 0
-        strategy = self.strategy(session, store, tolerance)
         # A finished run gives the answer that it gave, whatever today's rules would make of it.
         if run.request is None or store.cost != run.results[0].cost:
+            strategy = self.strategy(session, store, tolerance)
             with _checks.locating("on level 0"):
                 while strategy.ask():
                     session.expect(session.left if tolerance.is_open else store.awaited())

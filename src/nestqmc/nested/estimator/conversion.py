@@ -93,7 +93,7 @@ def some_scenarios(
         wide = search.tail_points(n // 2, problem.outer_dim, streams.address(key, "tails"))[0]
         y, weights = np.vstack([y.T.clip(-FARTHEST, FARTHEST), wide]), np.r_[ratios, 0 * ratios]
     s = evaluator.scenarios(replace(store), y)[0]
-    names, columns = list(named_columns(s, column_labels(problem, 1.0 * y[:2]))), numeric_columns(s)
+    names, columns = list(named_columns(s, evaluator.labels(1.0 * y[:2]))), numeric_columns(s)
     if len(names) != len(columns):
         return None
     normals = y.T[: store.features.normals if problem.scenario else 0].astype(np.float32)

@@ -52,6 +52,12 @@ class Corrections:
         """The two estimates of g from all the points, (n, 2)."""
         return self.blocks[1][:, 0]
 
+    @property
+    def quarters(self) -> Array:
+        """The estimates from each half of each set, (n, 4), or else the two estimates twice."""
+        halves = self.blocks.get(2, self.blocks[1].repeat(2, axis=1))
+        return halves.reshape(len(halves), 4, *halves.shape[3:])
+
     def read_by(self, functional: Functional) -> "Corrections":
         """Return what a functional needs of them."""
         read = functional.read
@@ -232,7 +238,7 @@ def correct(
     )
     within = locally(within_rows)
     if on_table and noise:
-        means = functional.link(np.concatenate([x.pairs for x in samples]))
+        means = functional.link(np.concatenate([x.quarters for x in samples]))
         within = max(within, functional.single_row_error(law, value, means))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     estimate = Estimate(
@@ -330,8 +336,11 @@ def _row_noise(
     functional: Functional, sample: Corrections, at: float, damping: float, width: float
 ) -> float:
     """Return the variance from inner noise that a table's rows have even if all are sampled."""
-    a, b = sample.pairs.swapaxes(0, 1)
-    g, sizes = sample.h + damping * ((a + b) / 2 - sample.h), damping * (a - b) / 2
+    g = sample.h + damping * (sample.pairs.mean(axis=1) - sample.h)
+    # One row may decide the answer, and its two means alone could agree by chance.
+    a, b, c, d = sample.quarters.swapaxes(0, 1)
+    first, second = (a - b + c - d) / 4, (a + b - c - d) / 4
+    sizes = damping * np.where(np.abs(first) > np.abs(second), first, second)
     f = functional.outcome
     changes = (f(g + sizes, at, width) - f(g - sizes, at, width)) / 2
     return float(sample.masses * sample.weights @ changes**2)

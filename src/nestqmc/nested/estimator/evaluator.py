@@ -22,6 +22,7 @@ from nestqmc.nested.estimator.integrand import Integrand
 from nestqmc.nested.estimator.pool import Features, Pool, features_at, features_of, scenarios_at
 from nestqmc.nested.estimator.proxy import VectorFit
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store, block_counts
+from nestqmc.nested.problem import column_labels
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import Sampler, streams
 from nestqmc.samplers.base import point_sets
@@ -224,6 +225,10 @@ class Evaluator:
         return s, self.features_at(store, y) if self.integrand.approximation else store.features(
             points, s
         )
+
+    def labels(self, y: Array) -> tuple[str, ...]:
+        """Return any labels of the scenarios' columns, given some outer normals."""
+        return self._free(functools.partial(column_labels, self.integrand.problem), [y])[0]
 
     def scan(
         self, store: Store, pool: Pool, read: Callable[[Array, Array], Array], size: int

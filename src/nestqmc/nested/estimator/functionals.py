@@ -181,7 +181,7 @@ class Functional:
         return 0.0
 
     def single_row_error(self, law: Law, at: float, means: Array) -> float:
-        """Return the error if one of a table's rows, with inner means (n, 2), is the answer."""
+        """Return the error if one of a table's rows, with inner means (n, 4), is the answer."""
         return 0.0
 
     def rare_event_bound(self, value: float, probability: float) -> float:
@@ -321,7 +321,10 @@ class Quantile(Tail):
 
     def single_row_error(self, law: Law, at: float, means: Array) -> float:
         # That row may be on a coarse level, and far noisier than the smoothing allows for.
-        noise, k = np.linalg.norm(means - at, axis=1).min() / 2, np.abs(law.values - at).argmin()
+        noise, k = (
+            np.linalg.norm(means - at, axis=1).min() / 8**0.5,
+            np.abs(law.values - at).argmin(),
+        )
         return float(min(noise, np.ptp(law.values[max(k - 1, 0) : k + 2])))
 
     def rare_event_bound(self, value: float, probability: float) -> float:
@@ -385,7 +388,10 @@ class Shortfall(Quantile):
         return 0.0
 
     def single_row_error(self, law: Law, at: float, means: Array) -> float:
-        return 0.0
+        # The row at the quantile may hold much of the tail, or all of it.
+        at = self.threshold(law)
+        share = 1 - law.masses[law.values > at].sum() / (1 - self.level)
+        return max(float(share), 0) * super().single_row_error(law, at, means)
 
     def rare_event_bound(self, value: float, probability: float) -> float:
         return math.inf
