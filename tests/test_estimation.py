@@ -93,7 +93,7 @@ def test_bad_arguments_are_refused_before_sampling(options, cause):
     [
         (lambda: nq.Probability(np.nan), "threshold"),
         (lambda: nq.Expectation(3), "function"),
-        (lambda: never_sampled(inner_dim=0), "inner_dim"),
+        (lambda: never_sampled(inner_dim=-1), "inner_dim"),
         (lambda: never_sampled(outer_dim=21202), "limit"),
         (lambda: nq.Sigmoid(r=1), "greater than 1"),
         (lambda: nq.Method(coupling="anti"), "coupling"),

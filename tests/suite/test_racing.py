@@ -206,7 +206,7 @@ def test_workers_change_no_figure_and_take_lambdas():
 
 def test_what_cannot_reach_the_workers_is_named_as_the_cause():
     lock = threading.Lock()
-    with pytest.raises(ValueError, match="race it with one worker"):
+    with pytest.raises(ValueError, match="run them with one worker"):
         nq.error_curves("put", {"a": lambda *_: lock.locked()}, budgets=1, seeds=1, workers=2)
 
 
