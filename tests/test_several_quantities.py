@@ -81,6 +81,8 @@ def test_bad_lists(tmp_path):
         nq.estimate(NOISY, list(EXACT)[:2], max_cost=1000, checkpoint=tmp_path / "run.json")
 
 
+# The outermost quantiles lie within 0.001 of the ends, and this budget may rightly doubt them.
+@pytest.mark.filterwarnings(r"ignore:not converged. ValueAtRisk.level=0.(00|99)")
 def test_the_distribution_is_that_of_g_and_not_of_its_noisy_means():
     # g is uniform on the unit interval, and a mean of 128 plain samples has a deviation of 0.18.
     bounded = problem(lambda s, z: ndtr(s) + 2 * z[..., 0])

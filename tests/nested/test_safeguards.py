@@ -16,6 +16,7 @@ from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, 
 from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
 from nestqmc.nested.estimator.growth import grow
+from nestqmc.nested.estimator.laws import law_of
 from nestqmc.nested.estimator.network import Rows, adjust, constant
 from nestqmc.nested.estimator.outputs import functional_of
 from nestqmc.nested.estimator.search import tail_points
@@ -299,3 +300,9 @@ def test_a_pool_resolves_a_rare_tail_beyond_a_gap():
     h, weights = np.r_[normal_scores(512), np.full(512, 1e6)], np.repeat([1, 1e-6], 512) / 512
     value, error = proxy_term(Probability(1e3), Outcomes(h[:, None], weights))
     assert error < value / 100
+
+
+def test_a_deciding_row_whose_means_agree_by_chance_is_as_noisy_as_its_neighbours():
+    law = law_of(np.arange(10.0), np.full(10, 0.1))
+    means = law.values[:, None] + np.array([1e-6, -1e-6, 2e-6, 0])
+    assert Quantile(0.85).single_row_error(law, 8.0, means, noise=0.01) == 0.01

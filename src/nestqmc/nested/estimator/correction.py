@@ -239,7 +239,7 @@ def correct(
     within = locally(within_rows)
     if on_table and noise:
         means = functional.link(np.concatenate([x.quarters for x in samples]))
-        within = max(within, functional.single_row_error(law, value, means))
+        within = max(within, functional.single_row_error(law, value, means, noise))
     resolution = max(noise, _SINGLE * scale, 1e-15 * abs(at))
     estimate = Estimate(
         value=float(np.clip(value + later, *functional.bounds)),

@@ -180,7 +180,7 @@ class Functional:
         """
         return 0.0
 
-    def single_row_error(self, law: Law, at: float, means: Array) -> float:
+    def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
         """Return the error if one of a table's rows, with inner means (n, 4), is the answer."""
         return 0.0
 
@@ -319,13 +319,12 @@ class Quantile(Tail):
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
 
-    def single_row_error(self, law: Law, at: float, means: Array) -> float:
-        # That row may be on a coarse level, and far noisier than the smoothing allows for.
-        noise, k = (
-            np.linalg.norm(means - at, axis=1).min() / 8**0.5,
-            np.abs(law.values - at).argmin(),
-        )
-        return float(min(noise, np.ptp(law.values[max(k - 1, 0) : k + 2])))
+    def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
+        # That row may be on a coarse level, and far noisier than the smoothing allows for. Its own
+        # few means may also agree by chance, and a run to a tolerance would stop when they do.
+        own = np.linalg.norm(means - at, axis=1).min() / 8**0.5
+        k = np.abs(law.values - at).argmin()
+        return float(min(max(own, noise), np.ptp(law.values[max(k - 1, 0) : k + 2])))
 
     def rare_event_bound(self, value: float, probability: float) -> float:
         return math.ulp(value) if 10 * probability < min(self.level, 1 - self.level) else math.inf
@@ -387,11 +386,11 @@ class Shortfall(Quantile):
     def resolution(self, law: Law, at: float) -> float:
         return 0.0
 
-    def single_row_error(self, law: Law, at: float, means: Array) -> float:
+    def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
         # The row at the quantile may hold much of the tail, or all of it.
         at = self.threshold(law)
         share = 1 - law.masses[law.values > at].sum() / (1 - self.level)
-        return max(float(share), 0) * super().single_row_error(law, at, means)
+        return max(float(share), 0) * super().single_row_error(law, at, means, noise)
 
     def rare_event_bound(self, value: float, probability: float) -> float:
         return math.inf
