@@ -50,10 +50,14 @@ def restrictions():
     names = [x for x in nq.suite.names() if is_scalar(nq.suite.case(x).problem)][::3]
     methods = {"free": auto, **{f"{k} batches": functools.partial(auto, batches=k) for k in (3, 2)}}
     methods["0.1% failing"] = failing
-    totals = nq.error_curves(names, methods, budgets=BUDGET, seeds=4, workers=2).totals[1:]
-    for row, target in zip(totals, (1.5, 3, 1.1), strict=True):
-        detail = f"{row['coverage']:.1%} covered, on {len(names)} problems"
-        yield Ratio(f"{row['method']}: RMSE over a free run's", row["ratio"], target, detail, True)
+    curves = nq.error_curves(names, methods, budgets=BUDGET, seeds=8, workers=2)
+    errors = {(x["case"], x["method"]): x["rmse"] for x in curves.rows}
+    # A ratio to a rounding error says nothing, and would swamp the mean.
+    names = [x for x in names if errors[x, "free"] > 1e-10 * abs(nq.suite.case(x).exact)]
+    for row, target in zip(curves.totals[1:], (1.5, 3, 1.1), strict=True):
+        ratio = geometric_mean([errors[x, row["method"]] / errors[x, "free"] for x in names])
+        detail = f"on {len(names)} problems; {row['coverage']:.1%} covered"
+        yield Ratio(f"{row['method']}: RMSE over a free run's", ratio, target, detail, True)
 
 
 def polynomial_fits(s, means):
@@ -80,6 +84,8 @@ def against_polynomials(name, seeds, n=2**15):
         ours.append(result.value - case.exact)
         covered.append(result.interval()[0] <= case.exact <= result.interval()[1])
         fits = polynomial_fits(s, values.mean(axis=1))
+        # A function of g may refuse values that the loss never takes.
+        fits = (h.clip(values.min(), values.max()) for h in fits)
         theirs.append([value_on(case.quantity, h, weights) - case.exact for h in fits])
     return rmse(ours) / min(map(rmse, np.transpose(theirs))), np.mean(covered)
 

@@ -22,6 +22,7 @@ from support import (
 
 import nestqmc as nq
 from nestqmc.execution.workers import counting_batches
+from nestqmc.nested.estimator.failures import _score
 
 VAR, EXACT = nq.ValueAtRisk(0.95), ndtri(0.95)
 MODEL = problem(lambda s, z: s[:, :1] + z[..., 0] * np.tanh(s[:, 1:] + z[..., 1] ** 2), 2, 2)
@@ -63,6 +64,7 @@ def test_a_loss_of_one_row_gives_the_same_bits(method):
     assert repr(found[0]) == repr(found[1])
 
 
+@pytest.mark.filterwarnings("ignore:loss gave the same value")
 def test_one_row_of_a_dict_has_plain_numbers():
     def loss(s, z):
         return [{True: 1, False: 0}[s["up"]] + s["both"].sum(), z[0]]
@@ -189,6 +191,20 @@ def test_stray_failures_are_counted_and_leave_honest_errors():
     assert_honest(results, EXACT)
     assert sum(r.converged for r in results) >= 7
     assert sum(r.failures for r in results) == pytest.approx(240, abs=SIGMAS * 240**0.5)
+
+
+@pytest.mark.filterwarnings("ignore:loss gave the same value")
+def test_what_stands_in_for_a_failure_does_not_bring_the_proxys_misfit_along():
+    # No proxy fits a staircase, but each scenario's other values say what the failed one was.
+    stairs = problem(lambda s, z: np.where(is_stray(z, 0.01), np.nan, np.floor(s) + 0 * z[..., 0]))
+    results = runs(stairs, nq.ValueAtRisk(0.95), 5, max_cost=2**13, max_failures=0.05)
+    assert np.median([abs(r.value - 1) for r in results]) < 1e-6
+
+
+def test_a_few_failures_among_the_commoner_scenarios_are_no_cluster():
+    # All 17 fall there one time in six.
+    near, shares = np.arange(1000) < 900, np.arange(1000) < 17
+    assert _score(shares / 2, near, np.ones(1000)) < 2
 
 
 @pytest.mark.parametrize("workers", [1, 3])

@@ -120,7 +120,9 @@ class _InnerSets:
         arrays: dict[str, Any] = {"z": z[:rows, :points, : integrand.proxy_dim].astype(np.float32)}
         by_grid, failure = self._samples(integrand, z)
         values, failed = by_grid[-1], np.asarray(np.isnan(by_grid).any(axis=0))
-        by_grid = np.where(failed, fitted, by_grid) if failed.any() else by_grid
+        if failed.any():
+            imputed = fitted if log else _imputed(by_grid, fitted, ratios * ~failed)
+            by_grid = np.where(failed, imputed, by_grid)
 
         plain = by_grid if len(self.inner.shares) == 1 else mean + ratios * (by_grid - mean)
         controlled = plain[-1] if log else mean + ratios * (by_grid[-1] - fitted)
@@ -180,6 +182,22 @@ def _inner_sets(part: Round, sample: Sample, rows: Array, s: Array, x: Array) ->
 
 def _evaluate(integrand: Integrand, sampler: Sampler, task: tuple[_Call, Array | None]) -> _Outcome:
     return task[0].evaluate(replace(integrand, told=task[1]), sampler)
+
+
+def _imputed(values: Array, fitted: Array, weights: Array) -> Array:
+    """Return each scenario's weighted regression of its values on F, or F if it has no values.
+
+    F alone would carry the proxy's misfit into the inner means, which are meant to measure it.
+    """
+    weights = weights / (weights.sum(axis=-2, keepdims=True) + 1e-300)
+
+    def mean(x: Array) -> Array:
+        return np.sum(weights * x, axis=-2, keepdims=True)
+
+    residuals, spread = np.nan_to_num(values - fitted), fitted - mean(fitted)
+    # Between F as it is, and none of it.
+    slope = np.clip(mean(residuals * spread) / (mean(spread**2) + 1e-300), -1, 0)
+    return fitted + mean(residuals) + slope * spread
 
 
 class Evaluator:

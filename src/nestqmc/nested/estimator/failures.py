@@ -34,16 +34,15 @@ def are_clustered(store: Store, evaluator: Evaluator, functional: Functional, nu
     h = functional.linked(last.proxy(x))
     near = functional.local_weights(h, *last.regions[number]) > 0.5
     shares, by_inner = failed.T
-    scores = [max(_score(shares * (near - np.average(near, weights=weights))), 0)]
+    scores = [max(_score(shares, near, weights), 0)]
     if near.any():
-        ranks = np.array(
-            [_ranks(column, weights[near]) for column in np.vstack([h, x[1:]])[:, near]]
-        )
-        ranks -= np.average(ranks, axis=1, weights=weights[near])[:, None]
+        shares, by_inner, weights = shares[near], by_inner[near], weights[near]
+        ranks = [_ranks(column, weights) for column in np.vstack([h, x[1:]])[:, near]]
         # A model may fail at both ends of a column.
-        ends = np.abs(ranks) - np.average(np.abs(ranks), axis=1, weights=weights[near])[:, None]
-        scores += [abs(_score(shares[near] * column)) for column in (*ranks, *ends)]
-        scores.append(abs(_score((by_inner / np.maximum(shares, 1e-300))[near])))
+        ends = [np.abs(column - np.average(column, weights=weights)) for column in ranks]
+        scores += [abs(_score(shares, column, weights)) for column in (*ranks, *ends)]
+        inner = by_inner / np.maximum(shares, 1e-300)
+        scores.append(abs(inner.sum()) / (np.linalg.norm(inner) or 1))
     # Hoeffding's bound, with Bonferroni's correction.
     return max(scores) ** 2 > 2 * math.log(_ODDS * len(scores) / 2)
 
@@ -62,6 +61,9 @@ def _ranks(values: Array, weights: Array) -> Array:
     return (masses.cumsum() - masses / 2)[places]
 
 
-def _score(terms: Array) -> float:
-    """Return a sum of independent terms over its standard error, if their mean is zero."""
-    return float(terms.sum() / (np.linalg.norm(terms) or 1))
+def _score(shares: Array, column: Array, weights: Array) -> float:
+    """Return the covariance of the shares that failed with a column, over its standard error."""
+    centred = column - np.average(column, weights=weights)
+    # If the column is skewed, a few failures may all lie on its narrow side by chance.
+    expected = np.linalg.norm(shares) * math.sqrt(np.average(centred**2, weights=weights))
+    return float(shares @ centred / (max(np.linalg.norm(shares * centred), expected) or 1))
