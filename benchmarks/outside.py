@@ -137,7 +137,7 @@ def with_yesterdays_proxy(name, seeds):
 
 
 def warm_starts():
-    ratios = [with_yesterdays_proxy(name, range(12)) for name in MOVED]
+    ratios = [with_yesterdays_proxy(name, range(32)) for name in MOVED]
     detail = f"{min(ratios):.2f} to {max(ratios):.2f}"
     return Ratio(
         "yesterday's proxy: RMSE over a fresh run's", geometric_mean(ratios), 0.5, detail, True

@@ -12,6 +12,7 @@ import threadpoolctl
 from support import problem, python
 
 import nestqmc as nq
+from nestqmc.execution import vetting
 from nestqmc.execution.cores import available_cores
 from nestqmc.samplers import Sobol
 
@@ -41,7 +42,9 @@ def test_uneven_splits_keep_every_sample_once(n):
     assert stats.n == n
     # The functions are first tried on a few rows of their own.
     sampled = np.concatenate(seen)[-2 * n :]
-    assert len(np.unique(sampled)) == 2 * n == len(np.unique(np.concatenate(seen))) - 32
+    assert (
+        len(np.unique(sampled)) == 2 * n == len(np.unique(np.concatenate(seen))) - 2 * vetting.ROWS
+    )
 
 
 def test_one_worker_means_one_thread():

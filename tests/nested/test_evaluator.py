@@ -50,8 +50,8 @@ def test_a_budget_takes_at_most_six_batches(name, budget):
 def test_calls_are_few_and_large():
     loss = Recorded(lambda s, z: np.maximum(1.1 - np.exp(0.1 * s + 0.02 * z.sum(axis=2)), 0))
     run(loss, inner_dim=108, max_cost=25_000)
-    # Eight of them try the loss on a few rows.
-    assert len(loss.calls) <= 32
+    # Five of them try the loss on a few rows. Two searches may each need a call for their far rows.
+    assert len(loss.calls) <= 21
 
 
 def fails_once(number):

@@ -21,11 +21,13 @@ from nestqmc.execution.workers import Workers
 # Evaluates some rows of one of two different inputs, 0 or 1, and returns a new array.
 Trial = Callable[[int, slice], Array]
 
-ROWS = 16
+_WHOLE = 16
 # Uneven parts, which fall on different lanes of BLAS's kernels. The last serves the thread check.
-_PARTS = slice(0, 1), slice(5, ROWS), slice(1, 5)
+_PARTS = slice(0, 1), slice(5, _WHOLE), slice(1, 5)
 # The rows that `vet` evaluates in all: the whole twice, its parts, and three calls in `_hazard`.
-VETTED_ROWS = 3 * ROWS + 3 * 4
+VETTED_ROWS = 3 * _WHOLE + 3 * 4
+# The most rows in one call: all that remain after the whole and its parts.
+ROWS = VETTED_ROWS - 2 * _WHOLE
 
 # From this many seconds an evaluation, small calls cost little beside the evaluations in them.
 _SLOW = 2e-6
@@ -67,23 +69,30 @@ def vet(name: str, function: object, trial: Trial, threads: bool) -> Habits:
         seconds.append(time.perf_counter() - started)
         return outcome
 
-    whole, again = timed(slice(0, ROWS)), timed(slice(0, ROWS))
+    whole = timed(slice(0, _WHOLE))
     try:
         parts, needs_many_rows = [timed(_PARTS[0])], False
     except (ValueError, IndexError):
         parts, needs_many_rows = [whole[_PARTS[0]]], True
         seconds.append(math.inf)
     parts += map(timed, _PARTS[1:])
-    random = not _same(whole, again)
-    changed = not random and not all(map(_same, parts, (whole[rows] for rows in _PARTS)))
+    changed = not all(map(_same, parts, (whole[rows] for rows in _PARTS)))
+    if changed or threads:
+        calls = functools.partial(trial, 0, _PARTS[-1]), functools.partial(trial, 1, _PARTS[-1])
+        hazard, altered = _hazard(function, calls, parts[-1], seconds[3], threads)
+        random = not _same(whole, timed(slice(0, _WHOLE)))
+        hazard = hazard or _SHARES * (altered and not random)
+    else:
+        # Nothing is left to learn, and each call may be dear.
+        random, hazard, _ = False, "", timed(slice(0, ROWS))
+    changed &= not random
     gap = _gap(whole, np.concatenate([parts[0], parts[2], parts[1]])) if changed else 0
-    calls = functools.partial(timed, _PARTS[-1]), functools.partial(trial, 1, _PARTS[-1])
-    hazard = _hazard(function, calls, parts[-1], seconds[-1], threads, random)
     # The least of several times is the one that the machine disturbed least.
-    overhead = min(seconds[2:])
-    # The time of all rows but one, from the whole calls or scaled up from the longest part.
-    rest = min(min(seconds[:2]) - overhead, (seconds[3] - overhead) * (ROWS - 1) / (ROWS - 6))
-    row = max(rest, 0) / (ROWS - 1)
+    overhead = min(seconds[1:4])
+    rests = (
+        (seconds[k] - overhead) / more for k, more in ((0, _WHOLE - 1), (2, 10), (4, _WHOLE - 1))
+    )
+    row = max(min(rests), 0)
     return Habits(
         name,
         random=random,
@@ -102,26 +111,28 @@ def _hazard(
     alone: Array,
     seconds: float,
     threads: bool,
-    random: bool,
-) -> str:
-    """Call the function on two inputs at once, and then on the first again."""
+) -> tuple[str, bool]:
+    """Call the function on two inputs at once, and then on the first again.
+
+    Return any sure hazard, and whether the second call altered the first one's outcome.
+    """
     first, second = calls
     if not threads or thread_safety.numba_would_abort():
         for call in (first, second, first):
             call()
-        return _ABORTS if threads else ""
+        return _ABORTS if threads else "", False
     arrays = thread_safety.kept_arrays(function)
     before = thread_safety.contents(arrays)
     try:
         together, locked = thread_safety.interleave(first, second, seconds)
     except Exception as error:
-        return f"fails when two threads call it at once ({error!r})"
+        return f"fails when two threads call it at once ({error!r})", False
     between = thread_safety.contents(arrays)
     first()
     # Compiled code cannot be stepped through, but leaves its last input's mark on a work array.
     states = zip(before, between, thread_safety.contents(arrays), strict=True)
     marked = not locked and any(a == c != b for a, b, c in states)
-    return _SHARES if marked or not (random or _same(alone, together)) else ""
+    return _SHARES if marked else "", not _same(alone, together)
 
 
 _SHARES = (

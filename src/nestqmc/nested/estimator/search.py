@@ -1,6 +1,8 @@
 """Single evaluations far into the tails, which look for rare outcomes and train the proxy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -71,6 +73,15 @@ def to_evaluate(
     far, values = is_far(y) | is_far(z), np.full((len(y), integrand.outputs), np.nan)
     rest = len(store.rounds), integrand.row_price, int(rng.integers(2**63))
     return Search(y, z, groups, weights, ratios, far, values, *rest)
+
+
+def joined(first: Search | None, second: Search) -> Search:
+    """Return the rows of two new searches as one, which takes fewer calls of the loss."""
+    if first is None:
+        return second
+    arrays = (name for name, value in vars(first).items() if isinstance(value, np.ndarray))
+    both: dict[str, Any] = {x: np.concatenate([vars(first)[x], vars(second)[x]]) for x in arrays}
+    return replace(first, **both)
 
 
 def is_exploring(part: Search) -> bool:

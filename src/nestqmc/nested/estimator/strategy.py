@@ -136,20 +136,22 @@ class Strategy:
         (cost, final), key = self._round_cost(further, left), self._key("round", len(store.rounds))
         trainer = self._trainer(key, store.cost + (further if on_budget else cost))
         designer = Designer(trainer, self._method, key)
-        searches, tails = [], 0
+        gradients, outliers, tails = None, None, 0
         if not final:
             if self._integrand.proxy_dim and not self._rounds_since_search():
                 tails = int(
                     min(search.explored(store.searches) / 8, cost / 4 / self._integrand.row_price)
                 )
             gradients = designer.differences(min(_GRADIENT_SHARE * trainer.cost, cost / 3))
-            searches = [x for x in (gradients, designer.follow_up(cost / 3)) if x]
-        cost -= sum(len(x.y) * x.price for x in searches) + tails * self._integrand.row_price
+            outliers = designer.follow_up(cost / 3)
+        rows = sum(len(x.y) for x in (gradients, outliers) if x) + tails
+        cost -= rows * self._integrand.row_price
         spend_all = on_budget or self.batches_left == 1
         part = designer.round(cost, self._priorities(), final, spend_all)
-        searches += [designer.inner_tails(part, tails)] if tails else []
+        if tails:
+            outliers = search.joined(outliers, designer.inner_tails(part, tails))
         store.rounds.append(part)
-        store.searches += searches
+        store.searches += [x for x in (gradients, outliers) if x]
         for old in [] if self._exact_rows else store.rounds[:-_KEPT_ROUNDS]:
             old.samples, old.squares = [], np.empty((0, 0))
 
