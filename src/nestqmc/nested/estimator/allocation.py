@@ -172,4 +172,6 @@ def level_rates(targets: Sequence[Target], points: Sequence[Predictions], sizes:
         [x.first_levels(own, sizes) for x, own in zip(targets, points, strict=True)], axis=0
     )
     costs = 1 + (1 - 1 / REFINEMENT) * (len(sizes) - 1 - first)
-    return 1 / (costs * np.maximum(sizes[:, None], sizes[first]))
+    prices = np.maximum(sizes[:, None], sizes[first], dtype=float)
+    prices *= costs
+    return np.reciprocal(prices, out=prices)

@@ -137,12 +137,16 @@ class Designer:
         densities = Densities(targets, priorities, n, sizes[-1], points)
         outliers = self._outliers(targets, outer)
         shares = self._shares(densities, outer, outliers)
-        rates = densities.on_pool(shares) * allocation.level_rates(targets, points, sizes)
-        scores, uniforms = rates * masses + 1e-300, self._uniforms(h)
+        # In place, since a large table has a number for each row on each level.
+        scores = allocation.level_rates(targets, points, sizes)
+        scores *= densities.on_pool(shares)
+        rates = scores[0].copy()
+        scores *= masses
+        scores += 1e-300
         left, known = np.ones(len(h), bool), self._table and self._integrand.exact and len(h) > 1
         left[store.tried_rows() if known else []] = False
-        numbers, finest, factor = multilevel_sample(scores[:, left], uniforms[left], prices, cost)
-        numbers = np.flatnonzero(left)[numbers]
+        uniforms = np.where(left, self._uniforms(h), math.inf)
+        numbers, finest, factor = multilevel_sample(scores, uniforms, prices, cost)
         y, chances = pool.pick(len(masses), numbers), np.minimum(factor * scores[:, numbers].T, 1)
 
         # In the order of h, so that neighbours in a replicate have like integrands.
@@ -153,7 +157,7 @@ class Designer:
             samples.append(self._sample(*drawn, int(sizes[level]), inner, grid, cost))
 
         # The number of plain draws that the round is worth, near each point and each outlier.
-        draws = np.minimum(factor * rates[0], 1 / np.maximum(masses, 1e-300))
+        draws = np.minimum(factor * rates, 1 / np.maximum(masses, 1e-300))
         if self._table:
             draws[(factor * scores[0] >= 1) | ~left] = math.inf
         at_outliers = shares @ densities.at(outliers.points) + 1e-300
