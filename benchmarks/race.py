@@ -62,7 +62,9 @@ def main(args):
                     case, rivals, budgets=budgets, progress=False, **options
                 ).runs
             # As it goes, so that a long race can be read, or stopped, at any time.
-            (curves := nq.ErrorCurves(runs)).save(path)
+            if runs:
+                nq.ErrorCurves(runs).save(path)
+    curves = nq.ErrorCurves(runs)
     with common.figure(path.with_suffix(".png")) as (ax,):
         nq.plots.error(finished(curves), ax)
     header = "budget", "auto's RMSE over", "problems", "geometric mean", "at worst", "on"
