@@ -126,8 +126,7 @@ def _grouped(columns: Array, results: Array, real_world: bool) -> tuple[Array, A
     if real_world and _FEWEST <= len(counts) < len(results) / 2:
         _checks.warn(
             f"the {len(results)} rows have only {len(counts)} distinct scenarios. If each was "
-            "drawn "
-            "once and then repeated, the error bar is too small; give those as population="
+            "drawn once and then repeated, the error bar is too small; give those as population="
         )
     return columns, results
 

@@ -83,16 +83,17 @@ def vet(name: str, function: object, trial: Trial, threads: bool) -> Habits:
         random = not _same(whole, timed(slice(0, _WHOLE)))
         hazard = hazard or _SHARES * (altered and not random)
     else:
-        # Nothing is left to learn, and each call may be dear.
-        random, hazard, _ = False, "", timed(slice(0, ROWS))
+        # Nothing is left to learn. The remaining rows only keep the cost the same on any workers.
+        timed(slice(0, ROWS))
+        random, hazard = False, ""
     changed &= not random
     gap = _gap(whole, np.concatenate([parts[0], parts[2], parts[1]])) if changed else 0
     # The least of several times is the one that the machine disturbed least.
-    overhead = min(seconds[1:4])
-    rests = (
-        (seconds[k] - overhead) / more for k, more in ((0, _WHOLE - 1), (2, 10), (4, _WHOLE - 1))
-    )
-    row = max(min(rests), 0)
+    first, one_row, longest_part, last_part, last = seconds
+    overhead = min(one_row, longest_part, last_part)
+    # The time of each row beyond the first, from the large calls or from the longest part.
+    by_whole = (min(first, last) - overhead) / (_WHOLE - 1)
+    row = max(min(by_whole, (longest_part - overhead) / (_WHOLE - _PARTS[1].start - 1)), 0)
     return Habits(
         name,
         random=random,

@@ -39,7 +39,7 @@ _WORTHWHILE = 2
 
 @dataclass(frozen=True)
 class Grids:
-    """What the paths show. Levels count from its coarsest grid."""
+    """What the paths show. Levels count from their coarsest grid."""
 
     # The first level that is worth sampling, and the first that has missed nothing.
     useful: int = 0

@@ -142,9 +142,8 @@ def on_scenarios(proxy: VectorFit, features: Features, sample: Scenarios) -> Sce
 
 def _with_normals_only(proxy: VectorFit, features: Features) -> VectorFit:
     matrix = np.eye(1 + features.normals)
-    own = (matrix[1 + features.columns] - features.centres[:, None] * matrix[0]) / features.scales[
-        :, None
-    ]
+    centred = matrix[1 + features.columns] - features.centres[:, None] * matrix[0]
+    own = centred / features.scales[:, None]
     return _restated(proxy, np.vstack([matrix, own])) if len(own) else proxy
 
 

@@ -426,9 +426,8 @@ class Evaluator:
             waves = min(int(seconds / _CALL_SECONDS * share) + 1, _MOST_CALLS)
             count = workers.count * waves
         points = part.size if isinstance(part, Sample) else 1
-        numbers = (
-            size - integrand.problem.scenario_cost
-        ) * integrand.problem.inner_dim + points * (28 + 4 * integrand.outputs)
+        normals = (size - integrand.problem.scenario_cost) * integrand.problem.inner_dim
+        numbers = normals + points * (28 + 4 * integrand.outputs)
         fitting = math.ceil(n * numbers / _CALL)
         # A loss that squeezes its input fails on a single row.
         return int(max(min(count, n // 2), min(fitting, n), 1))

@@ -129,7 +129,7 @@ class Finisher:
         each = [h.T for h in np.split(found[1:], len(candidates))]
         if not table_of(evaluator.integrand.problem):
             return [Outcomes(h, found[0]) for h in each]
-        exact = evaluator.integrand.exact * store.searches
+        exact = store.searches if evaluator.integrand.exact else []
         earlier = exact, store.rounds[:-1], self.trainer.functionals[0], part.spread
         return [Outcomes(with_row_means(h, *earlier)[0], found[0], exact=True) for h in each]
 

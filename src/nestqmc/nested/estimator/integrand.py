@@ -127,9 +127,8 @@ class Integrand:
 
     def scenario_price(self, size: Any, grid: int) -> Any:
         """Return the cost of a round's scenario, for some inner sizes."""
-        return (self.points(size) + self._peak_search) * self.price(
-            grid
-        ) + self.problem.scenario_cost
+        points = self.points(size) + self._peak_search
+        return points * self.price(grid) + self.problem.scenario_cost
 
     @property
     def row_points(self) -> int:
@@ -155,9 +154,9 @@ class Integrand:
         It is X at the normals z, (n, `proxy_dim`), or the logarithm of a small mean.
         """
         values, failure = self.samples(s, self.single_normals(z, keys), keys, self.grids[:1], far)
-        return self.pairs(values[0], 1).mean(axis=(1, 2)) if self.problem.log else values[
-            0, :, 0
-        ], failure
+        if self.problem.log:
+            return self.pairs(values[0], 1).mean(axis=(1, 2)), failure
+        return values[0, :, 0], failure
 
     def inputs(self, z: Array) -> Array:
         """Return what the loss gets of some normals (n, m, dim)."""

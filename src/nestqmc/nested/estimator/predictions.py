@@ -76,7 +76,7 @@ class Predictor:
         h = self._evaluator.scan(store, self._table_pool, read, len(self._table.rows))[1:].T
         return with_row_means(
             h,
-            self._evaluator.integrand.exact * store.searches,
+            store.searches if self._evaluator.integrand.exact else [],
             store.rounds,
             self._functionals[0],
             self._trained.links[0].spread,
