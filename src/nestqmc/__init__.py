@@ -32,6 +32,7 @@ from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import (
+    Derived,
     Expectation,
     ExpectedShortfall,
     Probability,
@@ -62,6 +63,7 @@ __all__ = [
     "Campaign",
     "Conditioning",
     "ConvergenceWarning",
+    "Derived",
     "ErrorCurves",
     "Expectation",
     "ExpectedShortfall",

@@ -243,9 +243,10 @@ class _Study:
         """Return one quantity's result."""
         (pool, folds), (n, m) = self._pools, self.results.shape
         functional = functional_of(
-            quantity, False, lambda: (self.results.min(), self.results.max()), pool
+            quantity, None, lambda: (self.results.min(), self.results.max()), pool
         )
-        fitted, pool_error = proxy_term(functional, pool)
+        fitted, scatter = proxy_term(functional, pool)
+        pool_error = math.hypot(*scatter)
         found, _ = correct(functional, folds, [self._corrections], 0, _WIDTH)
         # The fit pools all the rows, and the correction only those near the threshold. So the
         # latter is shrunk by James and Stein's factor, while the error bar remains its own.

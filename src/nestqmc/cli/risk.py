@@ -164,7 +164,8 @@ def _runs(names: list[str], args: argparse.Namespace) -> list[list[str]]:
 
 def _record(name: str, quantity: Any, result: nq.Result) -> dict[str, Any]:
     errors = {"rmse": result.rmse, "interval": result.interval()}
-    return {**dataclasses.asdict(quantity), **errors, **storage.plain(result), "quantity": name}
+    stated = {key: x for key, x in dataclasses.asdict(quantity).items() if x is not None}
+    return {**stated, **errors, **storage.plain(result), "quantity": name}
 
 
 def _row(name: str, result: nq.Result) -> list[str]:

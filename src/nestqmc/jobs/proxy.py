@@ -17,6 +17,7 @@ from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator.conversion import check_start, kept_scenarios, on_features
+from nestqmc.nested.estimator.derived import Asked
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.fitted import FittedProxy, scenario_fit
 from nestqmc.nested.estimator.integrand import integrand_of
@@ -27,8 +28,9 @@ from nestqmc.nested.method import AUTO, Auto, Method, check_method
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem, is_exact, is_plain
+from nestqmc.nested.quantities import underlying
 from nestqmc.nested.sampling.model import Form, VettedProblem
-from nestqmc.nested.sampling.vetting import vet_problem
+from nestqmc.nested.sampling.vetting import check_functions, vet_problem
 from nestqmc.samplers import GPCA, streams
 
 # Inner points in each trial row. The trial runs on one worker, and these runs are short.
@@ -49,6 +51,10 @@ class ProxyJob(Job):
         self.problem, self.quantities, self.parts = problem, quantities, method
         self.method, self.model = None if method == AUTO else method, VettedProblem(problem)
         check_method(problem, method, quantities)
+        self._underlying = underlying(quantities)
+        check_functions(problem, self._underlying)
+        for formula in Asked(quantities).formulas:
+            formula.check_shape()
         self.batches = None if batches is None else _checks.integer("batches", batches, low=2)
         self.max_failures = _checks.finite("max_failures", max_failures)
         if not 0 <= self.max_failures < 1:
@@ -60,7 +66,7 @@ class ProxyJob(Job):
             )
         self._start = method.proxy.start if isinstance(method.proxy, Proxy) else None
         if self._start:
-            check_start(scenario_fit(self._start), integrand_of(problem, quantities, Form()))
+            check_start(scenario_fit(self._start), integrand_of(problem, self._underlying, Form()))
 
     def least_budget(self) -> int:
         """Return the least budget that buys an estimate with an error bar."""
@@ -78,7 +84,7 @@ class ProxyJob(Job):
         # A trial would be one more batch, and would repeat scenarios.
         points = 0 if self.batches or is_exact(self.problem) else _TRIAL_POINTS
         self.model = vet_problem(
-            session, self.problem, self.quantities, points, bool(self.max_failures)
+            session, self.problem, self._underlying, points, bool(self.max_failures)
         )
         run = StoredRun(self.model, self.quantities, self.method)
         if file:
@@ -105,12 +111,12 @@ class ProxyJob(Job):
 
     def evaluator(self, session: Session, form: Form) -> Evaluator:
         """Return the evaluator, given what any pilot found."""
-        integrand = integrand_of(self.problem, self.quantities, form)
+        integrand = integrand_of(self.problem, self._underlying, form)
         return Evaluator(session, self.model, integrand, self.parts.inner, self.max_failures)
 
     def new_store(self, session: Session, pilot: bool = True) -> Store | None:
         """Return a store without evaluations, after any `pilot` of the time grids or the peaks."""
-        form = fit_form(session, self.model, self.quantities, self.parts) if pilot else Form()
+        form = fit_form(session, self.model, self._underlying, self.parts) if pilot else Form()
         if not form:
             return None
         session.journals.clear()

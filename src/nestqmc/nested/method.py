@@ -20,10 +20,13 @@ from nestqmc.nested.parts.robbins_monro import RobbinsMonro
 from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem, is_exact
 from nestqmc.nested.quantities import (
+    Derived,
     Quantity,
     ShortfallContribution,
     ValueAtRisk,
     ValueOfInformation,
+    selection,
+    underlying,
 )
 from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.sampling.inner import MAX_INNER_SIZE
@@ -238,6 +241,9 @@ def check_method(problem: NestedProblem, method: Method, quantities: Sequence[Qu
     check_sizes(problem, method)
     for quantity in quantities:
         _checks.instance("quantity", quantity, *get_args(Quantity))
+        if isinstance(quantity, Derived) and not has_proxy(method):
+            raise ValueError('only "auto" or a Proxy knows the joint errors that Derived needs')
+    for quantity in underlying(quantities):
         check_quantity(problem, method, quantity)
 
 
@@ -274,6 +280,16 @@ def check_quantity(problem: NestedProblem, method: Method, quantity: Quantity) -
         if not problem.outputs:
             raise ValueError("ShortfallContribution needs a problem that is stated with outputs=")
         _checks.integer("output", quantity.output, low=0, high=problem.outputs - 1)
+    if (of := selection(quantity)) is not None:
+        if not has_proxy(method):
+            raise ValueError(
+                'only "auto" or a Proxy can take of=; for another method, let the loss return '
+                "that one output"
+            )
+        if not (callable(of) or problem.outputs):
+            raise ValueError(f"of={of} needs a problem that is stated with outputs=")
+        if not callable(of) and of >= (count := problem.outputs or 1):
+            raise ValueError(f"of={of} names no output: the problem has {count}, numbered from 0")
     _check_form(problem, method, quantity)
     if method.search and not isinstance(quantity, ValueAtRisk):
         raise ValueError("a Robbins–Monro search finds only ValueAtRisk")

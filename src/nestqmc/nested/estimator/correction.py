@@ -15,6 +15,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,8 @@ REFINEMENT = 4
 _NARROW = 0.05
 # The outer normals are kept in single precision, and long sums lose a few digits of double.
 _SINGLE, _DOUBLE = 1e-7, 1e-14
+# Smoothing may move a pool's value by this many of its standard errors.
+_MOST_MOVED = 2
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Corrections:
 
     def read_by(self, functional: Functional) -> "Corrections":
         """Return what a functional needs of them."""
-        read = functional.read
+        read = functional.link.read
         blocks = {count: read(x) for count, x in self.blocks.items()}
         arrays = read(self.h), blocks, read(self.refinements)
         return Corrections(*arrays, self.masses, self.chances, self.replicates)
@@ -111,6 +114,18 @@ class Estimate:
         return math.hypot(self.without_pool, self.pool_error)
 
 
+class Errors(NamedTuple):
+    """What an estimate's errors are made of, by which they are correlated with another's."""
+
+    # For each scenario: its term of the correction, its replicate unless the pool is a table, and
+    # a copy of the noise in its link.
+    terms: Array
+    replicates: Array | None
+    noise: Array
+    # As `proxy_term` returns it.
+    pool: Array
+
+
 def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[float, float]:
     """Return the factor that damps the residuals, and the width over which f is smoothed."""
     # Smoothing this far leaves a bias below the standard error, even with a useless proxy.
@@ -120,16 +135,31 @@ def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[floa
     return damping, max(min(2.5 * damping * noise, reach), 0.1 * damping * noise)
 
 
-def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, float]:
-    """Return the quantity if g were h, and its standard error."""
-    at = functional.threshold(law := pool.law(functional))
-    value = functional.evaluate(functional.reduced(law, at), at, 0, no_shift)[0]
+def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, Array]:
+    """Return the quantity if g were h, and a vector whose length is its standard error."""
+    at = functional.threshold(whole := pool.law(functional))
+    law, replicates = functional.reduced(whole, at), np.arange(len(pool.g)) % REPLICATES
+    value = functional.evaluate(law, at, 0, no_shift)[0]
     if pool.exact:
-        return value, 0.0
-    error = _replicate_error(functional.pool_terms(pool, at).reshape(-1, REPLICATES).sum(axis=0))
+        return value, np.zeros(REPLICATES + 1)
+    scatter = replicate_deviations(functional.pool_terms(pool, at), replicates)
     # The replicates can agree by chance, when few of their points lie near the threshold.
-    error = math.hypot(error, functional.resolution(law, at))
-    return value, functional.error(law, at, 0, no_shift, error)
+    error = math.hypot(*scatter, functional.resolution(whole, at))
+    error, bias = functional.error(whole, at, 0, no_shift, error), 0.0
+    if functional.is_part and functional.jumps:
+        # Few points, or none, lie between two thresholds that are almost the same. A kernel of the
+        # fourth order gives their difference many, and is narrowed until the value stays put.
+        for width in functional.scale(law, at) * len(pool.g) ** -0.25 * 0.5 ** np.arange(12):
+            a, b, c = (functional.evaluate(law, at, k * width, no_shift)[0] for k in (1, 2**0.5, 2))
+            if abs(2 * a - b - value) <= _MOST_MOVED * error:
+                value, bias = 2 * a - b, (2 * a - b) - (2 * b - c)
+                at = functional.evaluate(law, at, width, no_shift)[1]
+                terms = [functional.pool_terms(pool, at, k * width) for k in (1, 2**0.5)]
+                scatter = replicate_deviations(2 * terms[0] - terms[1], replicates)
+                error = functional.error(law, at, width, no_shift, math.hypot(*scatter))
+                break
+    size = math.hypot(*scatter)
+    return value, np.r_[scatter / size * error, bias] if size else np.r_[scatter, error]
 
 
 @dataclass(frozen=True)
@@ -175,8 +205,8 @@ def correct(
     samples: Sequence[Corrections],
     rare_error: float,
     least_width: float = 0,
-) -> tuple[Estimate, Array]:
-    """Return the estimate, and each scenario's term of the correction, given a pool of h.
+) -> tuple[Estimate, Errors]:
+    """Return the estimate and the terms of its errors, given a pool of h.
 
     Where noise is loud, f is smoothed over at least the share `least_width` of the tail's scale.
     """
@@ -184,7 +214,7 @@ def correct(
     rare_error *= functional.gain
     finest, terms = samples[-1], _coupled_sum(samples)
     start = functional.threshold(pool.law(functional))
-    exact, pool_error = proxy_term(functional, pool)
+    exact, pool_errors = proxy_term(functional, pool)
     law, n = functional.reduced(pool.law(functional), start), sum(len(x.h) for x in samples)
     scale = functional.scale(law, start)
     misfit, typical, noise, decay = _deviations(functional, finest, start, scale)
@@ -209,11 +239,11 @@ def correct(
     value = exact + (corrected - smoothed) / damping + (1 - alike) * (smoothed - exact)
 
     setting = functional, at, damping, width
-    own = terms.by_scenario(*setting)
+    own, replicates = terms.by_scenario(*setting), np.concatenate([x.replicates for x in samples])
     sampling, within_rows = (
         _table_errors(samples, own, *setting)
         if on_table
-        else (_pool_sample_error(samples, own), 0.0)
+        else (_pool_sample_error(own, replicates), 0.0)
     )
     halving = _halving(finest, *setting)
 
@@ -245,7 +275,7 @@ def correct(
         value=float(np.clip(value + later, *functional.bounds)),
         proxy_value=exact,
         pool_size=len(pool.g),
-        pool_error=pool_error,
+        pool_error=math.hypot(*pool_errors),
         error=math.hypot(rate * sampling, within),
         bias=math.hypot(*biases),
         inner_bias=locally(_excess(halving, 2.5)),
@@ -262,14 +292,14 @@ def correct(
         scale=scale,
         response=functional.response(law, start, scale),
     )
-    return estimate, own
+    copies = np.concatenate([np.diff(functional.link(x.pairs))[:, 0] for x in samples])
+    return estimate, Errors(own, None if on_table else replicates, copies, pool_errors)
 
 
-def _pool_sample_error(samples: Sequence[Corrections], own: Array) -> float:
+def _pool_sample_error(own: Array, replicates: Array) -> float:
     """Return the standard error of the sum of the scenarios' terms."""
-    sums = np.bincount(np.concatenate([x.replicates for x in samples]), own, REPLICATES)
     # A sample of skewed terms mostly lacks its largest, so two more like it are allowed for.
-    return math.hypot(_replicate_error(sums), math.sqrt(2) * abs(own).max())
+    return math.hypot(*replicate_deviations(own, replicates), math.sqrt(2) * abs(own).max())
 
 
 def _extrapolation(
@@ -286,15 +316,15 @@ def _extrapolation(
     replicates, found = np.concatenate([x.replicates for x in samples]), []
     for change in np.concatenate([x.refinements for x in samples]).swapaxes(0, 1):
         # The response to a change is taken over a short step, where the scenarios were drawn.
-        size = damping * math.sqrt(np.mean(functional.residuals(h, h + change) ** 2))
+        size = damping * math.sqrt(np.mean(functional.link.residuals(h, h + change) ** 2))
         step = min((width or _NARROW * scale or size) / size, 1) if size else 1.0
         move = step * change[terms.scenarios, None]
         up, down = (
             replace(terms, pairs=terms.pairs + x).by_scenario(functional, at, damping, width)
             for x in (move, -move)
         )
-        sums = np.bincount(replicates, (up - down) / (2 * step), REPLICATES)
-        found.append((sums.sum(), _replicate_error(sums)))
+        slopes = (up - down) / (2 * step)
+        found.append((slopes.sum(), math.hypot(*replicate_deviations(slopes, replicates))))
     return extrapolate(*np.reshape(found, (-1, 2)).T)
 
 
@@ -350,14 +380,14 @@ def _deviations(
     functional: Functional, sample: Corrections, at: float, scale: float
 ) -> tuple[float, ...]:
     """Return the misfit, its typical size, the noise and its decay, where the answer is decided."""
-    h, (a, b) = functional.link(sample.h), functional.residuals(sample.h[:, None], sample.pairs).T
+    h, (a, b) = functional.link(sample.h), functional.link.residuals(sample.h[:, None], sample.pairs).T
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
         misfit = math.sqrt(max(near @ (a * b), 0))
         near = functional.local_weights(h, at, max(scale, 2 * misfit)) + 0.01
         near *= np.minimum(weights, np.median(weights))
         near /= near.sum()
-    halves = functional.residuals(sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1]))
+    halves = functional.link.residuals(sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1]))
     fine, coarse = near @ np.square(a - b), near @ np.square(np.diff(halves)).mean(axis=(1, 2))
     # Between plain Monte Carlo's and that of a scrambled net on a smooth function.
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
@@ -374,6 +404,8 @@ def _kurtosis(terms: Array) -> float:
     return float(np.mean(terms**4) / np.mean(terms**2) ** 2) if terms.any() else 0.0
 
 
-def _replicate_error(sums: Array) -> float:
-    """Return the standard error of a total over replicates. The two folds differ in their means."""
-    return math.sqrt(REPLICATES * sums.reshape(-1, 2).var(axis=0, ddof=1).mean())
+def replicate_deviations(terms: Array, replicates: Array) -> Array:
+    """Return each replicate's deviation, scaled so that their length is the sum's standard error."""
+    # The two folds differ in their means.
+    sums = np.bincount(replicates, terms, REPLICATES).reshape(-1, 2)
+    return (sums - sums.mean(axis=0)).ravel() * math.sqrt(REPLICATES / (REPLICATES - 2))

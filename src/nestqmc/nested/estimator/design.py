@@ -129,8 +129,8 @@ class Designer:
         pool = Pool(self._integrand, store.features, self._method.outer, outer, self._key)
         points = self._predictor.on_pool(pool, self._pool_size(n))
         masses, h = points[0].ratios / len(points[0].h), points[0].h
-        by_key = dict(zip((f.link_key for f in self._functionals), points, strict=True))
-        laws = by_link(self._functionals, lambda f: law_of(by_key[f.link_key].h, masses))
+        by_key = dict(zip((f.link.key for f in self._functionals), points, strict=True))
+        laws = by_link(self._functionals, lambda f: law_of(by_key[f.link.key].h, masses))
         targets = [
             replace(x, at=x.functional.threshold(law)) for x, law in zip(targets, laws, strict=True)
         ]
@@ -173,7 +173,8 @@ class Designer:
             outer=outer,
             inner=inner,
             proxy=trained.proxy,
-            spread=trained.links[0].spread,
+            spreads=[x.spread for x in trained.links],
+            scales=np.array([x.scale for x in trained.links]),
             grid=grid,
             fitted_at=trained.cost,
             final=final,
@@ -345,7 +346,7 @@ class Designer:
             more = [x[largest] for x in last.scenarios()]
             y, weights = np.concatenate([y, more[0]]), np.r_[weights, more[1]]
             means = [
-                np.vstack([x, f.linked(more[2])])
+                np.vstack([x, f.link.of(more[2])])
                 for x, f in zip(means, self._functionals, strict=True)
             ]
         points, changes, missed = self._predictor.at(outer, y), [], np.zeros(len(y), bool)

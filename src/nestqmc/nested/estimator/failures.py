@@ -31,7 +31,7 @@ def are_clustered(store: Store, evaluator: Evaluator, functional: Functional, nu
     parts += [(x.y, x.failed) for part in store.finished() for x in part.samples]
     y, failed, weights = map(np.concatenate, zip(*(_thinned(*x) for x in parts), strict=True))
     x = evaluator.features_at(store, y)
-    h = functional.linked(last.proxy(x))
+    h = functional.link.of(last.proxy(x))
     near = functional.local_weights(h, *last.regions[number]) > 0.5
     shares, by_inner = failed.T
     scores = [max(_score(shares, near, weights), 0)]

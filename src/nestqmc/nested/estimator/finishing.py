@@ -10,11 +10,11 @@ import numpy as np
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
-from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
+from nestqmc.nested.estimator.correction import Corrections, Errors, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.functionals import Functional, Outcomes, by_link
 from nestqmc.nested.estimator.pool import REPLICATES, Pool
 from nestqmc.nested.estimator.predictions import with_row_means
-from nestqmc.nested.estimator.proxy import VectorFit, read_folds
+from nestqmc.nested.estimator.proxy import ResidualScale, VectorFit, read_folds
 from nestqmc.nested.estimator.store import Round
 from nestqmc.nested.estimator.training import Trainer
 from nestqmc.nested.problem import table_of
@@ -58,17 +58,30 @@ class Finisher:
         tried = list(map(self._estimates, pools, samples))
         # Hausman's test. The round was drawn by the first proxy, and may not reach where a later
         # one has moved. Both estimates are unbiased, so they then differ by more than its error.
-        pairs = zip(tried[0][1], tried[-1][1], strict=True)
+        pairs = zip(*(self._asked(*x[1:]) for x in (tried[0], tried[-1])), strict=True)
         chosen = -1 if all(abs(b.value - a.value) <= 2 * a.rmse for a, b in pairs) else 0
-        proxies, (fitted, found, squares) = candidates[chosen], tried[chosen]
-        while (wanted := self._points_wanted(found)) >= 2 * size and size < largest:
+        proxies, (fitted, found, errors) = candidates[chosen], tried[chosen]
+        while (wanted := self._points_wanted(asked := self._asked(found, errors))) >= 2 * size:
+            if size >= largest:
+                count = min(self._excess(asked) ** 2, self._most_points(asked) / size)
+                found, errors = self._with_pools(proxies, fitted, found, errors, math.ceil(count))
+                break
             size = floor_power_of_two(min(wanted, largest))
             (pool,) = self._scan([proxies], self.key, size)
-            fitted, found, squares = self._estimates(pool, samples[chosen])
-        if wanted >= 2 * size:
-            count = min(self._excess(found) ** 2, self._most_points(found) / size)
-            found = self._with_more_pools(proxies, fitted, found, math.ceil(count))
-        part.estimates, part.squares = found, squares
+            fitted, found, errors = self._estimates(pool, samples[chosen])
+        part.estimates = self._with_derived(found, errors)
+        part.squares = np.square([x.terms for x in errors])
+
+    def _with_derived(self, found: list[Estimate], errors: Sequence[Errors]) -> list[Estimate]:
+        return found + [
+            x.estimate([found[k] for k in x.parts], [errors[k] for k in x.parts])
+            for x in self.trainer.asked.formulas
+        ]
+
+    def _asked(self, found: list[Estimate], errors: Sequence[Errors]) -> list[Estimate]:
+        """Return the estimates of the quantities that were asked for, from the underlying ones."""
+        each = self._with_derived(found, errors)
+        return [each[k] for k in self.trainer.asked.numbers]
 
     def _noise(self) -> Array:
         """Return the variance of the finest means' links, without the control variate and with it.
@@ -79,7 +92,7 @@ class Finisher:
         weights = np.minimum(finest.weights, np.median(finest.weights))
 
         def variances(f: Functional) -> Array:
-            return np.average(np.diff(f.linked(finest.means[:, :, 0]))[..., 0] ** 2 / 4, 0, weights)
+            return np.average(np.diff(f.link.of(finest.means[:, :, 0]))[..., 0] ** 2 / 4, 0, weights)
 
         each = np.array(by_link(self.trainer.functionals, variances))
         each = each[each.any(axis=1)]
@@ -87,22 +100,22 @@ class Finisher:
 
     def _estimates(
         self, pool: Outcomes, samples: Sequence[Corrections]
-    ) -> tuple[list[Functional], list[Estimate], Array]:
-        """Return the fitted functionals, their estimates, and the scenarios' squared terms."""
-        fitted = [f.fitted(pool, samples) for f in self.trainer.functionals]
+    ) -> tuple[list[Functional], list[Estimate], list[Errors]]:
+        """Return the fitted functionals, their estimates, and the terms of their errors."""
+        fitted, part = [f.fitted(pool, samples) for f in self.trainer.functionals], self._round
         found = [
-            correct(f, pool, samples, x + self._failed_rows_error(f, pool))
-            for f, x in zip(fitted, self._round.rare_error, strict=True)
+            correct(f, pool, samples, x + self._failed_rows_error(f, pool, spread))
+            for f, x, spread in zip(fitted, part.rare_error, part.spreads, strict=True)
         ]
-        return fitted, [x for x, _ in found], np.square([terms for _, terms in found])
+        return fitted, [x for x, _ in found], [x for _, x in found]
 
-    def _failed_rows_error(self, f: Functional, pool: Outcomes) -> float:
+    def _failed_rows_error(self, f: Functional, pool: Outcomes, spread: ResidualScale) -> float:
         """Return the error in the mean of f from an exact table's rows that only h speaks for."""
         if not (pool.exact and self.trainer.evaluator.integrand.exact):
             return 0.0
         rows, at = self.trainer.store.failed_rows(), f.threshold(pool.law(f))
         # Residuals of the fit itself understate those of rows that it has not seen.
-        step = 2 * self._round.spread(h := pool.linked(f)[rows])
+        step = 2 * spread(h := pool.linked(f)[rows])
         changes = f.f(h + step, at, 0) - f.f(h - step, at, 0)
         return float(np.linalg.norm(pool.weights[rows] * changes / 2))
 
@@ -130,7 +143,7 @@ class Finisher:
         if not table_of(evaluator.integrand.problem):
             return [Outcomes(h, found[0]) for h in each]
         exact = store.searches if evaluator.integrand.exact else []
-        earlier = exact, store.rounds[:-1], self.trainer.functionals[0], part.spread
+        earlier = exact, store.rounds[:-1], self.trainer.functionals[0], part.spreads[0]
         return [Outcomes(with_row_means(h, *earlier)[0], found[0], exact=True) for h in each]
 
     def _excess(self, found: Sequence[Estimate]) -> float:
@@ -155,6 +168,8 @@ class Finisher:
         )
         width = store.features.width + units + 16 * len(part.rare_error)
         work = _POOL_WORK[0] * (part.cost / unit) ** _POOL_WORK[1] / (1 if part.final else 4)
+        # Each part of the proxy has taken its own time to fit.
+        work *= len(part.proxy.parts)
         # The first round cannot end a run, and a tolerance that is out of reach is not tried for.
         close = all(x.without_pool < 1.5 * self.tolerance.at(x.value) for x in found)
         if found and close and len(store.rounds) > 1:
@@ -164,25 +179,31 @@ class Finisher:
         scenarios = sum(len(x.y) for x in part.samples)
         return floor_power_of_two(max(work / width, 2**12, 4 * scenarios))
 
-    def _with_more_pools(
+    def _with_pools(
         self,
         proxies: Sequence[VectorFit],
         fitted: Sequence[Functional],
         found: list[Estimate],
+        errors: list[Errors],
         count: int,
-    ) -> list[Estimate]:
+    ) -> tuple[list[Estimate], list[Errors]]:
         """Average the proxy's term over `count` independent pools."""
-        terms, size = [[(x.proxy_value, x.pool_error) for x in found]], found[0].pool_size
+        terms = [[(x.proxy_value, y.pool)] for x, y in zip(found, errors, strict=True)]
         for number in range(1, count):
-            (pool,) = self._scan([proxies], streams.address(self.key, number), size)
-            terms.append([proxy_term(f, pool) for f in fitted])
+            (pool,) = self._scan([proxies], streams.address(self.key, number), found[0].pool_size)
+            for f, own in zip(fitted, terms, strict=True):
+                own.append(proxy_term(f, pool))
+        values = [float(np.mean([value for value, _ in own])) for own in terms]
+        vectors = [np.array([x for _, x in own]) / count for own in terms]
+        # The last entry is the smoothing's bias, which the pools share.
+        vectors = [np.r_[x[:, :-1].ravel(), x[:, -1].sum()] for x in vectors]
         return [
             replace(
                 x,
-                value=x.value + float(values.mean()) - x.proxy_value,
-                proxy_value=float(values.mean()),
-                pool_error=math.hypot(*errors) / count,
-                pool_size=count * size,
+                value=x.value + value - x.proxy_value,
+                proxy_value=value,
+                pool_error=math.hypot(*vector),
+                pool_size=count * x.pool_size,
             )
-            for x, (values, errors) in zip(found, np.transpose(terms, (1, 2, 0)), strict=True)
-        ]
+            for x, value, vector in zip(found, values, vectors, strict=True)
+        ], [x._replace(pool=vector) for x, vector in zip(errors, vectors, strict=True)]

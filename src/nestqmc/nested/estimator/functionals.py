@@ -1,9 +1,9 @@
 """Each quantity as a functional of the law of g: its function of g, its root and its influence.
 
-A functional `read`s what it needs of the vector g. Its `link` maps that to one number, whose law
-says where the quantity is decided. For the functionals here both give the sum of the outputs.
+A functional's link maps the vector g to one number, whose law says where the quantity is decided.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,14 +18,12 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.nested import quantities
 from nestqmc.nested.estimator.laws import Law, law_of
-from nestqmc.nested.sampling.links import total
+from nestqmc.nested.estimator.links import SUM, Link, Range, outcomes_near
 
 # A function of what is read of g, of a threshold, and of the width over which it is smoothed.
 Function = Callable[[Array, float, float], Array]
 # What is added to the mean of such a function, at a threshold.
 Shift = Callable[[Function, float], float]
-# Returns each output's least and largest value so far.
-Range = Callable[[], tuple[Array, Array]]
 _T = TypeVar("_T")
 
 
@@ -46,13 +44,13 @@ class Outcomes:
 
     def linked(self, functional: "Functional") -> Array:
         """Return the values of a functional's link."""
-        if (key := functional.link_key) not in self._linked:
-            self._linked[key] = functional.linked(self.g)
+        if (key := functional.link.key) not in self._linked:
+            self._linked[key] = functional.link.of(self.g)
         return self._linked[key]
 
     def law(self, functional: "Functional") -> Law:
         """Return their law."""
-        if (key := functional.link_key) not in self._laws:
+        if (key := functional.link.key) not in self._laws:
             source = self.g if self.g.shape[1] > 1 else None
             self._laws[key] = law_of(self.linked(functional), self.weights, source)
         return self._laws[key]
@@ -60,8 +58,8 @@ class Outcomes:
 
 def by_link(functionals: Sequence["Functional"], compute: Callable[["Functional"], _T]) -> list[_T]:
     """Return something of each functional, computed once for all that have the same link."""
-    found = {key: compute(f) for key, f in {f.link_key: f for f in functionals}.items()}
-    return [found[f.link_key] for f in functionals]
+    found = {key: compute(f) for key, f in {f.link.key: f for f in functionals}.items()}
+    return [found[f.link.key] for f in functionals]
 
 
 class Functional:
@@ -70,40 +68,22 @@ class Functional:
     bounds = -math.inf, math.inf
     # About how far what it reads moves when the link does.
     gain = 1.0
-
-    @property
-    def link_key(self) -> object:
-        """Equal for functionals that have the same link."""
-        return "sum"
+    link = SUM
+    # Whether a `Derived` reads it, and so may take its difference from one that is almost the same.
+    is_part = False
+    # Whether the f that it solves for has a jump.
+    jumps = False
 
     @property
     def total_key(self) -> object:
         """Equal for functionals that are parts of one total, or are that total."""
         return id(self)
 
-    def combinations(self, x: Array) -> Array:
-        """Return the linear combinations of the outputs that it needs, given samples of X."""
-        return np.ones((1, x.shape[1]))
-
-    def read(self, g: Array) -> Array:
-        """Return what it needs of vectors, along their last axis. This is linear."""
-        return total(g) if g.shape[-1] > 1 else g[..., 0]
-
-    def link(self, g: Array) -> Array:
-        """Return the link of what was read."""
-        return g
-
-    def linked(self, g: Array) -> Array:
-        """Return the link of vectors."""
-        return self.link(self.read(g))
-
-    def residuals(self, h: Array, g: Array) -> Array:
-        """Return how far the link moves from h to g, which have both been read."""
-        return self.link(g - h)
-
     def fitted(self, pool: Outcomes, samples: Sequence[Any]) -> Self:
         """Return it with any parameters set from a pool of the proxy, and from its corrections."""
-        return self
+        found, means = copy.copy(self), [x.pairs.mean(axis=1) for x in samples]
+        found.link = self.link.narrowed(np.concatenate(means), pool.g)
+        return found
 
     def f(self, g: Array, at: float, width: float) -> Array:
         """Return the function of the link."""
@@ -113,10 +93,10 @@ class Functional:
         """Return the function whose mean is estimated, of what was read."""
         return self.f(self.link(g), at, width)
 
-    def pool_terms(self, pool: Outcomes, at: float) -> Array:
+    def pool_terms(self, pool: Outcomes, at: float, width: float = 0) -> Array:
         """Return the weighted outcomes on a pool, whose scatter is that of their mean."""
         usual = self.f(np.array([pool.law(self).quantile(0.5)]), at, 0)
-        return (self.f(pool.linked(self), at, 0) - usual) * pool.weights
+        return (self.f(pool.linked(self), at, width) - usual) * pool.weights
 
     def threshold(self, law: Law) -> float:
         """Return the threshold of f under a law, or else its median."""
@@ -204,12 +184,7 @@ class Mean(Functional):
         self._quantity, self._value_range = quantity, value_range
 
     def f(self, g: Array, at: float, width: float) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                return quantities.outcomes(self._quantity, g)
-        except Exception:
-            # The proxy can stray outside the range of X, and so outside the domain of f.
-            return quantities.outcomes(self._quantity, g.clip(*self._value_range()))
+        return outcomes_near(self._quantity, g, self._value_range)
 
     def local_weights(self, h: Array, at: float, reach: float | Array) -> Array:
         # Only where f is flat, as below a hinge, is it known not to matter. The scale of a mean is
@@ -232,6 +207,8 @@ class Mean(Functional):
 class Tail(Functional):
     """A quantity that is decided near a threshold."""
 
+    jumps = True
+
     def f(self, g: Array, at: float, width: float) -> Array:
         return ndtr((g - at) / width) if width else (g > at).astype(float)
 
@@ -252,7 +229,8 @@ class Tail(Functional):
         law = law.coarsened(at) if len(law.values) > 2048 else law
         distances, tail = np.abs(law.values - at), law.tail(at)
         order = np.argsort(distances)
-        return 2 * float(distances[order][np.searchsorted(law.masses[order].cumsum()[:-1], tail)])
+        # Interpolated, so that two laws that are almost the same are smoothed alike.
+        return 2 * float(np.interp(tail, law.masses[order].cumsum(), distances[order]))
 
     def influence(self, h: Array, at: float, sizes: Array) -> Array:
         # The root of a Student tail, since residuals are seldom normal.
@@ -283,8 +261,8 @@ class Probability(Tail):
 
     bounds = 0.0, 1.0
 
-    def __init__(self, threshold: float) -> None:
-        self._threshold = threshold
+    def __init__(self, threshold: float, link: Link = SUM) -> None:
+        self._threshold, self.link = threshold, link
 
     def threshold(self, law: Law) -> float:
         return self._threshold
@@ -313,8 +291,8 @@ class Probability(Tail):
 class Quantile(Tail):
     """The value at risk."""
 
-    def __init__(self, level: float) -> None:
-        self.level = level
+    def __init__(self, level: float, link: Link = SUM) -> None:
+        self.level, self.link = level, link
 
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
@@ -358,7 +336,7 @@ class Quantile(Tail):
         near, step = at, math.copysign(first, surplus(at))
         for _ in range(1200):
             if surplus(far := near + step) * step <= 0:
-                return float(brentq(surplus, near, far, xtol=1e-5 * first, rtol=1e-15, disp=False))
+                return float(brentq(surplus, near, far, xtol=1e-9 * first, rtol=1e-15, disp=False))
             near, step = far, 2 * step
         return near
 
@@ -366,9 +344,11 @@ class Quantile(Tail):
 class Shortfall(Quantile):
     """The expected shortfall: the least c + E f, which is at the value at risk."""
 
+    jumps = False
+
     @property
     def total_key(self) -> object:
-        return "shortfall", self.level
+        return "shortfall", self.level, self.link.key
 
     def f(self, g: Array, at: float, width: float) -> Array:
         if not width:

@@ -28,6 +28,8 @@ from nestqmc.nested.estimator.network import (
 _FEW_WEIGHTS = 24
 # The weights, the units, and the columns of the Hessian that one pass compares in full.
 _CANDIDATES = 96
+# A target depends on few features if no more than so many each explain this share of the rest.
+_FEW_FEATURES, _LEAST_SHARE = 6, 0.03
 
 
 class _Candidates(NamedTuple):
@@ -79,6 +81,32 @@ def grow(
         np.vstack([free, fresh]),
     )
     return _pruned(grown, rows)
+
+
+def few_columns(network: Network, rows: Rows) -> Array | None:
+    """Return the inner normals and the few features that explain the target, if a few do.
+
+    This is forward selection, in which a chosen column also brings its square and its products.
+    """
+    outer, roots, x = network.outer, rows.root_weights, rows.x
+    # What the network already explains of the noise is left out.
+    left = rows.residuals(network) + roots * network(x[:outer])
+    basis, lengths = np.empty((0, len(left))), rows.squares @ roots**2
+    least, chosen, terms = 1e-9 * lengths + 1e-300, [0], [x[0]]
+    for _ in range(_FEW_WEIGHTS):
+        for term in terms:
+            term = (term := roots * term) - (basis @ term) @ basis
+            basis = np.vstack([basis, unit := term / (np.linalg.norm(term) + 1e-100)])
+            left, lengths = left - (left @ unit) * unit, lengths - np.square(x @ (roots * unit))
+        gains = np.square(x @ (roots * left)) / np.maximum(lengths, least)
+        k = int(gains.argmax())
+        if gains[k] <= left @ left * max(_LEAST_SHARE, 4 * math.log(len(x)) / len(left)):
+            break
+        bounded = x[k] / (3 + np.abs(x[k]))
+        terms = [x[k], bounded, bounded**2, *(x[k] * x[j] for j in chosen[1:3])]
+        chosen.append(k)
+    kept = np.isin(np.arange(len(x)), chosen) | (np.arange(len(x)) >= outer)
+    return kept if 1 < kept[:outer].sum() <= min(_FEW_FEATURES + 1, outer / 2) else None
 
 
 def _weight_candidates(

@@ -9,7 +9,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import Density, fit_density, mixture, tail_ratios
-from nestqmc.nested.estimator.functionals import Functional, Outcomes
+from nestqmc.nested.estimator.functionals import Functional, Outcomes, by_link
 from nestqmc.nested.estimator.training import Trained
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import effective_size
@@ -80,20 +80,29 @@ def outer_density(
         return replace(density, rotation=leading_rotation(rays[:1])), pool
     if not 1 < dim <= _MOST_ROTATED:
         return density, pool
-    f, x, at = views[int(priorities.argmax())]
-    near = weights * f.influence(x, at, np.full(len(x), 0.3 * f.scale(pool.law(f), at)))
-    return replace(density, rotation=_rotation(lambda y: f.linked(h_at(y)), y, near)), pool
+    near = np.zeros(len(y))
+    for priority, (f, x, at) in zip(priorities, views, strict=True):
+        own = weights * f.influence(x, at, np.full(len(x), 0.3 * f.scale(pool.law(f), at)))
+        near += priority * own / (own.sum() or 1)
+    return replace(density, rotation=_rotation(h_at, functionals, priorities, y, near)), pool
 
 
-def _rotation(h_at: Callable[[Array], Array], y: Array, weights: Array) -> Reflections | None:
-    """Return GPCA's rotation for the proxy, from its gradients at some of the points y."""
+def _rotation(
+    h_at: Callable[[Array], Array],
+    functionals: Sequence[Functional],
+    priorities: Array,
+    y: Array,
+    weights: Array,
+) -> Reflections | None:
+    """Return GPCA's rotation for the proxy, from its links' gradients at some of the points y."""
     dim, cumulative = y.shape[1], np.cumsum(weights + 1e-300)
     count = min(max(len(y) // 4 // dim, 2), 16)
     picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
     # A long step, since the scenario may move in jumps.
-    steps = y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])
-    up, down = h_at(steps.reshape(-1, dim)).reshape(count, 2, dim).transpose(1, 0, 2)
-    return leading_rotation(up - down) if (up != down).any() else None
+    h = h_at((y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])).reshape(-1, dim))
+    each = by_link(functionals, lambda f: np.diff(f.link.of(h).reshape(count, 2, dim), axis=1)[:, 0])
+    scaled = [x * p**0.5 / (np.abs(x).max() or 1) for x, p in zip(each, priorities, strict=True)]
+    return leading_rotation(np.vstack(scaled)) if np.any(scaled) else None
 
 
 def inner_density(trained: Trained, most: int, key: int) -> Density:

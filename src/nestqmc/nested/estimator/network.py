@@ -48,6 +48,8 @@ class Network:
         """
         weights = self.weights[:, : len(x)]
         spreads = np.linalg.norm(self.weights[:, len(x) :], axis=1)
+        if 2 * len(used := np.flatnonzero(self.used[: len(x)])) < len(x):
+            weights, x = weights[:, used], x[used]
         total, step = np.zeros(x.shape[1]), _TILE // len(weights)
         for start in range(0, len(total), step):
             part = slice(start, start + step)
@@ -76,6 +78,22 @@ class Network:
     def size(self) -> int:
         """Return the number of parameters that a fit adjusts."""
         return int(self.free.sum()) + len(self.heights) - 1 + len(self.scaled[0])
+
+    @functools.cached_property
+    def used(self) -> Array:
+        """Which columns have a weight, or may be given one."""
+        return np.asarray(((self.weights != 0) | self.free).any(axis=0))
+
+    def on_columns(self, kept: Array) -> "Network":
+        """Return it on only some of its columns."""
+        parts = self.weights[:, kept], self.heights, self.kinds, self.free[:, kept]
+        return Network(int(kept[: self.outer].sum()), *parts)
+
+    def widened(self, kept: Array, outer: int) -> "Network":
+        """Undo `on_columns`."""
+        weights, free = (np.zeros((len(self.kinds), len(kept)), x) for x in (float, bool))
+        weights[:, kept], free[:, kept] = self.weights, self.free
+        return Network(outer, weights, self.heights, self.kinds, free)
 
     @functools.cached_property
     def unbounded(self) -> Array:

@@ -1,19 +1,20 @@
-"""The functionals that read more of a vector g than its sum, and each quantity's functional."""
+"""The functionals that only a vector g has, and each quantity's functional."""
 
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.nested import quantities
-from nestqmc.nested.estimator import functionals
+from nestqmc.nested.estimator import functionals, links
 from nestqmc.nested.estimator.correction import Corrections, proxy_term
-from nestqmc.nested.estimator.functionals import Functional, Outcomes, Range, Shift
+from nestqmc.nested.estimator.functionals import Functional, Outcomes, Shift
 from nestqmc.nested.estimator.laws import Law
-from nestqmc.nested.sampling.links import advantage, total
+from nestqmc.nested.estimator.links import Range
 
 
 class _Contribution(functionals.Shortfall):
@@ -24,17 +25,8 @@ class _Contribution(functionals.Shortfall):
     """
 
     def __init__(self, quantity: quantities.ShortfallContribution) -> None:
-        self.level, self._output = quantity.level, quantity.output
-        self._height = self._slope = 0.0
-
-    def combinations(self, x: Array) -> Array:
-        return np.vstack([super().combinations(x), np.eye(1, x.shape[1], self._output)])
-
-    def read(self, g: Array) -> Array:
-        return np.stack([total(g), g[..., self._output]], axis=-1)
-
-    def link(self, g: Array) -> Array:
-        return g[..., 0]
+        super().__init__(quantity.level, links.SumWithOutput(quantity.output))
+        self._output, self._height, self._slope = quantity.output, 0.0, 0.0
 
     def fitted(self, pool: Outcomes, samples: Sequence[Corrections]) -> Self:
         law = self.reduced(pool.law(self), at := self.threshold(pool.law(self)))
@@ -59,8 +51,9 @@ class _Contribution(functionals.Shortfall):
         beyond = self.step(g, at, width) / (1 - self.level)
         return self._slope * self.f(g[:, 0], at, width) + rest * beyond
 
-    def pool_terms(self, pool: Outcomes, at: float) -> Array:
-        return self.outcome(np.c_[pool.linked(self), pool.g[:, self._output]], at, 0) * pool.weights
+    def pool_terms(self, pool: Outcomes, at: float, width: float = 0) -> Array:
+        pairs = np.c_[pool.linked(self), pool.g[:, self._output]]
+        return self.outcome(pairs, at, width) * pool.weights
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
         at, p = self.root(law, at, width, shift), 1 - self.level
@@ -72,76 +65,40 @@ class _Contribution(functionals.Shortfall):
         return self._height + float(mean), at
 
 
-class _OfVector(functionals.Mean):
-    """E f(link(g)), for a link that is not linear."""
-
-    def read(self, g: Array) -> Array:
-        return g
-
-    def residuals(self, h: Array, g: Array) -> Array:
-        # Only the odd part, so that noise does not pass for a misfit where the link bends.
-        return (self.link(g) - self.link(2 * h - g)) / 2
-
-
-class _Information(_OfVector):
+class _Information(functionals.Mean):
     """The mean regret of the decision that is best on average. The link is the others' lead."""
 
     bounds = 0.0, math.inf
+    link: links.Advantage
 
     def __init__(self, seen: Outcomes) -> None:
-        self._best = int((seen.weights @ (seen.g - seen.g[:, :1])).argmax())
-
-    @property
-    def link_key(self) -> object:
-        return "advantage", self._best
-
-    def combinations(self, x: Array) -> Array:
-        # What all the decisions share cancels in their differences.
-        each = np.eye(x.shape[1])
-        return np.delete(each, self._best, axis=0) - each[self._best]
-
-    def link(self, g: Array) -> Array:
-        return advantage(self._best, g.reshape(-1, g.shape[-1])).reshape(g.shape[:-1])
+        self.link = links.Advantage(int((seen.weights @ (seen.g - seen.g[:, :1])).argmax()))
 
     def f(self, g: Array, at: float, width: float) -> Array:
         return np.maximum(g, 0)
 
     def fitted(self, pool: Outcomes, samples: Sequence[Corrections]) -> Self:
-        gains = pool.weights @ (pool.g - pool.g[:, [self._best]])
+        best = [self.link.decision]
+        gains = pool.weights @ (pool.g - pool.g[:, best])
         for x in samples:
             residuals = x.pairs.mean(axis=1) - x.h
-            gains += x.masses / x.chances[:, 0] @ (residuals - residuals[:, [self._best]])
+            gains += x.masses / x.chances[:, 0] @ (residuals - residuals[:, best])
         found = copy.copy(self)
-        found._best = int(gains.argmax())
+        found.link = links.Advantage(int(gains.argmax()))
         return found
 
 
-class _VectorMean(_OfVector):
+class _VectorMean(functionals.Mean):
     """The mean of a user's function of the vector g, which is itself the link.
 
     A poor proxy can stray near a pole that g never nears, as in a ratio. The link is then
     winsorised at the range that it has on the inner means.
     """
 
-    def __init__(
-        self, quantity: quantities.Expectation, value_range: Range, seen: Outcomes
-    ) -> None:
-        super().__init__(quantity, value_range)
-        self._limits = -math.inf, math.inf
-        self._limits = self._range(seen.g, 1)
+    link: links.Function
 
-    @property
-    def link_key(self) -> object:
-        return id(self._quantity), self._limits
-
-    def combinations(self, x: Array) -> Array:
-        each, here = np.eye(x.shape[1]), self.link(x)
-        moved = [(self.link(np.where(k, np.roll(x, 1, axis=0), x)) != here).any() for k in each]
-        return each[moved] if any(moved) else each
-
-    def link(self, g: Array) -> Array:
-        values = super().f(g.reshape(-1, g.shape[-1]), 0, 0)
-        return values.reshape(g.shape[:-1]).clip(*self._limits)
+    def __init__(self, link: links.Function, seen: Outcomes) -> None:
+        self.link = replace(link, limits=_range(link.of(seen.g), 1))
 
     def f(self, g: Array, at: float, width: float) -> Array:
         return g
@@ -152,41 +109,43 @@ class _VectorMean(_OfVector):
 
     def fitted(self, pool: Outcomes, samples: Sequence[Corrections]) -> Self:
         found = copy.copy(self)
-        found._limits = -math.inf, math.inf
-        g = np.concatenate([x.pairs.mean(axis=1) for x in samples])
-        (low, high), h = found._range(g, 0.5), found.link(np.concatenate([x.h for x in samples]))
+        found.link = replace(self.link, limits=(-math.inf, math.inf))
+        found = super(_VectorMean, found).fitted(pool, samples)
+        g = np.concatenate([found.link(found.link.read(x.pairs).mean(axis=1)) for x in samples])
+        (low, high), h = _range(g, 0.5), np.concatenate([found.link.of(x.h) for x in samples])
         if low < high and not low <= h.min() <= h.max() <= high:
-            found._limits = found._range(g, 0)
+            found.link = replace(found.link, limits=_range(g, 0))
         return found
 
-    def _range(self, g: Array, margin: float) -> tuple[float, float]:
-        """Return the link's range on some values of g, widened by a share of itself."""
-        low, high = float((values := self.link(g)).min()), float(values.max())
-        room = margin * (high - low) if high > low else math.inf
-        return low - room, high + room
+
+def _range(values: Array, margin: float) -> tuple[float, float]:
+    """Return the range of some values, widened by a share of itself."""
+    low, high = float(values.min()), float(values.max())
+    room = margin * (high - low) if high > low else math.inf
+    return low - room, high + room
 
 
-def functional_of(quantity: Any, vector: bool, value_range: Range, seen: Outcomes) -> Functional:
-    """Return a quantity's functional, given whether g is a `vector`, and some rough values of g."""
+def functional_of(
+    quantity: Any, outputs: int | None, value_range: Range, seen: Outcomes
+) -> Functional:
+    """Return a quantity's functional, given a vector g's `outputs`, and some rough values of g."""
+    function, of = links.Function(quantity, outputs, value_range), quantities.selection(quantity)
+    link = function if callable(of) else links.SUM if of is None else links.Output(of)
     match quantity:
         case quantities.Probability():
-            return functionals.Probability(quantity.threshold)
+            return functionals.Probability(quantity.threshold, link)
         case quantities.ValueAtRisk():
-            return functionals.Quantile(quantity.level)
+            return functionals.Quantile(quantity.level, link)
         case quantities.ExpectedShortfall():
-            return functionals.Shortfall(quantity.level)
+            return functionals.Shortfall(quantity.level, link)
         case quantities.ShortfallContribution():
             return _Contribution(quantity)
         case quantities.ValueOfInformation():
             return _Information(seen)
-    return (
-        _VectorMean(quantity, value_range, seen)
-        if vector
-        else functionals.Mean(quantity, value_range)
-    )
+    return _VectorMean(function, seen) if outputs else functionals.Mean(quantity, value_range)
 
 
 def value_on(quantity: Any, g: Array, weights: Array) -> float:
     """Return a quantity of the law that puts these weights on these numbers."""
     known = Outcomes(g[:, None], weights, exact=True)
-    return proxy_term(functional_of(quantity, False, lambda: (g.min(), g.max()), known), known)[0]
+    return proxy_term(functional_of(quantity, None, lambda: (g.min(), g.max()), known), known)[0]

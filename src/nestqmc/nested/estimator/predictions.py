@@ -40,7 +40,7 @@ def _predict(
     further, constants = _FURTHER * x, [np.full(x.shape[1], part.centre) for part in proxy.parts]
     further[0] = 1
     each = proxy(x), proxy(further), earlier(x) if earlier else proxy.outputs(constants)
-    return np.array([f.linked(h) for f in links for h in each])
+    return np.array([f.link.of(h) for f in links for h in each])
 
 
 class Predictor:
@@ -51,7 +51,7 @@ class Predictor:
         self._functionals, self._trained = trainer.functionals, trained
         self._table = table_of(evaluator.integrand.problem)
         self._table_pool = Pool(evaluator.integrand, store.features, sampler, standard(1), key)
-        self._links = {f.link_key: f for f in self._functionals}
+        self._links = {f.link.key: f for f in self._functionals}
         proxies = trained.proxy, store.rounds[-1].proxy if store.rounds else None
         self._predict = functools.partial(_predict, list(self._links.values()), *proxies)
 
@@ -90,7 +90,7 @@ class Predictor:
         unknown = np.minimum(variances / prior, 1)
 
         def of_link(f: Functional) -> Predictions:
-            number, h = self._functionals.index(f), f.linked(updated)
+            number, h = self._functionals.index(f), f.link.of(updated)
             own, spread = fitted[number], self._trained.links[number].spread
             further, earlier = (h + (x - own.h) * unknown for x in (own.further, own.earlier))
             return Predictions(own.ratios, h, further, earlier, variances**0.5 * spread(own.h))
@@ -105,7 +105,7 @@ class Predictor:
         each, none = np.split(predicted, len(self._links)), np.zeros(len(ratios))
         found = [Predictions(ratios, h, further, earlier, none) for h, further, earlier in each]
         by_key = dict(zip(self._links, found, strict=True))
-        return [by_key[f.link_key] for f in self._functionals]
+        return [by_key[f.link.key] for f in self._functionals]
 
 
 def with_row_means(
@@ -120,7 +120,7 @@ def with_row_means(
     Return it with each row's variance of g − h in a functional's link, and that of a row that has
     had none. Both are in units of the squared spread.
     """
-    sizes, h = spread(functional.linked(h)), h.copy()
+    sizes, h = spread(functional.link.of(h)), h.copy()
     for part in exact:
         h[part.y[part.known(), 0]] = part.values[part.known()]
     samples = [
@@ -131,7 +131,7 @@ def with_row_means(
 
     def residuals(rows: Array, means: Array) -> Array:
         return (
-            functional.residuals(functional.read(h[rows, None]), functional.read(means)).T
+            functional.link.residuals(functional.link.read(h[rows, None]), functional.link.read(means)).T
             / sizes[rows]
         )
 

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import qr
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
-from nestqmc.nested.estimator.growth import grow
+from nestqmc.nested.estimator.growth import few_columns, grow
 from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
 from nestqmc.samplers.reflections import Reflections, leading_rotation
 
@@ -18,8 +19,10 @@ _LEAST_GROWTH = 0.1
 # Residuals below this share of the values' scale are only rounding.
 _ROUNDING = 1e-10
 
-# Each fit takes its own time, so further combinations of the outputs share principal components.
-_MOST_PARTS = 48
+# A difference is rougher than its terms, so it must be this much smaller to be the better fitted.
+_ALMOST_EQUAL = 0.2
+# Each fit takes its own time, so there are at most as many as links, within these limits.
+_MOST_PARTS = 48, 256
 
 
 @dataclass(frozen=True)
@@ -92,9 +95,8 @@ class Fit:
         """Return h. `mean` is that of `control`, if it is known."""
         h = self.control(x) if mean is None else mean
         if self.residual:
-            used = np.r_[self.residual.weights[:, :-1].any(axis=0), True]
-            compact = replace(self.residual, weights=self.residual.weights[:, used])
-            rest = compact(np.vstack([x[used[:-1]], h]))
+            used = np.append(self.residual.used[:-1], True)
+            rest = self.residual.on_columns(used)(np.vstack([x[used[:-1]], h]))
             # It is not to be extrapolated, since no sample would be drawn to check it there.
             h = h + rest.clip(*self.limits[0]) * (h == h.clip(*self.limits[1]))
         return self.centre + self.scale * h
@@ -187,26 +189,55 @@ def blank(values: Array, usual: Array, outer: int, inner: int) -> Fit:
     return Fit(*centre_and_scale(values, usual), constant(outer, inner))
 
 
-def unfitted(values: Array, usual: Array, wanted: Array) -> VectorFit:
-    """Return a proxy without parts, for the `wanted` combinations of samples (n, outputs)."""
+def with_differences(wanted: Array, compared: Sequence[Array], x: Array) -> Array:
+    """Replace combinations of the outputs by their differences from others that are almost equal.
+
+    Fits of each would differ by more than they do. Only those that are `compared` need this.
+    """
+    wanted = np.unique(wanted, axis=0)[::-1]
+    if not compared:
+        return wanted
+    found, scores = wanted.copy(), (x - np.median(x, axis=0)) @ wanted.T
+    among = np.array([(wanted[:, None] == rows).all(axis=2).any(axis=1) for rows in compared])
+    bases: list[int] = []
+    for k in np.flatnonzero(among.any(axis=0)):
+        others = [j for j in bases if (among[:, j] & among[:, k]).any()]
+        gaps = np.abs(scores[:, others] - scores[:, [k]]).mean(axis=0)
+        if others and gaps.min() < _ALMOST_EQUAL * np.abs(scores[:, k]).mean():
+            found[k] -= wanted[others[gaps.argmin()]]
+        else:
+            bases.append(k)
+    return found
+
+
+def unfitted(values: Array, usual: Array, wanted: Array, links: int) -> VectorFit:
+    """Return a proxy without parts, for the `wanted` combinations of samples (n, outputs).
+
+    They serve so many `links`.
+    """
     if values.shape[1] == 1:
         return VectorFit([], np.ones((1, 1)), np.ones((1, 1)), np.zeros(1))
 
     def scales(columns: Array) -> Array:
         return np.array([centre_and_scale(x, usual)[1] for x in columns.T])
 
-    basis, centre = np.unique(wanted, axis=0)[::-1].T, np.median(values[usual], axis=0)
-    # The sum, if it is wanted, is now first. It may be far quieter than its terms.
-    sums = int((basis[:, 0] == 1).all())
-    if basis.shape[1] > _MOST_PARTS:
-        others = basis[:, sums:] / scales(values @ basis[:, sums:])
-        _, sizes, axes = np.linalg.svd((values[usual] - centre) @ others, full_matrices=False)
-        rank = np.sum(sizes >= _ROUNDING * sizes[0])
-        basis = np.c_[basis[:, :sums], others @ axes[: min(rank, _MOST_PARTS)].T]
+    basis, centre = wanted.T, np.median(values[usual], axis=0)
+    # The sum, if it is wanted, is first. It may be far quieter than its terms.
+    sums, most = int((basis[:, 0] == 1).all()), int(np.clip(links, *_MOST_PARTS))
     # Least squares on standardised outputs, where the combinations are too few or too many.
     units, weights = scales(values), 1 / scales(values @ basis)
-    weights[:sums] *= 1e3
+    scores, weights[:sums] = (values - centre) @ basis * weights, 1e3 * weights[:sums]
     loadings = (np.linalg.pinv(basis.T * units * weights[:, None]) * weights).T * units
+    if basis.shape[1] > most:
+        # An interpolative decomposition. Unlike principal components, the combinations that it
+        # keeps still depend on few columns each. The others are regressed on them.
+        scores = scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1)
+        triangle, order = qr(scores[:, sums:], mode="r", pivoting=True)
+        sizes = np.abs(triangle.diagonal()[:most])
+        kept = np.r_[np.arange(sums), sums + np.sort(order[: np.sum(sizes >= _ROUNDING * sizes[0])])]
+        own = scales(values @ basis)
+        slopes = np.linalg.lstsq(scores[:, kept], scores)[0] * own / own[kept, None]
+        basis, loadings = basis[:, kept], slopes @ loadings
     return VectorFit([], basis, loadings, centre - centre @ basis @ loadings)
 
 
@@ -219,11 +250,13 @@ def fit_control(
     gradients: Array,
     rng: np.random.Generator,
     known: Array | float = 0.0,
+    screen: bool = False,
 ) -> Fit:
     """Improve F on single evaluations, with columns x and the inner normals' likelihood ratios.
 
     Each group of rows has its own noise. `gradients` suggest directions in the inner normals.
-    `known` is the mean of any part of F that has been taken out of the values.
+    `known` is the mean of any part of F that has been taken out of the values. With `screen`, a
+    few features are tried alone first.
     """
     target, outer, squares = (
         (values - proxy.centre) / proxy.scale,
@@ -242,7 +275,16 @@ def fit_control(
         weights = np.sqrt(ratios / noise[groups]) / spread
         return Rows(x, target, _normalised(weights), squares, gradients)
 
-    return replace(proxy, control=_grown(proxy.control, weighted, rng), residual=None)
+    network = proxy.control
+    if screen and (kept := few_columns(network, rows := weighted(network))) is not None:
+        # Among many correlated features, growth spreads its weights and cannot gather them again.
+        few = network.on_columns(kept)
+        if network.used[~kept].any():
+            few = constant(few.outer, len(x) - outer)
+        narrow = replace(proxy, control=few), x[kept], values, ratios, groups, gradients, rng, known
+        few = fit_control(*narrow).control.widened(kept, outer)
+        network = min(few, network, key=lambda one: np.sum(rows.residuals(one) ** 2))
+    return replace(proxy, control=_grown(network, weighted, rng), residual=None)
 
 
 def fit_residual(

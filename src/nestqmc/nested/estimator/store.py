@@ -105,8 +105,9 @@ class Round:
     outer: Density
     inner: Density
     proxy: VectorFit
-    # That of the first quantity's link.
-    spread: ResidualScale
+    # For each quantity, the usual size of its link's residuals, and the scale of its link in X.
+    spreads: list[ResidualScale]
+    scales: Array
     # The finest time grid.
     grid: int
     # What the run had cost when the proxy was fitted.
@@ -124,6 +125,7 @@ class Round:
     # Once it is evaluated: the finest means' variance, without the control variate and with it.
     noise: Array = field(default_factory=lambda: np.zeros(2))
     # Once it is finished, for each quantity: the squares of its scenarios' terms, and the estimate.
+    # The estimates of any derived quantities follow.
     squares: Array = field(default_factory=lambda: np.empty((0, 0)))
     estimates: list[Estimate] = field(default_factory=list)
 
@@ -131,7 +133,7 @@ class Round:
         """Return the probability of an atom of g at a quantity's threshold."""
         found = self.estimates[number]
         # Loud noise makes any law look like an atom, and without any its side is plain.
-        return found.atom * (found.noise < 0.02 * self.proxy.parts[0].scale and self.noise[0] > 0)
+        return found.atom * (found.noise < 0.02 * self.scales[number] and self.noise[0] > 0)
 
     @property
     def controlled(self) -> bool:
@@ -242,12 +244,17 @@ class Store:
         That is the precision of a `group` of quantities, which still add up if weighted alike.
         """
         rounds = self.finished()
+        # A derived quantity has no error bar in a round that left its function's domain.
+        rounds = [x for x in rounds if all(x.estimates[k].rmse < math.inf for k in group)]
+        if not (rounds and rounds[-1] is self.finished()[-1]):
+            return self.finished()[-1].estimates[number]
         found, roots = [x.estimates[number] for x in rounds], np.sqrt([x.cost for x in rounds])
         values, own = np.array(
             [[(x.estimates[k].value, x.estimates[k].rmse) for k in group] for x in rounds]
         ).T
-        own = np.hypot.reduce(own, initial=0)
-        own = own.clip(1e-150, 1e150)
+        # Derived quantities may have any units.
+        units = own[:, -1:] if len(group) > 1 and own[:, -1].all() else 1
+        values, own = values / units, np.hypot.reduce(own / units, initial=0).clip(1e-150, 1e150)
         # An early round that looks better than a later one, for its cost, has only been lucky.
         cautious = np.maximum.accumulate((own * roots)[::-1])[::-1] / roots
         # One that the last round contradicts had missed something.

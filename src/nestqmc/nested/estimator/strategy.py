@@ -10,6 +10,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator import search
+from nestqmc.nested.estimator.derived import Asked
 from nestqmc.nested.estimator.design import Designer
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.finishing import Finisher
@@ -18,7 +19,7 @@ from nestqmc.nested.estimator.outputs import functional_of
 from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.training import Trainer
-from nestqmc.nested.estimator.verdicts import Verdict
+from nestqmc.nested.estimator.verdicts import Verdict, verdicts
 from nestqmc.nested.method import Method
 from nestqmc.nested.problem import NestedProblem, table_of
 from nestqmc.samplers import streams
@@ -39,6 +40,8 @@ _SEARCH_SHARES: dict[float, float] = {2: 1 / 3, 3: 1 / 6}
 _LEAST_ROUND = 12
 # The most of a run's cost that goes to gradients.
 _GRADIENT_SHARE = 1 / 16
+# A run ends early if a derived quantity has no value within so many errors of its parts' estimates.
+_SURELY = 8
 
 
 def least_budget(problem: NestedProblem) -> int:
@@ -69,7 +72,7 @@ class Strategy:
         self._batches, self._rounds = batches or math.inf, _ROUNDS - bool(store.start)
         self._store, self.evaluator, self._method = store, evaluator, method
         self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
-        self._quantities, self._integrand = quantities, evaluator.integrand
+        self._asked, self._integrand = Asked(quantities), evaluator.integrand
         self._first_budget = _FIRST_BUDGET * self._integrand.unit
 
     @property
@@ -85,9 +88,13 @@ class Strategy:
         return self._batches - self._store.batches
 
     def functionals(self) -> list[Functional]:
-        """Return the quantities' functionals, whose links depend on the evaluations so far."""
-        vector, seen = bool(self._integrand.problem.outputs), self._store.outcomes()
-        return [functional_of(x, vector, self._store.value_range, seen) for x in self._quantities]
+        """Return the underlying quantities' functionals, given the evaluations so far."""
+        known = self._integrand.problem.outputs, self._store.value_range, self._store.outcomes()
+        found = [functional_of(x, *known) for x in self._asked.underlying]
+        for formula in self._asked.formulas:
+            for k in formula.parts:
+                found[k].is_part = True
+        return found
 
     def ask(self) -> bool:
         """Add the next batch to the store, if one is due and the budget allows it."""
@@ -230,22 +237,33 @@ class Strategy:
 
     def verdicts(self) -> list[Verdict]:
         """Return the verdict on each quantity, once a round has been finished."""
-        run = self.functionals(), self.evaluator, self._tolerance
-        return [Verdict(self._store, k, *run) for k in range(len(self._quantities))]
+        run = self._asked, self.functionals(), self.evaluator, self._tolerance
+        return verdicts(self._store, *run)
 
     def _mse_ratios(self) -> Array:
         return np.array([x.mse_ratio() for x in self.verdicts()])
 
     def _priorities(self) -> Array:
-        """Return each quantity's share of the next round."""
-        needs = np.ones(len(self._quantities))
-        if self._store.rounds and not self._tolerance.is_open:
+        """Return each underlying quantity's share of the next round."""
+        rounds, asked = self._store.rounds, self._asked
+        needs, found = np.ones(len(asked.numbers)), np.zeros(len(asked.underlying))
+        if rounds and not self._tolerance.is_open:
             needs = self._mse_ratios().clip(1e-2, 1e6)
-        return needs / needs.sum()
+        for number, need in zip(asked.numbers, needs, strict=True):
+            if not (formula := asked.formula(number)):
+                found[number] += need
+            elif not rounds:
+                found[formula.parts] += need / len(formula.parts)
+            else:
+                parts = [rounds[-1].estimates[k] for k in formula.parts]
+                if all(x.rmse for x in parts):
+                    formula.refuse_if_undefined(parts, _SURELY)
+                found[formula.parts] += need * (formula.shares(parts) + 1e-2 / len(parts))
+        return found / found.sum()
 
     def _key(self, *path: int | str) -> int:
         return streams.address(self._seed, "proxy", *path)
 
     def _trainer(self, key: int, cost: float) -> Trainer:
         rng = streams.generator(key)
-        return Trainer(self._store, self.evaluator, self.functionals(), cost, rng)
+        return Trainer(self._store, self.evaluator, self._asked, self.functionals(), cost, rng)

@@ -9,6 +9,7 @@ import numpy as np
 from nestqmc._types import Array
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import tail_ratios
+from nestqmc.nested.estimator.derived import Asked
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional, by_link
 from nestqmc.nested.estimator.network import Network
@@ -22,6 +23,7 @@ from nestqmc.nested.estimator.proxy import (
     fit_residual,
     residual_scale,
     unfitted,
+    with_differences,
 )
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
@@ -61,6 +63,8 @@ class Residuals:
     means: Array
     residuals: Array
     spread: ResidualScale
+    # That of X.
+    scale: float
 
     def studentised(self) -> Array:
         """Return each residual's size over the usual one."""
@@ -102,6 +106,8 @@ class Trainer:
 
     store: Store
     evaluator: Evaluator
+    asked: Asked
+    # Those of the underlying quantities.
     functionals: Sequence[Functional]
     cost: float
     rng: np.random.Generator
@@ -122,11 +128,17 @@ class Trainer:
             if len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
                 return self._trained(proxy, rows, last.fitted_at)
         else:
-            wanted = np.vstack([f.combinations(rows.values) for f in self.functionals])
-            proxy = unfitted(rows.values, rows.groups == search.ORDINARY, wanted)
+            usual, links = rows.groups == search.ORDINARY, {f.link.key for f in self.functionals}
+            proxy = unfitted(rows.values, usual, self._combinations(rows.values), len(links))
         parts = [self._part(proxy, k, rows) for k in range(proxy.basis.shape[1])]
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
         return self._trained(self._with_means(replace(proxy, parts=parts), means), rows, store.cost)
+
+    def _combinations(self, x: Array) -> Array:
+        """Return the linear combinations of the outputs to fit, given samples of X."""
+        each = by_link(self.functionals, lambda f: f.link.combinations(x))
+        compared = [np.vstack([each[k] for k in formula.parts]) for formula in self.asked.formulas]
+        return with_differences(np.vstack(each), compared, x)
 
     def _part(self, proxy: VectorFit, number: int, rows: Evaluations) -> Fit:
         """Return F for one of the proxy's scores."""
@@ -170,7 +182,7 @@ class Trainer:
         data = columns, rows.values[used], weights, rows.groups[used]
         gradients = search.gradients(store.searches, basis)
         known = start(columns[:outer]) if start else 0.0
-        fit = fit_control(fit, *data, gradients, self.rng, known)
+        fit = fit_control(fit, *data, gradients, self.rng, known, screen=proxy.basis.shape[1] > 1)
         return fit.with_last(0, start).with_rare(steps)
 
     def _only_added_noise(self) -> bool:
@@ -183,18 +195,18 @@ class Trainer:
         def summary(values: Array, means: Array, residuals: Array) -> Residuals:
             scale = centre_and_scale(values, rows.groups == search.ORDINARY)[1]
             spread = residual_scale(means[usual], (residuals * rows.inner_ratios)[usual], scale)
-            return Residuals(values, means, residuals, spread)
+            return Residuals(values, means, residuals, spread, scale)
 
         def of_link(f: Functional) -> Residuals:
-            mean, moved = f.read(h), f.read(h + (rows.values - fitted))
-            return summary(f.linked(rows.values), f.link(mean), f.residuals(mean, moved))
+            mean, other = f.link.read(h), f.link.read(moved)
+            return summary(f.link.of(rows.values), f.link(mean), f.link.residuals(mean, other))
 
         parts = [
             summary(x, part.mean(columns[: part.control.outer]), part.residuals(columns, x))
             for part, x in zip(proxy.parts, (rows.values @ proxy.basis).T, strict=True)
         ]
         h = proxy.outputs([x.means for x in parts])
-        fitted = proxy.outputs([x.values - x.residuals for x in parts])
+        moved = h + (rows.values - proxy.outputs([x.values - x.residuals for x in parts]))
         links = by_link(self.functionals, of_link)
         return Trained(proxy, rows, parts, links, cost)
 

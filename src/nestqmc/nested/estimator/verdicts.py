@@ -13,6 +13,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.correction import Estimate
 from nestqmc.nested.estimator.density import FAR, is_far
+from nestqmc.nested.estimator.derived import Asked, Formula
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.failures import are_clustered
 from nestqmc.nested.estimator.functionals import Functional
@@ -54,6 +55,10 @@ class _Trouble(enum.Enum):
         "loss returned −inf at all the inner points of some scenarios, so their g may have no "
         "finite value; keep X above zero somewhere in every scenario"
     )
+    UNDEFINED = (
+        "the function of a Derived is not finite within the error bars of its quantities; "
+        "raise max_cost"
+    )
     ZERO = "the value cannot be told from zero, so rtol cannot be met; give rmse"
     STALLED = (
         "the error has stopped falling; g may have an atom at the threshold, or a gap at the "
@@ -67,9 +72,13 @@ class Verdict:
 
     store: Store
     number: int
-    functionals: Sequence[Functional]
+    # The quantities by whose precision the rounds are weighted.
+    group: Sequence[int]
+    functional: Functional
     evaluator: Evaluator
     tolerance: Tolerance
+    # Whether the evaluations differ at all.
+    varies: bool
 
     @property
     def integrand(self) -> Integrand:
@@ -80,9 +89,7 @@ class Verdict:
     def _found(self) -> Estimate:
         """The combined estimate, whose error is that of what was missed if nothing varied."""
         store, last = self.store, self.store.finished()[-1]
-        key, approximation = self.functionals[self.number].total_key, self.integrand.approximation
-        group = [k for k, f in enumerate(self.functionals) if f.total_key == key]
-        found, (low, high) = store.combined(self.number, group), store.value_range()
+        found, approximation = store.combined(self.number, self.group), self.integrand.approximation
         if self.integrand.form.shortcut:
             found = replace(found, bias=math.hypot(found.bias, _SHORTCUT_ERROR * found.value))
         if grids := self.integrand.form.grids:
@@ -92,15 +99,13 @@ class Verdict:
         own = last.estimates[self.number]
         varied = own.error or own.pool_error or (self.integrand.exact and own.rare_error)
         if (
-            (varied and (low < high).any())
+            (varied and self.varies)
             or not last.missable
             or (approximation and approximation.whole)
         ):
             return found
-        return replace(
-            found,
-            error=self.functionals[self.number].rare_event_bound(found.value, _missable(store)[0]),
-        )
+        bound = self.functional.rare_event_bound(found.value, _missable(store)[0])
+        return replace(found, error=bound)
 
     @property
     def _patience(self) -> float:
@@ -117,7 +122,7 @@ class Verdict:
         lost = finest.failed[:, 0] > self.evaluator.max_failures
         if store.failure and np.mean(lost | is_far(finest.y)) > 0.1:
             return _Trouble.FAILING
-        if are_clustered(store, self.evaluator, self.functionals[self.number], self.number):
+        if are_clustered(store, self.evaluator, self.functional, self.number):
             return _Trouble.FAILING
         if store.counts[1] - store.counts[2] > self.evaluator.max_failures * store.counts[0]:
             return _Trouble.TOO_MANY_FAILURES
@@ -152,7 +157,7 @@ class Verdict:
         found, doubt, cost = self._found, self._doubt, self.store.cost
         if doubt in (_Trouble.ATOM, _Trouble.FAILING, _Trouble.TOO_MANY_FAILURES) or self._stall():
             return 0.0
-        if doubt is _Trouble.FLAT and cost >= self._patience / 8:
+        if doubt in (_Trouble.FLAT, _Trouble.UNDEFINED) and cost >= self._patience / 8:
             return 0.0
         wanted = self.tolerance.at(found.value)
         ratio = min(found.rmse / wanted, 1e6) ** 2 if wanted else 1e12 * bool(found.rmse)
@@ -181,12 +186,86 @@ class Verdict:
             cost=store.cost,
             levels=_levels(store, found),
             degrees_of_freedom=REPLICATES - 2,
-            bounds=self.functionals[self.number].bounds,
+            bounds=self.functional.bounds,
             missable=missable,
             missable_in_tail=in_tail,
-            notes=_notes(store, found),
+            notes=_notes(store, self._sources()),
             failures=int(store.counts[1]),
         )
+
+    def _sources(self) -> tuple[str, str]:
+        """Tell how well the proxy fits where it matters, and what limits the error."""
+        found = self._found
+        inner = "the inner noise" if found.noise > found.misfit else "the proxy's misfit"
+        return (
+            f" Where the answer is decided, it misses g by {found.misfit:.2g}, and an inner mean "
+            f"by {found.noise:.2g}, on a scale of {found.scale:.2g}.",
+            _limit(found, inner),
+        )
+
+
+@dataclass(frozen=True)
+class _DerivedVerdict(Verdict):
+    """The same for a formula, given the verdicts on its parts. It has their doubts too."""
+
+    formula: Formula
+    parts: Sequence[Verdict]
+
+    @functools.cached_property
+    def _parts(self) -> list[Estimate]:
+        return [self.store.combined(x.number, self.group) for x in self.parts]
+
+    @functools.cached_property
+    def _found(self) -> Estimate:
+        found = self.store.combined(self.number, self.group)
+        if not math.isfinite(value := self.formula(np.array([x.value for x in self._parts]))):
+            return replace(found, error=math.inf)
+        # What the parts' verdicts add to their errors is not known to cancel.
+        added = [x._found.rmse**2 - y.rmse**2 for x, y in zip(self.parts, self._parts, strict=True)]
+        slopes = np.nan_to_num(self.formula.gradient(self._parts))
+        more = (x * math.sqrt(y) for x, y in zip(slopes, added, strict=True) if x and y > 0)
+        return replace(found, value=value, bias=math.hypot(found.bias, *more))
+
+    @functools.cached_property
+    def _doubt(self) -> _Trouble | None:
+        doubts = [x._doubt for x in self.parts if x._doubt]
+        if math.isinf(self._found.rmse):
+            return _Trouble.FLAT if _Trouble.FLAT in doubts else _Trouble.UNDEFINED
+        return next((x for x in doubts if x is not _Trouble.FLAT), None)
+
+    def result(self, out_of_budget: str) -> Result:
+        self.formula.refuse_if_undefined(self._parts)
+        return super().result(out_of_budget)
+
+    def _sources(self) -> tuple[str, str]:
+        values = ", ".join(f"{x.value:.6g} ± {x.rmse:.2g}" for x in self._parts)
+        limit = _limit(self._found, "the proxy's misfit and the inner noise")
+        return "", f"{limit} Its quantities are {values}."
+
+
+def verdicts(
+    store: Store,
+    asked: Asked,
+    functionals: Sequence[Functional],
+    evaluator: Evaluator,
+    tolerance: Tolerance,
+) -> list[Verdict]:
+    """Return the verdict on each quantity that was asked for."""
+    # Quantities that add up to a total, or give a derived one, still do if they are weighted alike.
+    keys = [f.total_key for f in functionals] + [object() for _ in asked.formulas]
+    for numbers in asked.together():
+        joined = {keys[k] for k in numbers}
+        keys = [keys[numbers[-1]] if x in joined else x for x in keys]
+    run = evaluator, tolerance, bool(np.less(*store.value_range()).any())
+
+    def verdict(number: int) -> Verdict:
+        group = [k for k in asked.numbers if keys[k] == keys[number]]
+        if not (formula := asked.formula(number)):
+            return Verdict(store, number, group, functionals[number], *run)
+        parts = list(map(verdict, formula.parts))
+        return _DerivedVerdict(store, number, group, Functional(), *run, formula, parts)
+
+    return list(map(verdict, asked.numbers))
 
 
 def _levels(store: Store, found: Estimate) -> tuple[Level, Level]:
@@ -219,7 +298,21 @@ def _missable(store: Store) -> tuple[float, float]:
     return max(anywhere, FAR * bool(store.failure)), min(in_tail, max(anywhere, FAR))
 
 
-def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
+def _limit(found: Estimate, sampling: str) -> str:
+    """Tell the largest part of an error, given a name for that of the correction."""
+    bias = "the time steps" if 2 * found.grid_bias > found.bias else "the bias from the inner size"
+    errors = {
+        sampling: found.error,
+        "the size of the pool": found.pool_error,
+        bias: found.bias,
+        "rare outcomes that the rounds may not have met": found.rare_error,
+    }
+    limit = max(errors, key=errors.__getitem__)
+    share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1
+    return f"Error: {share:.0%} of its square is from {limit}."
+
+
+def _notes(store: Store, sources: tuple[str, str]) -> tuple[str, ...]:
     """Tell where the cost went, how much the proxy explains, and what limits the error."""
     rounds, searched = store.finished(), sum(x.done * x.price for x in store.searches)
     last, corrected = rounds[-1], sum(x.cost for x in rounds)
@@ -237,24 +330,12 @@ def _notes(store: Store, found: Estimate) -> tuple[str, ...]:
         else "has no inner noise to remove"
     )
     left = left if store.searches[0].z.size else "has no inner normals to work on"
-    errors = {
-        "the inner noise" if found.noise > found.misfit else "the proxy's misfit": found.error,
-        "the size of the pool": found.pool_error,
-        "the time steps"
-        if 2 * found.grid_bias > found.bias
-        else "the bias from the inner size": found.bias,
-        "rare outcomes that the rounds may not have met": found.rare_error,
-    }
-    limit = max(errors, key=errors.__getitem__)
-    share = (errors[limit] / found.rmse) ** 2 if 0 < found.rmse < math.inf else 1
     return (
         f"Cost: {trials:.0f} {unit} tried the model, {searched:.0f} searched its tails, and "
         f"{corrected:.0f} corrected the proxy in {len(rounds)} rounds. The last round had "
         f"{levels} scenarios × inner points{steps}.",
-        f"Proxy: {size} parameters. As a control variate it {left}. Where the "
-        f"answer is decided, it misses g by {found.misfit:.2g}, and an inner mean by "
-        f"{found.noise:.2g}, on a scale of {found.scale:.2g}.",
-        f"Error: {share:.0%} of its square is from {limit}.",
+        f"Proxy: {size} parameters. As a control variate it {left}.{sources[0]}",
+        sources[1],
         *[
             f"Failures: the proxy stood in for {store.counts[1]} of {store.counts[0]} evaluations. "
             f"First, {store.cause}."

@@ -19,7 +19,7 @@ from nestqmc.nested.fitting.grids import fit_grids, grids_cost
 from nestqmc.nested.fitting.peaks import fit_peaks, log_mean_pilot
 from nestqmc.nested.method import Auto, Method, shares_samples
 from nestqmc.nested.problem import is_plain
-from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.quantities import Quantity, ValueOfInformation
 from nestqmc.nested.sampling.grids import Grids, on_grid
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.links import Link, is_of_sum
@@ -68,7 +68,7 @@ def fit_form(
             if not is_of_sum(problem, quantities[0]) and (
                 problem.steps or not shares_samples(method)
             ):
-                form = _with_outputs(pilot, form, isinstance(quantities[0], Expectation))
+                form = _with_outputs(pilot, form, not isinstance(quantities[0], ValueOfInformation))
             if problem.steps and refine:
                 spent = min(_GRIDS * budget, grids_cost(problem))
                 # A finer start makes every pilot dearer. A preset starts where it is told to.

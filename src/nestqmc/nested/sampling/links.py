@@ -5,6 +5,7 @@ measure, f(g) for an expectation, and the gain from changing decision for a valu
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,8 @@ from nestqmc.nested.quantities import (
     ScalarQuantity,
     ShortfallContribution,
     ValueOfInformation,
+    function_of,
+    selection,
 )
 from nestqmc.nested.sampling.inner import at_proxy
 
@@ -29,7 +32,8 @@ Link = Callable[[Array], Array]
 
 def is_of_sum(problem: NestedProblem, quantity: object) -> bool:
     """Say whether a quantity's link is the sum of the outputs, as any scalar problem's is."""
-    return not (problem.outputs and isinstance(quantity, Expectation | ValueOfInformation))
+    other = isinstance(quantity, Expectation | ValueOfInformation) or selection(quantity) is not None
+    return not (problem.outputs and other)
 
 
 def reads_outputs(problem: NestedProblem, quantity: object) -> bool:
@@ -41,8 +45,10 @@ def link_of(problem: NestedProblem, quantity: Quantity, best: int) -> Link:
     """Return the map from (n, outputs) to (n,). `best` is the decision that is best on average."""
     if is_of_sum(problem, quantity):
         return total
-    if isinstance(quantity, Expectation):
-        return functools.partial(at_proxy, quantity)
+    if function := function_of(quantity):
+        return functools.partial(at_proxy, Expectation(function[1]))
+    if (output := selection(quantity)) is not None:
+        return operator.itemgetter(np.s_[:, output])
     return functools.partial(advantage, best)
 
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,8 +16,8 @@ from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.adapters import takes_seeds
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, in_steps, losses, scenarios
-from nestqmc.nested.quantities import Expectation, outcomes
+from nestqmc.nested.problem import CompiledLoss, NestedProblem, in_steps, losses, output_shape, scenarios
+from nestqmc.nested.quantities import Expectation, function_of, outcomes
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID
 
@@ -129,19 +131,29 @@ def _habits(
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             vet("f", quantity.f, f)
         if problem.outputs:
-            _check_shape(quantity, g)
+            _check_shape("f", quantity.f, g)
     return found
 
 
-def _check_shape(quantity: Expectation, g: Array) -> None:
-    """Refuse an f that cannot take vectors, which a pilot would pass over in silence."""
+def check_functions(problem: NestedProblem, quantities: Sequence[object]) -> None:
+    """Refuse a function of a vector, or an `of`, that has the wrong shape on made-up values."""
+    shape = 5, *output_shape(problem)
+    for name, f in filter(None, map(function_of, quantities)):
+        if problem.outputs or name == "of":
+            _check_shape(name, f, np.linspace(0.3, 0.6, math.prod(shape)).reshape(shape))
+
+
+def _check_shape(name: str, f: Callable[[Array], Array], g: Array) -> None:
+    """Refuse a function that cannot take rows of g, which a pilot would pass over in silence."""
     # With as many rows as outputs, a sum along the wrong axis would have the right shape.
-    g = g[: len(g) - (len(g) == g.shape[1])]
+    g = g[: len(g) - (g.shape[1:] == g.shape[:1])]
     try:
         with np.errstate(all="ignore"):
-            values = quantity.f(g.copy())
-    except (ValueError, ArithmeticError) as error:
-        if "shape" in str(error) or "dimension" in str(error):
+            values = f(g.copy())
+    except Exception as error:
+        if isinstance(error, IndexError | TypeError) or re.search("shape|dimension", str(error)):
+            error.add_note(f"It arose in a trial of {name} on a g of shape {g.shape}")
             raise
+        # These values may lie outside its domain. Any other fault comes again with real ones.
         return
-    _checks.returned("f", values, g.shape[:1])
+    _checks.returned(name, values, g.shape[:1])
