@@ -32,7 +32,7 @@ LARGE = {
 VAR = nq.ValueAtRisk(0.99)
 
 
-def own_seconds(problem, budget, seed):
+def own_seconds(problem, budget, seed, quantity=VAR):
     """Return a run's time, less that in the user's functions."""
     inside = []
 
@@ -49,7 +49,7 @@ def own_seconds(problem, budget, seed):
     watched = replace(problem, loss=timed(problem.loss), scenario=scenario)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=nq.ConvergenceWarning):
-        nq.estimate(watched, VAR, max_cost=budget, seed=seed, workers=1, progress=False)
+        nq.estimate(watched, quantity, max_cost=budget, seed=seed, workers=1, progress=False)
     return time.perf_counter() - started - sum(inside)
 
 

@@ -19,6 +19,7 @@ SUITES = (
     "cluster",
     "slow_model",
     "outside",
+    "profiles",
     "release",
     "tight_tolerance",
     "book",

@@ -30,7 +30,7 @@ from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.method import Method, as_method, has_proxy
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem, column_labels, scenarios, unpacked
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import NestedQuantity
 from nestqmc.nested.table import check_aligned, named_columns
 from nestqmc.samplers import IID, streams
 
@@ -125,7 +125,7 @@ class Campaign:
     def __init__(
         self,
         problem: NestedProblem,
-        quantity: Quantity | Sequence[Quantity],
+        quantity: NestedQuantity | Sequence[NestedQuantity],
         *,
         max_cost: float | None = None,
         rmse: float | None = None,

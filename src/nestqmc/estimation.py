@@ -76,7 +76,7 @@ def estimate(  # type: ignore[misc]
     quantity : Probability, Expectation, ValueAtRisk or ExpectedShortfall, or a list of them
         A problem with `outputs` also has ValueOfInformation and ShortfallContribution. For a
         process, a payoff from `nestqmc.paths`; for a hierarchy, none. With "auto" or a proxy, the
-        quantities of a nested problem share their samples.
+        quantities of a nested problem share their samples, and `Derived` combines them.
     rmse, rtol : float
         The root mean squared error wanted: absolute, or relative to the value. Given both, the
         looser one holds. Given neither, the run spends `max_cost`, which must be at least 256

@@ -24,7 +24,7 @@ from nestqmc.nested.estimator.functionals import Functional, Outcomes, Tail
 from nestqmc.nested.estimator.outputs import functional_of
 from nestqmc.nested.estimator.pool import REPLICATES, numeric_columns
 from nestqmc.nested.estimator.proxy import Fit, VectorFit, blank, fit_control
-from nestqmc.nested.quantities import ScalarQuantity
+from nestqmc.nested.quantities import ScalarQuantity, selection
 from nestqmc.nested.table import named_columns, read_results, read_table
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import effective_size
@@ -97,6 +97,8 @@ def estimate_from_results(
     """
     for asked in (quantities := listed(quantity)):
         _checks.instance("quantity", asked, *get_args(ScalarQuantity))
+        if isinstance(of := selection(asked), int):
+            raise ValueError(f"of={of} names an output, but the values are results of one number")
     table = read_table(scenarios, None, "scenarios")
     names, columns = list(named_columns(table.rows, table.labels)), numeric_columns(table.rows)
     results = read_results(values, scenarios, len(table.rows))

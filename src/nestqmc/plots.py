@@ -18,7 +18,7 @@ from nestqmc._types import Array
 from nestqmc.curves import ErrorCurves
 from nestqmc.distributions import LossDistribution
 from nestqmc.multilevel.diagnostics import LevelStatistics
-from nestqmc.multilevel.result import Level
+from nestqmc.multilevel.result import Level, Result
 from nestqmc.nested.estimator.fitted import Validation
 from nestqmc.studies import InnerVariance
 
@@ -34,6 +34,7 @@ __all__ = [
     "kurtosis",
     "kvf",
     "mean",
+    "profile",
     "samples",
     "style",
     "total_cost",
@@ -205,6 +206,41 @@ def exceedance(
     ax.yaxis.set_minor_formatter("")
     ax.grid(alpha=0.25)
     return _marked(ax, marks or {}, "probability of a larger loss")
+
+
+def profile(
+    results: Sequence[Result] | Mapping[str, Sequence[Result]],
+    dates: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot one result for each date, or several labelled lists of them, with their 95% bands.
+
+    Each band holds date by date. A cross marks a result that did not converge.
+    """
+    curves = dict(results) if isinstance(results, Mapping) else {"": results}
+    for label, found in curves.items():
+        _checks.instance("a profile", found, list, tuple)
+        for result in found:
+            _checks.instance("each result", result, Result)
+        if not found or (dates is not None and len(found) != len(dates)):
+            raise ValueError(
+                f"{label or 'the profile'} has {len(found)} results, and needs one for each date"
+            )
+    ax = ax or _new_axes()
+    for i, (label, found) in enumerate(curves.items()):
+        x = np.arange(len(found)) if dates is None else np.asarray(dates)
+        colour = style(label, i + 1)["color"]
+        values, doubted = np.array([r.value for r in found]), [not r.converged for r in found]
+        low, high = np.transpose([r.interval() for r in found])
+        ax.fill_between(x, low, high, color=colour, alpha=0.3, linewidth=0)
+        ax.plot(x, values, label=label, color=colour, marker=".", linewidth=1.1)
+        if any(doubted):
+            ax.plot(x[doubted], values[doubted], "kx", label="not converged")
+    ax.set(xlabel="output" if dates is None else "date", ylabel="value, with its 95% band")
+    ax.grid(alpha=0.25)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend(fontsize="small")
+    return ax
 
 
 def validation(check: Validation, ax: "Axes | None" = None) -> "Axes":

@@ -6,13 +6,13 @@ from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import Method
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem
-from nestqmc.nested.quantities import Quantity
+from nestqmc.nested.quantities import NestedQuantity
 from nestqmc.paths.plan import PathQuantity
 from nestqmc.paths.sde import Process
 from nestqmc.samplers.base import check_size
 
 AnyProblem = NestedProblem | Process | Hierarchy | IndexedHierarchy
-AnyQuantity = Quantity | PathQuantity | None
+AnyQuantity = NestedQuantity | PathQuantity | None
 AnyMethod = Method | Proxy | paths.Method | str
 
 

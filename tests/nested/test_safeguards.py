@@ -234,7 +234,7 @@ def test_a_good_density_is_not_lost_in_the_next_fit(rng):
 def test_noise_is_not_taken_for_a_misfit_where_a_link_bends(rng):
     g = np.zeros((512, 2))
     square = nq.Expectation(lambda g: (g**2).sum(axis=1))
-    functional = functional_of(square, True, None, Outcomes(g, np.ones(512)))
+    functional = functional_of(square, 2, None, Outcomes(g, np.ones(512)))
     found = corrected(functional, g, g, rng.standard_normal((512, 2, 2)))
     assert found.misfit < 0.5
 
@@ -299,7 +299,7 @@ def test_a_thinned_regression_keeps_the_outliers(rng):
 def test_a_pool_resolves_a_rare_tail_beyond_a_gap():
     h, weights = np.r_[normal_scores(512), np.full(512, 1e6)], np.repeat([1, 1e-6], 512) / 512
     value, error = proxy_term(Probability(1e3), Outcomes(h[:, None], weights))
-    assert error < value / 100
+    assert np.linalg.norm(error) < value / 100
 
 
 def test_a_deciding_row_whose_means_agree_by_chance_is_as_noisy_as_its_neighbours():

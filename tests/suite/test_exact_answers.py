@@ -11,6 +11,7 @@ from support import SEED, SIGMAS, assert_mean
 import nestqmc as nq
 from nestqmc import suite
 from nestqmc.nested.problem import scenarios, unpacked
+from nestqmc.suite.baselines import loss_of
 from nestqmc.suite.drawn import indexed, paths
 from nestqmc.suite.fixed.paths import CASES as PATH_CASES
 
@@ -62,24 +63,42 @@ def weighted_g(case, rng, n):
     return exact_g(case, y + np.outer(t, direction)), 2 * np.exp(-1.5 * t * t)
 
 
+def value_on(quantity, g, weights):
+    """Return a quantity of weighted points. A quantile is averaged over a band of levels."""
+    if isinstance(quantity, nq.Derived):
+        return quantity.f(*(value_on(x, g, weights) for x in quantity.quantities))
+    if not isinstance(quantity, nq.ValueAtRisk):
+        return unbiased_samples(quantity, g, weights).mean()
+    loss, tail = loss_of(quantity, g), 1 - quantity.level
+    above = weights[order := np.argsort(-loss)].cumsum() / len(g)
+    return (
+        np.diff(above.clip(0.95 * tail, 1.05 * tail), prepend=0.95 * tail) @ loss[order] / tail * 10
+    )
+
+
 def unbiased_samples(quantity, g, weights):
     """Return samples whose mean is the quantity, and whose variance is its estimate's."""
+    if isinstance(quantity, nq.Derived):
+        # Batch means, around the value on the whole sample, which has less bias.
+        each = np.array([value_on(quantity, g[k::32], weights[k::32]) for k in range(32)])
+        return each - each.mean() + value_on(quantity, g, weights)
     if isinstance(quantity, nq.Expectation):
         centre = np.median(values := quantity.f(g))
         return centre + weights * (values - centre)
     if isinstance(quantity, nq.ValueOfInformation):
         regrets = weights[:, None] * (g.max(axis=1, keepdims=True) - g)
         return regrets[:, regrets.mean(axis=0).argmin()]
+    loss = loss_of(quantity, g)
     if isinstance(quantity, nq.Probability):
-        return weights * (total(g) > quantity.threshold)
-    order, tail = np.argsort(-total(g)), 1 - quantity.level
+        return weights * (loss > quantity.threshold)
+    order, tail = np.argsort(-loss), 1 - quantity.level
     rank = np.searchsorted(weights[order].cumsum(), tail * len(g))
     if isinstance(quantity, nq.ShortfallContribution):
         part = g[:, quantity.output]
         edge = part[order[rank - 100 : rank + 100]].mean()
     else:
-        part, edge = total(g), total(g)[order[rank]]
-    return edge + weights * (total(g) > total(g)[order[rank]]) * (part - edge) / tail
+        part, edge = loss, loss[order[rank]]
+    return edge + weights * (loss > loss[order[rank]]) * (part - edge) / tail
 
 
 def agrees(case, g, weights):
@@ -88,8 +107,8 @@ def agrees(case, g, weights):
         samples = unbiased_samples(case.quantity, g, weights) - case.exact
         return abs(samples.mean()) <= allowance(samples) + slack
     # The level must lie within the jump of the distribution function there, on the thinner side.
-    level = case.quantity.level
-    tail, excess = min(level, 1 - level), np.sign(level - 0.5) * (total(g) - case.exact)
+    level, loss = case.quantity.level, loss_of(case.quantity, g)
+    tail, excess = min(level, 1 - level), np.sign(level - 0.5) * (loss - case.exact)
     beyond, reached = weights * (excess > slack), weights * (excess >= -slack)
     return beyond.mean() - allowance(beyond) <= tail <= reached.mean() + allowance(reached)
 

@@ -20,6 +20,7 @@ from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.custom_indexed import Diagonal, Mixed
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.adapters import takes_seeds
+from nestqmc.nested.estimator.derived import Asked, Formula
 from nestqmc.nested.estimator.pool import numeric_columns
 from nestqmc.nested.problem import (
     CompiledLoss,
@@ -29,7 +30,7 @@ from nestqmc.nested.problem import (
     scenarios,
     table_of,
 )
-from nestqmc.nested.quantities import Expectation, Quantity
+from nestqmc.nested.quantities import Quantity, function_of
 from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.table import named_columns
 from nestqmc.samplers import IID, PointSet
@@ -131,15 +132,26 @@ def _losses(problem: NestedProblem, number: int) -> Array:
 
 def nested_quantities(quantities: Sequence[Quantity], samples: Array) -> Fingerprint:
     """Return the fingerprint of a run's quantities, given the samples of X in its problem's."""
-    prints = [_nested_quantity(quantity, samples) for quantity in quantities]
+    asked = Asked(quantities)
+    prints = [_nested_quantity(quantity, samples) for quantity in asked.underlying]
+    prints += [_formula(formula, asked.numbers) for formula in asked.formulas]
     if len(prints) == 1:
         return prints[0]
     values = {f"f {k}": x.values["f"] for k, x in enumerate(prints) if x.values}
     return Fingerprint([x.fields for x in prints], values)
 
 
+def _formula(formula: Formula, numbers: Sequence[int]) -> Fingerprint:
+    """Return a `Derived`'s fingerprint, from arguments of all sizes that are alike, or are not."""
+    z = _stretched(_CALLS, len(formula.parts), 0)
+    sizes = np.geomspace(1e-6, 1e12, _CALLS)[:, None]
+    points = np.vstack([sizes * np.exp(z / 4), sizes[::-1] * z**3, np.exp(-z * z)])
+    values = np.concatenate([_attempt(functools.partial(formula, x)) for x in points])
+    return Fingerprint(describe([formula.quantity, formula.parts, numbers]), {"f": values})
+
+
 def _nested_quantity(quantity: Quantity, samples: Array) -> Fingerprint:
-    if not isinstance(quantity, Expectation):
+    if not (function := function_of(quantity)):
         return Fingerprint(describe(quantity))
     known = np.isfinite(samples).reshape(len(samples), -1).all(axis=1)
     g = samples[known] if known.any() else np.zeros((_CALLS, *samples.shape[1:]))
@@ -150,7 +162,7 @@ def _nested_quantity(quantity: Quantity, samples: Array) -> Fingerprint:
     else:
         g = np.r_[g, (g + 3 * np.median(g, axis=0)) / 4]
     parts = np.array_split(g, _CALLS)
-    values = [_attempt(functools.partial(quantity.f, part.copy())) for part in parts]
+    values = [_attempt(functools.partial(function[1], part.copy())) for part in parts]
     return Fingerprint(describe(quantity), {"f": np.concatenate(values)})
 
 

@@ -21,6 +21,7 @@ from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
 from nestqmc.nested.problem import NestedProblem, is_exact
 from nestqmc.nested.quantities import (
     Derived,
+    NestedQuantity,
     Quantity,
     ShortfallContribution,
     ValueAtRisk,
@@ -236,11 +237,11 @@ def as_fixed_method(method: object) -> Method:
     return composed
 
 
-def check_method(problem: NestedProblem, method: Method, quantities: Sequence[Quantity]) -> None:
+def check_method(problem: NestedProblem, method: Method, quantities: Sequence[object]) -> None:
     """Refuse what a method cannot estimate."""
     check_sizes(problem, method)
     for quantity in quantities:
-        _checks.instance("quantity", quantity, *get_args(Quantity))
+        _checks.instance("quantity", quantity, *get_args(NestedQuantity))
         if isinstance(quantity, Derived) and not has_proxy(method):
             raise ValueError('only "auto" or a Proxy knows the joint errors that Derived needs')
     for quantity in underlying(quantities):

@@ -31,7 +31,9 @@ class _OfLoss:
 
     def __repr__(self) -> str:
         given = ((x.name, getattr(self, x.name)) for x in reversed(fields(self)))
-        return f"{type(self).__name__}({', '.join(f'{k}={x!r}' for k, x in given if x is not None)})"
+        return (
+            f"{type(self).__name__}({', '.join(f'{k}={x!r}' for k, x in given if x is not None)})"
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,14 +131,14 @@ class Derived:
     """
 
     f: Callable[..., float]
-    quantities: tuple["Quantity", ...]
+    quantities: tuple["NestedQuantity", ...]
 
-    def __init__(self, f: Callable[..., float], *quantities: "Quantity") -> None:
+    def __init__(self, f: Callable[..., float], *quantities: "NestedQuantity") -> None:
         _checks.function("f", f)
         if not quantities:
             raise TypeError("Derived needs at least one quantity after its function")
         for quantity in quantities:
-            _checks.instance("each argument after f", quantity, *get_args(Quantity))
+            _checks.instance("each argument after f", quantity, *get_args(NestedQuantity))
         _check_arity(f, len(quantities))
         object.__setattr__(self, "f", f)
         object.__setattr__(self, "quantities", quantities)
@@ -160,7 +162,9 @@ def _check_arity(f: Callable[..., float], count: int) -> None:
 
 # The quantities of one number, which pilots are fitted to.
 ScalarQuantity = Probability | Expectation | ValueAtRisk | ExpectedShortfall
-Quantity = ScalarQuantity | ValueOfInformation | ShortfallContribution | Derived
+# Those that are estimated from samples of g, and not from each other.
+Quantity = ScalarQuantity | ValueOfInformation | ShortfallContribution
+NestedQuantity = Quantity | Derived
 
 
 def selection(quantity: object) -> int | Callable[[Array], Array] | None:

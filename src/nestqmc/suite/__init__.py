@@ -27,7 +27,8 @@ from nestqmc.suite.baselines import antithetic_mlqmc, nested_sobol
 __all__ = ["Case", "antithetic_mlqmc", "case", "draw", "families", "names", "nested_sobol"]
 
 _SHAPES = "shapes.risk_factors", "shapes.tables", "shapes.inner_paths"
-_FIXED = "industries", "practice", "applications", "stress", "wider", "studies", "paths", "offices"
+_FIXED = ["industries", "practice", "applications", "stress", "wider", "studies", "paths"]
+_FIXED += ["offices", "sensitivities"]
 _DRAWN = "scalar", "vectors", "log_means", "time_steps", "paths", "indexed"
 _MODULES = {
     "CASES": ("fixed.published", *_SHAPES, *(f"fixed.{name}" for name in _FIXED)),

@@ -11,7 +11,7 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.nested.parts.regression import basis
 from nestqmc.nested.problem import losses, scenarios
-from nestqmc.nested.quantities import outcomes
+from nestqmc.nested.quantities import outcomes, selection
 from nestqmc.samplers import Sobol, streams
 from nestqmc.samplers.base import point_sets
 
@@ -92,9 +92,11 @@ def least_squares(
 def plug_in(quantity: Any, g: Array, weights: Array | None = None) -> float:
     """Return a quantity of the discrete law on `g`. The weights sum to 1, and may be negative."""
     weights = np.full(len(g), 1 / len(g)) if weights is None else weights
+    if isinstance(quantity, nq.Derived):
+        return float(quantity.f(*(np.float64(plug_in(x, g, weights)) for x in quantity.quantities)))
     if isinstance(quantity, nq.Expectation):
         return float(weights @ outcomes(quantity, g))
-    total = g.reshape(len(g), -1).sum(axis=1)
+    total = loss_of(quantity, g)
     if isinstance(quantity, nq.Probability):
         return float(weights @ (total > quantity.threshold))
     if isinstance(quantity, nq.ValueOfInformation):
@@ -110,6 +112,13 @@ def plug_in(quantity: Any, g: Array, weights: Array | None = None) -> float:
     part = total if isinstance(quantity, nq.ExpectedShortfall) else g[:, quantity.output]
     edge, beyond = part[order[rank]], order[:rank]
     return float(edge + weights[beyond] @ (part[beyond] - edge) / tail)
+
+
+def loss_of(quantity: Any, g: Array) -> Array:
+    """Return the number whose tail a quantity measures: the sum of the outputs, or its `of`."""
+    if callable(of := selection(quantity)):
+        return outcomes(quantity, g)
+    return g.reshape(len(g), -1).sum(axis=1) if of is None else g[:, of]
 
 
 def _sizes(problem: nq.NestedProblem, budget: float) -> tuple[int, int]:

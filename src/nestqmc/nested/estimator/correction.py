@@ -117,13 +117,13 @@ class Estimate:
 class Errors(NamedTuple):
     """What an estimate's errors are made of, by which they are correlated with another's."""
 
-    # For each scenario: its term of the correction, its replicate unless the pool is a table, and
-    # a copy of the noise in its link.
+    # Each scenario's term of the correction, and its replicate unless the pool is a table.
     terms: Array
     replicates: Array | None
-    noise: Array
     # As `proxy_term` returns it.
     pool: Array
+    # For a table, the quantity on some copies of it that the evaluations cannot tell from it.
+    resampled: Array | None = None
 
 
 def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[float, float]:
@@ -292,8 +292,7 @@ def correct(
         scale=scale,
         response=functional.response(law, start, scale),
     )
-    copies = np.concatenate([np.diff(functional.link(x.pairs))[:, 0] for x in samples])
-    return estimate, Errors(own, None if on_table else replicates, copies, pool_errors)
+    return estimate, Errors(own, None if on_table else replicates, pool_errors)
 
 
 def _pool_sample_error(own: Array, replicates: Array) -> float:
@@ -380,14 +379,19 @@ def _deviations(
     functional: Functional, sample: Corrections, at: float, scale: float
 ) -> tuple[float, ...]:
     """Return the misfit, its typical size, the noise and its decay, where the answer is decided."""
-    h, (a, b) = functional.link(sample.h), functional.link.residuals(sample.h[:, None], sample.pairs).T
+    h, (a, b) = (
+        functional.link(sample.h),
+        functional.link.residuals(sample.h[:, None], sample.pairs).T,
+    )
     near, weights = np.full(len(a), 1 / len(a)), sample.weights
     for _ in range(2):
         misfit = math.sqrt(max(near @ (a * b), 0))
         near = functional.local_weights(h, at, max(scale, 2 * misfit)) + 0.01
         near *= np.minimum(weights, np.median(weights))
         near /= near.sum()
-    halves = functional.link.residuals(sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1]))
+    halves = functional.link.residuals(
+        sample.h[:, None, None], sample.blocks.get(2, sample.blocks[1])
+    )
     fine, coarse = near @ np.square(a - b), near @ np.square(np.diff(halves)).mean(axis=(1, 2))
     # Between plain Monte Carlo's and that of a scrambled net on a smooth function.
     decay = float(np.clip(coarse / fine, 2, 8)) if fine else 2.0
@@ -405,7 +409,7 @@ def _kurtosis(terms: Array) -> float:
 
 
 def replicate_deviations(terms: Array, replicates: Array) -> Array:
-    """Return each replicate's deviation, scaled so that their length is the sum's standard error."""
+    """Return the replicates' deviations, as a vector whose length is the sum's standard error."""
     # The two folds differ in their means.
     sums = np.bincount(replicates, terms, REPLICATES).reshape(-1, 2)
     return (sums - sums.mean(axis=0)).ravel() * math.sqrt(REPLICATES / (REPLICATES - 2))

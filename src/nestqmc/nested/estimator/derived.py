@@ -107,6 +107,12 @@ class Formula:
         factors = {x: _unit(terms) for x in ("bias", "rare_error", "inner_bias", "grid_bias")}
         factors |= {"error": sampling, "pool_error": _unit(np.array([x.pool for x in errors]))}
         factors = {name: figures[name][:, None] * x for name, x in factors.items()}
+        if errors[0].resampled is not None:
+            # Terms cannot show that another of a table's rows may be the one at a quantile.
+            copies = np.array([x.resampled for x in errors])
+            # The estimate itself lies as far from the copies' mean as the true value does.
+            copies = (copies - copies.mean(axis=1, keepdims=True)) * (2 / copies.shape[1]) ** 0.5
+            factors["error"] = max(factors["error"], copies, key=lambda x: math.hypot(*slopes @ x))
         found |= {name: float(np.linalg.norm(slopes @ x)) for name, x in factors.items()}
         whole = np.hstack([factors[x] for x in ("error", "pool_error", "bias", "rare_error")])
         found["bias"] = math.hypot(found["bias"], self._curvature(values, slopes, whole))
@@ -134,10 +140,7 @@ def _sampling_factor(errors: Sequence[Errors], sizes: Array) -> Array:
     """Return a factor of the correlations of sampling errors, which have some signed `sizes`."""
     terms = _unit(np.array([x.terms for x in errors]))
     if (replicates := errors[0].replicates) is None:
-        # One row may decide a table's quantities, and its terms are always perfectly correlated.
-        noise = _unit(np.array([x.noise for x in errors]))
-        roots, axes = np.linalg.eigh((terms @ terms.T) * (noise @ noise.T) ** 2)
-        return max(terms, axes * roots.clip(0) ** 0.5, key=lambda x: np.linalg.norm(sizes @ x))
+        return terms
     terms = terms[:, : len(replicates)]
     largest = terms[:, np.abs(sizes @ terms).argmax()]
     scatter = np.array([replicate_deviations(x, replicates) for x in terms])

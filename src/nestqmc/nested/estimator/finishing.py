@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,7 +92,9 @@ class Finisher:
         weights = np.minimum(finest.weights, np.median(finest.weights))
 
         def variances(f: Functional) -> Array:
-            return np.average(np.diff(f.link.of(finest.means[:, :, 0]))[..., 0] ** 2 / 4, 0, weights)
+            return np.average(
+                np.diff(f.link.of(finest.means[:, :, 0]))[..., 0] ** 2 / 4, 0, weights
+            )
 
         each = np.array(by_link(self.trainer.functionals, variances))
         each = each[each.any(axis=1)]
@@ -107,7 +109,25 @@ class Finisher:
             correct(f, pool, samples, x + self._failed_rows_error(f, pool, spread))
             for f, x, spread in zip(fitted, part.rare_error, part.spreads, strict=True)
         ]
-        return fitted, [x for x, _ in found], [x for _, x in found]
+        errors = [x for _, x in found]
+        if pool.exact and self.trainer.asked.formulas:
+            each = [[proxy_term(f, x)[0] for f in fitted] for x in self._resampled(pool, samples)]
+            errors = [
+                x._replace(resampled=y) for x, y in zip(errors, np.transpose(each), strict=True)
+            ]
+        return fitted, [x for x, _ in found], errors
+
+    def _resampled(self, table: Outcomes, samples: Sequence[Corrections]) -> Iterator[Outcomes]:
+        """Yield a wild bootstrap of a table: noise moves the sampled rows, and residuals the rest."""
+        rng, residuals = streams.generator(self.key), samples[-1].pairs.mean(axis=1) - samples[-1].h
+        known = self.trainer.store.tried_rows() if self.trainer.evaluator.integrand.exact else []
+        for _ in range(int(np.clip(_LARGEST_POOL / table.g.size, 4, 2 * REPLICATES))):
+            moves = rng.choice(residuals, len(table.g))
+            moves[known] = 0
+            for x, sample in zip(samples, self._round.samples, strict=True):
+                moves[sample.numbers] = rng.permutation(np.diff(x.pairs, axis=1)[:, 0] / 2)
+            moves *= rng.choice([-1, 1], (len(moves), 1))
+            yield Outcomes(table.g + moves, table.weights, exact=True)
 
     def _failed_rows_error(self, f: Functional, pool: Outcomes, spread: ResidualScale) -> float:
         """Return the error in the mean of f from an exact table's rows that only h speaks for."""

@@ -269,12 +269,15 @@ class Probability(Tail):
 
     def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
         # An atom of h counts whole on one side, although it is known only to lie near there.
-        def hidden(c: float) -> float:
-            return float(law.masses @ (self.f(law.values, c, 0) - self.f(law.values, c, width)))
-
         if not width or not (slope := law.masses @ normal_density((law.values - at) / width)):
             return 0.0
         step = min(math.hypot(misfit, error * width / slope), width)
+
+        def hidden(c: float) -> float:
+            # A jump at each point of the pool would not cancel between a `Derived`'s parts.
+            sharp = self.f(law.values, c, step / 4 * self.is_part)
+            return float(law.masses @ (sharp - self.f(law.values, c, width)))
+
         changes = [hidden(at + k * step) - hidden(at) for k in (-1.5, -0.5, 0.5, 1.5)]
         return math.hypot(*changes) / 2
 

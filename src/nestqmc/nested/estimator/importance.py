@@ -100,7 +100,9 @@ def _rotation(
     picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
     # A long step, since the scenario may move in jumps.
     h = h_at((y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])).reshape(-1, dim))
-    each = by_link(functionals, lambda f: np.diff(f.link.of(h).reshape(count, 2, dim), axis=1)[:, 0])
+    each = by_link(
+        functionals, lambda f: np.diff(f.link.of(h).reshape(count, 2, dim), axis=1)[:, 0]
+    )
     scaled = [x * p**0.5 / (np.abs(x).max() or 1) for x, p in zip(each, priorities, strict=True)]
     return leading_rotation(np.vstack(scaled)) if np.any(scaled) else None
 

@@ -1,8 +1,9 @@
 """Links: the one number that a quantity makes of the vector g.
 
-A link first `read`s what it needs of g. That step is linear, so means and residuals can be read too.
+A link first `read`s what it needs of g. That is linear, so means and residuals can be read too.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -142,28 +143,23 @@ class Function(_Nonlinear):
         return id((quantities.function_of(self.quantity) or "")[-1]), self.limits
 
     def combinations(self, x: Array) -> Array:
-        each = np.eye(x.shape[1])
-        return each[moved] if (moved := self._arguments(x)) else each
-
-    def _arguments(self, g: Array) -> list[int]:
-        """Return the outputs that move it, when they are swapped between rows of g."""
-        g, here, found = g.copy("F"), self.of(g), []
-        for k, column in enumerate(g.T):
+        # The outputs that move it, when they are swapped between rows.
+        x, here, moved = x.copy("F"), self.of(x), []
+        for column in x.T:
             kept, column[:] = column.copy(), np.roll(column, 1)
-            found += [k] * bool((self.of(g) != here).any())
+            moved.append((self.of(x) != here).any())
             column[:] = kept
-        return found
+        return np.eye(len(moved))[moved if any(moved) else slice(None)]
 
     def narrowed(self, *samples: Array) -> "Function":
-        moved = self._arguments(samples[0][:: len(samples[0]) // 256 + 1])
-        if len(moved) != 1:
-            return self
-        narrow = replace(self, only=moved[0])
-        try:
-            return narrow if all((narrow.of(g) == self.of(g)).all() for g in samples) else self
-        except Exception:
-            # It has no value where the other outputs equal that one.
-            return self
+        few = samples[0][:: len(samples[0]) // 64 + 1]
+        # It may have no value where all the outputs are equal, and then reads several.
+        with contextlib.suppress(Exception):
+            agree = replace(self, only=0)(few.T[..., None]) == self.of(few)
+            narrow = replace(self, only=int(agree.sum(axis=1).argmax()))
+            if all((narrow.of(g) == self.of(g)).all() for g in (few, *samples)):
+                return narrow
+        return self
 
     def read(self, g: Array) -> Array:
         return g if self.only is None else g[..., self.only, None]

@@ -131,7 +131,9 @@ def with_row_means(
 
     def residuals(rows: Array, means: Array) -> Array:
         return (
-            functional.link.residuals(functional.link.read(h[rows, None]), functional.link.read(means)).T
+            functional.link.residuals(
+                functional.link.read(h[rows, None]), functional.link.read(means)
+            ).T
             / sizes[rows]
         )
 

@@ -16,6 +16,8 @@ from nestqmc.samplers.reflections import Reflections, leading_rotation
 _PASSES = 5
 # A pass that removes less than this share of the residual variance is the last.
 _LEAST_GROWTH = 0.1
+# A fit may always add so many parameters, since what later evaluations show must find room too.
+_ROOM = 24
 # Residuals below this share of the values' scale are only rounding.
 _ROUNDING = 1e-10
 
@@ -206,7 +208,7 @@ def with_differences(wanted: Array, compared: Sequence[Array], x: Array) -> Arra
         if others and gaps.min() < _ALMOST_EQUAL * np.abs(scores[:, k]).mean():
             found[k] -= wanted[others[gaps.argmin()]]
         else:
-            bases.append(k)
+            bases.append(int(k))
     return found
 
 
@@ -221,7 +223,7 @@ def unfitted(values: Array, usual: Array, wanted: Array, links: int) -> VectorFi
     def scales(columns: Array) -> Array:
         return np.array([centre_and_scale(x, usual)[1] for x in columns.T])
 
-    basis, centre = wanted.T, np.median(values[usual], axis=0)
+    basis, centre = wanted.T, values[usual].mean(axis=0)
     # The sum, if it is wanted, is first. It may be far quieter than its terms.
     sums, most = int((basis[:, 0] == 1).all()), int(np.clip(links, *_MOST_PARTS))
     # Least squares on standardised outputs, where the combinations are too few or too many.
@@ -234,7 +236,9 @@ def unfitted(values: Array, usual: Array, wanted: Array, links: int) -> VectorFi
         scores = scores / np.maximum(np.abs(scores).max(axis=1, keepdims=True), 1)
         triangle, order = qr(scores[:, sums:], mode="r", pivoting=True)
         sizes = np.abs(triangle.diagonal()[:most])
-        kept = np.r_[np.arange(sums), sums + np.sort(order[: np.sum(sizes >= _ROUNDING * sizes[0])])]
+        kept = np.r_[
+            np.arange(sums), sums + np.sort(order[: np.sum(sizes >= _ROUNDING * sizes[0])])
+        ]
         own = scales(values @ basis)
         slopes = np.linalg.lstsq(scores[:, kept], scores)[0] * own / own[kept, None]
         basis, loadings = basis[:, kept], slopes @ loadings
@@ -284,6 +288,9 @@ def fit_control(
         narrow = replace(proxy, control=few), x[kept], values, ratios, groups, gradients, rng, known
         few = fit_control(*narrow).control.widened(kept, outer)
         network = min(few, network, key=lambda one: np.sum(rows.residuals(one) ** 2))
+        larger = grow(network, weighted(network), network.size() + _ROOM, rng)
+        if not (larger or network).used[~kept].any():
+            return replace(proxy, control=network, residual=None)
     return replace(proxy, control=_grown(network, weighted, rng), residual=None)
 
 
@@ -316,8 +323,7 @@ def _grown(
     rows = weighted(network)
     # A step's time goes as the rows times the square of the parameters.
     most = max(2 * len(rows.target) ** 0.5, 64)
-    # What later evaluations show must find room too.
-    most = int(min(max(most, network.size() + 24), len(rows.target) / 3))
+    most = int(min(max(most, network.size() + _ROOM), len(rows.target) / 3))
     network = adjust(network, rows, 3)
     if len(network.kinds) == 1 and network.size() <= 2:
         # Bends can imitate a line, and no later step would then find the line itself.

@@ -98,11 +98,7 @@ class Verdict:
             found = replace(found, bias=math.hypot(found.bias, shift * found.response))
         own = last.estimates[self.number]
         varied = own.error or own.pool_error or (self.integrand.exact and own.rare_error)
-        if (
-            (varied and self.varies)
-            or not last.missable
-            or (approximation and approximation.whole)
-        ):
+        if (varied and self.varies) or not last.missable or (approximation and approximation.whole):
             return found
         bound = self.functional.rare_event_bound(found.value, _missable(store)[0])
         return replace(found, error=bound)

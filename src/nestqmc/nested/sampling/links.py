@@ -32,7 +32,9 @@ Link = Callable[[Array], Array]
 
 def is_of_sum(problem: NestedProblem, quantity: object) -> bool:
     """Say whether a quantity's link is the sum of the outputs, as any scalar problem's is."""
-    other = isinstance(quantity, Expectation | ValueOfInformation) or selection(quantity) is not None
+    other = (
+        isinstance(quantity, Expectation | ValueOfInformation) or selection(quantity) is not None
+    )
     return not (problem.outputs and other)
 
 

@@ -16,8 +16,15 @@ from nestqmc.execution import vetting
 from nestqmc.execution.pieces import CallSize
 from nestqmc.multilevel.session import Session
 from nestqmc.nested.adapters import takes_seeds
-from nestqmc.nested.problem import CompiledLoss, NestedProblem, in_steps, losses, output_shape, scenarios
-from nestqmc.nested.quantities import Expectation, function_of, outcomes
+from nestqmc.nested.problem import (
+    CompiledLoss,
+    NestedProblem,
+    in_steps,
+    losses,
+    output_shape,
+    scenarios,
+)
+from nestqmc.nested.quantities import function_of, outcomes
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import IID
 
@@ -47,8 +54,8 @@ def vet_problem(
     There is no trial if `most_points` is 0. If the loss `may_fail`, a failure only ends the trial.
     """
     workers, loss = session.workers, problem.loss
-    quantity = next((x for x in quantities if isinstance(x, Expectation)), None)
-    f = quantity.f if quantity else None
+    quantity = next(filter(function_of, quantities), None)
+    f = (function_of(quantity) or [None])[-1]
     workers.send_once(problem, loss, problem.scenario, problem.gradient, f)
     heavy = isinstance(loss, CompiledLoss) and loss.work >= _HEAVY_WORK
     loss_calls = _HEAVY_CALLS if heavy else CallSize()
@@ -125,13 +132,13 @@ def _habits(
     vet("scenario", problem.scenario, scenario)
     if _tries_loss(problem):
         found["loss"] = vetting.vet("loss", problem.loss, loss, threads)
-    if quantity:
+    if function := function_of(quantity):
         # Means of so few points may fall outside the domain of f, which those of a run would not.
         g = samples[0].mean(axis=1) if samples else y[0, :, 0]
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            vet("f", quantity.f, f)
+            vet(*function, f)
         if problem.outputs:
-            _check_shape("f", quantity.f, g)
+            _check_shape(*function, g)
     return found
 
 

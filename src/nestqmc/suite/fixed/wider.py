@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 import nestqmc as nq
 from nestqmc._normal import normal_density
@@ -209,9 +211,9 @@ def _desk_contribution() -> Case:
     return Case(problem, quantity, parts[1], 0.01, exact_loss=lambda s: s @ _DESKS, source=source)
 
 
-def _exposure_profile() -> Case:
-    """Return the expected exposure of a risk reversal, averaged over 20 quarterly dates."""
-    dates = np.arange(1, 21) / 4
+def exposure_profile(count: int = 20) -> list[Case]:
+    """Return a risk reversal's expected exposure on each of some dates, and then its quantiles."""
+    dates = np.arange(1, count + 1) * 5 / count
     past, ahead = 0.25 * np.sqrt(dates), 0.25 * np.sqrt(5.25 - dates)
 
     def loss(s: Array, z: Array) -> Array:
@@ -221,24 +223,89 @@ def _exposure_profile() -> Case:
     def value(spot: Array, spread: Any = ahead) -> Array:
         return black(spot, 100, spread) - black(spot, 90, spread, -1)
 
-    def exposure(past: float, ahead: float) -> float:
-        law = laws.of_one_normal(lambda t: value(100 * np.exp(past * (t - past / 2)), ahead))
-        return law(0)[1]
+    def along(k: int) -> Callable[[Any], Array]:
+        return lambda t: value(100 * np.exp(past[k] * (t - past[k] / 2)), ahead[k])
+
+    def exposure(k: int) -> nq.Expectation:
+        return nq.Expectation(lambda g: np.maximum(g[:, k], 0))
 
     problem = nq.NestedProblem(
-        outer_dim=20,
+        outer_dim=count,
         inner_dim=1,
-        outputs=20,
-        scenario=lambda y: 100 * np.exp(0.125 * y.cumsum(axis=1) - past**2 / 2),
+        outputs=count,
+        scenario=lambda y: 100 * np.exp(past[0] * y.cumsum(axis=1) - past**2 / 2),
         loss=loss,
     )
+    means = [(exposure(k), laws.of_one_normal(along(k))(0)[1]) for k in range(count)]
+    quantiles = [(nq.ValueAtRisk(0.95, of=k), float(along(k)(ndtri(0.95)))) for k in range(count)]
+    source = f"A call less a put, seen on {count} dates. Black's formula and quadrature."
+    return [
+        Case(problem, quantity, exact, exact / 300, exact_loss=value, source=source)
+        for quantity, exact in means + quantiles
+    ]
+
+
+def _average_exposure() -> Case:
+    means = exposure_profile()[:20]
+    average = nq.Expectation(lambda g: np.maximum(g, 0).mean(axis=1))
+    return replace(means[0], quantity=average, exact=sum(x.exact for x in means) / 20, rmse=0.05)
+
+
+def volatility_bump(bump: float = 0.01) -> Case:
+    """Return the change in a 99.5% VaR, when one asset's volatility rises by a share of itself.
+
+    The book is a sold put on the geometric mean of four assets, a year past a horizon of a quarter.
+    """
+    volatilities = np.array([[0.3, 0.15, 0.2, 0.25], [0.3 * (1 + bump), 0.15, 0.2, 0.25]])
+    loadings = (volatilities @ np.linalg.cholesky(0.3 + 0.7 * np.eye(4))).T / 4
+    spread = np.linalg.norm(loadings, axis=0)
+
+    def index(y: Array) -> Array:
+        return 100 * np.exp(y @ loadings / 2)
+
+    def loss(y: Array, z: Array) -> Array:
+        return np.maximum(95 - index(y)[:, None] * np.exp(z @ loadings - spread**2 / 2), 0)
+
+    worst = 100 * np.exp(spread * ndtri(0.005) / 2)
+    exact = np.diff(black(worst, 95, spread, -1))[0]
     return Case(
-        problem,
-        nq.Expectation(lambda g: np.maximum(g, 0).mean(axis=1)),
-        float(np.mean(list(map(exposure, past, ahead)))),
-        0.05,
-        exact_loss=value,
-        source="A call less a put, seen on 20 dates. Black's formula and quadrature.",
+        nq.NestedProblem(outer_dim=4, inner_dim=4, outputs=2, loss=loss),
+        nq.Derived(lambda a, b: b - a, *(nq.ValueAtRisk(0.995, of=k) for k in (0, 1))),
+        exact,
+        exact / 100,
+        exact_loss=lambda y: black(index(y), 95, spread, -1),
+        source="A put on a geometric mean, under two sets of volatilities. Black's formula.",
+    )
+
+
+def _ishigami_index() -> Case:
+    """Return the first-order Sobol' index of the first input of Ishigami and Homma's function."""
+
+    def loss(s: Array, z: Array) -> Array:
+        others = math.pi * (2 * ndtr(z) - 1)
+        x = np.sin(s) * (1 + 0.1 * others[..., 1] ** 4) + 7 * np.sin(others[..., 0]) ** 2
+        return np.stack([x, x * x], axis=2)
+
+    first, second = 1 + math.pi**4 / 50, 1 + math.pi**4 / 25 + math.pi**8 / 900
+
+    def g(s: Array) -> Array:
+        u = np.sin(s)
+        return np.hstack([first * u + 3.5, second * u * u + 7 * first * u + 49 * 3 / 8])
+
+    moments = (lambda g: g[:, 0], lambda g: g[:, 0] ** 2, lambda g: g[:, 1])
+    return Case(
+        nq.NestedProblem(
+            outer_dim=1,
+            inner_dim=2,
+            outputs=2,
+            scenario=lambda y: math.pi * (2 * ndtr(y) - 1),
+            loss=loss,
+        ),
+        nq.Derived(lambda m, a, b: (a - m * m) / (b - m * m), *map(nq.Expectation, moments)),
+        first**2 / (second + 49 / 4),
+        2e-3,
+        exact_loss=g,
+        source="Ishigami and Homma's function, with a = 7 and b = 0.1. Closed form.",
     )
 
 
@@ -300,7 +367,11 @@ CASES = {
     "blood samples": functools.partial(_blood_samples, laplace=False),
     "blood samples, Laplace proposal": functools.partial(_blood_samples, laplace=True),
     "desk contribution": _desk_contribution,
-    "exposure profile": _exposure_profile,
+    "exposure profile": _average_exposure,
+    "future exposure": lambda: exposure_profile()[29],
+    "volatility bump": volatility_bump,
+    "volatility bump, tiny": functools.partial(volatility_bump, 1e-4),
+    "Ishigami index": _ishigami_index,
     "design gradient": _design_gradient,
     "funding ratio": _funding_ratio,
 }
