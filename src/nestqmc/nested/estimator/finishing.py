@@ -118,9 +118,10 @@ class Finisher:
         return fitted, [x for x, _ in found], errors
 
     def _resampled(self, table: Outcomes, samples: Sequence[Corrections]) -> Iterator[Outcomes]:
-        """Yield a wild bootstrap of a table: noise moves the sampled rows, and residuals the rest."""
+        """Yield a table's wild bootstrap: noise moves the sampled rows, and residuals the rest."""
         rng, residuals = streams.generator(self.key), samples[-1].pairs.mean(axis=1) - samples[-1].h
-        known = self.trainer.store.tried_rows() if self.trainer.evaluator.integrand.exact else []
+        exact = self.trainer.evaluator.integrand.exact
+        known = self.trainer.store.tried_rows() if exact else slice(0)
         for _ in range(int(np.clip(_LARGEST_POOL / table.g.size, 4, 2 * REPLICATES))):
             moves = rng.choice(residuals, len(table.g))
             moves[known] = 0
