@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from nestqmc.storage import write_atomically
+from nestqmc.storage import check_writable, write_atomically
 
 posix = pytest.mark.skipif(os.name == "nt", reason="needs modes, owners and symbolic links")
 
@@ -140,3 +140,17 @@ def test_the_longest_name(tmp_path):
     name = "x" * os.pathconf(tmp_path, "PC_NAME_MAX")
     write_atomically(tmp_path / name, "new")
     assert contents(tmp_path) == {name: "new"}
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    tried = []
+
+    def denied(path, *arguments, **options):
+        tried.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr("os.open", denied)
+    with pytest.raises(ValueError, match="Access is denied"):
+        check_writable(tmp_path / "run.json", "checkpoint")
+    # `tempfile` also tries the folder itself, and on Windows goes on for 2³¹ names.
+    assert len(tried) == 1

@@ -29,7 +29,7 @@ from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.regression import Proxy, Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
-from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
+from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, Smoothing
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import (
     Derived,
@@ -90,6 +90,7 @@ __all__ = [
     "RobbinsMonro",
     "ShortfallContribution",
     "Sigmoid",
+    "Smoothing",
     "Status",
     "TailDrivers",
     "Unbiased",

@@ -5,6 +5,7 @@ import dataclasses
 import difflib
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from numbers import Integral, Real
@@ -187,6 +188,11 @@ def first_not_finite(values: Array) -> tuple[int, ...]:
 def not_finite(name: str, **inputs: Array) -> NotFiniteError:
     """Return the error for a function that gave NaN or infinity for these inputs."""
     return NotFiniteError(f"{name} returned NaN or infinity", shown(**inputs))
+
+
+def steady_repr(thing: object) -> str:
+    """Return a repr on one line, without the addresses of objects, which vary by process."""
+    return re.sub(r"\s*\n\s*", " ", re.sub(r" at 0x[0-9a-fA-F]+", "", repr(thing)))
 
 
 def shown(**inputs: Array) -> str:

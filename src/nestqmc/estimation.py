@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -169,13 +168,9 @@ def delivered(quantity: Any, results: Sequence[Result]) -> Result | list[Result]
         if not result.converged:
             message = f"{asked!r}: " * several + result.message
             warnings.warn(f"not converged: {message}", ConvergenceWarning, stacklevel=3)
-        labelled.append(replace(result, quantity=_described(asked), version=__version__))
+        label = "" if asked is None else _checks.steady_repr(asked)
+        labelled.append(replace(result, quantity=label, version=__version__))
     return labelled if several else labelled[0]
-
-
-def _described(quantity: Any) -> str:
-    """Return a quantity's repr, without the addresses of its functions, which vary by process."""
-    return "" if quantity is None else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(quantity))
 
 
 def _run(

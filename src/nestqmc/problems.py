@@ -1,6 +1,7 @@
 """The kinds of problem, quantity and method that the entry points take."""
 
 from nestqmc import _checks, paths
+from nestqmc._subclasses import with_base_parts
 from nestqmc.multilevel.custom_indexed import IndexedHierarchy
 from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.method import Method
@@ -30,7 +31,7 @@ def as_path_method(method: AnyMethod) -> paths.Method:
     if isinstance(method, Method | Proxy):
         raise TypeError("paths and hierarchies take a nestqmc.paths.Method, not a nestqmc.Method")
     _checks.instance("method", method, str, paths.Method)
-    composed = paths.Method.preset(method) if isinstance(method, str) else method
+    composed = paths.Method.preset(method) if isinstance(method, str) else with_base_parts(method)
     # Only sampling will tell the dimension, but two are enough to show points that are not uniform.
     check_size(composed.outer, 1, min(composed.outer.max_dim, 2))
     return composed

@@ -10,7 +10,6 @@ import os
 import secrets
 import stat
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -99,11 +98,17 @@ def _patiently(action: Callable[[], object]) -> None:
     action()
 
 
+def _try_writing(folder: Path) -> None:
+    # On Windows, `tempfile` takes a denial for a clash of names, and tries 2³¹ more.
+    (trial := folder / f".{secrets.token_hex(8)}.partial").touch(0o600, exist_ok=False)
+    _patiently(trial.unlink)
+
+
 def writable_folder(folder: Path) -> Path:
     """Make `folder` if need be, and refuse it at once if nothing can be written there."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        _try_writing(folder)
     except OSError as error:
         raise ValueError(f"cannot write to the folder {folder}: {error.strerror}") from None
     return folder
@@ -132,7 +137,7 @@ def read_document(path: Path, kind: str, latest: int) -> tuple[int, dict[str, An
 def check_writable(path: Path, kind: str) -> None:
     """Refuse at once a new file that can never be written. A full disk may yet be cleared."""
     try:
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        _try_writing(path.resolve().parent)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise ValueError(f"cannot write the {kind} {path}: {error.strerror}") from None

@@ -18,11 +18,13 @@ from nestqmc.multilevel.rates import fit_slope
 from nestqmc.multilevel.session import Session, open_session
 from nestqmc.multilevel.stage import Source
 from nestqmc.multilevel.sums import LevelSums
+from nestqmc.nested import idle
 from nestqmc.nested.adapters import vectorised
 from nestqmc.nested.assembly import assemble, stated_output
 from nestqmc.nested.fitting.fitter import pilot_fitter
 from nestqmc.nested.fitting.form import for_study
 from nestqmc.nested.method import Method, as_fixed_method, check_quantity, check_sizes
+from nestqmc.nested.parts.smoothing import UNSHARPENED, is_unsharpened
 from nestqmc.nested.problem import NestedProblem
 from nestqmc.nested.quantities import Expectation, Probability, ValueOfInformation
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
@@ -122,6 +124,10 @@ def _nested_sources(
         model = for_study(session, vetted, quantity, shared)
         with pilot_fitter(session, model, aim, None) as fitter:
             plans = [fitter.plan(composed[label]) for label in labels]
+        for plan in plans:
+            idle.warn_of(plan.method, idle.in_plan(plan.method, plan, model.problem, aim))
+            if is_unsharpened(plan.step):
+                _checks.warn(UNSHARPENED)
         hierarchy = assemble(
             model, aim, plans[0], [stated_output(model, p, quantity) for p in plans]
         )

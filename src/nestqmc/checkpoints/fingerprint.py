@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.execution.vetting import is_users
 from nestqmc.samplers import Sampler, streams
@@ -69,6 +70,9 @@ def describe(thing: Any) -> Any:
         return thing
     if isinstance(thing, Real):
         return float(thing) if math.isfinite(thing) else str(thing)
+    if hasattr(thing, "fit") and hasattr(thing, "predict"):
+        plain = (x for x in getattr(thing, "__dict__", {}).items() if isinstance(x[1], Real | str))
+        return [_checks.steady_repr(thing), {name: describe(value) for name, value in plain}]
     if dataclasses.is_dataclass(thing) and not callable(thing):
         pairs = ((f, describe(getattr(thing, f.name))) for f in dataclasses.fields(thing))
         kept = {f.name: value for f, value in pairs if value != _default(f)}

@@ -22,6 +22,7 @@ from nestqmc.multilevel.hierarchy import Hierarchy
 from nestqmc.nested.adapters import takes_seeds
 from nestqmc.nested.estimator.derived import Asked, Formula
 from nestqmc.nested.estimator.pool import numeric_columns
+from nestqmc.nested.parts.smoothing import Smoothing, step_values
 from nestqmc.nested.problem import (
     CompiledLoss,
     NestedProblem,
@@ -173,7 +174,11 @@ def method(parts: Any) -> Fingerprint:
         for name in ("inner", "outer")
         if isinstance(sampler := getattr(parts, name, None), PointSet)
     }
-    return Fingerprint(describe(parts), values, stream=generator_stream() if values else None)
+    stream = generator_stream() if values else None
+    if isinstance(smoothing := getattr(parts, "smoothing", None), Smoothing):
+        x = np.geomspace(1e-12, 1e12, _STATES) * (-1) ** np.arange(_STATES)
+        values["step"] = np.array([step_values(smoothing, x, level) for level in range(0, 16, 3)])
+    return Fingerprint(describe(parts), values, stream=stream)
 
 
 def path_problem(workers: Workers, process: Any, payoff: Any) -> Fingerprint:

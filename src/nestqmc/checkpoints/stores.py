@@ -148,7 +148,8 @@ def encoded(value: Any) -> Any:
         data = base64.b64encode(value.tobytes(order)).decode()  # type: ignore[arg-type]
         return {"type": value.dtype.str, "shape": list(value.shape), "order": order, "data": data}
     if dataclasses.is_dataclass(value):
-        return {x.name: encoded(getattr(value, x.name)) for x in dataclasses.fields(value)}
+        names = (x.name for x in dataclasses.fields(value) if x.metadata.get("stored", True))
+        return {name: encoded(getattr(value, name)) for name in names}
     if isinstance(value, list | tuple):
         return [encoded(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value

@@ -114,7 +114,7 @@ class PlannedJob(Job):
         self, file: Checkpoint, session: Session, tolerance: Tolerance, plan: Any
     ) -> None:
         """Store a plan, with all that has been spent on the way to it."""
-        record, request = records.encode(plan, self._samplers()), request_of(session, tolerance)
+        record, request = records.encode(plan, self._users_code()), request_of(session, tolerance)
         file.store_fit({"plan": record, "cost": session.spent, "request": request})
 
     def stored_plan(self, file: Checkpoint, types: Mapping[str, type]) -> tuple[Any, float]:
@@ -122,13 +122,14 @@ class PlannedJob(Job):
         if not (fit := file.run and file.run["fit"]):
             return None, 0
         try:
-            return records.decode(fit["plan"], self._samplers(), types), fit["cost"]
+            return records.decode(fit["plan"], self._users_code(), types), fit["cost"]
         except (KeyError, TypeError) as error:
             message = f"the checkpoint {file.path} has a plan that this nestqmc cannot read"
             raise ValueError(f"{message}: {error}") from None
 
-    def _samplers(self) -> dict[str, object]:
-        return {name: getattr(self.method, name, None) for name in ("inner", "outer")}
+    def _users_code(self) -> dict[str, object]:
+        given = {name: getattr(self.method, name, None) for name in ("inner", "outer")}
+        return given | {"step": getattr(getattr(self.method, "smoothing", None), "step", None)}
 
 
 def in_turn(

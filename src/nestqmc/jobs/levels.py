@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from nestqmc import _checks, paths
@@ -26,11 +27,13 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.multilevel.trial import IndexedPlan, choose_driver, stage_of
 from nestqmc.paths.assets import asset_labels
 from nestqmc.paths.fitting import check_paths, fit_paths
+from nestqmc.paths.greeks import Greek
 from nestqmc.paths.payoffs import in_order_of
 from nestqmc.paths.pilot import fit_for_run
 from nestqmc.paths.plan import PathPlan, build_levels, first_steps, method_used
 from nestqmc.problems import as_path_method
 
+_OF_PATHS = "your hierarchy makes its own samples", "scheme", "digital", "steps"
 _UNSTABLE = (
     "the drift is too stiff for level 0 of this method, whose paths are unstable; "
     'use method="auto", or paths.Method(steps={})'
@@ -46,6 +49,8 @@ class LevelsJob(PlannedJob):
 
     quantity: Any
     method: paths.Method
+    # The parts that were given and do not run, with the defaults that stand in for them.
+    _idle: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod
     def levels(self, session: Session, plan: Any) -> Levels:
@@ -65,7 +70,19 @@ class LevelsJob(PlannedJob):
         levels = self.levels(session, plan)
         source = loop.source_for(levels, method.outer, method.driver, stage_of(method.driver))
         session.open(source.stage)
-        return replace(loop.run(session, source, method.driver, tolerance), method=repr(method))
+        return replace(
+            loop.run(session, source, method.driver, tolerance), method=self._described(method)
+        )
+
+    def _leave_out(self, reason: str, *names: str) -> None:
+        """Warn of any of these parts that were given, since they will not run."""
+        for name in names:
+            if (part := getattr(self.method, name)) not in ("auto", None, 1):
+                _checks.warn(f"{name}={part!r} is not used: {reason}")
+                self._idle = {**self._idle, name: getattr(paths.Method(), name)}
+
+    def _described(self, method: paths.Method) -> str:
+        return repr(replace(method, **self._idle))
 
 
 class HierarchyJob(LevelsJob):
@@ -75,6 +92,7 @@ class HierarchyJob(LevelsJob):
         self.problem, self.quantity = problem, quantity
         self.method = method_used(as_path_method(method), PathPlan())
         check_hierarchy(problem, quantity)
+        self._leave_out(*_OF_PATHS)
         _check_one_index(self.method)
 
     def prepare(self, session: Session) -> None:
@@ -102,6 +120,7 @@ class IndexedJob(LevelsJob):
         self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
         self.diagonal, self.mixed = Diagonal(problem), Mixed(problem)
         check_hierarchy(self.diagonal, quantity)
+        self._leave_out(*_OF_PATHS)
 
     def prepare(self, session: Session) -> None:
         """Vet the hierarchy."""
@@ -139,8 +158,11 @@ class PathJob(LevelsJob):
         self.problem, self.quantity, self.method = problem, quantity, as_path_method(method)
         _check_one_index(self.method)
         check_paths(problem, quantity, self.method)
+        payoff = quantity.payoff if isinstance(quantity, Greek) else quantity
+        if not isinstance(payoff, paths.Digital):
+            self._leave_out("the payoff is not a Digital", "digital")
         if isinstance(quantity, paths.Bermudan):
-            # Its paths are exact, and its dates are given.
+            self._leave_out("a Bermudan's paths are exact, on its own dates", "scheme", "steps")
             self.method = method_used(self.method, PathPlan())
 
     def prepare(self, session: Session) -> None:
@@ -178,7 +200,7 @@ class PathJob(LevelsJob):
                 )
         if advice and not result.converged:
             result = replace(result, message=f"{result.message}. Also, {advice}")
-        return replace(result, method=repr(method_used(self.method, plan)))
+        return replace(result, method=self._described(method_used(self.method, plan)))
 
     def levels(self, session: Session, plan: PathPlan) -> Levels:
         """Return the paths' hierarchy, vetted if it runs a user's code."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from nestqmc.multilevel.drivers.ml2r import ML2R
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested import idle
 from nestqmc.nested.fitting.fit import fit_levels
 from nestqmc.nested.fitting.form import fit_form
-from nestqmc.nested.method import AUTO, Method, check_method
+from nestqmc.nested.method import AUTO, Method, check_method, described
 from nestqmc.nested.parts.regression import Regression, degree_for, dimension
-from nestqmc.nested.parts.smoothing import Kernel
+from nestqmc.nested.parts.smoothing import UNSHARPENED, Kernel, is_unsharpened
 from nestqmc.nested.plan import Plan, RegressionPlan
 from nestqmc.nested.problem import NestedProblem, output_shape
 from nestqmc.nested.quantities import Expectation, Probability
@@ -26,7 +28,7 @@ from nestqmc.nested.sampling.links import scalar_quantity
 from nestqmc.nested.sampling.model import Form, VettedProblem, narrowed
 from nestqmc.nested.sampling.vetting import vet_problem
 from nestqmc.nested.solving.regression import solve_regression
-from nestqmc.nested.solving.solve import solve
+from nestqmc.nested.solving.solve import doubted, solve
 from nestqmc.nested.solving.stages import Run
 
 # The first samples on three levels cost about this many inner means, with the pilot's share; and a
@@ -90,7 +92,7 @@ class NestedJob(PlannedJob):
         assert tolerance is not None
         if isinstance(proxy := self.parts.proxy, Regression):
             degree = degree_for(proxy, dimension(self.problem), session.max_cost)
-            return RegressionPlan(method=self.parts, degree=degree)
+            return RegressionPlan(method=self.parts, degree=degree, validated=not proxy.degree)
         if (form := fit_form(session, self.model, self.quantities, self.parts)) is None:
             return None
         return fit_levels(session, self._narrowed(form), self.quantities[0], self.parts, tolerance)
@@ -104,10 +106,21 @@ class NestedJob(PlannedJob):
     def run(self, session: Session, plan: Any, tolerance: Tolerance) -> list[Result]:
         """Run a plan of either kind."""
         if isinstance(plan, RegressionPlan):
+            idle.warn_of(self.parts, idle.beside_proxy(self.parts, self.problem))
             return solve_regression(
                 session, self._narrowed(Form()), self.quantities, plan, tolerance
             )
-        return super().run(session, plan, tolerance)
+        if plan is None:
+            return super().run(session, plan, tolerance)
+        # An older checkpoint's plan may hold the parts that "auto" chose.
+        given, model = plan.method if plan.automatic else self.parts, self._narrowed(plan.form)
+        quantity = scalar_quantity(self.problem, self.quantities[0])
+        unused = idle.in_plan(given, plan, model.problem, quantity)
+        idle.warn_of(given, {} if plan.automatic else unused)
+        (result,) = super().run(session, plan, tolerance)
+        if is_unsharpened(plan.step) and "smoothing" not in unused:
+            result = doubted(result, UNSHARPENED)
+        return [replace(result, method="auto: " * plan.automatic + described(plan.method, unused))]
 
     def _narrowed(self, form: Form) -> VettedProblem:
         return narrowed(self.model, self.quantities, form)

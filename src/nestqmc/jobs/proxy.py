@@ -16,6 +16,7 @@ from nestqmc.multilevel.loop import nothing_affordable, out_of_budget
 from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
+from nestqmc.nested import idle
 from nestqmc.nested.estimator.conversion import check_start, kept_scenarios, on_features
 from nestqmc.nested.estimator.derived import Asked
 from nestqmc.nested.estimator.evaluator import Evaluator
@@ -24,7 +25,7 @@ from nestqmc.nested.estimator.integrand import integrand_of
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.strategy import Strategy, least_budget
 from nestqmc.nested.fitting.form import fit_form
-from nestqmc.nested.method import AUTO, Auto, Method, check_method
+from nestqmc.nested.method import AUTO, Auto, Method, check_method, model_of
 from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.regression import Proxy
 from nestqmc.nested.problem import NestedProblem, is_exact, is_plain
@@ -51,6 +52,7 @@ class ProxyJob(Job):
         self.problem, self.quantities, self.parts = problem, quantities, method
         self.method, self.model = None if method == AUTO else method, VettedProblem(problem)
         check_method(problem, method, quantities)
+        idle.warn_of(method, idle.beside_proxy(method, problem))
         self._underlying = underlying(quantities)
         check_functions(problem, self._underlying)
         for formula in Asked(quantities).formulas:
@@ -122,7 +124,9 @@ class ProxyJob(Job):
         session.journals.clear()
         evaluator, key = self.evaluator(session, form), streams.address(session.seed, "features")
         with _checks.locating("on level 0"):
-            store = Store(evaluator.features(key), form, session.spent)
+            store = Store(
+                evaluator.features(key, model_of(self.parts) is not None), form, session.spent
+            )
             if self._start:
                 store.start = on_features(scenario_fit(self._start), evaluator, store, key)
         return store
@@ -148,6 +152,7 @@ class ProxyJob(Job):
         proxy, key = None, streams.address(session.seed, "kept")
         # A shortcut has scenarios of its own, which the user never sees.
         if (rounds := store.finished()) and not store.form.shortcut:
+            store.refit(model_of(self.parts))
             sample = kept_scenarios(self.evaluator(session, store.form), store, key)
             proxy = sample and FittedProxy((rounds[-1].proxy, store.features), sample)
         if store.failure:
@@ -171,8 +176,6 @@ class ProxyJob(Job):
         return not any(x.noise[0] for x in rounds) and bool(np.less(*store.value_range()).any())
 
     def _described(self, store: Store) -> str:
-        if not isinstance(self.parts, Auto):
-            return str(self.parts)
         inner = store.finished()[-1].inner
         chosen = Method(
             inner=self.parts.inner,
@@ -183,4 +186,4 @@ class ProxyJob(Job):
             else None,
             proxy=self.parts.proxy or Proxy(),
         )
-        return f"auto: {chosen}"
+        return "auto: " * isinstance(self.parts, Auto) + str(chosen)

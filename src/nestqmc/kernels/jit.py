@@ -1,9 +1,11 @@
 """Numba settings shared by every kernel."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from nestqmc.kernels import cache
@@ -15,13 +17,28 @@ _KERNEL = _OPTIONS | {"no_cfunc_wrapper": True}
 INLINED = _KERNEL | {"forceinline": True}
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Set NUMBA_DISABLE_JIT aside. It is meant for the user's code, and ours has no Python form."""
+    config: Any = numba.config
+    with global_compiler_lock:
+        disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = disabled
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop that Python calls. It releases the GIL, and is cached unless a closure.
 
     Those that every run needs take their working space from the caller: an allocation or a slice
     takes longer to compile than the loop does.
     """
-    dispatcher = numba.njit(**_KERNEL)(function)
+    with _compiling():
+        dispatcher = numba.njit(**_KERNEL)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        dispatcher.compile = _compiling()(dispatcher.compile)
     # A closure's values are compiled in, and the cache knows a kernel only by its source.
     if function.__closure__ is None:
         cache.attach(dispatcher)

@@ -1,10 +1,11 @@
 """A nested method as a set of independent parts, and the named presets."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from nestqmc import _checks
+from nestqmc._subclasses import with_base_parts
 from nestqmc.multilevel.adaptive import Adaptive
 from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.drivers.ml2r import ML2R
@@ -17,7 +18,7 @@ from nestqmc.nested.parts.inner_importance import InnerImportance
 from nestqmc.nested.parts.multistep import Multistep
 from nestqmc.nested.parts.regression import Proxy, Regression
 from nestqmc.nested.parts.robbins_monro import RobbinsMonro
-from nestqmc.nested.parts.smoothing import Kernel, Sigmoid
+from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, Smoothing
 from nestqmc.nested.problem import NestedProblem, is_exact
 from nestqmc.nested.quantities import (
     Derived,
@@ -44,13 +45,15 @@ _OF_ONE_MEAN = Adaptive, Conditioning, Multistep, RobbinsMonro, Regression, ML2R
 class Method:
     """The parts of a nested estimator. They combine freely, but for the exceptions below.
 
+    A part that has nothing to do in a run draws a warning, and is left out of `Result.method`.
+
     Parameters
     ----------
     inner, outer : Sampler
         Points for the inner samples, randomised anew in each scenario, and for the scenarios.
     rotation, outer_rotation : GPCA, optional
         Rotate the inner normals, and the outer ones.
-    smoothing : Sigmoid or Kernel, optional
+    smoothing : Sigmoid, Kernel or Smoothing, optional
         Replaces the indicator in a probability.
     adaptivity : Adaptive, optional
         Gives more inner points to the scenarios near the threshold.
@@ -89,7 +92,7 @@ class Method:
     outer: Sampler = field(default_factory=IID)
     rotation: GPCA | None = None
     outer_rotation: GPCA | None = None
-    smoothing: Sigmoid | Kernel | None = None
+    smoothing: Sigmoid | Kernel | Smoothing | None = None
     adaptivity: Adaptive | None = None
     conditioning: Conditioning | None = None
     importance: Importance | None = None
@@ -174,9 +177,14 @@ class Method:
         return replace(PRESETS[_checks.choice("method", name, PRESETS)], **changes)  # type: ignore[arg-type]
 
     def __str__(self) -> str:
-        unused = ("coupling", "driver", "inner_size", "precision") if self.proxy else ()
-        parts = ((x.name, getattr(self, x.name)) for x in fields(self) if x.name not in unused)
-        return ", ".join(f"{name}={value!r}" for name, value in parts if value is not None)
+        return described(self)
+
+
+def described(method: Method, idle: Collection[str] = ()) -> str:
+    """Return a method's parts as text, without those that are `idle`."""
+    unused = [*idle, *("coupling", "driver", "inner_size", "precision") * bool(method.proxy)]
+    parts = ((x.name, getattr(method, x.name)) for x in fields(method) if x.name not in unused)
+    return ", ".join(f"{name}={value!r}" for name, value in parts if value is not None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,17 +217,22 @@ PRESETS = {
 def as_method(method: object) -> Method:
     """Look a preset's name up, or pass a composed method through. A `Proxy` alone joins "auto"."""
     if isinstance(method, Proxy):
-        return replace(AUTO, proxy=method)
+        method = replace(AUTO, proxy=method)
     if not isinstance(method, str | Method):
         raise TypeError(f"method must be a name or a nestqmc.Method, not {method!r}")
     if isinstance(method, Method):
-        return method
+        return with_base_parts(method)
     return Method.preset(_checks.choice("method", method, [*PRESETS, "auto"]))
 
 
 def has_proxy(method: Method) -> bool:
     """Say whether a method runs the estimator with a proxy of the whole model."""
     return isinstance(method, Auto) or isinstance(method.proxy, Proxy)
+
+
+def model_of(method: Method) -> Any:
+    """Return the user's regressor in a method, or None."""
+    return method.proxy.model if isinstance(method.proxy, Proxy) else None
 
 
 def shares_samples(method: object) -> bool:

@@ -106,3 +106,5 @@ class RegressionPlan:
 
     method: Method
     degree: int
+    # Whether that is only the highest of those that cross-validation chooses among.
+    validated: bool = False

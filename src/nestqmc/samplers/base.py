@@ -108,8 +108,10 @@ class Sampler(ABC):
         """Draw the standard normal quantiles of what `uniform` gives for the same arguments."""
         return point_sets(self, *self._request(n, m, dim, seed))
 
-    def engine(self, d: int, *, seed: Seed = None) -> Any:
+    def engine(self, d: int, *, seed: Seed = None, rng: Seed = None) -> Any:
         """Return one randomisation in `d` dimensions, as a `scipy.stats.qmc.QMCEngine`.
+
+        `rng` is SciPy's name for `seed`.
 
         Examples
         --------
@@ -122,7 +124,7 @@ class Sampler(ABC):
         # SciPy's statistics are slow to import.
         from nestqmc.samplers.engine import Engine
 
-        return Engine(d, sampler=self, seed=seed)
+        return Engine(d, scramble=self, seed=seed, rng=rng)
 
 
 def keys_of(seed: int, n: int) -> Keys:

@@ -3,9 +3,13 @@
 import inspect
 from typing import Any
 
+from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.samplers import streams
 from nestqmc.samplers.adapter import Library
+
+# SciPy's Sobol' engine cannot skip points of more bits, so they are drawn, so many at a time.
+_MOST_SKIPPED_BITS, _DISCARDED = 32, 2**12
 
 
 class SciPy(Library):
@@ -48,6 +52,9 @@ class SciPy(Library):
     def _one_set(self, key: int, start: int, m: int, dim: int) -> Array:
         seed = {self._seed_name: streams.generator(key)}
         engine = self._generator(dim, **seed, **self._options)
-        if start:
+        if (self._options.get("bits") or 0) > _MOST_SKIPPED_BITS:
+            while left := start - engine.num_generated:
+                engine.random(floor_power_of_two(min(left, _DISCARDED)))
+        elif start:
             engine.fast_forward(start)
         return engine.random(m)

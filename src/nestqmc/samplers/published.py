@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,14 @@ _REFUSED = {
     "lmscramble": "a matrix scramble, not a point set",
     "nuscramble": "a nested scramble, not a point set",
 }
+# How LatNet Builder's comments begin.
+_LATNET_TITLES = {
+    "parameters for a digital net in base 2": "dnet",
+    "parameters for a lattice rule": "lattice",
+    "parameters for sobol points, in jk format": "soboljk",
+    "parameters m_{j,c} for sobol points": "sobol",
+    "initial direction numbers": "sobol",
+}
 _JOE_KUO_TITLES = ["d", "s", "a", "m_i"]
 # Published nets have up to 64, and interlacing multiplies that.
 _MAX_DIGITS = 256
@@ -36,8 +45,9 @@ def read_sampler(path: str | os.PathLike[str], **options: Any) -> DigitalNet | L
     Parameters
     ----------
     path : str or path
-        A file in the `dnet`, `lattice`, `sobol` or `soboljk` format of QMCPy's LDData, or one of
-        Joe and Kuo's files of direction numbers. The content tells which.
+        A file in the `dnet`, `lattice`, `sobol` or `soboljk` format of QMCPy's LDData, one of
+        Joe and Kuo's files of direction numbers, or LatNet Builder's output. The content tells
+        which.
     **options
         Passed to `DigitalNet` or `Lattice`. A lattice's `max_points` is at most the file's size.
 
@@ -57,8 +67,11 @@ def read_sampler(path: str | os.PathLike[str], **options: Any) -> DigitalNet | L
     """
     _checks.instance("path", path, str, os.PathLike)
     comments, rows = read_rows(Path(path))
-    kind = _declared(comments)
-    if rows[0].text.lower().split() == _JOE_KUO_TITLES and kind in (None, "sobol", "soboljk"):
+    titled = rows[0].text.lower().split() == _JOE_KUO_TITLES
+    if not (kind := _declared(comments)) and not titled and (kind := _built_by_latnet(comments)):
+        rows, order = _as_lddata(kind, rows)
+        options = ({"order": order} if order > 1 else {}) | options
+    if titled and kind in (None, "sobol", "soboljk"):
         if len(rows) == 1:
             raise rows[0].error("the file ends before any direction numbers")
         kind, rows = "soboljk", rows[1:]
@@ -85,6 +98,40 @@ def _declared(comments: list[Row]) -> str | None:
         if text in _FORMATS:
             return _FORMATS[text]
     return None
+
+
+def _built_by_latnet(comments: list[Row]) -> str | None:
+    """Return the format of LatNet Builder's that an opening comment describes, if any does."""
+    for comment in comments:
+        if (text := comment.text.lower()).startswith("parameters for a polynomial lattice"):
+            raise comment.error(f"the file holds {_REFUSED['plattice']}")
+        if kinds := [kind for start, kind in _LATNET_TITLES.items() if text.startswith(start)]:
+            return kinds[0]
+    return None
+
+
+def _as_lddata(kind: str, rows: list[Row]) -> tuple[list[Row], int]:
+    """Return LatNet Builder's rows as LDData would have them, and the order of interlacing."""
+    # It never ends the last line, so that is no sign of a file that was cut off.
+    rows = [*rows[:-1], replace(rows[-1], open_ended=False)]
+    size = next((k for k, row in enumerate(rows) if len(row.numbers()) > 1), len(rows))
+    # The first row of direction numbers is a single 1.
+    header, order = rows[: max(size - (kind == "sobol"), 0)], 1
+    if kind == "lattice" or not header or (kind == "dnet" and size == 4):
+        return rows, order
+    count, rest = header[0], rows[len(header) :]
+    if len(header) > 3:
+        order, count = header[1].single("the interlacing factor", 1), header[2]
+        if count.single("the components") != order * header[0].single("the dimensions"):
+            raise count.error("the components must be the dimensions times the interlacing factor")
+    if kind != "dnet":
+        # The first dimension has no row.
+        return _body([count, *rest], 0, count)[1:], order
+    if len(rest) == 3 * count.single("the number of dimensions"):
+        # The original matrices, and those that scramble them, come before their products.
+        rest = rest[-len(rest) // 3 :]
+    _header(header, 3)
+    return [replace(count, text="2"), count, *header[-2:], *rest], order
 
 
 def _inferred(rows: list[Row]) -> str:

@@ -183,7 +183,11 @@ def _restated(proxy: VectorFit, matrix: Array) -> VectorFit:
 
     def part(old: Fit) -> Fit:
         return replace(
-            old, control=network(old.control, 0), residual=old.residual and network(old.residual, 1)
+            old,
+            control=network(old.control, 0),
+            residual=old.residual and network(old.residual, 1),
+            regressor=old.regressor
+            and replace(old.regressor, matrix=old.regressor.matrix @ matrix),
         )
 
     return replace(proxy, parts=list(map(part, proxy.parts)))
@@ -232,4 +236,6 @@ def on_features(fit: ScenarioFit, evaluator: Evaluator, store: Store, key: int) 
     def padded(old: Network) -> Network:
         return replace(old, weights=np.pad(old.weights, padding), free=np.pad(old.free, padding))
 
-    return replace(found, parts=[replace(x, control=padded(x.control)) for x in found.parts])
+    return replace(
+        found, parts=[replace(x, control=padded(x.control), regressor=None) for x in found.parts]
+    )

@@ -223,9 +223,9 @@ class Evaluator:
             integrand.approximation,
         )
 
-    def features(self, key: int) -> Features:
+    def features(self, key: int, whole: bool) -> Features:
         """Return what the problem's proxy is to be fitted on."""
-        return self._free(functools.partial(features_of, self.integrand), [key])[0]
+        return self._free(functools.partial(features_of, self.integrand, whole=whole), [key])[0]
 
     def features_at(self, store: Store, y: Array) -> Array:
         """Return the features at some points."""

@@ -52,7 +52,8 @@ class Finisher:
         part.noise, table = self._noise(), table_of(integrand.problem)
         largest = floor_power_of_two(_LARGEST_POOL / integrand.outputs)
         size = len(table.rows) if table else min(_FIRST_POOL, largest, self._most_points([]))
-        candidates = [[part.proxy], *([self.trainer.cross_fitted()] if part.final else [])]
+        refitted = part.final and self.trainer.model is None
+        candidates = [[part.proxy], *([self.trainer.cross_fitted()] if refitted else [])]
         pools = self._scan(candidates, self.key, size)
         samples = [self._corrections(x, pool) for x, pool in zip(candidates, pools, strict=True)]
         tried = list(map(self._estimates, pools, samples))

@@ -223,10 +223,12 @@ class FittedProxy(Fitted):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write its parameters as versioned JSON. The file holds no code, and no scenarios."""
-        content, proxy = storage.plain(self._fit), self._fit.proxy
+        if (proxy := self._fit.proxy).parts[0].regressor:
+            raise ValueError("this proxy is your own model, and a proxy's file holds no code")
+        content = storage.plain(self._fit)
         content |= content.pop("proxy")
         for record, part in zip(content["parts"], proxy.parts, strict=True):
-            del record["rare"]
+            del record["rare"], record["regressor"]
             record["control"], record["residual"] = (
                 _units(part.control),
                 part.residual and _units(part.residual),

@@ -86,14 +86,24 @@ class Features:
             own.clip(-1e30, 1e30, out=own)
         return x
 
+    def to_columns(self) -> Array:
+        """Return the matrix that maps features to the scenario's columns, if they hold them all."""
+        if not len(self.columns):
+            return np.eye(len(self))[1:]
+        zeros = np.zeros((len(self.columns), self.normals))
+        return np.c_[self.centres, zeros, np.diag(self.scales)]
+
     @property
     def block(self) -> int:
         """The scenarios to work on at a time."""
         return floor_power_of_two(max(_BLOCK / self.width, 256))
 
 
-def features_of(integrand: Integrand, key: int) -> Features:
-    """Standardise a problem's scenarios, and leave out the columns that tell nothing new."""
+def features_of(integrand: Integrand, key: int, whole: bool = False) -> Features:
+    """Standardise a problem's scenarios, and leave out the columns that tell nothing new.
+
+    If the features must give the `whole` scenario back, all its numeric columns stay.
+    """
     problem, approximation = integrand.problem, integrand.approximation
     if table := table_of(problem):
         y, x = np.empty((0, 0)), numeric_columns(table.rows)
@@ -112,6 +122,14 @@ def features_of(integrand: Integrand, key: int) -> Features:
     if len(x) == len(y):
         apart, y = (x - centres[:, None]) / scales[:, None], y - y.mean(axis=1, keepdims=True)
         useful &= np.sum(apart * y, 1) ** 2 <= (1 - 1e-9) * np.sum(apart**2, 1) * np.sum(y**2, 1)
+    if whole and problem.scenario:
+        if not len(x):
+            raise ValueError(
+                "the scenarios have no column of numbers for the model to be fitted on"
+            )
+        # With these, whole numbers come back exactly.
+        useful[:], scales = True, 2 ** np.round(np.log2(scales))
+        centres = np.round(16 * centres / scales) * scales / 16
     columns = np.flatnonzero(useful)
     return Features(width + len(columns), len(y), columns, centres[useful], scales[useful])
 

@@ -10,6 +10,7 @@ from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
 from nestqmc.nested.estimator.growth import few_columns, grow
 from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
+from nestqmc.nested.estimator.regressor import Regressor
 from nestqmc.samplers.reflections import Reflections, leading_rotation
 
 # Passes of growth in one fit. The next fit goes on from where this one stops.
@@ -61,7 +62,7 @@ class Fit:
     `residual` is fitted to what the mean of F leaves of the inner means, which hold less noise than
     single evaluations do. It takes that mean as its last column. `limits` are the ranges of its
     values and of that mean, in the rows that it was fitted to. The last `rare` units of `control`
-    are steps for rare inner outcomes, which are fitted apart.
+    are steps for rare inner outcomes, which are fitted apart. A user's `regressor` is h instead.
     """
 
     centre: float
@@ -70,6 +71,7 @@ class Fit:
     residual: Network | None = None
     limits: Array = field(default_factory=lambda: np.zeros((2, 2)))
     rare: int = 0
+    regressor: Regressor | None = None
 
     def with_rare(self, steps: Network | None) -> "Fit":
         """Replace the rare outcomes by some steps in the normals alone, in the units of X."""
@@ -95,6 +97,8 @@ class Fit:
 
     def __call__(self, x: Array, mean: Array | None = None) -> Array:
         """Return h. `mean` is that of `control`, if it is known."""
+        if self.regressor:
+            return self.regressor(x)
         h = self.control(x) if mean is None else mean
         if self.residual:
             used = np.append(self.residual.used[:-1], True)

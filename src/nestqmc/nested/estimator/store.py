@@ -6,6 +6,7 @@ A checkpoint holds the fields of these classes, and of those within them, by nam
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -178,6 +179,12 @@ class Store:
     def note(self, *failures: str) -> None:
         """Keep the first failure."""
         self.failure = self.failure or next(filter(None, failures), "")
+
+    def refit(self, model: Any) -> None:
+        """Fit a user's regressor again, in the rounds that were read from a file."""
+        for fit in (x for part in self.rounds if part.samples for x in part.proxy.parts):
+            if fit.regressor:
+                fit.regressor.fit(model)
 
     def unfinished(self) -> list[Search | Sample]:
         """Return the parts that await evaluations."""

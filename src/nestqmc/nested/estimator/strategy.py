@@ -20,7 +20,7 @@ from nestqmc.nested.estimator.pool import REPLICATES
 from nestqmc.nested.estimator.store import Store
 from nestqmc.nested.estimator.training import Trainer
 from nestqmc.nested.estimator.verdicts import Verdict, verdicts
-from nestqmc.nested.method import Method
+from nestqmc.nested.method import Method, model_of
 from nestqmc.nested.problem import NestedProblem, table_of
 from nestqmc.samplers import streams
 
@@ -73,6 +73,7 @@ class Strategy:
         self._store, self.evaluator, self._method = store, evaluator, method
         self._tolerance, self._max_cost, self._seed = tolerance, max_cost, seed
         self._asked, self._integrand = Asked(quantities), evaluator.integrand
+        store.refit(model_of(method))
         self._first_budget = _FIRST_BUDGET * self._integrand.unit
 
     @property
@@ -266,4 +267,12 @@ class Strategy:
 
     def _trainer(self, key: int, cost: float) -> Trainer:
         rng = streams.generator(key)
-        return Trainer(self._store, self.evaluator, self._asked, self.functionals(), cost, rng)
+        return Trainer(
+            self._store,
+            self.evaluator,
+            self._asked,
+            self.functionals(),
+            cost,
+            rng,
+            model_of(self._method),
+        )

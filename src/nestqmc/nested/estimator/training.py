@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from nestqmc.nested.estimator.proxy import (
     with_differences,
 )
 from nestqmc.nested.estimator.rare import rare_outcomes
+from nestqmc.nested.estimator.regressor import Regressor
 from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 
 # The least likelihood ratio by which a row's inner normals lower its weight.
@@ -111,6 +113,8 @@ class Trainer:
     functionals: Sequence[Functional]
     cost: float
     rng: np.random.Generator
+    # The user's regressor, if any.
+    model: Any = None
 
     @property
     def most_rows(self) -> int:
@@ -132,7 +136,28 @@ class Trainer:
             proxy = unfitted(rows.values, usual, self._combinations(rows.values), len(links))
         parts = [self._part(proxy, k, rows) for k in range(proxy.basis.shape[1])]
         means = [x for part in store.rounds[-2:] for x in self._means(part)]
-        return self._trained(self._with_means(replace(proxy, parts=parts), means), rows, store.cost)
+        proxy = replace(proxy, parts=parts)
+        proxy = (
+            self._with_means(proxy, means)
+            if self.model is None
+            else self._with_model(proxy, rows, means)
+        )
+        return self._trained(proxy, rows, store.cost)
+
+    def _with_model(
+        self, proxy: VectorFit, rows: Evaluations, means: list[tuple[Array, Array]]
+    ) -> VectorFit:
+        """Fit the user's regressor to the controlled evaluations, and to the inner means."""
+        x, matrix = rows.columns.T[: len(self.store.features)], self.store.features.to_columns()
+        scenarios, parts = (matrix @ np.hstack([x, *(own for own, _ in means)])).T, []
+        for part, weights in zip(proxy.parts, proxy.basis.T, strict=True):
+            residuals = part.residuals(rows.columns.T, rows.values @ weights)
+            singles = part.mean(x) + rows.inner_ratios * residuals
+            targets = np.concatenate([singles, *(g @ weights for _, g in means)])
+            parts.append(
+                replace(part, regressor=Regressor(scenarios, targets, matrix).fit(self.model))
+            )
+        return replace(proxy, parts=parts)
 
     def _combinations(self, x: Array) -> Array:
         """Return the linear combinations of the outputs to fit, given samples of X."""
@@ -207,6 +232,9 @@ class Trainer:
         ]
         h = proxy.outputs([x.means for x in parts])
         moved = h + (rows.values - proxy.outputs([x.values - x.residuals for x in parts]))
+        if self.model is not None:
+            # What F explains and the regressor does not must count as a misfit.
+            h = proxy(columns[: len(self.store.features)])
         links = by_link(self.functionals, of_link)
         return Trained(proxy, rows, parts, links, cost)
 

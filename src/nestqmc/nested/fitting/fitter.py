@@ -29,7 +29,7 @@ from nestqmc.nested.parts.conditioning.lines import LEAST_LINE_SIZE, LineSearch
 from nestqmc.nested.parts.inner_importance import InnerFindings, InnerImportance, InnerLaw
 from nestqmc.nested.parts.precision import single_suffices
 from nestqmc.nested.parts.rotation import OUTER_GPCA, inner_gradients
-from nestqmc.nested.parts.smoothing import Kernel, Sigmoid, fit_kernel, fit_sigmoid
+from nestqmc.nested.parts.smoothing import Kernel, Smoothing, fit_kernel, fit_sigmoid, fit_smoothing
 from nestqmc.nested.plan import Atoms, Plan, Tail
 from nestqmc.nested.problem import CompiledLoss
 from nestqmc.nested.quantities import (
@@ -318,10 +318,12 @@ class Fitter:
             # A skewed loss piles up just below its tail, and a kernel must not reach that far.
             scale = min(tail.scale, tail.bulk_scale) if self.tolerance else tail.scale
             return fit_kernel(smoothing, self.noise(method), scale)
-        if isinstance(smoothing, Sigmoid):
+        if smoothing:
             c = (quantity if isinstance(quantity, Probability) else self.tail(method)).threshold
             g = self.survey()
             distance = float(np.median(np.abs(g - c))) if g.size else math.inf
+            if isinstance(smoothing, Smoothing):
+                return fit_smoothing(smoothing, distance)
             return fit_sigmoid(smoothing, self.pilot.model.problem.inner_dim, distance)
         return Step()
 

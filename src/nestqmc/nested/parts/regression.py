@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -11,8 +12,8 @@ from nestqmc import _checks
 from nestqmc._types import Array
 from nestqmc.nested.problem import NestedProblem, table_of
 
-# By default the degree is the highest, up to the first number, that has no more terms than the
-# second and leaves the third number of evaluations for each.
+# Validation tries the degrees up to the first number that have no more terms than the second,
+# and leave the third number of evaluations for each.
 _HIGHEST_DEGREE, _USUAL_TERMS, _SAMPLES_A_TERM = 5, 300, 20
 # The normal equations of more terms than this would take minutes and gigabytes.
 _MOST_TERMS = 2048
@@ -36,18 +37,29 @@ class Proxy:
     start : FittedProxy, optional
         An earlier run's `Result.proxy`, for the same columns and inner normals. Only what it misses
         is then fitted. A stale one costs variance, and leaves no bias.
+    model : object with scikit-learn's `fit` and `predict`, optional
+        Your own regressor of g. Before each round, a copy of it is fitted on the scenarios' numeric
+        columns, (n, k), and on estimates of g in them. The control variate stays ours.
     """
 
     start: Fitted | None = None
+    model: Any = None
 
     def __post_init__(self) -> None:
+        usable = all(callable(getattr(self.model, x, None)) for x in ("fit", "predict"))
+        if self.model is not None and (isinstance(self.model, type) or not usable):
+            raise TypeError(
+                f"model must be an object with fit and predict, such as Ridge(), not {self.model!r}"
+            )
         if not isinstance(self.start, Fitted | None):
             raise TypeError(
                 f"start must be a FittedProxy, such as result.proxy, not {self.start!r}"
             )
 
     def __repr__(self) -> str:
-        return f"Proxy(start={self.start!r})" if self.start else "Proxy()"
+        parts = {"start": self.start, "model": self.model}
+        given = [f"{k}={_checks.steady_repr(x)}" for k, x in parts.items() if x is not None]
+        return f"Proxy({', '.join(given)})"
 
 
 @dataclass(frozen=True)
@@ -60,7 +72,8 @@ class Regression:
     Parameters
     ----------
     degree : int, optional
-        The polynomial's total degree. By default, the highest up to 5 that the budget can bear.
+        The polynomial's total degree. By default cross-validation chooses it, from those up to 5
+        that the budget can bear.
     """
 
     degree: int | None = None
@@ -76,7 +89,7 @@ def dimension(problem: NestedProblem) -> int:
 
 
 def degree_for(part: Regression, dim: int, budget: float) -> int:
-    """Return the degree to use, or refuse one that has too many terms."""
+    """Return the highest degree to try, or refuse one that has too many terms."""
     room = min(_USUAL_TERMS, budget / _SAMPLES_A_TERM)
     fitting = (k for k in range(1, _HIGHEST_DEGREE + 1) if math.comb(dim + k, k) <= room)
     degree = part.degree or max(fitting, default=1)

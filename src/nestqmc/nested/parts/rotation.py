@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nestqmc import _checks
 from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.execution.pieces import spread
@@ -27,7 +28,10 @@ def inner_gradients(pilot: Pilot, gpca: GPCA) -> Array | None:
     """
     model, dim, n = pilot.model, pilot.model.problem.inner_dim, gpca.pilot
     cost = n * (1 if model.problem.gradient else dim + 1)
-    if dim == 1 or model.form.peaks or not pilot.affords(cost):
+    if dim == 1 or model.form.peaks:
+        return None
+    if not pilot.affords(cost):
+        _checks.warn(f"rotation={gpca!r} is not used: max_cost left too little to fit it")
         return None
     pilot.spend(cost)
     s = model.outer().scenarios(pilot.normals("inner rotation", n))

@@ -1,8 +1,10 @@
 """Smooth approximations of the indicator, which sharpen from level to level."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.special import expit
 
 from nestqmc import _checks
@@ -12,6 +14,15 @@ from nestqmc.nested.sampling.outputs import Step
 
 # The sigmoid is close to the indicator once its argument reaches this, where it is 0.98.
 _STEEP = 4
+# A user's step is read on so many levels, which is as many as a run can have.
+_LEVELS = 25
+# Its mean departure from the indicator must halve in so many levels, until it is below the second
+# number. Its bias then falls no slower than a run's estimate of that allows for.
+_HALVING, _NEGLIGIBLE = 4, 1e-6
+UNSHARPENED = (
+    "the Smoothing's step does not sharpen, so no level can show its bias; make its width at "
+    f"least halve in every {_HALVING} levels"
+)
 
 
 @dataclass(frozen=True)
@@ -91,3 +102,78 @@ def fit_kernel(part: Kernel, noise: float, scale: float) -> Step:
     """Return the step for an inner `noise` at the threshold, in a tail of that `scale`."""
     width = min(part.width * noise, scale / 2)
     return KernelStep(width, part.r) if width > 0 else Step()
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Your own smooth approximation of the indicator.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(x, level)`` maps an array x = ĝ − threshold to values in [0, 1], element by element.
+        It must tend to the indicator of x > 0 as the integer `level` grows. If its width does not
+        at least halve in every four levels, the result is in doubt.
+
+    Examples
+    --------
+    >>> arctan = Smoothing(lambda x, level: 0.5 + np.arctan(8 * 2**level * x) / np.pi)
+    """
+
+    step: Callable[[Array, int], Array]
+
+    def __post_init__(self) -> None:
+        _checks.function("step", self.step)
+
+    def __repr__(self) -> str:
+        return f"Smoothing({getattr(self.step, '__name__', type(self.step).__name__)})"
+
+
+def step_values(part: Smoothing, x: Array, level: int) -> Array:
+    """Return the user's step, checked."""
+    with np.errstate(over="ignore"):
+        values = _checks.returned("step", part.step(x.astype(float), level), x.shape)
+    if (wrong := ~((values >= 0) & (values <= 1))).any():
+        k = int(wrong.argmax())
+        raise ValueError(
+            f"step must lie in [0, 1], but gave {values[k]:g} at x = {x[k]:g} on level {level}"
+        )
+    return values.astype(float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsersStep(Step):
+    """A `Smoothing`, with the width and the growth that were read from it."""
+
+    part: Smoothing
+    sharpens: bool
+
+    def __call__(self, level: int | Array, x: Array) -> Array:
+        """Apply the level's step."""
+        values, levels = np.empty(len(x)), np.broadcast_to(level, x.shape)
+        for one in np.unique(level).tolist():
+            values[levels == one] = step_values(self.part, x[levels == one], one)
+        return values
+
+
+def fit_smoothing(part: Smoothing, distance: float) -> Step:
+    """Return the step for losses that typically lie `distance` from the threshold."""
+    # Each stands for as much of a Laplace law as lies between it and the next.
+    sizes = (distance if 0 < distance < math.inf else 1) * 2 ** np.arange(-40, 4.1, 0.125)
+    masses, x = -np.diff(np.exp(-8 * sizes / sizes[-1]), append=0), np.r_[-sizes, sizes]
+    each = [np.abs(step_values(part, x, level) - (x > 0)) for level in range(_LEVELS)]
+    gaps = np.reshape(each, (_LEVELS, 2, -1)).max(axis=1)
+    # As for the sigmoid, whose width is where it has come this near to the indicator.
+    widths = np.max(np.where(gaps > expit(-1), sizes, sizes[0]), axis=1)
+    first = int(np.argmax(steep := gaps[:, -32:].max(axis=1) <= expit(-_STEEP)))
+    departures = (gaps @ masses)[first:]
+    halved = departures[_HALVING:] <= np.maximum(departures[:-_HALVING] / 2, _NEGLIGIBLE)
+    growth = (widths[first] / widths[min(first + _HALVING, _LEVELS - 1)]) ** (1 / _HALVING)
+    sharpens = bool(steep.any() and halved.all())
+    width = float(widths[first] * growth**first)
+    return UsersStep(width, float(growth), first * sharpens, part=part, sharpens=sharpens)
+
+
+def is_unsharpened(step: Step) -> bool:
+    """Say whether a step is the user's, and does not sharpen."""
+    return isinstance(step, UsersStep) and not step.sharpens

@@ -20,6 +20,7 @@ from nestqmc.nested.problem import (
     CompiledLoss,
     NestedProblem,
     in_steps,
+    is_plain,
     losses,
     output_shape,
     scenarios,
@@ -54,6 +55,11 @@ def vet_problem(
     There is no trial if `most_points` is 0. If the loss `may_fail`, a failure only ends the trial.
     """
     workers, loss = session.workers, problem.loss
+    if problem.gradient and not is_plain(problem):
+        _checks.warn(
+            "gradient is not used on a problem with outputs, log or steps; GPCA takes finite "
+            "differences there"
+        )
     quantity = next(filter(function_of, quantities), None)
     f = (function_of(quantity) or [None])[-1]
     workers.send_once(problem, loss, problem.scenario, problem.gradient, f)

@@ -51,8 +51,8 @@ def solve_regression(
             samples = _samples(model, _points(session, model, plan, start, n))
         session.keep(_STAGE, [samples], n)
     y, weights = _pool(session, model.problem, plan, state.cost)
-    fits = _fits(session, model, plan, state.tables)
-    h = np.hstack([fits @ basis(y[i : i + _TILE], plan.degree) for i in range(0, len(y), _TILE)])
+    degree, fits = _fits(session, model, plan, state.tables)
+    h = np.hstack([fits @ basis(y[i : i + _TILE], degree) for i in range(0, len(y), _TILE)])
     results = []
     for quantity in quantities:
         value = value_on(quantity, h[0], weights)
@@ -69,7 +69,7 @@ def solve_regression(
                 message=UNKNOWN_BIAS,
                 cost=int(session.spent),
                 levels=(level,),
-                method=f"inner={plan.method.inner!r}, proxy=Regression(degree={plan.degree})",
+                method=f"inner={plan.method.inner!r}, proxy=Regression(degree={degree})",
                 degrees_of_freedom=_BLOCKS - 1,
                 bounds=bounds_of(quantity),
             )
@@ -110,8 +110,8 @@ def _pool(
 
 def _fits(
     session: Session, model: VettedProblem, plan: RegressionPlan, tables: Sequence[Array]
-) -> Array:
-    """Return the coefficients from all the samples, and then without each block."""
+) -> tuple[int, Array]:
+    """Return the degree, and its coefficients from all the samples and then without each block."""
     problem, start, table = model.problem, 0, table_of(model.problem)
     terms = math.comb(dimension(problem) + plan.degree, plan.degree)
     grams, moments = np.zeros((_BLOCKS, terms, terms)), np.zeros((_BLOCKS, terms))
@@ -125,4 +125,17 @@ def _fits(
         start += n
     gram, moment = grams.sum(axis=0), moments.sum(axis=0)
     systems = [(gram, moment), *zip(gram - grams, moment - moments, strict=True)]
-    return np.array([np.linalg.lstsq(a, b)[0] for a, b in systems])
+    fits, errors = {}, {}
+    for degree in range(1 if plan.validated else plan.degree, plan.degree + 1):
+        # The terms are in the order of their degrees.
+        k = math.comb(dimension(problem) + degree, degree)
+        fits[degree] = np.array([np.linalg.lstsq(a[:k, :k], b[:k])[0] for a, b in systems])
+        # Each block's sum of squared errors, less that of its samples, when it is held out.
+        held = zip(fits[degree][1:], grams[:, :k, :k], moments[:, :k], strict=True)
+        errors[degree] = np.array([c @ (a @ c - 2 * b) for c, a, b in held])
+    best = min(errors.values(), key=np.sum)
+    # The lowest that is within a standard error of the best, since a tail is read far out.
+    degree = min(
+        k for k, x in errors.items() if (x - best).mean() <= (x - best).std() / (_BLOCKS - 1) ** 0.5
+    )
+    return degree, fits[degree]

@@ -81,6 +81,11 @@ def run_chains(run: Run, probability: float, tolerance: Tolerance) -> Result:
     return judged(result, tolerance, "the chains were begun for a looser tolerance; start afresh")
 
 
+def doubted(result: Result, message: str) -> Result:
+    """Return a result whose bias is unknown."""
+    return replace(result, bias=math.inf, converged=False, status=Status.DOUBTFUL, message=message)
+
+
 def solve(run: Run, quantity: Quantity, tolerance: Tolerance) -> Result:
     """Run the stages that `quantity` needs. `run.quantity` is its scalar counterpart."""
     plan = run.plan
@@ -99,9 +104,6 @@ def solve(run: Run, quantity: Quantity, tolerance: Tolerance) -> Result:
     else:
         result = run.stage("main", [stated_output(run.model, plan, quantity)], tolerance)
     if plan.unguarded:
-        result = replace(
-            result, bias=math.inf, converged=False, status=Status.DOUBTFUL, message=_UNGUARDED
-        )
+        result = doubted(result, _UNGUARDED)
     low, high = bounds_of(quantity)
-    result = replace(result, value=min(max(result.value, low), high), bounds=(low, high))
-    return replace(result, method="auto: " * plan.automatic + str(plan.method))
+    return replace(result, value=min(max(result.value, low), high), bounds=(low, high))

@@ -35,13 +35,19 @@ def marginal(distribution: Any) -> Callable[[ArrayLike], Array]:
     array([0., 3., 9.])
     """
     law = read_law(distribution)
-    return _Marginal(law, fit_steps(law) if law.is_discrete else fit_polynomials(law))
+    if not law.is_discrete:
+        return _Marginal(distribution, law, fit_polynomials(law))
+    # SciPy gives no mass to a value that rounding has moved off `loc` plus a whole number.
+    law, loc = law.without_loc()
+    return _Marginal(distribution, law, fit_steps(law), loc)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Marginal:
+    distribution: Any
     law: Law
     table: Polynomials | Steps
+    loc: float = 0.0
 
     def __call__(self, z: ArrayLike) -> Array:
         normals = _checks.reals("z", z)
@@ -52,7 +58,8 @@ class _Marginal:
         if (untabled := np.isnan(x)).any():
             untabled &= ~np.isnan(flat)
             x[untabled] = self.law.at(flat[untabled])
+        x = x + self.loc if self.loc else x
         return x.reshape(stored.shape).transpose(np.argsort(axes))
 
     def __repr__(self) -> str:
-        return f"marginal({self.law.distribution!r})"
+        return f"marginal({self.distribution!r})"

@@ -40,6 +40,14 @@ class Law:
         newer = any(kind.__name__ == "DiscreteDistribution" for kind in type(family).__mro__)
         return newer or isinstance(family, stats.rv_discrete)
 
+    def without_loc(self) -> tuple["Law", float]:
+        """Return a frozen discrete law at `loc` = 0, and its `loc`."""
+        if not hasattr(frozen := self.distribution, "kwds"):
+            return self, 0.0
+        count, keywords = frozen.dist.numargs, dict(frozen.kwds)
+        loc = frozen.args[count] if len(frozen.args) > count else keywords.pop("loc", 0)
+        return Law(frozen.dist(*frozen.args[:count], **keywords)), float(loc)
+
     def quantile(self, p: Array | float) -> Array:
         """Return the least x with P(X ≤ x) ≥ p."""
         function = self.method("ppf", "icdf")
