@@ -349,7 +349,10 @@ def test_a_subclass_may_change_a_default():
 
 
 def test_a_path_method_names_only_what_ran():
-    stock, method = paths.GBM(initial=100, volatility=0.2, rate=0.05, maturity=1), paths.Method(digital=paths.Splitting())
+    stock, method = (
+        paths.GBM(initial=100, volatility=0.2, rate=0.05, maturity=1),
+        paths.Method(digital=paths.Splitting()),
+    )
     result, warned = recorded(stock, paths.European(100), method, rmse=0.5)
     assert "the payoff is not a Digital" in warned
     assert "Splitting" not in result.method

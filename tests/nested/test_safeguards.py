@@ -99,6 +99,13 @@ def test_an_atom_of_the_proxy_beside_the_threshold_counts_as_bias(rng):
     assert abs(found.value - 0.55) < SIGMAS * found.rmse
 
 
+def test_a_quantile_on_a_step_of_the_proxy_is_as_unsure_as_the_step_is_long(rng):
+    g = rng.standard_normal(4096)
+    pairs = g[:, None] + 0.02 * rng.standard_normal((4096, 2))
+    found = corrected(Quantile(0.9), normal_scores(2**16).round(1), g.round(1), pairs)
+    assert found.bias > 0.25 * abs(1.3 - stats.norm.ppf(0.9))
+
+
 def test_the_row_that_decides_a_tables_quantile_has_its_own_noise(rng):
     g = np.arange(20.0)
     pairs = np.c_[g, g]

@@ -300,6 +300,14 @@ class Quantile(Tail):
     def threshold(self, law: Law) -> float:
         return law.quantile(self.level)
 
+    def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
+        # The misfit may spread an atom of h out. Extrapolating in it cancels a density's part.
+        # A few points may be equal by rounding alone.
+        if not (width := min(width, misfit)) or np.sum(law.values == at) < 8:
+            return 0.0
+        a, b = (self.root(law, at, k * width, no_shift) for k in (1, 2**0.5))
+        return abs(2 * a - b - at) / (2 - 2**0.5)
+
     def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
         # That row may be on a coarse level, and far noisier than the smoothing allows for. Its own
         # few means may also agree by chance, and a run to a tolerance would stop when they do.
@@ -367,6 +375,9 @@ class Shortfall(Quantile):
         return error
 
     def resolution(self, law: Law, at: float) -> float:
+        return 0.0
+
+    def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
         return 0.0
 
     def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
