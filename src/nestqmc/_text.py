@@ -40,11 +40,12 @@ def decode(data: bytes, path: Path) -> str:
     if not encodings and data[:200].count(0) > len(data[:200]) // 8:
         little = data[1:200:2].count(0) > data[:200:2].count(0)
         encodings = ["utf-16-le" if little else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        return unicodedata.normalize("NFC", text)
-    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+    try:
+        text = data.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeDecodeError:
+        if encodings or b"\0" in data:
+            raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252") from None
+        # Other code pages use the five bytes that this one leaves out.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "backslashreplace")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)

@@ -139,7 +139,7 @@ def test_spans(cell, years):
     ],
 )
 def test_option_symbols(cell):
-    assert symbols.parse(cell) == ("AAA", DAY, "call", 152.5)
+    assert symbols.parse(cell)[:4] == ("AAA", DAY, "call", 152.5)
 
 
 @pytest.mark.parametrize("cell", ["AAA", "AAA271319C00150000", "AAA270319C150000", "912828YK0"])
@@ -156,7 +156,7 @@ def test_not_option_symbols(cell):
 )
 def test_occ_symbols_round_trip(root, day, right, strike, width):
     cell = f"{root.ljust(width)}{day:%y%m%d}{right[0].upper()}{strike:08}"
-    assert symbols.parse(cell) == (root, day, right, strike / 1000)
+    assert symbols.parse(cell)[:4] == (root, day, right, strike / 1000)
 
 
 @MANY

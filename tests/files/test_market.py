@@ -1,4 +1,5 @@
 import io
+import re
 import warnings
 
 import numpy as np
@@ -109,6 +110,89 @@ def test_files_given_to_their_assets(estimate):
 def test_the_dates_give_the_frequency(estimate, step, a_year):
     prices = PRICES.set_axis(pd.date_range(end="2026-12-18", periods=80, freq=step))
     assert_estimated(estimate(one(prices.to_csv())), prices, a_year)
+
+
+@pytest.mark.parametrize(
+    ("week", "a_year"),
+    [("Sun Mon Tue Wed Thu", 252), ("Mon Tue Wed Thu Fri Sat", 302.4), ("Mon Tue Wed Thu", 201.6)],
+)
+@pytest.mark.parametrize("every_day", [False, True])
+def test_any_trading_week_gives_its_own_year(estimate, week, a_year, every_day):
+    prices = PRICES.set_axis(pd.bdate_range(end="2026-12-17", periods=80, freq="C", weekmask=week))
+    book = estimate(one((prices.asfreq("D") if every_day else prices).to_csv()))
+    assert_estimated(book, prices, a_year)
+
+
+def test_holidays_that_are_left_empty_are_no_trading_days(estimate):
+    prices = PRICES.drop(DAYS[[7, 30, 31, 60]])
+    assert_estimated(estimate(one(prices.reindex(DAYS).to_csv(na_rep="."))), prices)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Tokyo", "Asia/Kolkata", "America/New_York"])
+def test_midnights_in_other_time_zones_are_aligned(estimate, zone):
+    def text(name):
+        return bars(name).tz_localize(zone if name == "LOW" else "UTC").tz_convert("UTC").to_csv()
+
+    assert_estimated(estimate(each("{}.csv", text)), PRICES)
+
+
+def test_closing_times_stay_on_their_dates(estimate):
+    closes = PRICES.shift(16, "h").tz_localize("America/New_York").tz_convert("UTC")
+    assert_estimated(book := estimate(one(closes.to_csv())), PRICES)
+    assert not book.warnings
+
+
+def test_prices_that_are_a_day_apart_draw_a_warning(estimate):
+    book = estimate(one(PRICES.assign(LOW=PRICES.AAA.shift(1)).to_csv()))
+    assert "LOW follows AAA one date later" in book.warnings[0]
+
+
+@pytest.mark.parametrize("step", ["B", "W-FRI", "BME"])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x / 2, r"AAA moves by -[45]\d% on {}; if that is a split"),
+        (lambda x: x / 100, "AAA moves by -99% on {}; if that is a change of unit"),
+        (lambda x: x.iloc[0], "AAA does not move from {} to"),
+    ],
+)
+def test_faults_in_prices_are_named_with_their_date(estimate, step, change, message):
+    prices = PRICES.set_axis(pd.date_range(end="2026-12-18", periods=80, freq=step))
+    prices.iloc[50:, 0] = change(prices.iloc[50:, 0])
+    try:
+        told = " ".join(estimate(one(prices.to_csv())).warnings)
+    except ValueError as error:
+        told = str(error)
+    assert re.search(message.format(prices.index[50].date()), told)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lambda name: (
+            pd.concat({name: bars("AAA")}, axis=1, names=["Ticker", "Price"])
+            .swaplevel(axis=1)
+            .to_csv()
+        ),
+        lambda name: bars("AAA").assign(Symbol=name).to_csv(),
+        lambda name: bars("AAA").add_prefix(f"{name}.")[[f"{name}.Close"]].to_csv(),
+        lambda name: PRICES.AAA.rename(name).to_csv(),
+        lambda name: f"Symbol: {name}\n{bars('AAA').to_csv()}",
+    ],
+)
+def test_a_file_whose_own_ticker_is_not_its_name_draws_a_warning(estimate, text):
+    def told(name, **keys):
+        return " ".join(estimate(LAYOUTS["Yahoo"] | {"h/AAA.csv": text(name)}, **keys).warnings)
+
+    assert "named for AAA, but its own ticker is ZINC" in told("ZINC")
+    assert not told("AAA")
+    assert not told("ZINC", history='{AAA = "h/AAA.csv", LOW = "h/LOW.csv"}')
+
+
+def test_an_implausible_yield_draws_a_warning(read):
+    files = {"assets.csv": "name,spot,vol,dividendYield\nAAA,100,0.3,0.4\nBBB,9,0.3,0.04"}
+    (warning,) = read(files=files).warnings
+    assert "the dividend yield is 40% for AAA;" in warning
 
 
 def test_the_date_and_the_window_cut_the_history(estimate):

@@ -83,6 +83,52 @@ Account Number,Investment Name,Symbol,Shares,Share Price,Total Value,
 Account Number,Trade Date,Settlement Date,Transaction Type,Investment Name,Symbol,Shares,Fees,
 1,2026-12-01,2026-12-02,Buy,AAA INC,AAA,500,0,
 """,
+    "Interactive Brokers, long and short": """\
+Statement,Header,Field Name,Field Value
+Long Open Positions,Header,Asset Category,Symbol,Quantity
+Long Open Positions,Data,Stocks,AAA,500
+Short Open Positions,Header,Asset Category,Symbol,Quantity
+Short Open Positions,Data,Equity and Index Options,AAA 19MAR27 105 C,5
+""",
+    "coded sections": """\
+BOF,U1,Query
+BOS,CORP,Corporate Actions
+Symbol,Quantity
+BBB,9
+EOS,CORP,1
+BOS,POST,Position
+Symbol,Quantity
+AAA,500
+AAA   270319C00105000,-5
+EOS,POST,2,47950
+EOF
+""",
+    "sections that only their headers tell apart": "Symbol,Strike,Expiry,Profit\n"
+    + 70 * "BBB,,,12\n"
+    + "Trade Date,Action,Symbol,Qty\n2026-12-01,Buy,BBB,4\nHoldings\n"
+    + "Symbol,Qty\nAAA,500\nName,Currency,Type,Balance\nMain,USD,Margin,7\n"
+    + "Symbol,Qty\nAAA270319C00105000,-5\n",
+    "thinkorswim": """\
+Instrument,Qty,Days,Trade Price,P/L Day
+AAA,,,,$12.00
+AAA HOLDINGS INC COM,+500,,90.00,$10.00
+100 (Weeklys) 19 MAR 27 105 CALL,-5,91,4.50,$2.00
+""",
+    "a heading above typed rows": """\
+Underlying,Type,Qty,Strike,Expiry,Mult
+AAA
+,Stock,500
+,Call,-5,105,2027-03-19,100
+""",
+    "trades": "Date,Symbol,Action,Qty\n2026-12-01,AAA,Buy,500\n2026-12-02,-AAA270319C105,Sell,5\n",
+    "snapshots": """\
+As of,Symbol,Qty
+2026-12-17,AAA,400
+2026-12-17,BBB,7
+2026-12-18,AAA,500
+2026-12-18,-AAA270319C105,-5
+2026-12-21,AAA,900
+""",
     "symbols under Instrument": "Instrument,Qty.\nAAA,500\nAAA270319C00105000,-5\nTotal,495\n",
     "a contract in the description": "Symbol,Name,Qty\nAAA,,500\nAAA,AAA 19MAR27 105 C,-5\n",
     "R's write.table": """\
@@ -104,6 +150,44 @@ Subtotal,stock,AAA,500
 @pytest.mark.parametrize("export", EXPORTS)
 def test_exports(read, export):
     assert read(EXPORTS[export]).positions == COVERED
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "2AAA 270319C00105000,",
+        "AAA_031927C105,",
+        "AAA MAR2027 105 C [AAA   270319C00105000 100],",
+        "AAA 100 19 MAR 27 105 CALL,",
+        ",Covered (AAA270319C00105000)",
+        ",CALL (AAA) TRIPLE A CORP MAR 19 27 $105 (100 SHS)",
+        "0378339ZZ,call (AAA) triple a 19 March 2027 105",
+        "AAA,CALL BBB HOLDINGS $105 EXP 03/19/27",
+        "AAA,105 Call expiring 2027-03-19",
+    ],
+)
+def test_an_options_terms_are_found_wherever_the_row_spells_them(read, cells):
+    assert read(f"Symbol,Description,Qty\n{cells},-5").positions == COVERED[1:]
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["instrument,underlying,symbol,quantity", "Type,Underlying,Symbol,Qty", "Type,x,Symbol,Qty"],
+)
+@pytest.mark.parametrize("root", ["AAA1", "AAA7"])
+def test_an_adjusted_or_mini_root_needs_a_multiplier(read, header, root):
+    row = f"call,AAA,{root} 270319C00105000,-50"
+    with pytest.raises(ValueError, match="give the row a multiplier"):
+        read(f"{header}\n{row}")
+    assert read(f"{header},multiplier\n{row},10").positions == COVERED[1:]
+
+
+def test_rows_under_a_heading_with_no_market_data_are_not_the_last_headings(read):
+    option = "100 19 MAR 27 105 CALL"
+    book = read(
+        f"Instrument,Qty\nAAA,\n{option},-5\nZZZ,\nZZZ INC,3\n{option},1", leave_out='["ZZZ"]'
+    )
+    assert (book.positions, len(book.left_out)) == (COVERED[1:], 2)
 
 
 def test_the_stored_book():
@@ -199,6 +283,19 @@ def test_mapped_columns(read):
         ("Symbol,Qty\nAAA,1\nSymbol,Type,Qty\nBBB,Stock,1\n", "row 3: a second table"),
         ("Symbol,Qty\nAAA,1\nShort positions\nBBB,1\n", "row 3: this heading"),
         ("Symbol,Qty\nAAA,1\nBBB,--\n", "row 3, column Qty: the cell is empty"),
+        ("Short positions\nSymbol,Qty\nAAA,-1\nBBB,1\n", "row 1: this heading"),
+        ("Symbol,Underlying,Qty\nAAAZ6,AAA,1\n", "'AAAZ6' is not the symbol of AAA"),
+        ("Symbol,Underlying,Qty\nBBB,AAA,1\n", "'BBB' is not the symbol of AAA"),
+        ("Ticker,Option Symbol,Qty\nAAA,AAA 27MAR P95,1\n", "is not the symbol of AAA"),
+        ("Symbol,Underlying,Qty\n-BBB270319C105,AAA,1\n", "an option on BBB, not on AAA"),
+        ("Symbol,Qty,Description\nAAA,1,AAA MAR2027 105 C\n", "may be an option"),
+        ("Symbol,Qty,Description\nAAA,1,digital call 95 2027-03-19\n", "may be an option"),
+        ("Symbol,Qty,Description\nAAA,1,call 25 MAR 19 27\n", "may be an option"),
+        ("Symbol,Qty,Mult\nAAA 10 19 MAR 27 105 CALL,1,100\n", "not the symbol's, 10"),
+        ("Symbol,Action,Qty\nAAA,Sell,6\nAAA,Gift,1\nBBB,Gift,1\n", "each position's side"),
+        ("Symbol,What,Qty\nAAA,YOU SOLD AAA,6\n", "each position's side"),
+        ("Symbol,x,Qty\nAAA,USD,6\nBBB,EUR,1\nCL,?,1\n", "each position's currency"),
+        ("Symbol,Qty,Level of Detail\nAAA,5,Summary\nAAA,5,Lot\nAAA,5,Lto\n", "neither a summary"),
         ("Symbol,Qty\nAAA,$100\n", "an amount of money"),
         ("Account,Symbol,Qty\nTotal Return,COP,1\n", "no market data for 'COP'"),
         ("Symbol,Qty,Side\nAAA,-1,Long\n", "both long and short"),
@@ -294,6 +391,10 @@ def test_quotes(read, column, cell, quote):
         ("Symbol,Type,Qty,Strike,Expiry\nAAA,Put,1,95,1\n", "units, not contracts"),
         ("Symbol,Qty,Last\nAAA,1,10000\n", "from the market data's spot"),
         ("Symbol,Qty,,x\nAAA,1,hello,\n", "column 3 (no header)"),
+        (f"{OWN}\nput,AAA,1,95,2026-12-18\n", "row 2: it expires today"),
+        ("Date,Symbol,Qty\n1/2/26,AAA,1\n1/5/26,AAA,1\n", "on several dates: 1/2/26, 1/5/26"),
+        ("Symbol,Qty,Name\nAAA,1,AAA DEC26 FUT\n", "suggests another product"),
+        ("Symbol,Qty\nAAA,\n-AAA270319C105,1\n", "row 2: it has no quantity"),
         ("Symbol,Qty\nAAA.US,1\n", "AAA.US is taken to be AAA"),
         ("Symbol,Qty,\x1b[2J\u202e\nAAA,1,x\n", r"\x1b[2J\u202e"),
     ],
@@ -303,6 +404,13 @@ def test_warnings(read, text, warning):
     book = read(text)
     assert any(warning in line for line in book.warnings)
     assert book.positions[0].price is None
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "cp850", "mac_roman", "shift_jis"])
+def test_any_code_page_serves_in_a_cell_that_does_not_matter(read, tmp_path, encoding):
+    name = "Poisťovňa Zürich Åçè 株式会社、".encode(encoding, "ignore")
+    (tmp_path / "p.csv").write_bytes(b"Symbol,Name,Qty\nAAA," + name + b",500\n")
+    assert read(positions='"p.csv"').positions == COVERED[:1]
 
 
 def test_a_plain_book_has_nothing_to_note(read):
@@ -335,6 +443,7 @@ def test_one_decimal_mark_for_the_book(read, assets, positions, decimal, quantit
     ("keys", "message"),
     [
         ({"positions": '""'}, "the key positions is empty"),
+        ({"horizon": '\xa0"10d"'}, "no-break space"),
         ({"horizon": '"10 dys"'}, 'a span as "10d"'),
         ({"date": '"01/02/2027"'}, "ambiguous"),
         ({"correlation": None}, "the key correlation is missing"),

@@ -132,3 +132,49 @@ for name in ("book.toml", "history.toml"):
     done = python("capped.py", cwd=tmp_path)
     assert "past the limit of 128 MB unpacked" in done.stdout, done.stderr
     assert "past the limit of 5,000,000 cells" in done.stdout, done.stderr
+
+
+def edited(tmp_path, rows, edit):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    edit(book, book.active)
+    book.save(tmp_path / "e.xlsx")
+    return '"e.xlsx"'
+
+
+def test_a_merged_cell_reaches_its_rows_and_a_hidden_row_is_named(read, tmp_path):
+    def edit(book, sheet):
+        sheet.merge_cells("B2:B5")
+        sheet.merge_cells("F2:F3")
+        sheet.row_dimensions[5].hidden = True
+
+    rows = [[*HEADER, "iv"], ["put", "AAA", 1, 90, 1, 0.4], ["put", None, 2, 80, 1], [], STOCK]
+    book = read(positions=edited(tmp_path, rows, edit))
+    assert [(p.underlying, p.volatility) for p in book.positions] == [("AAA", 0.4)] * 2 + [
+        ("AAA", None)
+    ]
+    assert book.warnings == ["e.xlsx#Sheet, row 5: hidden in the sheet, and read all the same"]
+
+
+@pytest.mark.parametrize(("style", "value"), [("0.0_%", 25), ("0*%", 25), ("0.0%_)", 0.25)])
+def test_padding_in_a_number_format_is_no_percent_sign(read, tmp_path, style, value):
+    def edit(book, sheet):
+        sheet["C2"].number_format = style
+
+    path = edited(tmp_path, [["name", "spot", "vol (%)"], ["AAA", 100, value]], edit)
+    assert read("symbol,qty\nAAA,1", assets=path).assets[0].volatility == 0.25
+
+
+def test_a_workbook_of_1904_counts_its_bare_dates_from_then(read, tmp_path):
+    def edit(book, sheet):
+        book.epoch = datetime.datetime(1904, 1, 1)
+
+    rows = [
+        HEADER,
+        ["put", "AAA", 1, 90, 46465 - 1462],
+        ["put", "AAA", 1, 90, datetime.date(2027, 3, 19)],
+    ]
+    assert [p.maturity for p in read(positions=edited(tmp_path, rows, edit)).positions] == [
+        91 / 365
+    ] * 2

@@ -4,13 +4,23 @@ import collections
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from nestqmc import _text
 from nestqmc.cli.digits import with_error
 from nestqmc.files.book import Book
 from nestqmc.files.cells.spans import DAYS_A_YEAR, TRADING_DAYS_A_YEAR
 from nestqmc.models import Model
+from nestqmc.models.book.implied import implied_volatilities
 from nestqmc.models.book.instruments import underlyings
 from nestqmc.models.book.model import todays_value
+
+_RATES = {
+    "volatilities": "volatilities",
+    "implied_volatilities": "implied",
+    "drifts": "drifts",
+    "dividends": "dividends",
+}
 
 
 def summarise(book: Book, model: Model) -> dict[str, Any]:
@@ -20,7 +30,10 @@ def summarise(book: Book, model: Model) -> dict[str, Any]:
     maturities = [
         p.maturity for p in positions if p.instrument != "stock" and p.maturity is not None
     ]
-    volatilities = [asset.volatility for asset in book.assets if asset.name in held]
+    places = [k for k, asset in enumerate(book.assets) if asset.name in held]
+    assets, matrix = [book.assets[k] for k in places], book.correlation[np.ix_(places, places)]
+    priced = [p for p in positions if p.price is not None]
+    own = [p.volatility for p in positions if p.volatility is not None]
     return {
         "path": str(book.path),
         "positions": len(positions),
@@ -33,8 +46,15 @@ def summarise(book: Book, model: Model) -> dict[str, Any]:
         "horizon": book.horizon,
         "horizon_days": book.horizon * DAYS_A_YEAR,
         "rate": book.rate,
-        "maturities": [min(maturities), max(maturities)] if maturities else None,
-        "volatilities": [min(volatilities), max(volatilities)],
+        "maturities": _ends(maturities),
+        "spots": _ends([x.spot for x in assets]),
+        "volatilities": _ends([x.volatility for x in assets]),
+        "implied_volatilities": _ends(
+            [*own, *implied_volatilities(priced, book.assets, book.rate)]
+        ),
+        "drifts": _ends([x.drift for x in assets]),
+        "dividends": _ends([x.dividend for x in assets]),
+        "correlations": _ends(matrix[np.triu_indices(len(places), 1)]),
         "notices": [x for x in book.notices if x not in book.warnings],
         "warnings": book.warnings,
         "left_out": book.left_out,
@@ -58,7 +78,17 @@ def text(facts: dict[str, Any]) -> str:
             f"{_counted(float(f'{horizon * TRADING_DAYS_A_YEAR:.3g}'), 'trading day')})",
         ),
         *([("maturities", _span(map(_term, facts["maturities"])))] if facts["maturities"] else []),
-        ("volatilities", _span(f"{100 * x:.3g}%" for x in facts["volatilities"]) + " a year"),
+        ("spots", _span(f"{x:,.6g}" for x in facts["spots"])),
+        *(
+            (label, _span(f"{100 * x:.3g}%" for x in facts[key]) + " a year")
+            for key, label in _RATES.items()
+            if facts[key]
+        ),
+        *[
+            ("correlations", _span(f"{x:.2f}" for x in ends))
+            for ends in [facts["correlations"]]
+            if ends
+        ],
         ("rate", f"{100 * facts['rate']:.6g}% a year"),
         *(("note", line) for line in facts["notices"]),
         *(("left out", line) for line in facts["left_out"]),
@@ -78,6 +108,10 @@ def _term(years: float) -> str:
 def _counted(number: float, unit: str) -> str:
     shown = f"{number:,.4g}" if number < 1000 else f"{number:,.0f}"
     return f"{shown} {unit}{'s' * (shown != '1')}"
+
+
+def _ends(values: Any) -> list[float] | None:
+    return [float(np.min(values)), float(np.max(values))] if len(values) else None
 
 
 def _span(ends: Iterable[str]) -> str:

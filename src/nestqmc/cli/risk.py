@@ -76,7 +76,8 @@ def risk(args: argparse.Namespace) -> int:
         if sure is None:
             results = _estimates(model, quantities, runs, args, request | options)
         else:
-            results = {name: _exact(x, sure, args.seed) for name, x in quantities.items()}
+            hedged = (summary["maturities"] or [1])[0] > 0
+            results = {name: _exact(x, sure, args.seed, hedged) for name, x in quantities.items()}
         if not args.json:
             print(common.table(_HEADER, [_row(*x) for x in results.items()]), flush=True)
         parts = []
@@ -111,7 +112,7 @@ def _quantities(args: argparse.Namespace) -> dict[str, Any]:
 
 def _opened(args: argparse.Namespace) -> tuple[Model, dict[str, Any], list[str]]:
     """Read the book, and keep only what the report needs: a large one's cells take much memory."""
-    book = read_book(args.book)
+    book = read_book(args.book, args.by or "")
     for message in book.warnings:
         print(f"warning: {message}", file=sys.stderr)
     groups = contributions.labels(book, args.by) if args.by else []
@@ -140,10 +141,12 @@ def _estimates(
     return {name: found[name] for name in quantities}
 
 
-def _exact(quantity: object, loss: float, seed: int) -> nq.Result:
+def _exact(quantity: object, loss: float, seed: int, hedged: bool) -> nq.Result:
     """Return a figure of a book whose loss is certain."""
     value = float(loss > quantity.threshold) if isinstance(quantity, nq.Probability) else loss
-    message = "the positions hedge each other, so the loss is the same in every scenario"
+    message = (
+        "the positions hedge each other, so " * hedged + "the loss is the same in every scenario"
+    )
     return nq.Result(
         value=value, std_error=0, bias=0, converged=True, message=message, cost=0, seed=seed
     )

@@ -85,19 +85,22 @@ def read_portfolio(path: str | os.PathLike[str]) -> Model:
     return book.model()
 
 
-def read_book(path: str | os.PathLike[str]) -> Book:
-    """Read a TOML file and the tables that it names. No warning is issued."""
+def read_book(path: str | os.PathLike[str], by: str = "") -> Book:
+    """Read a TOML file and the tables that it names. No warning is issued.
+
+    The caller will group the positions `by` a column, which is therefore not ignored.
+    """
     try:
-        return _read(Path(path))
+        return _read(Path(path), by)
     except ValueError as error:
         raise ValueError(_text.printable(str(error))) from None
 
 
-def _read(path: Path) -> Book:
+def _read(path: Path, by: str) -> Book:
     notes = Notes()
     settings = read_settings(path, notes)
     marks = Marks(settings.decimal, notes)
-    columns = headers.open_positions(settings, notes)
+    columns = headers.open_positions(settings, notes, by)
     table = columns.table
     marks.observe(table, headers.number_cells(columns))
     market = MarketData(settings, headers.mentions(columns, settings), marks, notes)

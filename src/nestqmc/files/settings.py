@@ -3,6 +3,7 @@
 import datetime
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,7 +59,7 @@ def read_settings(path: Path, notes: Notes) -> Settings:
     try:
         if len(text) > _MAX_BYTES:
             raise ValueError(f"the file is past the limit of {_MAX_BYTES >> 20} MB")
-        for key, value in tomllib.loads(text).items():
+        for key, value in _loaded(text).items():
             name = _checks.choice("key", re.sub("[ -]", "_", key.strip().lower()), _KEYS)
             if name in given:
                 raise ValueError(f"the key {name!r} appears twice")
@@ -73,6 +74,19 @@ def read_settings(path: Path, notes: Notes) -> Settings:
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
     return Settings(path, **values)
+
+
+def _loaded(text: str) -> dict[str, Any]:
+    """Parse TOML, and name any character that came from pasting and that it does not allow."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        found = place and text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 : int(place[2])]
+        if not found or found.isascii():
+            raise
+        name = unicodedata.name(found, f"U+{ord(found):04X}").lower()
+        raise ValueError(f"{error}, where there is a {name}; type a plain character") from None
 
 
 def _check_together(values: Mapping[str, Any]) -> None:

@@ -31,8 +31,9 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECA
 _YEAR_FIRST = re.compile(r"(\d{4})(?:([-/. ])(\d\d?)\2(\d\d?)|(\d\d)(\d\d))", re.ASCII)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
 _SERIAL = re.compile(r"(\d{5})(?:[.,]\d+)?", re.ASCII)
-# Excel counts days from here. Only 1970 to 2099 are taken, so that other numbers are not.
-_EPOCH, _SERIALS = datetime.date(1899, 12, 30), range(25569, 73051)
+# Excel counts days from here, unless a workbook says otherwise. Only 1970 to 2099 are taken,
+# so that other numbers are not.
+EPOCH, _SERIALS = datetime.date(1899, 12, 30), range(25569, 73051)
 # Room for a weekday, a month's name and a time with its zone.
 _LONGEST = 60
 # As in POSIX, 69 is 1969 and 68 is 2068.
@@ -66,14 +67,16 @@ def looks_like_date(cell: str) -> bool:
     )
 
 
-def parse(cell: str, orders: Set[str], stated: bool = False) -> datetime.date:
+def parse(
+    cell: str, orders: Set[str], stated: bool = False, epoch: datetime.date = EPOCH
+) -> datetime.date:
     """Read a date from a file whose dates show `orders`, or for which the user `stated` one.
 
     A time of day is dropped.
     """
     text = _day_only(cell)
     if is_serial(text):
-        return _EPOCH + datetime.timedelta(int(text[:5]))
+        return epoch + datetime.timedelta(int(text[:5]))
     if found := _YEAR_FIRST.fullmatch(text):
         parts = found[1], int(found[3] or found[5]), int(found[4] or found[6])
     elif found := _YEAR_LAST.fullmatch(text):
@@ -90,10 +93,22 @@ def parse(cell: str, orders: Set[str], stated: bool = False) -> datetime.date:
         raise ValueError(f"{quoted(cell)} is not a date in the calendar") from None
 
 
-def parser(cells: Iterable[str], order: str) -> Callable[[str], datetime.date]:
+def parser(
+    cells: Iterable[str], order: str, epoch: datetime.date
+) -> Callable[[str], datetime.date]:
     """Return `parse` for one file: in the `order` that the user stated, or that its cells show."""
     orders = {order} if order else orders_of(cells)
-    return lambda cell: parse(cell, orders, bool(order))
+    return lambda cell: parse(cell, orders, bool(order), epoch)
+
+
+def time_of_day(cell: str) -> tuple[int, bool] | None:
+    """Return a date's minutes after midnight, if it has a time, and whether that has a zone."""
+    if not (found := _TIME.search(cell)):
+        return None
+    hours, minutes = map(int, re.findall(r"\d+", found[0])[:2])
+    if half := re.search(r"(?i)([ap])\.?m", found[0]):
+        hours = hours % 12 + 12 * (half[1] in "pP")
+    return 60 * hours + minutes, bool(re.search(r"(?i)[+-]\d|z$|utc|gmt", found[0]))
 
 
 def _day_only(cell: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -10,8 +11,9 @@ from numpy.typing import NDArray
 
 from nestqmc._types import Array
 from nestqmc.files.cells.spans import DAYS_A_YEAR, TRADING_DAYS_A_YEAR
-from nestqmc.files.market.history import Series
+from nestqmc.files.market.history import Days, Series
 from nestqmc.files.notes import Notes, some
+from nestqmc.models.book.instruments import MAX_VOLATILITY
 
 # Two returns are always perfectly correlated. With under 60, a volatility is off by 10% or so.
 _FEWEST_RETURNS, _FEW_RETURNS = 3, 60
@@ -21,12 +23,18 @@ _LONGEST_CLOSURE = 7
 _IRREGULAR = 2.5
 # The usual gaps in days of weekly, monthly and quarterly prices, and how many a year has.
 _PERIODS = ((range(6, 9), 52), (range(28, 33), 12), (range(89, 94), 4))
-# Two days in seven are a weekend; a market that rests then has only a stray one.
-_WEEKEND_SHARE = 0.2
+# A market is open on the days of the week that have prices this often, beside its busiest.
+_OPEN_SHARE = 0.4
+# No market has a larger share of holidays, even in a quarter. More empty rows are missing data.
+_HOLIDAYS = 0.15
+# So many equal prices in a row, over a week or more, are seldom chance.
+_STALE = 4
 # A three-for-two split moves a price by 0.41, and few days of news move it further.
 _SPLIT = 0.38
-
-Days = NDArray[np.int64]
+# In median moves: 3.4 deviations of a normal law.
+_OUTLIER = 5
+# A correlation with the day before that is this large, and so many standard errors, is no chance.
+_LAGGED, _SIGMAS = 0.5, 5
 
 
 def last_day(series: Iterable[Series]) -> datetime.date | None:
@@ -60,37 +68,79 @@ def volatility(name: str, series: Series, notes: Notes) -> float:
     _check_count(series.file, f"the volatility of {name}", len(moves))
     gaps = np.diff(days)
     usual = int(np.quantile(gaps, 0.5, method="lower"))
-    a_year = _periods_a_year(days, usual)
     if usual > 1:
-        steps = np.ones(len(gaps))
-        regular = _is_one_period(gaps, usual)
+        steps, regular = np.ones(len(gaps)), _is_one_period(gaps, usual)
+        measured = DAYS_A_YEAR / gaps[regular].mean()
+        a_year = next((count for span, count in _PERIODS if usual in span), measured)
     else:
-        # A return across empty cells spans several of the file's days.
-        counted = known | (a_year == DAYS_A_YEAR) | ~_is_weekend(series.days)
-        steps = np.diff(np.cumsum(counted)[known])
-        regular = gaps <= _LONGEST_CLOSURE
+        week, regular = _trading_week(days), gaps <= _LONGEST_CLOSURE
+        a_year = DAYS_A_YEAR if week.all() else TRADING_DAYS_A_YEAR * week.sum() / 5
+        # A return across empty cells spans several of the file's days, unless those are holidays.
+        trading = week[_weekdays(series.days)]
+        holidays = trading & np.isin(series.days, series.blank)
+        holidays &= not week.all() and holidays.sum() <= _HOLIDAYS * trading.sum()
+        steps = np.diff(np.cumsum(known | (trading & ~holidays))[known])
     if not regular.all():
         notes.tell(series.file, "returns across gaps in the dates are left out of volatilities")
     returns = (moves / np.sqrt(steps))[regular]
     _check_count(series.file, f"the volatility of {name}", len(returns))
     if len(returns) < _FEW_RETURNS:
         notes.warn("history", f"a volatility from under {_FEW_RETURNS} returns is rough")
-    if usual == 1 and abs(moves[jump := np.abs(moves).argmax()]) > _SPLIT:
-        notes.warn(
-            series.file,
-            f"{name} moves by {np.expm1(moves[jump]):+.0%} on {_date(days[jump + 1])}; "
-            "if that is a split, give adjusted prices",
-        )
     notes.tell("history", f"volatilities are of log returns, at {a_year:.0f} a year")
-    return float(returns.std(ddof=1) * np.sqrt(a_year))
+    found = float(returns.std(ddof=1) * np.sqrt(a_year))
+    if found > MAX_VOLATILITY:
+        cause = f"its prices give a volatility of {found:.0%}"
+        raise ValueError(f"{series.file}: {_jumps(name, series) or f'for {name}, {cause}'}")
+    return found
 
 
-def _periods_a_year(days: Days, usual: int) -> float:
-    if usual == 1:
-        return DAYS_A_YEAR if _is_weekend(days).mean() > _WEEKEND_SHARE else TRADING_DAYS_A_YEAR
-    gaps = np.diff(days)
-    measured = DAYS_A_YEAR / gaps[_is_one_period(gaps, usual)].mean()
-    return next((count for span, count in _PERIODS if usual in span), measured)
+def _trading_week(days: Days) -> NDArray[np.bool_]:
+    """Return which days of the week a market is open on, from Monday."""
+    priced = np.bincount(_weekdays(days), minlength=7)
+    passed = np.bincount(_weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
+    shares = priced / np.maximum(passed, 1)
+    # Two holidays could close a weekday throughout a short history.
+    return (shares > _OPEN_SHARE * shares.max()) | (
+        (passed < 3) & (np.arange(7) < 5) & (priced[5:].sum() == 0)
+    )
+
+
+def check(name: str, series: Series, notes: Notes) -> None:
+    """Warn of splits, changes of unit and stale prices."""
+    if jumps := _jumps(name, series):
+        notes.warn(series.file, jumps)
+    known = np.isfinite(series.close)
+    days, changes = series.days[known], np.flatnonzero(np.diff(series.close[known], prepend=0))
+    runs = [
+        f"from {_date(days[first])} to {_date(days[end - 1])}"
+        for first, end in itertools.pairwise([*changes.tolist(), len(days)])
+        if end - first >= _STALE and days[end - 1] - days[first] >= _LONGEST_CLOSURE
+    ]
+    if runs:
+        cure = "if those prices were carried forward, leave them empty"
+        notes.warn(series.file, f"{name} does not move {some(runs, 3)}; {cure}")
+
+
+def _jumps(name: str, series: Series) -> str:
+    """Describe the moves that are too large to be a market's, if there are any."""
+    known = np.isfinite(series.adjusted)
+    days, moves = series.days[known], np.diff(np.log(series.adjusted[known]))
+    if not len(moves):
+        return ""
+    # Over weeks or months, a volatile stock moves further than a split does.
+    least = (
+        _SPLIT
+        if np.median(np.diff(days)) <= 1
+        else max(_SPLIT, _OUTLIER * np.median(np.abs(moves)))
+    )
+    if not len(found := np.flatnonzero(np.abs(moves) > least)):
+        return ""
+    listed = some([f"{np.expm1(moves[k]):+.0%} on {_date(days[k + 1])}" for k in found], 3)
+    if np.abs(np.abs(moves) - np.log(100)).min() < _SPLIT:
+        return (
+            f"{name} moves by {listed}; if that is a change of unit, as from pence, give one unit"
+        )
+    return f"{name} moves by {listed}; if that is a split, give adjusted prices"
 
 
 def correlation(history: Mapping[str, Series], notes: Notes) -> Array:
@@ -109,6 +159,16 @@ def correlation(history: Mapping[str, Series], notes: Notes) -> Array:
     returns /= np.maximum(np.linalg.norm(returns, axis=1, keepdims=True), np.finfo(float).tiny)
     matrix = np.clip(returns @ returns.T, -1, 1)
     np.fill_diagonal(matrix, 1)
+    lagged = returns[:, 1:] @ returns[:, :-1].T
+    np.fill_diagonal(lagged, 0)
+    late, early = np.unravel_index(np.argmax(lagged - np.abs(matrix)), lagged.shape)
+    if lagged[late, early] > max(abs(matrix[late, early]), _LAGGED, _SIGMAS / len(days) ** 0.5):
+        first, second = (list(history)[k] for k in (early, late))
+        notes.warn(
+            "history",
+            f"{second} follows {first} one date later, so their correlation is too low; their "
+            "dates may be from different time zones",
+        )
     count, span = len(days) - 1, f"from {_date(days[0])} to {_date(days[-1])}"
     sentence = f"correlations are from the {count:,} returns that all assets share, {span}"
     if 2 * len(days) < len(priced[shortest[-1]]):
@@ -138,9 +198,9 @@ def _is_one_period(gaps: Days, usual: int) -> NDArray[np.bool_]:
     return (gaps < usual * _IRREGULAR) & (gaps > usual / _IRREGULAR)
 
 
-def _is_weekend(days: Days) -> NDArray[np.bool_]:
+def _weekdays(days: Days) -> Days:
     # Day 1 was a Monday.
-    return (days - 1) % 7 >= 5
+    return (days - 1) % 7
 
 
 def _date(day: int | np.integer) -> datetime.date:

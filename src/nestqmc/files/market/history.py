@@ -4,7 +4,7 @@ import contextlib
 import glob
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +29,7 @@ MAX_DATES, MAX_PRICES = 50_000, 10**7
 _MAX_FILES = 50_000
 # This many assets show a file's decimal mark; asking all would double the time to read it.
 _WITNESSES = 10
-_BARE = re.compile("[0-9.]*")
+_BARE, _DIGIT = re.compile("[0-9.]*"), re.compile("[0-9]")
 _SUMMARIES = vocabulary("total sum average mean min max highest lowest stdev")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 # What downloads add to the ticker in a file's name: aapl_us_d, AAPL Historical Data (1).
@@ -38,16 +38,20 @@ _EXTRA = (
 )
 _ADDED = re.compile(rf"^(?:{_EXTRA}[ _-]+)+|(?:[ _-]+{_EXTRA}|_us|_[dwm]| ?\(\d+\))+$", re.I)
 
+Days = NDArray[np.int64]
+
 
 @dataclass(frozen=True)
 class Series:
     """An asset's closes by ordinal day, in order, with NaN where the file leaves one out."""
 
     file: str
-    days: NDArray[np.int64]
+    days: Days
     close: Array
     adjusted: Array
     currency: str
+    # The days on which the file has no figure at all.
+    blank: Days
 
 
 def read_history(
@@ -71,7 +75,21 @@ def read_history(
             if (count := count + len(series.days)) > MAX_PRICES:
                 raise table.error(f"the history is past the limit of {MAX_PRICES:,} prices")
             found[name] = series
+        if owner and not any(name and source == file for name, file in settings.history):
+            _check_ticker(table, wanted, owner, notes)
     return found
+
+
+def _check_ticker(table: Table, wanted: Names, owner: str, notes: Notes) -> None:
+    """Warn of a file that is named for one asset, and calls itself another's."""
+    own = layouts.own_tickers(table, layouts.date_column(table, wanted))
+    pieces = {piece for x in own for piece in (x, *re.split("[.:]", x))}
+    if own and owner not in map(wanted.find, pieces):
+        notes.warn(
+            table.name,
+            f"the file is named for {owner}, but its own ticker is {some(sorted(own))}; to say "
+            f'whose it is, write NAME = "{table.name}" under [history] in the TOML file',
+        )
 
 
 def _files(settings: Settings, wanted: Names) -> Iterator[tuple[str | None, Source]]:
@@ -129,17 +147,43 @@ def _read(
         )
         return
     dated = _days(table, column, set().union(*(track.rows for track in tracks)), order, notes)
+    if _are_eves({table.rows[row][column]: day for row, day in dated.items()}):
+        notes.warn(
+            table.name,
+            "its times look like midnights further east, so its dates are moved a day on",
+        )
+        dated = {row: day + 1 for row, day in dated.items()}
+    blank = np.array([day for row, day in dated.items() if _is_blank(table.rows[row], column)], int)
     sampled = ((row, x.close) for x in tracks[:_WITNESSES] for row in x.rows)
     marks.observe(table, (table.rows[row][i] for row, i in sampled))
     for track in tracks:
         rows = list(filter(dated.__contains__, track.rows))
         when = np.fromiter(map(dated.__getitem__, rows), np.int64)
-        yield track.name, _series(table, track._replace(rows=rows), when, marks.of(table))
+        yield track.name, _series(table, track._replace(rows=rows), when, blank, marks.of(table))
+
+
+def _is_blank(cells: list[str], day: int) -> bool:
+    return not any(_DIGIT.search(cell) for i, cell in enumerate(cells) if i != day)
+
+
+def _are_eves(days: Mapping[str, int]) -> bool:
+    """Tell whether stamps are a market's midnights in a zone to its west, and so a day early."""
+    stamps = {dates.time_of_day(cell) or (0, False) for cell in days}
+    if not stamps or not all(
+        t % 30 == 0 and t >= (10 if zoned else 21) * 60 for t, zoned in stamps
+    ):
+        return False
+    # Day 1 was a Monday. Weeks run from Monday to Friday, or from Sunday to Thursday.
+    weekdays = {(day - 1) % 7 for day in days.values()}
+    if weekdays in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2}):
+        return True
+    # Europe's midnight moves between these two, and no market closes at the second.
+    return {t for t, _ in stamps} == {22 * 60, 23 * 60} and weekdays != set(range(5))
 
 
 def _days(table: Table, column: int, rows: set[int], order: str, notes: Notes) -> dict[int, int]:
     """Return the ordinal day of each row, and note those of `rows` that are text or a summary."""
-    parse, days = dates.parser(table.column(column), order), dict[str, int]()
+    parse, days = dates.parser(table.column(column), order, table.epoch), dict[str, int]()
     for row in sorted(rows):
         cells = table.rows[row]
         if (cell := cells[column]) not in days:
@@ -153,7 +197,7 @@ def _days(table: Table, column: int, rows: set[int], order: str, notes: Notes) -
     return {row: days[cells[column]] for row, cells in table.rows.items() if cells[column] in days}
 
 
-def _series(table: Table, track: layouts.Track, days: NDArray[np.int64], marks: set[str]) -> Series:
+def _series(table: Table, track: layouts.Track, days: Days, blank: Days, marks: set[str]) -> Series:
     close = _prices(table, track.rows, track.close, marks)
     same = track.adjusted == track.close
     adjusted = close if same else _prices(table, track.rows, track.adjusted, marks)
@@ -166,7 +210,7 @@ def _series(table: Table, track: layouts.Track, days: NDArray[np.int64], marks: 
     kept = order[~repeated]
     cells = (table.rows[row][track.close] for row in track.rows)
     currency = currencies.of_amount(next((x for x in cells if not is_missing(x)), ""))
-    return Series(table.name, days[kept], close[kept], adjusted[kept], currency)
+    return Series(table.name, days[kept], close[kept], adjusted[kept], currency, blank)
 
 
 def _prices(table: Table, rows: list[int], column: int, marks: set[str]) -> Array:

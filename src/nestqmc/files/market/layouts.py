@@ -96,6 +96,29 @@ def tracks(table: Table, day: int, wanted: Names, owner: str | None) -> Iterator
         yield from _long(table, rows, symbol, prices, wanted, owner)
 
 
+def own_tickers(table: Table, day: int) -> set[str]:
+    """Return the tickers that a file of one asset gives itself, in a heading or in a column."""
+    top = [x for x in list(table.rows.values())[:2] if _is_heading(x, day)]
+    found = set()
+    for cells in (*table.above.values(), table.header, *top):
+        label, *rest = (x.strip() for cell in cells for x in cell.split(":", 1))
+        found |= (
+            set(rest) if squeezed(label) in _SYMBOLS[:2] and cells is not table.header else set()
+        )
+    for i, title in enumerate(table.header):
+        if squeezed(title) in _SYMBOLS[:2] and i != day:
+            found |= set(table.column(i))
+        elif joined := next(filter(None, (x.fullmatch(title) for x in _JOINED)), None):
+            found.add(joined["name"])
+        elif i != day and (len(table.header) == 2 or squeezed(table.header[day]) == "ticker"):
+            found.add(title)
+    return {
+        x
+        for x in found
+        if x.isupper() and " " not in x and squeezed(x) not in _PRICES | _BARS | {"adj"}
+    }
+
+
 def _by_name(
     header: list[str], columns: list[int], wanted: Names, owner: str | None
 ) -> list[_Claim]:

@@ -17,6 +17,8 @@ from nestqmc.models.book.instruments import FieldError
 from nestqmc.samplers.correlation import checked_correlation
 
 _NEEDED = ("spot", "volatility")
+# Few assets yield more, and many yield this much of one percent.
+_HIGH_YIELD = 0.15
 
 
 class MarketData:
@@ -39,6 +41,7 @@ class MarketData:
             self._columns = assets.open_assets(settings.assets, settings, marks, notes)
             rows = assets.listed_rows(self._columns, Names(mentions), notes)
         self._history: dict[str, Series] = {}
+        self._used: dict[str, Series] = {}
         if settings.history:
             listed = Names(rows)
             found = list(map(listed.find, mentions))
@@ -97,8 +100,14 @@ class MarketData:
         return found, matrix
 
     def _series(self, name: str) -> Series:
+        """Return the prices that are used, and check them the first time."""
         assert self.date
-        return estimates.within(self._history[name], self.date, self._settings.window)
+        if name not in self._used:
+            self._used[name] = estimates.within(
+                self._history[name], self.date, self._settings.window
+            )
+            estimates.check(name, self._used[name], self._notes)
+        return self._used[name]
 
     def _assets(self, names: Iterable[str], held: Collection[str]) -> list[Asset]:
         found, lacking = [], {x: list[str]() for x in ("spot", *assets.RATES)}
@@ -114,6 +123,16 @@ class MarketData:
             except FieldError as error:
                 raise self._placed(error, name) from None
         self._report(lacking)
+        if high := [
+            f"{x.dividend:.0%} for {x.name}"
+            for x in found
+            if x.name in held and abs(x.dividend) > _HIGH_YIELD
+        ]:
+            assert self._columns
+            self._notes.warn(
+                self._columns.table.name,
+                f"the dividend yield is {some(high)}; if percent was meant, write it with %",
+            )
         return found
 
     def _estimate(self, name: str, figure: str) -> float:

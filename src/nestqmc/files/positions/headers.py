@@ -1,16 +1,16 @@
 """Find the table of positions, and what each of its columns is for."""
 
-import itertools
+import functools
 from collections.abc import Iterator
 
 from nestqmc.files.cells import numbers, symbols
 from nestqmc.files.cells.words import split_list, squeezed
 from nestqmc.files.notes import Notes
-from nestqmc.files.positions import products
+from nestqmc.files.positions import products, sections
+from nestqmc.files.positions.dated import keep_one_date
 from nestqmc.files.positions.vetting import vet
 from nestqmc.files.settings import Settings
 from nestqmc.files.tables.columns import Columns, Vocabulary, assign, filled
-from nestqmc.files.tables.delimited import Rows
 from nestqmc.files.tables.table import Kind, Table, read_table
 from nestqmc.models.book.portfolio import MAX_POSITIONS
 
@@ -30,7 +30,7 @@ VOCABULARY = Vocabulary(
         "symbol": """symbol ticker tickersymbol stocksymbol optionsymbol occsymbol osisymbol occ
             contractsymbol localsymbol symbolcusip securitysymbol financialinstrument""",
         "description": """description securitydescription contractdescription securityname
-            investmentname / contract security name""",
+            investmentname financialinstrumentdescription / contract security name""",
         "quantity": """quantity qty shares contracts lots netquantity netqty positionquantity
             numberofshares numshares noofshares numberofcontracts numcontracts anzahl stuck
             stuckzahl menge quantite cantidad / position pos netposition positionsize units
@@ -53,9 +53,11 @@ VOCABULARY = Vocabulary(
         "spot": "underlyingprice underlyinglastprice underlyinglast undprice spotprice / spot",
         "currency": "currency ccy curr currencyprimary wahrung devise",
         "detail": "levelofdetail datadiscriminator",
+        "as_of": """asof asofdate reportdate positiondate snapshotdate valuationdate businessdate
+            statementdate cobdate""",
     },
     shared=("instrument", "right", "category", "symbol", "description", "side"),
-    ranked=("price", "spot", "volatility"),
+    ranked=("price", "spot", "volatility", "as_of"),
     rates=("volatility",),
 )
 NUMBERS = ("quantity", "multiplier", "strike", "barrier", "price", "spot", "volatility")
@@ -67,17 +69,22 @@ NAMING = (*IDENTIFYING, "description")
 _MAX_ROWS = MAX_POSITIONS + MAX_POSITIONS // 10
 
 
-def open_positions(settings: Settings, notes: Notes) -> Columns:
-    """Find the table and its columns, and refuse one that cannot safely be ignored."""
+def open_positions(settings: Settings, notes: Notes, used: str) -> Columns:
+    """Find the table and its columns, and refuse one that cannot safely be ignored.
+
+    The caller has a use for the column `used`.
+    """
     mapped = VOCABULARY.checked(settings.columns, settings.path)
 
     def score(cells: list[str]) -> int:
         roles = VOCABULARY.roles(cells, mapped)
         # Any row with a quantity and a name outranks those that lack one.
-        return len(roles) + len(VOCABULARY.names) * is_header(roles)
+        return len(roles) + len(VOCABULARY.names) * sections.is_header(roles)
 
     expected = "a quantity, and an underlying or a symbol"
-    kind = Kind("positions", expected, score, len(VOCABULARY.names), _MAX_ROWS, select=_statement)
+    roles_of = functools.partial(VOCABULARY.roles, mapped=mapped)
+    select = functools.partial(sections.positions_in, roles_of, _MAX_ROWS)
+    kind = Kind("positions", expected, score, len(VOCABULARY.names), _MAX_ROWS, select=select)
     table = read_table(settings.positions, kind, notes)
     columns = assign(table, VOCABULARY, mapped, notes, lambda *claim: _fits(table, *claim))
     places = columns.places
@@ -99,23 +106,9 @@ def open_positions(settings: Settings, notes: Notes) -> Columns:
                 f'"That name" = "{role}" under [columns] in the TOML file',
                 table.header_row,
             )
-    columns.warn_of_unknown(notes)
+    columns.warn_of_unknown(notes, used)
+    keep_one_date(columns, settings.date, settings.date_order, notes)
     return columns
-
-
-def is_header(roles: list[set[str]]) -> bool:
-    """Tell whether cells with these roles could head a table of positions."""
-    found = set().union(*roles)
-    return "quantity" in found and bool(found & {*NAMING, "instrument"})
-
-
-def _statement(rows: Rows) -> Rows:
-    """Of an Interactive Brokers statement, whose rows name their section, keep the positions."""
-    first = list(itertools.islice(rows, 1))
-    rows = itertools.chain(first, rows)
-    if not any(cells[1:2] == ["Header"] for _, cells in first):
-        return rows
-    return ((row, x) for row, x in rows if x[0].casefold().endswith("open positions"))
 
 
 def _fits(table: Table, role: str, vague: bool, column: int) -> bool:
@@ -166,8 +159,15 @@ def _is_multiplied(columns: Columns) -> bool:
         if VOCABULARY.is_called(columns.table.header[i], "quantity"):
             cells = columns.cells("quantity"), columns.table.column(i), columns.cells("multiplier")
             rows = [list(map(numbers.roughly, row)) for row in zip(*cells, strict=True)]
-            checks = [abs(q) == abs(n * m) for q, n, m in rows if q and n and m and m != 1]
-            if checks and all(checks):
+            checks = {
+                row: abs(q) == abs(n * m)
+                for row, (q, n, m) in zip(columns.table.rows, rows, strict=True)
+                if q and n and m and m != 1
+            }
+            if any(checks.values()):
+                for row in (row for row, holds in checks.items() if not holds):
+                    cause = f"unlike other rows', it is not {columns.table.title(i)} × multiplier"
+                    raise columns.table.error(cause, row, columns.title("quantity"))
                 return True
     return False
 
@@ -185,8 +185,8 @@ def mentions(columns: Columns, settings: Settings) -> list[str]:
     found: dict[str, None] = {}
     for role in NAMING:
         for cell in dict.fromkeys(columns.cells(role)):
-            if contract := symbols.parse(cell):
-                found[contract.root] = None
+            if contract := symbols.parse(cell) or symbols.in_words(cell):
+                found |= dict.fromkeys(symbols.stems(contract.root))
             elif role != "description":
                 found |= dict.fromkeys([cell, *split_list(cell, "|;,")])
     return [renamed.get(name.casefold(), name) for name in found if name]

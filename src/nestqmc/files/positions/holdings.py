@@ -1,6 +1,7 @@
 """Turn the rows into positions, and leave out those that the user asks to."""
 
 import functools
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ from nestqmc.files.cells import currencies, symbols
 from nestqmc.files.cells.symbols import Contract
 from nestqmc.files.cells.words import is_missing, quoted, split_list, squeezed, suggestion
 from nestqmc.files.market.sources import MarketData
+from nestqmc.files.names import loosely
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.positions import identity, quotes
 from nestqmc.files.positions.headers import IDENTIFYING, NAMING
@@ -18,6 +20,13 @@ from nestqmc.files.tables.columns import Columns
 from nestqmc.models import Position
 from nestqmc.models.book.instruments import LINEAR, FieldError
 from nestqmc.models.book.portfolio import MAX_POSITIONS
+
+# How the name of a company or of a fund ends.
+_COMPANY = re.compile(
+    r" (com(mon)?|inc|corp\w*|co|company|ltd|plc|ag|sa|nv|etf|adr|shs|stock|shares|trust|fund)\b"
+    r"(?!.*(\d|\b(wts?|warrants?|pfd|preferred|rights?|units?)\b))",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -39,13 +48,13 @@ def read_holdings(
         {} if isinstance(settings.leave_out, bool) else {squeezed(x): x for x in settings.leave_out}
     )
     unused = dict(asked)
-    for row, cells in position_rows(columns, settings, reader.find, notes):
+    for row, cells, heading in position_rows(columns, settings, reader.find, notes):
         table.check_width(row)
         terms.move_to(row, cells)
         try:
-            if asked and (named := [x for x in reader.labels() if squeezed(x) in asked]):
+            if asked and (named := [x for x in reader.labels(heading) if squeezed(x) in asked]):
                 raise UnsupportedError(f"leave_out names {named[0]}", "", *named)
-            holdings.positions[row] = reader.position()
+            holdings.positions[row] = reader.position(heading)
         except UnsupportedError as error:
             reasons = asked.keys() & set(map(squeezed, error.tags))
             if not reasons and settings.leave_out is not True:
@@ -107,19 +116,24 @@ class _Reader:
     def _find(self, text: str) -> str | None:
         return self._market.names.find(self._renamed.get(text.casefold(), text))
 
-    def labels(self) -> list[str]:
+    def labels(self, heading: str) -> list[str]:
         """Return the names by which the user may leave this row out."""
         roles = ("underlying", "symbol", "instrument", "category", "currency")
         cells = [x for role in roles for cell in self._terms.all(role) for x in split_list(cell)]
-        return cells + [found.root for x in cells if (found := symbols.parse(x))]
+        return [*cells, *(x.root for x in map(symbols.parse, cells) if x), *filter(None, [heading])]
 
-    def position(self) -> Position:
-        """Return the row's position."""
+    def position(self, heading: str) -> Position:
+        """Return the row's position. A `heading` above it may name its underlying."""
         terms, contract = self._terms, self._contract()
         instrument, side = identity.instrument_of(terms, contract)
+        is_said, instrument = bool(instrument), instrument or "stock"
         contract = None if instrument in LINEAR else contract
         self._check_currency(currencies.named(terms.cell("currency")))
-        names = self._underlyings(contract)
+        names = self._underlyings(contract, heading, instrument == "stock")
+        if len(names) == 1 and instrument == "stock":
+            self._check_stock(names[0], is_said, heading)
+        elif len(names) == 1 and instrument not in LINEAR:
+            self._check_root(names[0], contract)
         for name in names:
             self._check_currency(self._market.currency(name))
         for i in self._priced:
@@ -129,10 +143,11 @@ class _Reader:
             values |= {"strike": self._strike(contract), "maturity": terms.maturity(contract)}
         elif terms.is_own:
             values |= quotes.idle_terms(terms)
-        is_listed = contract is not None
-        size = identity.multiplier_of(terms, instrument, is_listed, self._settings.multiplier)
+        if values.get("maturity") == 0 and instrument != "stock":
+            terms.warn("it expires today, so it has no risk in the model, whatever it delivers")
+        size = identity.multiplier_of(terms, instrument, contract, self._settings.multiplier)
         quantity = identity.signed_quantity(terms, side) * size
-        if is_listed:
+        if contract:
             self._notes.warn(
                 terms.columns.table.name,
                 "listed options are valued as European, though most on stocks are American",
@@ -147,7 +162,55 @@ class _Reader:
             if symbols.is_future(cell) and cell not in self._terms.all("description"):
                 cause = f"{quoted(cell)} is a future or an option on one, which the model lacks"
                 raise UnsupportedError(cause, "symbol", "futures", "unknown products")
-        return next(filter(None, map(symbols.parse, cells)), None)
+        found = list(filter(None, map(symbols.parse, cells)))
+        if len({(x.expiry, x.right, x.strike) for x in found}) > 1:
+            self._terms.warn("the row spells two different options, and the symbol's is read")
+        if found or self._terms.cell("strike"):
+            return next(iter(found), None)
+        described = next(filter(None, map(symbols.in_words, cells)), None)
+        if described and described.size is None:
+            self._terms.warn("an option that is only described is taken to be a listed one")
+        return described
+
+    def _check_stock(self, name: str, is_said: bool, heading: str) -> None:
+        """Refuse a stock that one of the row's symbols gives no evidence of."""
+        terms = self._terms
+        for symbol in (x for x in terms.all("symbol") if self.find(x) != name):
+            is_other = bool(self.find(symbol) or symbols.resembles_option(symbol))
+            # A second symbol may be a code for the same thing. One with an underlying is not.
+            if not is_said and (is_other or (terms.cell("underlying") and not heading)):
+                cause = (
+                    f"{quoted(symbol)} is not the symbol of {name}, nor an option that can be "
+                    "read; if it is that stock, say so under [names]"
+                )
+                raise UnsupportedError(cause, "symbol", "unknown products", symbol)
+            if is_other and not symbols.parse(symbol):
+                terms.warn(
+                    f"read as stock of its underlying, though its symbol is {quoted(symbol)}"
+                )
+
+    def _check_root(self, name: str, contract: Contract | None) -> None:
+        """Refuse an option whose root is another asset's, or whose size is not the usual one."""
+        terms = self._terms
+        root = contract.root if contract else terms.cell("symbol").partition(" ")[0]
+        stem, own = loosely(symbols.stems(root)[-1]), loosely(name)
+        if not root or loosely(root) == own:
+            return
+        # After a merger or a split a root gains a digit, as a mini contract's has.
+        if root[-1].isdigit() and (stem == own or (contract and not self.find(root))):
+            is_keyed = self._settings.multiplier and (
+                terms.is_own or self.find(root) or not contract
+            )
+            is_given = terms.cell("multiplier") or (contract and contract.size)
+            if not (is_given or is_keyed or identity.counts_units(terms)):
+                cause = (
+                    f"there is no market data for {quoted(root)}, the root of an adjusted or a "
+                    f"mini contract; if it delivers only {name}, give the row a multiplier"
+                )
+                raise UnsupportedError(cause, "symbol", root, "unknown assets")
+            terms.warn(f"an adjusted or a mini contract is taken to deliver only {name}")
+        elif contract and stem != own and self.find(root) not in (None, name):
+            raise FieldError(f"the symbol is of an option on {root}, not on {name}", "underlying")
 
     def _strike(self, contract: Contract | None) -> float | None:
         strike = self._terms.number("strike")
@@ -157,7 +220,7 @@ class _Reader:
             )
         return contract.strike if contract else strike
 
-    def _underlyings(self, contract: Contract | None) -> list[str]:
+    def _underlyings(self, contract: Contract | None, heading: str, is_stock: bool) -> list[str]:
         terms = self._terms
         places = (i for role in IDENTIFYING for i in terms.columns.places.get(role, ()))
         cells = [x for i in places if not is_missing(x := terms.cells[i]) or self.find(x)]
@@ -165,10 +228,14 @@ class _Reader:
             # A column called Stock or Asset may hold the company's name, beside its ticker.
             cells.sort(key=lambda cell: not self.find(cell))
         text = cells[0] if cells else ""
-        # After a merger or a split, a root gains a digit, and its contract other contents.
-        is_adjusted = contract and contract.root[-1].isdigit() and not terms.is_own
-        if contract and (not text or is_adjusted or (not self.find(text) and symbols.parse(text))):
-            text = contract.root
+        spelled = symbols.parse(text) or symbols.in_words(text)
+        if contract and not self.find(text) and (spelled or not terms.cell("underlying")):
+            known = [x for x in symbols.stems(contract.root) if self.find(x)]
+            text = known[0] if known else contract.root or text * (not spelled)
+        if heading and is_stock and not self.find(text) and _COMPANY.search(text):
+            terms.warn(f"{quoted(text)} is taken to be the stock of its heading, {heading}")
+            text = heading
+        text = text or heading
         if not text and terms.all("description"):
             raise UnsupportedError("the row has no symbol", "underlying", "unknown assets")
         if not text:

@@ -13,11 +13,14 @@ from nestqmc.models.book.instruments import INSTRUMENTS, LINEAR, FieldError
 
 _OPTION_WORDS = re.compile(r"\b(call|put)\b", re.IGNORECASE)
 _FUND_WORDS = re.compile(r"\b(etf|fund|covered|write|strategy|trust)\b", re.IGNORECASE)
+_OTHER_PRODUCTS = re.compile(
+    r"\b(fut(ures?)?|forward|fwd|opt(ion)?|warrants?|wts?|bonds?|notes?|swap|cfd)\b", re.IGNORECASE
+)
 _COUNTS = ("contracts", "lots", "numberofcontracts", "numcontracts")
 
 
 def instrument_of(terms: Terms, contract: Contract | None) -> tuple[str, int]:
-    """Return the instrument, and the side that its words give it, if any."""
+    """Return the instrument, or nothing if the row does not say, and any side in its words."""
     instrument, side = _instrument(
         terms.cell("instrument") if terms.is_plain("instrument") else "",
         tuple((role, x) for role in ("instrument", "category", "right") for x in terms.all(role)),
@@ -26,7 +29,9 @@ def instrument_of(terms: Terms, contract: Contract | None) -> tuple[str, int]:
     )
     if not instrument or (instrument == "stock" and terms.cell("instrument").lower() != "stock"):
         _check_stock(terms, is_said=bool(instrument))
-    return instrument or "stock", side
+    if contract and instrument == "stock":
+        terms.warn("the row spells an option, but says that it is stock, and is read so")
+    return instrument, side
 
 
 @functools.lru_cache
@@ -81,10 +86,14 @@ def _check_stock(terms: Terms, is_said: bool) -> None:
             "forward",
             "instrument",
         )
-    for text in terms.all("description"):
-        if not is_said and _OPTION_WORDS.search(text) and not _FUND_WORDS.search(text):
+    for text in () if is_said else terms.all("description"):
+        if _FUND_WORDS.search(text):
+            continue
+        if _OPTION_WORDS.search(text) or symbols.resembles_option(text):
             cause = f"{quoted(text)} may be an option, but its terms cannot be read"
             raise UnsupportedError(cause, "description", "unknown products")
+        if _OTHER_PRODUCTS.search(text) and re.search("[0-9]", text):
+            terms.warn("read as stock, though its description suggests another product")
 
 
 def signed_quantity(terms: Terms, side: int) -> float:
@@ -107,9 +116,20 @@ def signed_quantity(terms: Terms, side: int) -> float:
     return -abs(quantity) if sides == {-1} else quantity
 
 
-def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float | None) -> float:
+def counts_units(terms: Terms) -> bool:
+    """Tell whether a row gives all its terms in our own format, where a quantity is of units."""
+    return terms.is_own and terms.is_plain("strike", "maturity") and bool(terms.cell("strike"))
+
+
+def multiplier_of(
+    terms: Terms, instrument: str, contract: Contract | None, default: float | None
+) -> float:
     """Return the units of the underlying in one unit of the quantity."""
     given, is_option = terms.number("multiplier"), instrument not in LINEAR
+    if contract and contract.size is not None and not counts_units(terms):
+        if given not in (None, contract.size):
+            raise FieldError(f"{given:g} is not the symbol's, {contract.size}", "multiplier")
+        given = contract.size
     if given is not None and (given or is_option):
         if given <= 0:
             raise FieldError(f"a multiplier must be positive, not {given:g}", "multiplier")
@@ -121,13 +141,12 @@ def multiplier_of(terms: Terms, instrument: str, is_listed: bool, default: float
     if default is not None:
         terms.tell(f"an option's quantity is multiplied by {default:g}, as asked")
         return default
-    is_spelled_out = terms.is_own and terms.is_plain("strike", "maturity") and terms.cell("strike")
-    if is_listed and not is_spelled_out:
+    if contract and not counts_units(terms):
         terms.tell(f"a listed option's symbol implies a multiplier of {symbols.CONTRACT_SIZE}")
         return symbols.CONTRACT_SIZE
     cure = f"set multiplier = {symbols.CONTRACT_SIZE}, or 1, in the TOML file"
     if not terms.is_own and squeezed(terms.columns.title("quantity")) in _COUNTS:
         raise FieldError(f"the size of a contract is not given; {cure}", "quantity")
-    if is_listed or not terms.is_own or "multiplier" in terms.columns.places:
+    if contract or not terms.is_own or "multiplier" in terms.columns.places:
         terms.warn(f"an option's quantity is taken as units, not contracts; to say which, {cure}")
     return 1

@@ -8,7 +8,9 @@ from nestqmc.files.cells.words import squeezed, vocabulary, words_of
 
 # Some brokers' "Type" is the kind of account, not of product.
 ACCOUNT_TYPES = vocabulary("cash margin short financing loaned")
-_LONG = vocabulary("long buy bought purchase purchased b l bot bto btc kauf achat compra")
+_LONG = vocabulary(
+    "long buy bought purchase purchased reinvest reinvestment b l bot bto btc kauf achat compra"
+)
 _SHORT = vocabulary("short sell sold write written s sh sld sto stc ss verkauf vente venta")
 _RIGHTS = {"call": vocabulary("call calls c ce"), "put": vocabulary("put puts p pe")}
 _KINDS = {
@@ -78,7 +80,14 @@ def side_of(cell: str) -> int:
     if cell in ("+", "+1", "1", "-1", "−1"):
         return 1 if cell[0] in "+1" else -1
     words = words_of(cell)
-    if words[1:] not in ([], ["to", "open"], ["to", "close"], ["to", "cover"], ["short"]):
+    if words[1:] not in (
+        [],
+        ["to", "open"],
+        ["to", "close"],
+        ["to", "cover"],
+        ["short"],
+        ["shares"],
+    ):
         return 0
     first = re.sub("(to(open|close)|(?<=sell)short)$", "", "".join(words[:1]))
     return (first in _LONG) - (first in _SHORT)

@@ -13,10 +13,10 @@ from nestqmc.files.positions.terms import Terms
 from nestqmc.files.tables.columns import Columns
 from nestqmc.models import Asset, Position
 from nestqmc.models.book.implied import implied_volatilities
-from nestqmc.models.book.instruments import LINEAR, MULTI_ASSET, underlyings
+from nestqmc.models.book.instruments import LINEAR, MAX_VOLATILITY, MULTI_ASSET, underlyings
 
 # No asset may have a higher volatility, so a column whose median is higher is in percent.
-_PERCENT_FROM = 4
+_PERCENT_FROM = MAX_VOLATILITY
 # Feeds write 0, or 0.00001, where they have no volatility.
 _PLACEHOLDER = 1e-3
 # Quotes of one day differ by less. More suggests another date, another listing, or pence.

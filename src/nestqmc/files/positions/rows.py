@@ -1,12 +1,14 @@
 """Tell the rows that hold positions from cash, totals, headings and small print."""
 
+import itertools
+import operator
 import re
 from collections.abc import Callable, Iterator
 
 from nestqmc.files.cells import currencies, numbers, symbols
-from nestqmc.files.cells.words import is_missing, squeezed, vocabulary, words_of
+from nestqmc.files.cells.words import is_missing, vocabulary, words_of
 from nestqmc.files.notes import Notes
-from nestqmc.files.positions import headers, products
+from nestqmc.files.positions import headers, products, sections
 from nestqmc.files.settings import Settings
 from nestqmc.files.tables.columns import Columns
 from nestqmc.models.book.instruments import INSTRUMENTS
@@ -22,32 +24,42 @@ _MONEY_FUND = re.compile(r"\b(money market|money mkt|money fund|sweep)\b", re.IG
 # Rarer codes, such as COP and NOK, are more often the tickers of companies.
 _BALANCES = vocabulary("USD EUR GBP CHF JPY CAD AUD NZD HKD SGD")
 _SHORT_HEADING = re.compile(r"(short|sold|written)( \w+){0,2}")
-_TRADES = vocabulary("tradedate transactiontype")
+_TICKER = re.compile(r"[/$.^]?[A-Z0-9./-]{1,10}")
+_OF_A_POSITION = "quantity", "instrument", "right", "side", "strike", "maturity"
 
 Finder = Callable[[str], str | None]
 
 
 def position_rows(
     columns: Columns, settings: Settings, find: Finder, notes: Notes
-) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows that must be positions, and note the others. `find` looks an asset up."""
+) -> Iterator[tuple[int, list[str], str]]:
+    """Yield the rows that must be positions, and note the others. `find` looks an asset up.
+
+    Each comes with the underlying that a heading above it names, if one does.
+    """
     table, sorter = columns.table, _Sorter(columns, settings, find, notes)
     for row, cells in table.above.items():
         cells = cells + [""] * len(table.header)
         if sorter.is_named(cells) and sorter.is_sized(cells):
             raise table.error("this position stands above the header", row)
+    for row in list(table.above)[-1:]:
+        sorter.check_title(row, table.above[row])
     mapped = headers.VOCABULARY.checked(settings.columns, settings.path)
-    header = [cell.casefold() for cell in table.header]
-    for row, cells in table.rows.items():
+    header, heading = [cell.casefold() for cell in table.header], ""
+    for (row, cells), below in zip(
+        table.rows.items(), [*list(table.rows.values())[1:], None], strict=True
+    ):
         is_named, is_sized = sorter.is_named(cells), sorter.is_sized(cells)
-        if is_named or is_sized or not headers.is_header(columns.vocabulary.roles(cells, mapped)):
-            if not sorter.skips(row, cells, is_named, is_sized):
-                yield row, cells
+        if is_named or is_sized or not sections.is_header(columns.vocabulary.roles(cells, mapped)):
+            label = "" if is_sized else sorter.heading(row, cells, below)
+            if (label and is_named) or sorter.skips(row, cells, is_named, is_sized):
+                heading = label
+            else:
+                heading *= sorter.belongs(cells, heading)
+                yield row, cells, heading
         elif [cell.casefold() for cell in cells] == header:
             notes.tell(table.name, "skipped, as the header again", row)
-        elif _TRADES & set(map(squeezed, cells)) - set(map(squeezed, header)):
-            notes.warn(table.name, "a table of transactions starts here, and was not read", row)
-            return
+            heading = ""
         else:
             cause = "a second table starts here, with other columns; put all under one header"
             raise table.error(cause, row)
@@ -65,7 +77,7 @@ class _Sorter:
         # A total's label often stands in the first column, whatever that is for.
         others = set(range(len(columns.table.header))) - {*self._naming, *self._described}
         self._first = min(others)
-        self._has_summaries = "summary" in map(str.casefold, columns.cells("detail"))
+        self._details = set(map(str.casefold, columns.cells("detail")))
         codes = (x for x in columns.cells("currency") if x in currencies.CODES)
         self._currency = settings.currency or next(codes, "")
 
@@ -77,11 +89,51 @@ class _Sorter:
         """Tell whether a row has a quantity."""
         return numbers.roughly(cells[self._columns.places["quantity"][0]]) is not None
 
+    def belongs(self, cells: list[str], heading: str) -> bool:
+        """Tell whether a row names no other asset than a heading does."""
+        if not heading:
+            return False
+        named = [_root(cells[i]) or cells[i] for i in self._naming]
+        return set(map(self._find, named)) <= {None, self._find(heading)}
+
+    def heading(self, row: int, cells: list[str], below: list[str] | None) -> str:
+        """Return the underlying that a row without a quantity names for the rows below it."""
+        labels = [cells[i] for i in self._naming if not is_missing(cells[i])]
+        stated = (cells[i] for role in _OF_A_POSITION for i in self._columns.places.get(role, ()))
+        if not (labels and below and self.is_sized(below) and all(map(is_missing, stated))):
+            return ""
+        if not self._find(label := labels[0]):
+            return label * bool(_TICKER.fullmatch(label) and not self.is_named(cells))
+        if not self.belongs(below, label):
+            return ""
+        # Where the rows below need no heading, this may be a stock that has lost its quantity.
+        needed = not any(self._find(below[i]) or _root(below[i]) for i in self._naming)
+        note = self._notes.tell if needed else self._notes.warn
+        note(self._file, "it has no quantity, and is taken for a heading of the rows below", row)
+        return label
+
+    def check_title(self, row: int, cells: list[str]) -> None:
+        """Refuse a title that calls short the rows below it, if they do not say so themselves."""
+        columns, table = self._columns, self._columns.table
+        if _says(_SHORT_HEADING, " ".join(cells)) and "side" not in columns.places:
+            sizes = zip(table.rows, map(numbers.roughly, columns.cells("quantity")), strict=True)
+            below = itertools.dropwhile(operator.not_, (x for i, x in sizes if i > row))
+            if any(x and x > 0 for x in itertools.takewhile(lambda x: x is not None, below)):
+                raise table.error(
+                    "this heading may make the positions below it short; give them negative "
+                    "quantities or a column of sides",
+                    row,
+                )
+
     def skips(self, row: int, cells: list[str], is_named: bool, is_sized: bool) -> bool:
         """Tell whether a row is no position, and note what it is instead."""
-        if self._has_summaries and cells[self._columns.places["detail"][0]].casefold() == "lot":
-            self._notes.tell(self._file, "skipped, as lots that a summary row adds up", row)
-            return True
+        if "lot" in self._details:
+            table, [i] = self._columns.table, self._columns.places["detail"]
+            if (detail := cells[i].casefold()) not in ("summary", "lot") and is_sized and is_named:
+                raise table.error("the row is neither a summary nor a lot", row, table.title(i))
+            if detail == "lot" and "summary" in self._details:
+                self._notes.tell(self._file, "skipped, as lots that a summary row adds up", row)
+                return True
         types = [products.described(cells[i]) for i in self._typing]
         is_typed = any(x.is_known and x.family != "cash" for x in types)
         labels = [cells[i] for i in self._naming if not is_missing(cells[i])]
@@ -101,7 +153,8 @@ class _Sorter:
         elif is_named or is_sized or not _is_text(cells, self._find):
             return False
         else:
-            self._note_text(row, cells)
+            self.check_title(row, cells)
+            self._notes.tell(self._file, "skipped, as text", row)
         return True
 
     def _skips_total(self, row: int, cells: list[str], labels: list[str], is_named: bool) -> bool:
@@ -128,17 +181,9 @@ class _Sorter:
         else:
             self._notes.tell(self._file, "skipped, as cash", row)
 
-    def _note_text(self, row: int, cells: list[str]) -> None:
-        columns, table = self._columns, self._columns.table
-        if _says(_SHORT_HEADING, " ".join(cells)) and "side" not in columns.places:
-            sizes = zip(table.rows, columns.cells("quantity"), strict=True)
-            if next(filter(None, (numbers.roughly(x) for i, x in sizes if i > row)), 0) > 0:
-                raise table.error(
-                    "this heading may make the positions below it short; give them negative "
-                    "quantities or a column of sides",
-                    row,
-                )
-        self._notes.tell(self._file, "skipped, as text", row)
+
+def _root(cell: str) -> str:
+    return found.root if (found := symbols.parse(cell)) else ""
 
 
 def _says(pattern: re.Pattern[str], cell: str) -> bool:

@@ -50,7 +50,7 @@ class Terms:
         self.is_own = self.is_plain("instrument", "underlying", "quantity")
         timed = {part for x in set(columns.cells("maturity", "fixings")) for part in split_list(x)}
         remember = functools.lru_cache(_REMEMBERED)
-        self._date = remember(dates.parser(timed, order))
+        self._date = remember(dates.parser(timed, order, columns.table.epoch))
         self._number = remember(lambda cell: numbers.parse(cell, marks))
         self._is_date = remember(dates.looks_like_date)
         self._years = remember(self._time)
@@ -123,7 +123,7 @@ class Terms:
         readings = set()
         for order in dates.ORDERS if cell and self._is_date(cell) else ():
             try:
-                readings.add(dates.parse(cell, {order}, stated=True))
+                readings.add(dates.parse(cell, {order}, True, self.columns.table.epoch))
             except ValueError:
                 continue
         if readings and expiry not in readings:

@@ -7,7 +7,7 @@ from itertools import filterfalse
 from nestqmc.files.cells import currencies, numbers, symbols
 from nestqmc.files.cells.words import squeezed, vocabulary, words_of
 from nestqmc.files.positions import products
-from nestqmc.files.tables.columns import Columns, filled
+from nestqmc.files.tables.columns import Columns, filled, mostly
 
 # A name with one of these words is of a remark, whatever its cells say.
 _REMARKS = vocabulary(
@@ -33,6 +33,8 @@ _HINTS = {
 # Terms of a contract, or rates of exchange, that the model has no place for.
 _UNMODELLED = vocabulary("rebate payout cap floor participation quanto fx fxrate")
 _ENDED = vocabulary("closed cancelled canceled expired exercised assigned terminated")
+_STYLES = vocabulary("american european bermudan")
+_SOLD = vocabulary("sell sold sale verkauf vente venta")
 _SPELLED = (
     *("instrument", "underlying", "quantity", "strike", "maturity", "barrier", "fixings"),
     *("weights", "multiplier"),
@@ -84,14 +86,14 @@ def _role_by_cells(columns: Columns, i: int, cells: set[str]) -> str:
     places, table = columns.places, columns.table
     if "side" not in places and _hides_shorts(columns, i, cells):
         return "side"
-    if "multiplier" not in places and len(cells) <= len(_SIZES):
-        values = _values(cells)
+    if "multiplier" not in places and len(cells) <= len(_SIZES) + 1:
+        values = _values(cells) - {None}
         if values == _SIZES or (values == _SIZES - {1} and not table.header[i]):
             return "multiplier"
-    if "style" not in places and "american" in (styles := set(map(squeezed, cells))):
-        return "style" if styles <= {"american", "european", "bermudan"} else ""
-    if "currency" not in places and len(cells) > 1 and cells <= currencies.CODES:
-        return "currency"
+    if "style" not in places and "american" in set(map(squeezed, cells)):
+        return "style" * mostly(table, i, lambda x: squeezed(x) in _STYLES)
+    if "currency" not in places and len(cells & currencies.CODES) > 1:
+        return "currency" * mostly(table, i, currencies.CODES.__contains__)
     if not places.keys() & {"instrument", "right", "category"}:
         if any(len(x) > 1 and products.described(x).right for x in cells):
             return "instrument"
@@ -102,10 +104,14 @@ def _role_by_cells(columns: Columns, i: int, cells: set[str]) -> str:
 
 def _hides_shorts(columns: Columns, i: int, cells: set[str]) -> bool:
     """Tell whether a column of sides calls a position short whose quantity is positive."""
-    if not all(products.side_of(x) or squeezed(x) in products.ACCOUNT_TYPES for x in cells):
+    # A word says so in any company, and a letter or a figure only among its like.
+    shorts = {x for x in cells if products.side_of(x) < 0 or _SOLD & set(words_of(x)[:2])}
+    if shorts and not mostly(columns.table, i, products.side_of):
+        shorts = {x for x in shorts if len(x) > 2}
+    elif len(_values(cells) - {None, 0}) > 2:
         return False
     rows = zip(columns.table.column(i), columns.cells("quantity"), strict=False)
-    return any(products.side_of(x) < 0 and (numbers.roughly(size) or 0) > 0 for x, size in rows)
+    return any(x in shorts and (numbers.roughly(size) or 0) > 0 for x, size in rows)
 
 
 def _is_unmodelled(columns: Columns, words: set[str], cells: set[str]) -> bool:

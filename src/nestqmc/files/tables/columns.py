@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from nestqmc import _checks
 from nestqmc.files.cells import currencies
-from nestqmc.files.cells.words import is_missing, squeezed
+from nestqmc.files.cells.words import is_missing, squeezed, tidy
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.tables.table import Table
 
@@ -125,17 +126,23 @@ class Columns:
         for near in difflib.get_close_matches(name.casefold(), absent, 1, _MISSPELT):
             raise self.refusal(column, f"unknown column {name!r}. Did you mean {near!r}?", near)
 
-    def warn_of_unknown(self, notes: Notes) -> None:
-        """Name the columns that have no role, but for a first one that only numbers the rows."""
+    def warn_of_unknown(self, notes: Notes, used: str = "") -> None:
+        """Name the columns that have no role, but for one that is `used`, or numbers the rows."""
         header = self.table.header
         titles = [header[i] or f"{i + 1} (no header)" for i in self.unknown if i or header[i]]
-        if titles:
+        if titles := [x for x in titles if x.casefold() != tidy(used).casefold()]:
             notes.warn(self.table.name, f"ignoring the column {some(titles, _LISTED)}")
 
 
 def filled(table: Table, column: int) -> set[str]:
     """Return the distinct cells of a column that hold something, but for repeats of its header."""
     return {x for x in set(table.column(column)) if not is_missing(x)} - {table.header[column]}
+
+
+def mostly(table: Table, column: int, test: Callable[[str], object]) -> bool:
+    """Tell whether at least half of a column's filled cells pass a test."""
+    counts = Counter(x for x in table.column(column) if not is_missing(x))
+    return bool(counts) and 2 * sum(n for x, n in counts.items() if test(x)) >= counts.total()
 
 
 def assign(

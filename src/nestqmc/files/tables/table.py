@@ -1,6 +1,7 @@
 """Find the table in a file, and keep the place of every cell for error messages."""
 
 import contextlib
+import datetime
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -9,11 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nestqmc import _checks, _text
+from nestqmc.files.cells import dates
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.tables import delimited, workbook
 from nestqmc.files.tables.delimited import Rows
 
-_ROWS_ABOVE_HEADER = 50
+ROWS_ABOVE_HEADER = 50
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -29,7 +31,8 @@ class Kind:
     """How to recognise one kind of table, and how large it may be.
 
     The header is the top row with the best `score`. A row that scores `enough` is surely a header.
-    `select` picks out the rows that concern this kind, before anything else is done.
+    `select` picks out the rows that concern this kind, before anything else is done, and notes the
+    rows on which it has skipped other tables.
     """
 
     name: str
@@ -38,7 +41,7 @@ class Kind:
     enough: int
     max_rows: int
     max_cells: int = _text.MAX_BYTES // 2
-    select: Callable[[Rows], Rows] = iter
+    select: Callable[[Rows, dict[int, str]], Rows] = lambda rows, _: rows
     # Whether the top row may be all that there is.
     bare: bool = False
 
@@ -56,6 +59,8 @@ class Table:
     header_row: int
     above: dict[int, list[str]]
     rows: dict[int, list[str]] = field(default_factory=dict)
+    # The day from which its dates are counted, where they are numbers.
+    epoch: datetime.date = dates.EPOCH
 
     @functools.cached_property
     def name(self) -> str:
@@ -106,13 +111,17 @@ def read_table(source: Source, kind: Kind, notes: Notes) -> Table:
     if data.startswith(_OLD_WORKBOOK):
         raise ValueError(f"{path} is an old or encrypted workbook; save it as .xlsx or CSV")
     if data.startswith(_ZIP):
-        table, rows = _in_workbook(source, data, kind, notes)
+        _, table, rows, skipped = _in_workbook(source, data, kind, notes)
     else:
-        table, rows = _in_text(path, _text.decode(data, path), kind)
+        _, table, rows, skipped = _in_text(path, _text.decode(data, path), kind)
     for row, cells in rows:
         if len(table.rows) == kind.max_rows:
             raise table.error(f"the table is past the limit of {kind.max_rows} rows", row)
         table.rows[row] = cells
+        if isinstance(cells, workbook.Hidden):
+            notes.warn(table.name, "hidden in the sheet, and read all the same", row)
+    for row, content in skipped.items():
+        notes.warn(table.name, f"a table of {content} starts here, and was not read", row)
     if not (table.rows or kind.bare):
         raise table.error("there are no rows below the header")
     width = len(table.header)
@@ -130,9 +139,10 @@ class _Found(NamedTuple):
     score: int
     table: Table
     rest: Rows
+    skipped: dict[int, str]
 
 
-def _in_text(path: Path, text: str, kind: Kind) -> tuple[Table, Rows]:
+def _in_text(path: Path, text: str, kind: Kind) -> _Found:
     lines = text.count("\n")
     if lines > delimited.MAX_LINES:
         raise ValueError(f"{path}: the file is past the limit of {delimited.MAX_LINES:,} lines")
@@ -156,19 +166,19 @@ def _in_text(path: Path, text: str, kind: Kind) -> tuple[Table, Rows]:
         raise ValueError(f"{path}: found no header row with {kind.expected}")
     if text.count(best.table.delimiter) + lines > kind.max_cells + 1:
         raise ValueError(f"{path}: the table is past the limit of {kind.max_cells:,} cells")
-    return best.table, best.rest
+    return best
 
 
-def _in_workbook(source: Source, data: bytes, kind: Kind, notes: Notes) -> tuple[Table, Rows]:
+def _in_workbook(source: Source, data: bytes, kind: Kind, notes: Notes) -> _Found:
     path, sheets = source.path, workbook.sheets_of(source.path, data)
-    visible = [title for title, (is_visible, _) in sheets.items() if is_visible]
+    visible = [title for title, sheet in sheets.items() if sheet.is_visible]
     titles = [x for x in sheets if x.casefold().strip() == (source.sheet.casefold() or kind.name)]
     if source.sheet and not titles:
         try:
             _checks.choice("sheet", source.sheet, sheets)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-    found = [_header(Source(path, x), "", sheets[x][1](), kind) for x in titles or visible]
+    found = [_header(Source(path, x), "", sheets[x].rows(), kind) for x in titles or visible]
     tables = [x for x in found if x and x.score >= kind.enough] or [x for x in found if x]
     if not tables:
         raise ValueError(f"{path}: found no header row with {kind.expected}")
@@ -180,12 +190,13 @@ def _in_workbook(source: Source, data: bytes, kind: Kind, notes: Notes) -> tuple
         )
     if len(visible) > 1 and not source.sheet:
         notes.tell(path.name, f"only the sheet {sheet} was read for the {kind.name}")
-    return tables[0].table, tables[0].rest
+    tables[0].table.epoch = sheets[sheet].epoch
+    return tables[0]
 
 
 def _header(source: Source, delimiter: str, rows: Rows, kind: Kind) -> _Found | None:
-    rows = kind.select(rows)
-    top = list(itertools.islice(rows, _ROWS_ABOVE_HEADER))
+    rows = kind.select(rows, skipped := dict[int, str]())
+    top = list(itertools.islice(rows, ROWS_ABOVE_HEADER))
     scores = [kind.score(cells) for _, cells in top]
     if not any(scores):
         return None
@@ -193,4 +204,4 @@ def _header(source: Source, delimiter: str, rows: Rows, kind: Kind) -> _Found | 
     # A header with rows of its own starts the first of two tables, and is no title.
     best = next((i for i in range(best) if scores[i] >= kind.enough > scores[i + 1]), best)
     table = Table(source, delimiter, top[best][1], top[best][0], dict(top[:best]))
-    return _Found(scores[best], table, itertools.chain(top[best + 1 :], rows))
+    return _Found(scores[best], table, itertools.chain(top[best + 1 :], rows), skipped)

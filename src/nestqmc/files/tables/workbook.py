@@ -11,7 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nestqmc.files.cells import numbers
 from nestqmc.files.cells.words import tidy
@@ -26,6 +26,11 @@ _MAX_HELD = 200_000
 # A cell with a formula or an inline string takes six tags.
 _MAX_TAGS = 6 * MAX_CELLS
 _NEVER_PARSED = re.compile(r"calcChain|pivotCache|/media/|/drawings/|/externalLinks/|\.bin$")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3})(\d+):[A-Z]+(\d+)""")
+_HIDDEN = re.compile(rb"""<(?:\w+:)?row\s[^<>]*\bhidden=["'](?:1|true)[^<>]*""")
+_ROW_NUMBER = re.compile(rb"""\sr=["'](\d+)""")
+# In a number's format: quoted and escaped text, padding, a filler, and a colour or a locale.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
@@ -33,18 +38,57 @@ class _LimitError(ValueError):
     """The workbook is sound, but too large."""
 
 
-def sheets_of(path: Path, data: bytes) -> dict[str, tuple[bool, Callable[[], Rows]]]:
-    """Return, by its title, whether each sheet is visible and a function that yields its rows."""
+class Hidden(list[str]):
+    """The cells of a row that its sheet does not show."""
+
+
+class Sheet(NamedTuple):
+    """Whether a sheet is visible, the day from which it counts dates, and a reader of its rows."""
+
+    is_visible: bool
+    epoch: datetime.date
+    rows: Callable[[], Rows]
+
+
+def sheets_of(path: Path, data: bytes) -> dict[str, Sheet]:
+    """Return each sheet by its title."""
     with _reading(path):
         has_formulas, is_calculated = _inspect(data)
         books = [_load(data, values) for values in (True, False)[: 1 + has_formulas]]
+
+    def rows(title: str) -> Rows:
+        views = [book[title] for book in books]
+        # openpyxl tells of merged cells and hidden rows only if it holds the whole sheet.
+        with _reading(path), views[0]._get_source() as file:
+            xml = file.read()
+        hidden = {int(x[1]) for tag in _HIDDEN.findall(xml) if (x := _ROW_NUMBER.search(tag))}
+        for row, cells in _unmerged(_rows(path, views, is_calculated), _MERGED.findall(xml)):
+            yield row, Hidden(cells) if row in hidden else cells
+
+    epoch = books[0].epoch.date()
     return {
-        sheet.title: (
-            sheet.sheet_state == "visible",
-            functools.partial(_rows, path, [book[sheet.title] for book in books], is_calculated),
-        )
-        for sheet in books[0].worksheets
+        x.title: Sheet(x.sheet_state == "visible", epoch, functools.partial(rows, x.title))
+        for x in books[0].worksheets
     }
+
+
+def _unmerged(rows: Rows, ranges: list[tuple[bytes, bytes, bytes]]) -> Rows:
+    """Repeat a cell in the rows that it is merged over. One merged across columns is a label."""
+    from openpyxl.utils import column_index_from_string
+
+    starting, open_cells = dict[int, list[tuple[int, int]]](), dict[int, tuple[int, str]]()
+    for letters, first, last in ranges:
+        column = column_index_from_string(letters.decode()) - 1
+        starting.setdefault(int(first), []).append((column, int(last)))
+    for row, cells in rows:
+        open_cells = {i: x for i, x in open_cells.items() if row <= x[0]}
+        for i, (_, cell) in open_cells.items():
+            cells += [""] * (i + 1 - len(cells))
+            cells[i] = cell
+        for i, end in starting.get(row, ()):
+            if any(cells[i : i + 1]):
+                open_cells[i] = end, cells[i]
+        yield row, cells
 
 
 @contextlib.contextmanager
@@ -145,5 +189,5 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()[: len("YYYY-MM-DD")]
     if type(value) in (int, float):
-        return numbers.stored(value, "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format))
+        return numbers.stored(value, "%" in _LITERAL.sub("", cell.number_format))
     return tidy(unicodedata.normalize("NFC", str(value)))

@@ -15,6 +15,8 @@ from nestqmc._types import Array
 MAX_FIXINGS = 2048
 # Options that are about to expire are quoted at volatilities that no asset has.
 MAX_IMPLIED = 10
+# An asset's own volatility above this is more likely in percent.
+MAX_VOLATILITY = 4
 # Times are rounded to so many decimals, so that one date has one value wherever it is computed.
 TIME_DECIMALS = 12
 LINEAR = ("stock", "forward")
@@ -87,7 +89,7 @@ class Asset:
             raise FieldError("an asset needs a name", "name")
         with _field("spot"):
             _checks.above("spot", self.spot)
-        annual_rate("volatility", self.volatility, 0, 4)
+        annual_rate("volatility", self.volatility, 0, MAX_VOLATILITY)
         annual_rate("drift", self.drift, -1, 1)
         annual_rate("dividend", self.dividend, -0.5, 0.5)
 
