@@ -11,4 +11,6 @@ settings.load_profile("seeded")
 @pytest.fixture
 def useless_proxy(monkeypatch):
     for name in ("fit_control", "fit_residual"):
-        monkeypatch.setattr(f"nestqmc.nested.estimator.training.{name}", lambda proxy, *_, **__: proxy)
+        monkeypatch.setattr(
+            f"nestqmc.nested.estimator.training.{name}", lambda proxy, *_, **__: proxy
+        )

@@ -75,6 +75,14 @@ def test_contributions_are_each_groups_mean_loss_in_the_tail(risk, by, holdings)
     assert sum(x["value"] for x in found["parts"]) == pytest.approx(found["total"]["value"])
 
 
+def test_the_report_shows_the_market_data_and_knows_the_column_that_it_groups_by(risk):
+    table = "symbol,quantity,desk,iv\nAAA,1,north,\nBBB270319C00050000,1,south,45%\n"
+    book = risk(table, "--by", "Desk", "--max-cost", 1000, "--json")["book"]
+    assert not any("desk" in line for line in book["warnings"])
+    shown = [book[x] for x in ("spots", "implied_volatilities", "dividends", "correlations")]
+    assert shown == [[50, 100], [0.45, 0.45], [0, 0], [0.4, 0.4]]
+
+
 def test_control_characters_in_a_group_are_escaped(risk):
     printed = risk(STOCKS.replace("north", "no\x1b[2Jrth"), "--by", "desk")
     assert "[2Jrth" in printed

@@ -99,6 +99,6 @@ def test_one_damaged_cell_is_never_misread_in_silence(read, text, row, column, d
     for a, b in zip(before.positions, after.positions, strict=True):
         if a != b and header == "Instrument" and old in ("AAA", "BBB"):
             # A heading speaks for all the rows below it.
-            assert b == replace(a, underlying=damage)
+            assert b == replace(a, underlying=damage.upper())
         elif a != b:
             assert b in meanings(a, header, old, damage)

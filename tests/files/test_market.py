@@ -123,12 +123,19 @@ def test_any_trading_week_gives_its_own_year(estimate, week, a_year, every_day):
     assert_estimated(book, prices, a_year)
 
 
+def test_a_weekend_that_moves_leaves_the_year_as_it_is(estimate):
+    prices = PRICES.set_axis([x - pd.Timedelta(days=int(k < 40)) for k, x in enumerate(DAYS)])
+    assert_estimated(estimate(one(prices.to_csv())), prices)
+
+
 def test_holidays_that_are_left_empty_are_no_trading_days(estimate):
     prices = PRICES.drop(DAYS[[7, 30, 31, 60]])
     assert_estimated(estimate(one(prices.reindex(DAYS).to_csv(na_rep="."))), prices)
 
 
-@pytest.mark.parametrize("zone", ["Europe/Paris", "Asia/Tokyo", "Asia/Kolkata", "America/New_York"])
+@pytest.mark.parametrize(
+    "zone", ["Europe/Paris", "Europe/London", "Asia/Tokyo", "Asia/Kolkata", "America/New_York"]
+)
 def test_midnights_in_other_time_zones_are_aligned(estimate, zone):
     def text(name):
         return bars(name).tz_localize(zone if name == "LOW" else "UTC").tz_convert("UTC").to_csv()

@@ -129,6 +129,8 @@ As of,Symbol,Qty
 2026-12-18,-AAA270319C105,-5
 2026-12-21,AAA,900
 """,
+    "a note on a stock": "Symbol,Type,Name,Qty\nAAA,Stock,for the 19 Mar 2027 105 call,500\n"
+    "-AAA270319C105,Option,CALL (50 SHS),-10\n",
     "symbols under Instrument": "Instrument,Qty.\nAAA,500\nAAA270319C00105000,-5\nTotal,495\n",
     "a contract in the description": "Symbol,Name,Qty\nAAA,,500\nAAA,AAA 19MAR27 105 C,-5\n",
     "R's write.table": """\
@@ -296,6 +298,13 @@ def test_mapped_columns(read):
         ("Symbol,What,Qty\nAAA,YOU SOLD AAA,6\n", "each position's side"),
         ("Symbol,x,Qty\nAAA,USD,6\nBBB,EUR,1\nCL,?,1\n", "each position's currency"),
         ("Symbol,Qty,Level of Detail\nAAA,5,Summary\nAAA,5,Lot\nAAA,5,Lto\n", "neither a summary"),
+        ("Symbol,Name,Qty\nAAA,,\n,Triple A Inc,1\n,US Dollar,9\n", "row 4.* has no symbol"),
+        ("Symbol,Qty,Name\nAAA,1,Sold call 19 Mar 2027 105\n", "may be an option"),
+        ("Symbol,Qty,Name\nAAA,1,CALL $102 1/2 EXP 03/19/27\n", "may be an option"),
+        ("Symbol,Qty,Name\nAAA,1,CALL $102 EXP 05/03/27\n", "may be an option"),
+        ("Symbol,Action,Qty\nAAA,Buy,6\nAAA,Transfer Out,1\n", "each position's side"),
+        ("Symbol,Qty\nAAA,1\nClosed positions\nSymbol,Qty\nBBB,1\n", "row 3: .* not held"),
+        ("Symbol,Underlying,Qty\nAAA.WS,AAA,1\n", "is not the symbol of AAA"),
         ("Symbol,Qty\nAAA,$100\n", "an amount of money"),
         ("Account,Symbol,Qty\nTotal Return,COP,1\n", "no market data for 'COP'"),
         ("Symbol,Qty,Side\nAAA,-1,Long\n", "both long and short"),
@@ -395,6 +404,8 @@ def test_quotes(read, column, cell, quote):
         ("Date,Symbol,Qty\n1/2/26,AAA,1\n1/5/26,AAA,1\n", "on several dates: 1/2/26, 1/5/26"),
         ("Symbol,Qty,Name\nAAA,1,AAA DEC26 FUT\n", "suggests another product"),
         ("Symbol,Qty\nAAA,\n-AAA270319C105,1\n", "row 2: it has no quantity"),
+        ("Symbol,Underlying,Qty\nAAA.L,AAA,1\n", "though its symbol is another"),
+        ("Date,Side,Symbol,Qty\n2027-01-04,Buy,AAA,1\n", "row 2: its Date is after 2026-12-18"),
         ("Symbol,Qty\nAAA.US,1\n", "AAA.US is taken to be AAA"),
         ("Symbol,Qty,\x1b[2J\u202e\nAAA,1,x\n", r"\x1b[2J\u202e"),
     ],

@@ -157,6 +157,16 @@ def test_a_merged_cell_reaches_its_rows_and_a_hidden_row_is_named(read, tmp_path
     assert book.warnings == ["e.xlsx#Sheet, row 5: hidden in the sheet, and read all the same"]
 
 
+def test_a_merged_quantity_counts_once(read, tmp_path):
+    def merged(*ranges):
+        rows = [["symbol", "qty", "note"], ["AAA", 7, "a"], ["BBB", None, "b"]]
+        return edited(tmp_path, rows, lambda _, sheet: list(map(sheet.merge_cells, ranges)))
+
+    assert read(positions=merged("A2:A3", "B2:B3")).positions == [Position("stock", "AAA", 7)]
+    with pytest.raises(ValueError, match="row 3, column qty: it is merged over several"):
+        read(positions=merged("B2:B3"))
+
+
 @pytest.mark.parametrize(("style", "value"), [("0.0_%", 25), ("0*%", 25), ("0.0%_)", 0.25)])
 def test_padding_in_a_number_format_is_no_percent_sign(read, tmp_path, style, value):
     def edit(book, sheet):

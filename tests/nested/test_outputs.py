@@ -205,8 +205,8 @@ def test_too_many_outputs_are_refused():
     ("outputs", "loss", "f", "cause"),
     [
         (None, lambda s, z: z, np.asarray, "state the problem with outputs=3"),
-        (2, lambda s, z: z, np.asarray, r"loss returned shape \(\d+, \d+, 3\)"),
-        (3, lambda s, z: z[..., 0], np.asarray, r"loss returned shape \(\d+, \d+\)"),
+        (2, lambda s, z: z, lambda g: g[:, 0], r"loss returned shape \(\d+, \d+, 3\)"),
+        (3, lambda s, z: z[..., 0], lambda g: g[:, 0], r"loss returned shape \(\d+, \d+\)"),
         (3, lambda s, z: z, np.exp, "f returned shape"),
         (3, lambda s, z: z, lambda g: g.max(axis=0), "f returned shape"),
     ],

@@ -8,6 +8,10 @@ from nestqmc.files.cells import symbols
 
 # Stooq and Bloomberg add the country, which brokers there leave out.
 _DECORATION = re.compile(r"^[$^.]|(\.us| us equity| us| index)$|[\0\s./_*-]")
+# Other suffixes of this length mark warrants, units, rights and preferred shares.
+_EXCHANGE = re.compile(
+    r"^[A-Z]+:|[. :](?!(W[ST]?|UN?|RT?|PR?|C)$)[A-Z]{1,2}( Equity)?$|(?<=[A-Z])[a-z]$"
+)
 
 
 def loosely(name: str) -> str:
@@ -15,6 +19,11 @@ def loosely(name: str) -> str:
     if symbols.is_future(name):
         return name
     return _DECORATION.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def without_exchange(name: str) -> str:
+    """Return what VOD.L, VOD LN and LSE:VOD have in common."""
+    return loosely(_EXCHANGE.sub("", name))
 
 
 class Names:

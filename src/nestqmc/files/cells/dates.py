@@ -1,6 +1,7 @@
 """Read dates in their usual spellings, and refuse a day and month that could be swapped."""
 
 import datetime
+import functools
 import re
 from collections.abc import Callable, Iterable, Set
 
@@ -101,14 +102,15 @@ def parser(
     return lambda cell: parse(cell, orders, bool(order), epoch)
 
 
+@functools.lru_cache(2**14)
 def time_of_day(cell: str) -> tuple[int, bool] | None:
-    """Return a date's minutes after midnight, if it has a time, and whether that has a zone."""
+    """Return a date's minutes after midnight, if it has a time, and if its zone is UTC or west."""
     if not (found := _TIME.search(cell)):
         return None
     hours, minutes = map(int, re.findall(r"\d+", found[0])[:2])
     if half := re.search(r"(?i)([ap])\.?m", found[0]):
         hours = hours % 12 + 12 * (half[1] in "pP")
-    return 60 * hours + minutes, bool(re.search(r"(?i)[+-]\d|z$|utc|gmt", found[0]))
+    return 60 * hours + minutes, bool(re.search(r"(?i)-\d|\+00|z$|(utc|gmt)$", found[0]))
 
 
 def _day_only(cell: str) -> str:

@@ -39,7 +39,8 @@ _DAY = re.compile(
 )
 _FILLERS = vocabulary("CALL PUT C P EXP EXPIRY EXPIRES EXPIRING STRIKE OPTION ON AT")
 _NOT_PLAIN = re.compile(
-    r"\b(ADJ\w*|ASIAN|BARRIER|BASKET|BINARY|DIGITAL|DOWN|FUT\w*|KNOCK\w*|MINI|SPREAD|UP|WARRANTS?)\b"
+    r"\b(ADJ\w*|ASIAN|BARRIER|BASKET|BINARY|DIGITAL|DOWN|FUT\w*|KNOCK\w*|MINI|SPREAD|UP"
+    r"|WARRANTS?|SHORT|SOLD|SELL|WRITTEN|COVERED|HEDGED?)\b"
 )
 # A right beside a figure, and a month or a date's figures.
 _HINTS = tuple(
@@ -80,6 +81,7 @@ def parse(cell: str) -> Contract | None:
     parts = found.groupdict()
     if digits := parts.get("month_first"):
         parts["digits"] = digits[4:] + digits[:4]
+    # These spellings are all American, so the month comes first.
     if not (expiry := _expiry(parts.get("date") or f"20{parts['digits']}", "mdy")):
         return None
     if "thousandths" in parts:
@@ -91,26 +93,35 @@ def parse(cell: str) -> Contract | None:
 
 
 @functools.lru_cache
-def in_words(cell: str) -> Contract | None:
-    """Return the plain option that some text describes, if there is just one way to read it."""
+def in_words(cell: str, order: str) -> Contract | None:
+    """Return the plain option that some text describes, if there is just one way to read it.
+
+    `order` is any that the user stated for dates.
+    """
     if (text := cell.upper()).isalpha() or len(text) > _LONGEST or _NOT_PLAIN.search(text):
         return None
-    size, text, readings = _SHARES.search(text), _SHARES.sub(" ", text), set()
+    size, text, readings = size_in(text), _SHARES.sub(" ", text), set()
     for day in _DAY.finditer(text):
         rest = f"{text[: day.start()]} {text[day.end(1) :]}"
         words = re.findall(r"\$?\d[\d,.]*\b|[A-Z][\w.&/-]*", rest)
         rights = [x for x in words if x in ("CALL", "PUT")] or [x for x in words if x in ("C", "P")]
         figures = [x for x in words if re.fullmatch(_STRIKE, x)]
-        figures = [x for x in figures if x[0] == "$"] or figures
+        if "$" in rest:
+            figures = [x for x in figures if x != str(CONTRACT_SIZE)]
         names = [x for x in words if x[0].isalpha() and x not in _FILLERS]
         # The first word of a company's name may be another's ticker.
         roots = re.findall(rf"\({_ROOT}\)", rest) or names * (len(names) == 1)
-        expiry = _expiry(day[1], "mdy" * ("$" in text))
+        expiry = _expiry(day[1], order)
         if expiry and len(rights) == len(figures) == 1 and len(roots) <= 1:
             strike = float(figures[0].strip("$").replace(",", ""))
-            terms = expiry, _right(rights[0]), strike, int(size[1]) if size else None
+            terms = expiry, _right(rights[0]), strike, size
             readings.add(Contract("".join(roots), *terms))
     return readings.pop() if len(readings) == 1 else None
+
+
+def size_in(cell: str) -> int | None:
+    """Return the shares that an option's description says it delivers."""
+    return int(found[1]) if (found := _SHARES.search(cell.upper())) else None
 
 
 def resembles_option(cell: str) -> bool:
@@ -130,7 +141,6 @@ def _right(word: str) -> str:
 
 @functools.lru_cache
 def _expiry(text: str, order: str) -> datetime.date | None:
-    """Read a date. In American spellings, the month comes first."""
     try:
         return dates.parse(text, {order})
     except ValueError:

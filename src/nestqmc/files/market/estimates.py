@@ -74,7 +74,10 @@ def volatility(name: str, series: Series, notes: Notes) -> float:
         a_year = next((count for span, count in _PERIODS if usual in span), measured)
     else:
         week, regular = _trading_week(days), gaps <= _LONGEST_CLOSURE
-        a_year = DAYS_A_YEAR if week.all() else TRADING_DAYS_A_YEAR * week.sum() / 5
+        # A market that has moved its weekend has used more weekdays than any one week has.
+        in_a_week = np.searchsorted(days, days + 7) - np.arange(len(days))
+        count = min(week.sum(), max(np.quantile(in_a_week, 0.9, method="lower"), 5))
+        a_year = DAYS_A_YEAR if count == 7 else TRADING_DAYS_A_YEAR * count / 5
         # A return across empty cells spans several of the file's days, unless those are holidays.
         trading = week[_weekdays(series.days)]
         holidays = trading & np.isin(series.days, series.blank)

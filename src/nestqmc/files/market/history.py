@@ -4,7 +4,7 @@ import contextlib
 import glob
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -147,18 +147,14 @@ def _read(
         )
         return
     dated = _days(table, column, set().union(*(track.rows for track in tracks)), order, notes)
-    if _are_eves({table.rows[row][column]: day for row, day in dated.items()}):
-        notes.warn(
-            table.name,
-            "its times look like midnights further east, so its dates are moved a day on",
-        )
-        dated = {row: day + 1 for row, day in dated.items()}
     blank = np.array([day for row, day in dated.items() if _is_blank(table.rows[row], column)], int)
     sampled = ((row, x.close) for x in tracks[:_WITNESSES] for row in x.rows)
     marks.observe(table, (table.rows[row][i] for row, i in sampled))
     for track in tracks:
         rows = list(filter(dated.__contains__, track.rows))
         when = np.fromiter(map(dated.__getitem__, rows), np.int64)
+        if rows and ":" in table.rows[rows[0]][column]:
+            when = _local_days(table, track._replace(rows=rows), column, when, notes)
         yield track.name, _series(table, track._replace(rows=rows), when, blank, marks.of(table))
 
 
@@ -166,19 +162,21 @@ def _is_blank(cells: list[str], day: int) -> bool:
     return not any(_DIGIT.search(cell) for i, cell in enumerate(cells) if i != day)
 
 
-def _are_eves(days: Mapping[str, int]) -> bool:
-    """Tell whether stamps are a market's midnights in a zone to its west, and so a day early."""
-    stamps = {dates.time_of_day(cell) or (0, False) for cell in days}
-    if not stamps or not all(
-        t % 30 == 0 and t >= (10 if zoned else 21) * 60 for t, zoned in stamps
-    ):
-        return False
+def _local_days(table: Table, track: layouts.Track, column: int, days: Days, notes: Notes) -> Days:
+    """Move on by a day the stamps that are a market's midnights, saved in a zone to its west."""
+    cells = [table.rows[row] for row in track.rows]
+    priced = np.array([not is_missing(x[track.close]) for x in cells])
+    minutes, zoned = np.array([dates.time_of_day(x[column]) or (0, False) for x in cells]).T
+    # No market trades so late by its own clock, and one further east has no earlier midnight.
+    late = (minutes % 30 == 0) & (minutes >= np.where(zoned, 10, 21) * 60)
     # Day 1 was a Monday. Weeks run from Monday to Friday, or from Sunday to Thursday.
-    weekdays = {(day - 1) % 7 for day in days.values()}
-    if weekdays in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2}):
-        return True
-    # Europe's midnight moves between these two, and no market closes at the second.
-    return {t for t, _ in stamps} == {22 * 60, 23 * 60} and weekdays != set(range(5))
+    weekdays, times = set(((days[priced] - 1) % 7).tolist()), set(minutes[priced].tolist())
+    is_early = late[priced].all() and weekdays in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2})
+    # Summer time moves a midnight by an hour.
+    if not (is_early or times == {23 * 60, 0} or (times == {22 * 60, 23 * 60} and 6 in weekdays)):
+        return days
+    notes.warn(table.name, "times that look like midnights further east are moved to the next day")
+    return np.asarray(days + late)
 
 
 def _days(table: Table, column: int, rows: set[int], order: str, notes: Notes) -> dict[int, int]:

@@ -1,11 +1,13 @@
 """Tell a list of positions from one of trades, or of the same positions on several dates."""
 
+import contextlib
 import datetime
 import functools
+import re
 from collections.abc import Mapping
 
 from nestqmc.files.cells import dates, numbers
-from nestqmc.files.cells.words import vocabulary, words_of
+from nestqmc.files.cells.words import squeezed, vocabulary, words_of
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.tables.columns import Columns, mostly
 
@@ -30,6 +32,9 @@ _TERMS = (
 def keep_one_date(columns: Columns, today: datetime.date | None, order: str, notes: Notes) -> None:
     """Drop the rows of earlier snapshots, and warn of rows that may be snapshots or trades."""
     table = columns.table
+    if "sell" in map(squeezed, columns.cells("side")):
+        # The rows are trades, whatever their dates are called.
+        columns.unknown += columns.places.pop("as_of", [])
     for i in columns.places.get("as_of", ()):
         if _repeated(columns, cells := _dated(columns, i)):
             _keep_last(columns, cells, today, order, notes)
@@ -41,7 +46,12 @@ def keep_one_date(columns: Columns, today: datetime.date | None, order: str, not
         is_date = functools.partial(_is_date, bool(words & {"date", "day", "datum"}))
         if words & _OF_ONE_ROW or not mostly(table, i, is_date):
             continue
-        if repeated := _repeated(columns, _dated(columns, i)):
+        cells, parse = _dated(columns, i), dates.parser(table.column(i), order, table.epoch)
+        for row, cell in cells.items() if today and "side" in columns.places else ():
+            with contextlib.suppress(ValueError):
+                if today and parse(cell) > today and not words & {"settle", "settlement"}:
+                    notes.warn(table.name, f"its {title} is after {today}, and it counts", row)
+        if "trade" not in words and (repeated := _repeated(columns, cells)):
             notes.warn(
                 table.name,
                 f"a position has rows on several dates: {some(repeated)}. They are added up, as "
@@ -51,7 +61,8 @@ def keep_one_date(columns: Columns, today: datetime.date | None, order: str, not
 
 
 def _is_date(may_be_serial: bool, cell: str) -> bool:
-    return dates.looks_like_date(cell) and (may_be_serial or not dates.is_serial(cell))
+    is_day = dates.looks_like_date(cell) and (may_be_serial or not dates.is_serial(cell))
+    return is_day or bool(re.fullmatch(r"20\d\d-[01]\d", cell))
 
 
 def _dated(columns: Columns, i: int) -> dict[int, str]:
@@ -81,8 +92,8 @@ def _keep_last(
     parse = functools.cache(dates.parser(cells.values(), order, table.epoch))
     for row, cell in cells.items():
         with table.at(row, title):
-            days[row] = parse(cell)
-    if not (last := max((x for x in days.values() if x <= (today or x)), default=None)):
+            days[row] = parse(cell), dates.time_of_day(cell) or (0, False)
+    if not (last := max((x for x in days.values() if x[0] <= (today or x[0])), default=None)):
         raise table.error(f"every row is as of a date after {today}", 0, title)
     table.rows = {row: x for row, x in table.rows.items() if days.get(row, last) == last}
-    notes.warn(table.name, f"the rows are of several dates; only those as of {last} are read")
+    notes.warn(table.name, f"the rows are of several times; only those as of {last[0]} are read")

@@ -24,7 +24,7 @@ VOCABULARY = Vocabulary(
         "category": "category assettype assetclass assetcategory investmentclass investmenttype",
         "style": "style exercisestyle exercisetype optionstyle exercise",
         "side": """side buysell longshort bs ls buyorsell longorshort direction positionside
-            / action position pos""",
+            / action transaction transactiontype transcode activity position pos""",
         "underlying": """underlying underlyingsymbol underlyingticker underlyings underlier
             underlyer undsymbol rootsymbol basiswert sousjacent subyacente / root asset stock""",
         "symbol": """symbol ticker tickersymbol stocksymbol optionsymbol occsymbol osisymbol occ
@@ -53,7 +53,7 @@ VOCABULARY = Vocabulary(
         "spot": "underlyingprice underlyinglastprice underlyinglast undprice spotprice / spot",
         "currency": "currency ccy curr currencyprimary wahrung devise",
         "detail": "levelofdetail datadiscriminator",
-        "as_of": """asof asofdate reportdate positiondate snapshotdate valuationdate businessdate
+        "as_of": """asof asofdate reportdate snapshotdate valuationdate businessdate
             statementdate cobdate""",
     },
     shared=("instrument", "right", "category", "symbol", "description", "side"),
@@ -117,7 +117,11 @@ def _fits(table: Table, role: str, vague: bool, column: int) -> bool:
         return True
     cells = filled(table, column)
     if role == "side":
-        return bool(cells) and all(map(products.side_of, cells))
+        # Quantities of 1 and −1 are sides only beside other quantities.
+        sized = (VOCABULARY.is_called(x, "quantity") for x in table.header)
+        is_size = VOCABULARY.is_called(table.header[column], "quantity") and sum(sized) == 1
+        is_size = is_size and any(numbers.roughly(x) for x in cells)
+        return bool(cells) and not is_size and all(map(products.side_of, cells))
     if role == "right":
         return bool(cells) and all(products.described(x).right for x in cells)
     if role == "instrument":
@@ -185,7 +189,7 @@ def mentions(columns: Columns, settings: Settings) -> list[str]:
     found: dict[str, None] = {}
     for role in NAMING:
         for cell in dict.fromkeys(columns.cells(role)):
-            if contract := symbols.parse(cell) or symbols.in_words(cell):
+            if contract := symbols.parse(cell) or symbols.in_words(cell, settings.date_order):
                 found |= dict.fromkeys(symbols.stems(contract.root))
             elif role != "description":
                 found |= dict.fromkeys([cell, *split_list(cell, "|;,")])

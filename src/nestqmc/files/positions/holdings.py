@@ -9,7 +9,7 @@ from nestqmc.files.cells import currencies, symbols
 from nestqmc.files.cells.symbols import Contract
 from nestqmc.files.cells.words import is_missing, quoted, split_list, squeezed, suggestion
 from nestqmc.files.market.sources import MarketData
-from nestqmc.files.names import loosely
+from nestqmc.files.names import loosely, without_exchange
 from nestqmc.files.notes import Notes, some
 from nestqmc.files.positions import identity, quotes
 from nestqmc.files.positions.headers import IDENTIFYING, NAMING
@@ -165,12 +165,13 @@ class _Reader:
         found = list(filter(None, map(symbols.parse, cells)))
         if len({(x.expiry, x.right, x.strike) for x in found}) > 1:
             self._terms.warn("the row spells two different options, and the symbol's is read")
-        if found or self._terms.cell("strike"):
-            return next(iter(found), None)
-        described = next(filter(None, map(symbols.in_words, cells)), None)
-        if described and described.size is None:
-            self._terms.warn("an option that is only described is taken to be a listed one")
-        return described
+        if not (found or self._terms.cell("strike") or identity.says_stock(self._terms)):
+            order = self._settings.date_order
+            found = [x for cell in cells if (x := symbols.in_words(cell, order))]
+            if found and found[0].size is None:
+                self._terms.warn("an option that is only described is taken to be a listed one")
+        size = next(filter(None, map(symbols.size_in, cells)), None)
+        return found[0]._replace(size=found[0].size or size) if found else None
 
     def _check_stock(self, name: str, is_said: bool, heading: str) -> None:
         """Refuse a stock that one of the row's symbols gives no evidence of."""
@@ -178,16 +179,16 @@ class _Reader:
         for symbol in (x for x in terms.all("symbol") if self.find(x) != name):
             is_other = bool(self.find(symbol) or symbols.resembles_option(symbol))
             # A second symbol may be a code for the same thing. One with an underlying is not.
-            if not is_said and (is_other or (terms.cell("underlying") and not heading)):
+            if not (is_other or (terms.cell("underlying") and not heading)):
+                continue
+            is_alias = not is_other and without_exchange(symbol) == without_exchange(name)
+            if not (is_said or is_alias):
                 cause = (
                     f"{quoted(symbol)} is not the symbol of {name}, nor an option that can be "
                     "read; if it is that stock, say so under [names]"
                 )
                 raise UnsupportedError(cause, "symbol", "unknown products", symbol)
-            if is_other and not symbols.parse(symbol):
-                terms.warn(
-                    f"read as stock of its underlying, though its symbol is {quoted(symbol)}"
-                )
+            terms.warn("read as the stock of its underlying, though its symbol is another")
 
     def _check_root(self, name: str, contract: Contract | None) -> None:
         """Refuse an option whose root is another asset's, or whose size is not the usual one."""
@@ -228,13 +229,15 @@ class _Reader:
             # A column called Stock or Asset may hold the company's name, beside its ticker.
             cells.sort(key=lambda cell: not self.find(cell))
         text = cells[0] if cells else ""
-        spelled = symbols.parse(text) or symbols.in_words(text)
+        spelled = symbols.parse(text) or symbols.in_words(text, self._settings.date_order)
         if contract and not self.find(text) and (spelled or not terms.cell("underlying")):
             known = [x for x in symbols.stems(contract.root) if self.find(x)]
             text = known[0] if known else contract.root or text * (not spelled)
-        if heading and is_stock and not self.find(text) and _COMPANY.search(text):
-            terms.warn(f"{quoted(text)} is taken to be the stock of its heading, {heading}")
-            text = heading
+        if heading and is_stock and not self.find(text):
+            if _COMPANY.search(label := text or terms.cell("description")):
+                terms.warn(f"{quoted(label)} is taken to be the stock of its heading, {heading}")
+                text = heading
+            heading *= identity.says_stock(terms)
         text = text or heading
         if not text and terms.all("description"):
             raise UnsupportedError("the row has no symbol", "underlying", "unknown assets")

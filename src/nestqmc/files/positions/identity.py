@@ -69,6 +69,12 @@ def _hint(cell: str) -> str:
     return suggestion(cell, INSTRUMENTS)
 
 
+def says_stock(terms: Terms) -> bool:
+    """Tell whether a row's type is that of a stock."""
+    cells = (*terms.all("instrument"), *terms.all("category"))
+    return any(products.described(x).family == "stock" for x in cells)
+
+
 def _only(words: set[str]) -> str:
     if len(words := words - {""}) > 1:
         raise FieldError(f"the row says both {' and '.join(sorted(words))}", "instrument")

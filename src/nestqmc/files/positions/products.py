@@ -11,7 +11,7 @@ ACCOUNT_TYPES = vocabulary("cash margin short financing loaned")
 _LONG = vocabulary(
     "long buy bought purchase purchased reinvest reinvestment b l bot bto btc kauf achat compra"
 )
-_SHORT = vocabulary("short sell sold write written s sh sld sto stc ss verkauf vente venta")
+_SHORT = vocabulary("short sell sold sale write written s sh sld sto stc ss verkauf vente venta")
 _RIGHTS = {"call": vocabulary("call calls c ce"), "put": vocabulary("put puts p pe")}
 _KINDS = {
     "digital": r"digital|binary|cash or nothing",

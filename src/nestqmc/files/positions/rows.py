@@ -11,6 +11,7 @@ from nestqmc.files.notes import Notes
 from nestqmc.files.positions import headers, products, sections
 from nestqmc.files.settings import Settings
 from nestqmc.files.tables.columns import Columns
+from nestqmc.files.tables.workbook import Merged
 from nestqmc.models.book.instruments import INSTRUMENTS
 
 _TOTALS = vocabulary("total totals subtotal subtotals grandtotal sum summe gesamt")
@@ -24,6 +25,8 @@ _MONEY_FUND = re.compile(r"\b(money market|money mkt|money fund|sweep)\b", re.IG
 # Rarer codes, such as COP and NOK, are more often the tickers of companies.
 _BALANCES = vocabulary("USD EUR GBP CHF JPY CAD AUD NZD HKD SGD")
 _SHORT_HEADING = re.compile(r"(short|sold|written)( \w+){0,2}")
+_NOT_HELD = re.compile(r"(\w+ )?(closed( \w+)?|orders|watch ?list)")
+_TRADES = re.compile(r"(\w+ )?(trades|transactions|activity|(trade|transaction) history)")
 _TICKER = re.compile(r"[/$.^]?[A-Z0-9./-]{1,10}")
 _OF_A_POSITION = "quantity", "instrument", "right", "side", "strike", "maturity"
 
@@ -45,15 +48,19 @@ def position_rows(
     for row in list(table.above)[-1:]:
         sorter.check_title(row, table.above[row])
     mapped = headers.VOCABULARY.checked(settings.columns, settings.path)
-    header, heading = [cell.casefold() for cell in table.header], ""
+    header, heading, start = [cell.casefold() for cell in table.header], "", 0
     for (row, cells), below in zip(
         table.rows.items(), [*list(table.rows.values())[1:], None], strict=True
     ):
         is_named, is_sized = sorter.is_named(cells), sorter.is_sized(cells)
+        if is_sized and sorter.continues(row, cells):
+            continue
+        # An empty row ends a heading's group.
+        heading *= row - 1 in table.rows or row - 2 == start
         if is_named or is_sized or not sections.is_header(columns.vocabulary.roles(cells, mapped)):
             label = "" if is_sized else sorter.heading(row, cells, below)
             if (label and is_named) or sorter.skips(row, cells, is_named, is_sized):
-                heading = label
+                heading, start = label, row
             else:
                 heading *= sorter.belongs(cells, heading)
                 yield row, cells, heading
@@ -89,6 +96,17 @@ class _Sorter:
         """Tell whether a row has a quantity."""
         return numbers.roughly(cells[self._columns.places["quantity"][0]]) is not None
 
+    def continues(self, row: int, cells: list[str]) -> bool:
+        """Tell whether a row's quantity is merged with the one above, as one position."""
+        columns = self._columns
+        if not isinstance(cells[columns.places["quantity"][0]], Merged):
+            return False
+        own = (cells[i] for role, x in columns.places.items() if role != "description" for i in x)
+        if not all(isinstance(cell, Merged) or not cell for cell in own):
+            cause = "it is merged over several positions; give each a quantity of its own"
+            raise columns.table.error(cause, row, columns.title("quantity"))
+        return True
+
     def belongs(self, cells: list[str], heading: str) -> bool:
         """Tell whether a row names no other asset than a heading does."""
         if not heading:
@@ -113,17 +131,25 @@ class _Sorter:
         return label
 
     def check_title(self, row: int, cells: list[str]) -> None:
-        """Refuse a title that calls short the rows below it, if they do not say so themselves."""
-        columns, table = self._columns, self._columns.table
-        if _says(_SHORT_HEADING, " ".join(cells)) and "side" not in columns.places:
-            sizes = zip(table.rows, map(numbers.roughly, columns.cells("quantity")), strict=True)
-            below = itertools.dropwhile(operator.not_, (x for i, x in sizes if i > row))
-            if any(x and x > 0 for x in itertools.takewhile(lambda x: x is not None, below)):
-                raise table.error(
-                    "this heading may make the positions below it short; give them negative "
-                    "quantities or a column of sides",
-                    row,
-                )
+        """Refuse a title that says what the rows below do not: that they are short, or not held."""
+        columns, table, title = self._columns, self._columns.table, " ".join(cells)
+        is_short = _says(_SHORT_HEADING, title) and "side" not in columns.places
+        # A file of nothing but trades can be netted.
+        is_alone = row < table.header_row and table.header not in table.rows.values()
+        if not (is_short or _says(_NOT_HELD, title) or (_says(_TRADES, title) and not is_alone)):
+            return
+        sizes = zip(table.rows, map(numbers.roughly, columns.cells("quantity")), strict=True)
+        below = itertools.dropwhile(operator.not_, (x for i, x in sizes if i > row))
+        if any(
+            x and (x > 0 or not is_short)
+            for x in itertools.takewhile(lambda x: x is not None, below)
+        ):
+            cause = (
+                "make the positions below it short; give them negative quantities or sides"
+                if is_short
+                else "mean that the rows below it are not held; remove them, or the heading"
+            )
+            raise table.error(f"this heading may {cause}", row)
 
     def skips(self, row: int, cells: list[str], is_named: bool, is_sized: bool) -> bool:
         """Tell whether a row is no position, and note what it is instead."""

@@ -34,7 +34,8 @@ _HINTS = {
 _UNMODELLED = vocabulary("rebate payout cap floor participation quanto fx fxrate")
 _ENDED = vocabulary("closed cancelled canceled expired exercised assigned terminated")
 _STYLES = vocabulary("american european bermudan")
-_SOLD = vocabulary("sell sold sale verkauf vente venta")
+_SOLD = vocabulary("sell sold sale redemption withdrawal verkauf vente venta")
+_BOUGHT = vocabulary("buy bought purchase")
 _SPELLED = (
     *("instrument", "underlying", "quantity", "strike", "maturity", "barrier", "fixings"),
     *("weights", "multiplier"),
@@ -103,15 +104,19 @@ def _role_by_cells(columns: Columns, i: int, cells: set[str]) -> str:
 
 
 def _hides_shorts(columns: Columns, i: int, cells: set[str]) -> bool:
-    """Tell whether a column of sides calls a position short whose quantity is positive."""
+    """Tell whether a column may call a position short whose quantity is positive."""
     # A word says so in any company, and a letter or a figure only among its like.
     shorts = {x for x in cells if products.side_of(x) < 0 or _SOLD & set(words_of(x)[:2])}
     if shorts and not mostly(columns.table, i, products.side_of):
         shorts = {x for x in shorts if len(x) > 2}
     elif len(_values(cells) - {None, 0}) > 2:
         return False
-    rows = zip(columns.table.column(i), columns.cells("quantity"), strict=False)
-    return any(x in shorts and (numbers.roughly(size) or 0) > 0 for x, size in rows)
+    sizes = [numbers.roughly(x) or 0 for x in columns.cells("quantity")]
+    if any(squeezed(x) in _BOUGHT for x in cells) and min(sizes, default=0) >= 0:
+        # Among trades without signs, one that is not a purchase may be anything.
+        shorts |= {x for x in cells if products.side_of(x) <= 0}
+    rows = zip(columns.table.column(i), sizes, strict=False)
+    return any(x in shorts and size > 0 for x, size in rows)
 
 
 def _is_unmodelled(columns: Columns, words: set[str], cells: set[str]) -> bool:

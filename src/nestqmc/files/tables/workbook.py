@@ -42,6 +42,12 @@ class Hidden(list[str]):
     """The cells of a row that its sheet does not show."""
 
 
+class Merged(str):
+    """A cell that is part of one in the row above."""
+
+    __slots__ = ()
+
+
 class Sheet(NamedTuple):
     """Whether a sheet is visible, the day from which it counts dates, and a reader of its rows."""
 
@@ -87,7 +93,7 @@ def _unmerged(rows: Rows, ranges: list[tuple[bytes, bytes, bytes]]) -> Rows:
             cells[i] = cell
         for i, end in starting.get(row, ()):
             if any(cells[i : i + 1]):
-                open_cells[i] = end, cells[i]
+                open_cells[i] = end, Merged(cells[i])
         yield row, cells
 
 

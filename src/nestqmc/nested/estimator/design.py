@@ -174,7 +174,8 @@ class Designer:
             inner=inner,
             proxy=trained.proxy,
             spreads=[x.spread for x in trained.links],
-            scales=np.array([x.scale for x in trained.links]),
+            # Later rows may come from an inner importance density, which would widen these.
+            scales=self._last.scales if self._last else np.array([x.scale for x in trained.links]),
             grid=grid,
             fitted_at=trained.cost,
             final=final,
