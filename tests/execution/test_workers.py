@@ -134,7 +134,9 @@ def test_tasks_in_flight_are_bounded_and_return_small_summaries():
 
 def test_blas_is_restored_after_runs_that_overlap():
     def blas():
-        return [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+        return [
+            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
+        ]
 
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 

@@ -165,6 +165,7 @@ def test_exports(read, export):
         ",CALL (AAA) TRIPLE A CORP MAR 19 27 $105 (100 SHS)",
         "0378339ZZ,call (AAA) triple a 19 March 2027 105",
         "AAA,CALL BBB HOLDINGS $105 EXP 03/19/27",
+        "AAA,CALL (AAA) S&P 500 ETF MAR 19 27 $105 (100 SHS)",
         "AAA,105 Call expiring 2027-03-19",
     ],
 )
@@ -305,6 +306,7 @@ def test_mapped_columns(read):
         ("Symbol,Action,Qty\nAAA,Buy,6\nAAA,Transfer Out,1\n", "each position's side"),
         ("Symbol,Qty\nAAA,1\nClosed positions\nSymbol,Qty\nBBB,1\n", "row 3: .* not held"),
         ("Symbol,Underlying,Qty\nAAA.WS,AAA,1\n", "is not the symbol of AAA"),
+        ("Symbol,Qty\nAAA,\nTRIPLE A INC,1\nZINC INC,9\n", "no market data for 'ZINC INC'"),
         ("Symbol,Qty\nAAA,$100\n", "an amount of money"),
         ("Account,Symbol,Qty\nTotal Return,COP,1\n", "no market data for 'COP'"),
         ("Symbol,Qty,Side\nAAA,-1,Long\n", "both long and short"),

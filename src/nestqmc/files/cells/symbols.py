@@ -40,7 +40,7 @@ _DAY = re.compile(
 _FILLERS = vocabulary("CALL PUT C P EXP EXPIRY EXPIRES EXPIRING STRIKE OPTION ON AT")
 _NOT_PLAIN = re.compile(
     r"\b(ADJ\w*|ASIAN|BARRIER|BASKET|BINARY|DIGITAL|DOWN|FUT\w*|KNOCK\w*|MINI|SPREAD|UP"
-    r"|WARRANTS?|SHORT|SOLD|SELL|WRITTEN|COVERED|HEDGED?)\b"
+    r"|WARRANTS?|SHORT|SOLD|SELL|WRITTEN|COVERED|HEDGED?|AGAINST|WRITE)\b"
 )
 # A right beside a figure, and a month or a date's figures.
 _HINTS = tuple(
@@ -106,8 +106,9 @@ def in_words(cell: str, order: str) -> Contract | None:
         words = re.findall(r"\$?\d[\d,.]*\b|[A-Z][\w.&/-]*", rest)
         rights = [x for x in words if x in ("CALL", "PUT")] or [x for x in words if x in ("C", "P")]
         figures = [x for x in words if re.fullmatch(_STRIKE, x)]
-        if "$" in rest:
-            figures = [x for x in figures if x != str(CONTRACT_SIZE)]
+        # Beside a price, other figures are part of a name, unless they are its fraction.
+        if "$" in rest and not re.search(r"\d/\d", rest):
+            figures = [x for x in figures if x[0] == "$"]
         names = [x for x in words if x[0].isalpha() and x not in _FILLERS]
         # The first word of a company's name may be another's ticker.
         roots = re.findall(rf"\({_ROOT}\)", rest) or names * (len(names) == 1)

@@ -168,7 +168,7 @@ def _local_days(table: Table, track: layouts.Track, column: int, days: Days, not
     priced = np.array([not is_missing(x[track.close]) for x in cells])
     minutes, zoned = np.array([dates.time_of_day(x[column]) or (0, False) for x in cells]).T
     # No market trades so late by its own clock, and one further east has no earlier midnight.
-    late = (minutes % 30 == 0) & (minutes >= np.where(zoned, 10, 21) * 60)
+    late = (minutes % 30 == 0) & (minutes >= np.where(zoned, 11, 21) * 60)
     # Day 1 was a Monday. Weeks run from Monday to Friday, or from Sunday to Thursday.
     weekdays, times = set(((days[priced] - 1) % 7).tolist()), set(minutes[priced].tolist())
     is_early = late[priced].all() and weekdays in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2})

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections import ChainMap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -107,6 +108,7 @@ class _Reader:
         self._terms, self._market, self._settings, self._notes = terms, market, settings, notes
         self._currency = settings.currency
         self._renamed = {old.casefold(): new for old, new in settings.names.items()}
+        self._stocks: dict[str, str] = {}
         self._quotes = quotes.Quotes(terms)
         self.find = functools.cache(self._find)
         header = terms.columns.table.header
@@ -223,18 +225,22 @@ class _Reader:
 
     def _underlyings(self, contract: Contract | None, heading: str, is_stock: bool) -> list[str]:
         terms = self._terms
+        # An asset may be called NA, but N/A is no spelling of that.
+        known = ChainMap(self._market.names.exact, self._renamed)
         places = (i for role in IDENTIFYING for i in terms.columns.places.get(role, ()))
-        cells = [x for i in places if not is_missing(x := terms.cells[i]) or self.find(x)]
+        cells = [x for i in places if not is_missing(x := terms.cells[i]) or x.casefold() in known]
         if not terms.is_plain("underlying"):
             # A column called Stock or Asset may hold the company's name, beside its ticker.
             cells.sort(key=lambda cell: not self.find(cell))
         text = cells[0] if cells else ""
         spelled = symbols.parse(text) or symbols.in_words(text, self._settings.date_order)
         if contract and not self.find(text) and (spelled or not terms.cell("underlying")):
-            known = [x for x in symbols.stems(contract.root) if self.find(x)]
-            text = known[0] if known else contract.root or text * (not spelled)
+            stems = [x for x in symbols.stems(contract.root) if self.find(x)]
+            text = stems[0] if stems else contract.root or text * (not spelled)
         if heading and is_stock and not self.find(text):
-            if _COMPANY.search(label := text or terms.cell("description")):
+            label = text or terms.cell("description")
+            # A heading has one stock, however many lots of it there are.
+            if _COMPANY.search(label) and self._stocks.setdefault(heading, label) == label:
                 terms.warn(f"{quoted(label)} is taken to be the stock of its heading, {heading}")
                 text = heading
             heading *= identity.says_stock(terms)

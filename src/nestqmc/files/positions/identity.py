@@ -16,6 +16,7 @@ _FUND_WORDS = re.compile(r"\b(etf|fund|covered|write|strategy|trust)\b", re.IGNO
 _OTHER_PRODUCTS = re.compile(
     r"\b(fut(ures?)?|forward|fwd|opt(ion)?|warrants?|wts?|bonds?|notes?|swap|cfd)\b", re.IGNORECASE
 )
+_PRICE = re.compile(r"\$\d")
 _COUNTS = ("contracts", "lots", "numberofcontracts", "numcontracts")
 
 
@@ -93,7 +94,9 @@ def _check_stock(terms: Terms, is_said: bool) -> None:
             "instrument",
         )
     for text in () if is_said else terms.all("description"):
-        if _FUND_WORDS.search(text):
+        # A fund's name may have these words, but no strike.
+        is_fund = _FUND_WORDS.search(text) and not (symbols.size_in(text) or _PRICE.search(text))
+        if is_fund and not symbols.resembles_option(text):
             continue
         if _OPTION_WORDS.search(text) or symbols.resembles_option(text):
             cause = f"{quoted(text)} may be an option, but its terms cannot be read"

@@ -255,12 +255,23 @@ def correct(
         # Noise and smoothing only move it within the atom or the row that it is on.
         return 10 * functional.error(law, at, total, shift, error / 10) / damping if error else 0.0
 
+    def inner_bias(errors: float) -> float:
+        # A change as large as the noise itself shows an atom of g. The bias then goes as the noise,
+        # not as its square, and is 1 / (√2 − 1) times the change.
+        change, first_order = (
+            locally(_excess(halving, errors)),
+            functional.response(law, start, total),
+        )
+        return change * (
+            1 + math.sqrt(2) * min(4 * damping * change / (first_order or math.inf), 1)
+        )
+
     later, grid_bias = (rate * x for x in _extrapolation(samples, terms, scale, *setting))
     # A smaller misfit than the second term would be lost in the noise.
     possible = math.hypot(misfit, noise / len(finest.h) ** 0.25)
     moved = math.hypot(sampling, corrected - smoothed) / damping
     biases = (
-        locally(_excess(halving, 1)),
+        inner_bias(1),
         alike * abs(smoothed - exact) * (min(1, misfit / scale) if scale else 1),
         functional.atom_bias(law, start, total, moved, possible),
         functional.response(law, start, _SINGLE * scale * (not on_table)) + _DOUBLE * abs(exact),
@@ -278,7 +289,7 @@ def correct(
         pool_error=math.hypot(*pool_errors),
         error=math.hypot(rate * sampling, within),
         bias=math.hypot(*biases),
-        inner_bias=locally(_excess(halving, 2.5)),
+        inner_bias=inner_bias(2.5),
         grid_bias=grid_bias,
         rare_error=rate * damping * rare_error,
         atom=functional.atom(
