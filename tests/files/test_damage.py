@@ -40,6 +40,7 @@ WORDS = "", "?", "N/A", "Total", "Cash", "Reinvest", "Sell", "Buy", "put", "call
 WORDS += "BBB", "ZZZ", "AAAZ6", "Qty", "0", "7", "-7", "2.5", "AAA1 270319C00105000", "2027-06-18"
 # A number stands for the loss of the character in that place.
 DAMAGE = st.sampled_from(WORDS) | st.text("AB1 .-%(", max_size=5) | st.integers(0, 30)
+ASSETS = "AAA", "BBB", "CASH", "TOTAL"
 SIDES = {"Buy": 1, "Reinvest": 1, "B": 1, "1": 1, "Sell": -1, "-1": -1}
 
 
@@ -60,16 +61,20 @@ def meanings(position, header, old, new):
             yield from (replace(position, quantity=x) for x in (scaled, -abs(scaled)))
     if header == "maturity" and new == "2027-06-18":
         yield replace(position, maturity=182 / 365)
-    if header == "Action" and (side := SIDES.get(new.strip(" .-%(") if "B" in new else new)):
+    # A type may carry a side, as in "Sell Put".
+    is_side = header in ("Action", "Security Type", "instrument")
+    if is_side and (side := SIDES.get(new.strip(" .-%(") if "B" in new else new)):
         yield replace(position, quantity=side * abs(position.quantity))
     if header == "instrument" and new in ("put", "call", "stock"):
         yield replace(position, instrument=new)
-    if header in ("underlying", "Symbol", "Instrument") and new in ("AAA", "BBB"):
+    if header in ("underlying", "Symbol", "Instrument") and new.upper() in ASSETS:
         # In place of a listed option's symbol, it is the stock.
         size = 100 if header != "underlying" and position.strike else 1
         stock = replace(position, instrument="stock", strike=None, maturity=None)
         yield replace(
-            position if size == 1 else stock, underlying=new, quantity=position.quantity / size
+            position if size == 1 else stock,
+            underlying=new.upper(),
+            quantity=position.quantity / size,
         )
     if found := re.fullmatch(r"(\d+) (\d+) MAR 27 (\d+) (CALL|PUT)", new):
         size, day, strike = map(int, found.groups()[:3])

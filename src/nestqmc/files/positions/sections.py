@@ -33,7 +33,8 @@ def positions_in(roles: Roles, most: int, rows: Rows, skipped: dict[int, str]) -
 
     Up to `most` rows are searched for the positions' header.
     """
-    first = list(itertools.islice(rows, 1))
+    # A title or a spreadsheet's `sep=` line may stand above the first marked row.
+    first = list(itertools.islice(rows, 3))
     rows = itertools.chain(first, rows)
     if any(cells[1:2] == ["Header"] for _, cells in first):
         return _of_statement(rows)
