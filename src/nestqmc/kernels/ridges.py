@@ -11,7 +11,7 @@ from nestqmc.kernels.jit import inline, kernel
 # A unit is u itself, the smooth hinge uΦ(u) + φ(u), the smooth step Φ(u), the exponential eᵘ, or
 # the square u². The exponential goes on as 1 + u past 0, so that it cannot explode beyond the data.
 LINEAR, HINGE, STEP, EXPONENTIAL, SQUARE = range(5)
-_ROOT_2PI = math.sqrt(2 * math.pi)
+_PEAK = 1 / math.sqrt(2 * math.pi)
 # φ is 10⁻³² here. Further out, products of it would be subnormal numbers, which are slow.
 _FLAT = 12.0
 # Knots that are tried on each side of 0.
@@ -21,7 +21,8 @@ _HALF_BINS = 32
 @inline
 def _cdf_and_density(u: float) -> tuple[float, float]:
     u = min(max(u, -_FLAT), _FLAT)
-    return normal_cdf(u), exp(-0.5 * u * u) / _ROOT_2PI
+    # The exponent is spelled as in `normal_cdf`, so that the compiler computes it once.
+    return normal_cdf(u), exp(u * u * -0.5) * _PEAK
 
 
 @inline
@@ -159,8 +160,8 @@ def product(a: Array, b: Array) -> Array:
 
 @kernel
 def _add_product(a: Array, b: Array, out: Array) -> None:
-    for j in range(a.shape[1]):
-        for k in range(a.shape[0]):
+    for k in range(a.shape[0]):
+        for j in range(a.shape[1]):
             weight = a[k, j]
             if weight != 0:
                 for i in range(b.shape[1]):
