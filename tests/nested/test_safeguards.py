@@ -318,6 +318,28 @@ def test_a_pool_resolves_a_rare_tail_beyond_a_gap():
     assert np.linalg.norm(error) < value / 100
 
 
+@pytest.mark.parametrize(
+    ("functional", "exact"), [(Probability(0.5), stats.norm.sf(0.5)), (Quantile(0.7), 0.5244005127)]
+)
+def test_smoothing_lowers_a_pools_error_and_states_it(functional, exact, rng):
+    plain, smoothed, stated = [], [], []
+    for _ in range(64):
+        h = nq.samplers.Sobol().normal(16, 2**11, 2, seed=rng).sum(axis=2).T.ravel() / 2**0.5
+        plain.append(np.quantile(h, 0.7) if isinstance(functional, Quantile) else np.mean(h > 0.5))
+        value, error = proxy_term(functional, Outcomes(h[:, None], np.full(len(h), 1 / len(h))))
+        smoothed.append(value)
+        stated.append(np.linalg.norm(error))
+    before, after = np.abs(np.array([plain, smoothed]) - exact)
+    assert np.linalg.norm(after) < 0.7 * np.linalg.norm(before)
+    assert np.sum(after < 2.14 * np.array(stated)) >= stats.binom.ppf(1e-4, 64, 0.95)
+
+
+def test_points_that_fall_unevenly_are_not_taken_for_an_atom(rng):
+    laws = [law_of(rng.standard_normal(2**14), np.full(2**14, 2.0**-14)) for _ in range(64)]
+    found = [Probability(0.5).atom_bias(x.coarsened(0.5), 0.5, 0.05, 0, 0.01) for x in laws]
+    assert np.median(found) == 0
+
+
 def test_a_deciding_row_whose_means_agree_by_chance_is_as_noisy_as_its_neighbours():
     law = law_of(np.arange(10.0), np.full(10, 0.1))
     means = law.values[:, None] + np.array([1e-6, -1e-6, 2e-6, 0])

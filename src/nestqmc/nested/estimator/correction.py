@@ -144,11 +144,11 @@ def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, Array]:
         return value, np.zeros(REPLICATES + 1)
     scatter = replicate_deviations(functional.pool_terms(pool, at), replicates)
     # The replicates can agree by chance, when few of their points lie near the threshold.
-    error = math.hypot(*scatter, functional.resolution(whole, at))
+    error = math.hypot(*scatter, resolution := functional.resolution(whole, at))
     error, bias = functional.error(whole, at, 0, no_shift, error), 0.0
-    if functional.is_part and functional.jumps:
-        # Few points, or none, lie between two thresholds that are almost the same. A kernel of the
-        # fourth order gives their difference many, and is narrowed until the value stays put.
+    if functional.jumps:
+        # QMC gains little on a jump, and few points lie between two thresholds that are almost the
+        # same. So it is smoothed by a kernel of the fourth order, narrowed until the value stays put.
         for width in functional.scale(law, at) * len(pool.g) ** -0.25 * 0.5 ** np.arange(12):
             a, b, c = (functional.evaluate(law, at, k * width, no_shift)[0] for k in (1, 2**0.5, 2))
             if abs(2 * a - b - value) <= _MOST_MOVED * error:
@@ -156,7 +156,9 @@ def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, Array]:
                 at = functional.evaluate(law, at, width, no_shift)[1]
                 terms = [functional.pool_terms(pool, at, k * width) for k in (1, 2**0.5)]
                 scatter = replicate_deviations(2 * terms[0] - terms[1], replicates)
-                error = functional.error(law, at, width, no_shift, math.hypot(*scatter))
+                near = np.diff(np.searchsorted(whole.values, [at - width, at + width]))[0]
+                error = math.hypot(*scatter, resolution / (1 + near))
+                error = functional.error(law, at, width, no_shift, error)
                 break
     size = math.hypot(*scatter)
     return value, np.r_[scatter / size * error, bias] if size else np.r_[scatter, error]

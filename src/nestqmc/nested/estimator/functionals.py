@@ -279,7 +279,10 @@ class Probability(Tail):
             return float(law.masses @ (sharp - self.f(law.values, c, width)))
 
         changes = [hidden(at + k * step) - hidden(at) for k in (-1.5, -0.5, 0.5, 1.5)]
-        return math.hypot(*changes) / 2
+        # A density's points fall unevenly too. The four bands hold 4 · step of it, and only what
+        # lies two Poisson errors out is an atom's.
+        chance = 4 * self.resolution(law, at) * slope * 4 * step / width
+        return math.sqrt(max(np.square(changes).sum() - chance, 0)) / 2
 
     def rare_event_bound(self, value: float, probability: float) -> float:
         return probability / 2
