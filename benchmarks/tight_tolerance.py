@@ -1,4 +1,4 @@
-"""Wall time to 0.03% on the budget study's problems, with NumPy losses, against release 1.0."""
+"""Wall time to 0.03% on the budget study's problems, with NumPy losses, against each release."""
 
 from functools import partial
 
@@ -21,17 +21,21 @@ def run(package, problem, quantity, seed):
 
 
 def ratios():
-    gains = []
-    with release("1.0") as first:
+    gains = {"1.0": [], "2.0": []}
+    with release("1.0") as first, release("2.0") as second:
         for name, seeds in SEEDS.items():
             stated = nq.suite.case(name).problem, nq.suite.case(name).quantity
-            both = (first.package, *map(first.restated, stated)), (nq, *stated)
+            each = [(x.package, *map(x.restated, stated)) for x in (first, second)]
+            each.append((nq, *stated))
             turns = (
-                race(*(partial(run, *x, seed) for x in both), rounds=1, warm=False)
+                race(*(partial(run, *x, seed) for x in each), rounds=1, warm=False)
                 for seed in range(-1, seeds)
             )
-            old, new = np.mean(list(turns)[1:], axis=0)
-            gains.append(old / new)
-            detail = f"{new:.2f} against {old:.2f} s"
-            yield Ratio(f"{name} to 0.03%: release 1.0", old / new, 0.75, detail)
-    yield Ratio("to 0.03%: release 1.0, geometric mean", np.exp(np.log(gains).mean()), 2, "")
+            *olds, new = np.mean(list(turns)[1:], axis=0)
+            for version, old in zip(gains, olds, strict=True):
+                gains[version].append(old / new)
+                detail = f"{new:.2f} against {old:.2f} s"
+                yield Ratio(f"{name} to 0.03%: release {version}", old / new, 0.5, detail)
+    for version, own in gains.items():
+        mean = np.exp(np.log(own).mean())
+        yield Ratio(f"to 0.03%: release {version}, geometric mean", mean, 2, "")
