@@ -1,6 +1,7 @@
 """Run each page's examples in order, as a reader would."""
 
 import contextlib
+import json
 import os
 import re
 import signal
@@ -14,10 +15,13 @@ from support import ROOT, python
 
 import nestqmc as nq
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "docs" / "example.ipynb"]
 
 
 def blocks(page, language):
+    if page.suffix == ".ipynb" and language == "python":
+        cells = json.loads(page.read_text("utf-8"))["cells"]
+        return ["".join(x["source"]) for x in cells if x["cell_type"] == "code"]
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
