@@ -334,6 +334,12 @@ def test_smoothing_lowers_a_pools_error_and_states_it(functional, exact, rng):
     assert np.sum(after < 2.14 * np.array(stated)) >= stats.binom.ppf(1e-4, 64, 0.95)
 
 
+def test_a_smoothed_quantile_does_not_lean_to_the_point_below_it():
+    h = normal_scores(2**12)
+    value, _ = proxy_term(Quantile(0.5), Outcomes(h[:, None], np.full(len(h), 1 / len(h))))
+    assert abs(value) < np.abs(h).min() / 10
+
+
 def test_points_that_fall_unevenly_are_not_taken_for_an_atom(rng):
     laws = [law_of(rng.standard_normal(2**14), np.full(2**14, 2.0**-14)) for _ in range(64)]
     found = [Probability(0.5).atom_bias(x.coarsened(0.5), 0.5, 0.05, 0, 0.01) for x in laws]

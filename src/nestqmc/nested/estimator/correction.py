@@ -149,6 +149,7 @@ def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, Array]:
     if functional.jumps:
         # QMC gains little on a jump, and few points lie between two thresholds that are almost the
         # same. So a kernel of the fourth order smooths it, and narrows until the value stays put.
+        law = replace(law, continuous=True)
         for width in functional.scale(law, at) * len(pool.g) ** -0.25 * 0.5 ** np.arange(12):
             a, b, c = (functional.evaluate(law, at, k * width, no_shift)[0] for k in (1, 2**0.5, 2))
             if abs(2 * a - b - value) <= _MOST_MOVED * error:

@@ -18,6 +18,8 @@ class Law:
     source: tuple[Array, Array] | None = None
     # After `coarsened` with an output: the values, beside that output's means.
     points: Array = field(default_factory=lambda: np.empty((0, 2)))
+    # Whether the points stand for a continuous law, which has no edges.
+    continuous: bool = False
 
     def quantile(self, level: float) -> float:
         """Return the least value with this much mass at or below it."""
@@ -31,6 +33,8 @@ class Law:
 
     def edge(self, level: float) -> float:
         """Return half the mass of the quantile, if the level lies just on its upper edge."""
+        if self.continuous:
+            return 0.0
         above = np.r_[0, self.masses[::-1].cumsum()[:-1]]
         k = int(np.abs(above - (1 - level)).argmin())
         return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
