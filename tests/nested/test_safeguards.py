@@ -107,7 +107,7 @@ def test_a_quantile_on_a_step_of_the_proxy_is_as_unsure_as_the_step_is_long(rng)
 
 
 def test_the_noise_on_an_atom_is_a_bias_of_the_first_order(rng):
-    # The atom at 0 holds the levels from 0.5 to 0.92, so the noise lifts the quantile by its own size.
+    # The atom at 0 holds the levels from 0.5 to 0.92, so noise lifts the quantile by its own size.
     h = rng.standard_normal(2**17)
     g = np.where((h > 0) & (h < 1.4), 0, h)
     pairs = g[:, None] + 0.01 * rng.standard_normal((len(g), 2))
