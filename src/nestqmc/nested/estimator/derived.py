@@ -101,10 +101,10 @@ class Formula:
         found["pool_size"] = parts[0].pool_size
         if not np.isfinite([value := self(values), *slopes]).all():
             return Estimate(**found | {"error": math.inf})  # type: ignore[arg-type]
-        terms = np.array([x.terms for x in errors])
-        sampling = _sampling_factor(errors, slopes * figures["error"])
+        terms = _unit(np.array([x.terms for x in errors]))
+        sampling = _sampling_factor(terms, errors[0].replicates, slopes * figures["error"])
         # The other errors have no terms. They are taken to be as alike as the corrections are.
-        factors = {x: _unit(terms) for x in ("bias", "rare_error", "inner_bias", "grid_bias")}
+        factors = dict.fromkeys(("bias", "rare_error", "inner_bias", "grid_bias"), terms)
         factors |= {"error": sampling, "pool_error": _unit(np.array([x.pool for x in errors]))}
         factors = {name: figures[name][:, None] * x for name, x in factors.items()}
         if errors[0].resampled is not None:
@@ -136,10 +136,9 @@ def _unit(rows: Array) -> Array:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def _sampling_factor(errors: Sequence[Errors], sizes: Array) -> Array:
-    """Return a factor of the correlations of sampling errors, which have some signed `sizes`."""
-    terms = _unit(np.array([x.terms for x in errors]))
-    if (replicates := errors[0].replicates) is None:
+def _sampling_factor(terms: Array, replicates: Array | None, sizes: Array) -> Array:
+    """Return a factor of sampling errors' correlations, from unit `terms` and signed `sizes`."""
+    if replicates is None:
         return terms
     terms = terms[:, : len(replicates)]
     largest = terms[:, np.abs(sizes @ terms).argmax()]
