@@ -29,20 +29,25 @@ def _compiling() -> Iterator[None]:
             config.DISABLE_JIT = disabled
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a loop that Python calls. It releases the GIL, and is cached unless a closure.
 
     Those that every run needs take their working space from the caller: an allocation or a slice
     takes longer to compile than the loop does.
     """
     with _compiling():
-        dispatcher = numba.njit(**_KERNEL)(function)
+        dispatcher = numba.njit(**_KERNEL | options)(function)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         dispatcher.compile = _compiling()(dispatcher.compile)
     # A closure's values are compiled in, and the cache knows a kernel only by its source.
     if function.__closure__ is None:
         cache.attach(dispatcher)
     return dispatcher
+
+
+def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel whose sums may be reordered, so that they vectorise."""
+    return kernel(function, fastmath={"contract", "reassoc"})
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nestqmc._types import Array
 from nestqmc.kernels.elementary import exp, normal_cdf
-from nestqmc.kernels.jit import inline, kernel
+from nestqmc.kernels.jit import inline, kernel, reduction
 
 # A unit is u itself, the smooth hinge uΦ(u) + φ(u), the smooth step Φ(u), the exponential eᵘ, or
 # the square u². The exponential goes on as 1 + u past 0, so that it cannot explode beyond the data.
@@ -16,6 +16,8 @@ _PEAK = 1 / math.sqrt(2 * math.pi)
 _FLAT = 12.0
 # Knots that are tried on each side of 0.
 _HALF_BINS = 32
+# Columns of a product that are worked on together, while they stay in the cache.
+_STRIP = 512
 
 
 @inline
@@ -43,25 +45,25 @@ def _mean_exponential(u: float, spread: float) -> float:
 
 
 @kernel
-def activate(u: Array, kinds: Array, values: Array, slopes: Array) -> None:
-    """Write each unit's values and derivatives, for arguments u of shape (units, n)."""
+def activate(u: Array, kinds: Array, slopes: Array) -> None:
+    """Replace arguments u, of shape (units, n), by the units' values, and write their slopes."""
     for k in range(u.shape[0]):
         if kinds[k] == HINGE:
             for i in range(u.shape[1]):
                 cdf, density = _cdf_and_density(u[k, i])
-                values[k, i], slopes[k, i] = u[k, i] * cdf + density, cdf
+                u[k, i], slopes[k, i] = u[k, i] * cdf + density, cdf
         elif kinds[k] == STEP:
             for i in range(u.shape[1]):
-                values[k, i], slopes[k, i] = _cdf_and_density(u[k, i])
+                u[k, i], slopes[k, i] = _cdf_and_density(u[k, i])
         elif kinds[k] == EXPONENTIAL:
             for i in range(u.shape[1]):
-                values[k, i], slopes[k, i] = _exponential(u[k, i])
+                u[k, i], slopes[k, i] = _exponential(u[k, i])
         elif kinds[k] == SQUARE:
             for i in range(u.shape[1]):
-                values[k, i], slopes[k, i] = u[k, i] * u[k, i], 2 * u[k, i]
+                u[k, i], slopes[k, i] = u[k, i] * u[k, i], 2 * u[k, i]
         else:
             for i in range(u.shape[1]):
-                values[k, i], slopes[k, i] = u[k, i], 1.0
+                slopes[k, i] = 1
 
 
 @kernel
@@ -92,13 +94,33 @@ def add_units(u: Array, kinds: Array, heights: Array, spreads: Array, total: Arr
                 total[i] += height * _mean_exponential(u[k, i], spread)
 
 
-@kernel
-def row_products(a: Array, rows_a: Array, b: Array, rows_b: Array, out: Array) -> None:
-    """Write ``a[rows_a] * b[rows_b]``, without the two copies that NumPy would make."""
+@reduction
+def add_products(
+    a: Array,
+    rows_a: Array,
+    b: Array,
+    rows_b: Array,
+    first: int,
+    factors: Array,
+    residuals: Array,
+    sketch: Array,
+    sums: Array,
+) -> None:
+    """Add v = ``a[rows_a] * b[rows_b, first:] * factors`` to a sketch, without storing v.
+
+    The rows of `sums` gain Σ v·r, Σ v² and Σ v²·r², for the residuals r.
+    """
+    at = np.uintp(first)
     for p in range(len(rows_a)):
-        k, j = rows_a[p], rows_b[p]
-        for i in range(a.shape[1]):
-            out[p, i] = a[k, i] * b[j, i]
+        k, j, pull, square, local = rows_a[p], rows_b[p], 0.0, 0.0, 0.0
+        for i in range(np.uintp(a.shape[1])):
+            v = a[k, i] * b[j, at + i] * factors[i]
+            sketch[p, i] += v
+            vr = v * residuals[i]
+            pull, square, local = pull + vr, square + v * v, local + vr * vr
+        sums[0, p] += pull
+        sums[1, p] += square
+        sums[2, p] += local
 
 
 def best_knots(u: Array, weights: Array, residuals: Array) -> Array:
@@ -106,14 +128,15 @@ def best_knots(u: Array, weights: Array, residuals: Array) -> Array:
 
     A gain is the weighted sum of squares that the shape explains, beyond a line.
     """
-    _scan_knots(
-        u, weights, residuals, np.empty((2 * _HALF_BINS, 5)), out := np.zeros((2, 2, len(u)))
-    )
+    places, sums = np.empty(u.shape[1], np.uint32), np.empty((2 * _HALF_BINS, 5))
+    _scan_knots(u, weights, weights * residuals, places, sums, out := np.zeros((2, 2, len(u))))
     return out
 
 
 @kernel
-def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Array) -> None:
+def _scan_knots(
+    u: Array, weights: Array, pulls: Array, places: Array, sums: Array, out: Array
+) -> None:
     half = len(sums) // 2
     for k in range(u.shape[0]):
         for place in range(2 * half):
@@ -121,13 +144,14 @@ def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Ar
                 sums[place, j] = 0
         # The bins have equal widths in u / (3 + |u|).
         for i in range(u.shape[1]):
-            x, w = u[k, i], weights[i]
-            place = min(int(half + half * x / (3 + abs(x))), 2 * half - 1)
-            sums[place, 0] += w
-            sums[place, 1] += w * x
-            sums[place, 2] += w * x * x
-            sums[place, 3] += w * residuals[i]
-            sums[place, 4] += w * residuals[i] * x
+            places[i] = min(half + half * u[k, i] / (3 + abs(u[k, i])), 2 * half - 1)
+        for i in range(u.shape[1]):
+            at, x, w, pull = places[i], u[k, i], weights[i], pulls[i]
+            sums[at, 0] += w
+            sums[at, 1] += w * x
+            sums[at, 2] += w * x * x
+            sums[at, 3] += pull
+            sums[at, 4] += pull * x
         for place in range(2 * half - 2, -1, -1):
             for j in range(5):
                 sums[place, j] += sums[place + 1, j]
@@ -151,18 +175,38 @@ def _scan_knots(u: Array, weights: Array, residuals: Array, sums: Array, out: Ar
                     out[0, is_step, k], out[1, is_step, k] = gain, knot
 
 
-def product(a: Array, b: Array) -> Array:
-    """Return ``a @ b``. Unlike BLAS, it rounds a column alike whatever is beside it."""
-    out = np.zeros((len(a), b.shape[1]))
-    _add_product(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
+def product(a: Array, b: Array, part: slice = slice(None)) -> Array:
+    """Return ``a @ b[:, part]``, passing over a's zeros.
+
+    Unlike BLAS, it rounds a column alike whatever is beside it.
+    """
+    first, end, _ = part.indices(b.shape[1])
+    out, used = np.empty((len(a), end - first)), np.empty(a.shape[1], np.uintp)
+    _write_product(np.ascontiguousarray(a, float), np.ascontiguousarray(b, float), first, out, used)
     return out
 
 
 @kernel
-def _add_product(a: Array, b: Array, out: Array) -> None:
-    for k in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            weight = a[k, j]
-            if weight != 0:
-                for i in range(b.shape[1]):
-                    out[k, i] += weight * b[j, i]
+def _write_product(a: Array, b: Array, first: int, out: Array, used: Array) -> None:
+    # Unsigned indices spare the test for negative ones, which would keep a loop from vectorising.
+    for start in range(0, out.shape[1], _STRIP):
+        to, at = np.uintp(start), np.uintp(first + start)
+        length = np.uintp(min(_STRIP, out.shape[1] - start))
+        for k in range(a.shape[0]):
+            count = 0
+            for j in range(a.shape[1]):
+                used[count] = j
+                count += a[k, j] != 0
+            for i in range(length):
+                out[k, to + i] = 0
+            for n in range(0, count - 3, 4):
+                p, q, r, s = used[n], used[n + 1], used[n + 2], used[n + 3]
+                ap, aq, ar, as_ = a[k, p], a[k, q], a[k, r], a[k, s]
+                for i in range(length):
+                    half = out[k, to + i] + ap * b[p, at + i] + aq * b[q, at + i]
+                    out[k, to + i] = half + ar * b[r, at + i] + as_ * b[s, at + i]
+            for n in range(count - count % 4, count):
+                p = used[n]
+                ap = a[k, p]
+                for i in range(length):
+                    out[k, to + i] += ap * b[p, at + i]

@@ -12,8 +12,9 @@ coupling is antithetic.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ _NARROW = 0.05
 _SINGLE, _DOUBLE = 1e-7, 1e-14
 # Smoothing may move a pool's value by this many of its standard errors.
 _MOST_MOVED = 2
+# Its bias may be this share of its standard error, which about minimises the sum of their squares.
+_BIAS_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -135,34 +138,53 @@ def smoothing(scale: float, misfit: float, noise: float, n: float) -> tuple[floa
     return damping, max(min(2.5 * damping * noise, reach), 0.1 * damping * noise)
 
 
-def proxy_term(functional: Functional, pool: Outcomes) -> tuple[float, Array]:
-    """Return the quantity if g were h, and a vector whose length is its standard error."""
+def proxy_term(functional: Functional, pool: Outcomes, pools: int = 1) -> tuple[float, Array]:
+    """Return the quantity if g were h, and a vector whose length is its error.
+
+    The vector holds the replicates' deviations, and then what so many `pools` would have in common.
+    """
     at = functional.threshold(whole := pool.law(functional))
     law, replicates = functional.reduced(whole, at), np.arange(len(pool.g)) % REPLICATES
     value = functional.evaluate(law, at, 0, no_shift)[0]
     if pool.exact:
         return value, np.zeros(REPLICATES + 1)
-    scatter = replicate_deviations(functional.pool_terms(pool, at), replicates)
+    sums = np.bincount(replicates, functional.pool_terms(pool, at), REPLICATES)
     # The replicates can agree by chance, when few of their points lie near the threshold.
-    error = math.hypot(*scatter, resolution := functional.resolution(whole, at))
-    error, bias = functional.error(whole, at, 0, no_shift, error), 0.0
-    if functional.jumps:
-        # QMC gains little on a jump, and few points lie between two thresholds that are almost the
-        # same. So a kernel of the fourth order smooths it, and narrows until the value stays put.
-        law = replace(law, continuous=True)
-        for width in functional.scale(law, at) * len(pool.g) ** -0.25 * 0.5 ** np.arange(12):
-            a, b, c = (functional.evaluate(law, at, k * width, no_shift)[0] for k in (1, 2**0.5, 2))
-            if abs(2 * a - b - value) <= _MOST_MOVED * error:
-                value, bias = 2 * a - b, (2 * a - b) - (2 * b - c)
-                at = functional.evaluate(law, at, width, no_shift)[1]
-                terms = [functional.pool_terms(pool, at, k * width) for k in (1, 2**0.5)]
-                scatter = replicate_deviations(2 * terms[0] - terms[1], replicates)
-                near = np.diff(np.searchsorted(whole.values, [at - width, at + width]))[0]
-                error = math.hypot(*scatter, resolution / (1 + near))
-                error = functional.error(law, at, width, no_shift, error)
-                break
-    size = math.hypot(*scatter)
-    return value, np.r_[scatter / size * error, bias] if size else np.r_[scatter, error]
+    scatter, resolution = _deviations_of(sums), functional.resolution(whole, at)
+    error, width, bias = math.hypot(*scatter, resolution), 0.0, 0.0
+    for own, smooth, wider in _smoothed_sums(functional, pool, at) if functional.jumps else ():
+        near = np.diff(np.searchsorted(whole.values, [at - own, at + own]))[0]
+        spread = math.hypot(*_deviations_of(smooth), resolution / (1 + near))
+        change = float(np.sum(smooth - wider))
+        if abs(change) <= _BIAS_SHARE * spread / pools**0.5 and (
+            abs(np.sum(smooth - sums)) <= _MOST_MOVED * error
+        ):
+            scatter, error, width, bias = _deviations_of(smooth), spread, own, change / spread
+            law = replace(law, continuous=True)
+            (a, at), (b, _) = (
+                functional.evaluate(law, at, k * width, no_shift) for k in (1, 2**0.5)
+            )
+            value = 2 * a - b
+            break
+    error, size = functional.error(law, at, width, no_shift, error), math.hypot(*scatter)
+    return value, error * (np.r_[scatter / size, bias] if size else np.r_[scatter, 1])
+
+
+def _smoothed_sums(
+    functional: Functional, pool: Outcomes, at: float
+) -> Iterator[tuple[float, Array, Array]]:
+    """Yield falling widths, with each replicate's sum under that smoothing and under the last.
+
+    QMC gains little on a jump, and few points lie between two thresholds that are almost the same.
+    The kernel is of the fourth order, so its best width goes as the eighth root of the pool's size.
+    """
+    law, masses = pool.law(functional).by_replicate(at, REPLICATES)
+    usual = functional.f(np.array([law.quantile(0.5)]), at, 0)
+    widths = functional.scale(law, at) * len(pool.g) ** -0.125 * 2 ** (0.5 - np.arange(32) / 2)
+    gaussian = ((functional.f(law.values, at, width) - usual) @ masses for width in widths)
+    sums = (2 * narrow - wide for wide, narrow in itertools.pairwise(gaussian))
+    for width, (wide, narrow) in zip(widths[2:], itertools.pairwise(sums), strict=True):
+        yield width, narrow, wide
 
 
 @dataclass(frozen=True)
@@ -424,6 +446,10 @@ def _kurtosis(terms: Array) -> float:
 
 def replicate_deviations(terms: Array, replicates: Array) -> Array:
     """Return the replicates' deviations, as a vector whose length is the sum's standard error."""
+    return _deviations_of(np.bincount(replicates, terms, REPLICATES))
+
+
+def _deviations_of(sums: Array) -> Array:
     # The two folds differ in their means.
-    sums = np.bincount(replicates, terms, REPLICATES).reshape(-1, 2)
-    return (sums - sums.mean(axis=0)).ravel() * math.sqrt(REPLICATES / (REPLICATES - 2))
+    sums = sums.reshape(-1, 2)
+    return (sums - sums.sum(axis=0) / len(sums)).ravel() * math.sqrt(REPLICATES / (REPLICATES - 2))

@@ -90,7 +90,10 @@ class Density:
         if len(self.shares) == 1:
             return x, np.ones(x.shape[1])
         laws = np.searchsorted(ndtri(self.shares.cumsum()[:-1]), normals[0])
-        x = x * np.where(laws, self.stretch, 1) + self.centres.T.take(laws, axis=1)
+        moved = self.centres.T.take(laws, axis=1)
+        x = np.add(
+            moved, x if self.stretch == 1 else x * np.where(laws, self.stretch, 1), out=moved
+        )
         return x, self.ratios(x)
 
     def ratios(self, x: Array) -> Array:
@@ -151,9 +154,9 @@ def fit_density(
     x, squares = x[:, picks], counts[held_out]
     least, chosen = squares.sum() / least_gain, None
     training, tested = (x[:, ~held_out], counts[~held_out]), x[:, held_out]
-    starts = [
-        (_seeds(*training, k, rng), 1.0) for k in counts_tried if k == 1 or 4 * k <= len(picks)
-    ]
+    numbers = [k for k in counts_tried if k == 1 or 4 * k <= len(picks)]
+    seeds = _seeds(*training, max(numbers), rng)
+    starts = [(seeds[:k], 1.0) for k in numbers]
     if incumbent and len(incumbent.shares) > 1:
         starts.insert(0, (incumbent.centres[1:], incumbent.stretch))
     tried = [(*x, False) for x in sorted(starts, key=lambda start: len(start[0]))]
@@ -169,11 +172,12 @@ def _seeds(x: Array, counts: Array, number: int, rng: np.random.Generator) -> Ar
     """Return starting centres, as k-means++ picks them among the points' extreme coordinates."""
     extreme = x * (np.abs(x) >= np.minimum(math.sqrt(2 * math.log(len(x))), np.abs(x).max(axis=0)))
     lengths, picks = np.square(extreme).sum(axis=0), []
-    distances = lengths + 1e-9
+    distances, roots = lengths + 1e-9, np.sqrt(counts)
     for u in rng.random(number):
-        chances = np.cumsum(np.sqrt(counts) * distances)
-        picks.append(k := np.searchsorted(chances, u * chances[-1]))
-        distances = np.clip(lengths + lengths[k] - 2 * extreme[:, k] @ extreme, 1e-9, distances)
+        chances = (roots * distances).cumsum()
+        picks.append(k := chances.searchsorted(u * chances[-1]))
+        to_new = lengths + lengths[k] - 2 * extreme[:, k] @ extreme
+        distances = np.minimum(np.maximum(to_new, 1e-9), distances)
     return extreme[:, picks].T
 
 
@@ -214,5 +218,6 @@ def _improved(centres: Array, stretch: float, on_rays: bool, x: Array, counts: A
 def mixture(centres: Array, shares: Array, stretch: float = 1.0) -> Density:
     """Return the density that is half standard, and half these laws in about these proportions."""
     spare = _SLOTS / 2 - len(shares)
-    slots = 1 + np.diff(np.rint(shares.cumsum() / shares.sum() * spare), prepend=0)
-    return Density(np.pad(centres, ((1, 0), (0, 0))), np.r_[0.5, slots / _SLOTS], stretch=stretch)
+    ends = np.rint(shares.cumsum() / shares.sum() * spare)
+    slots = np.concatenate([[_SLOTS / 2, 1 + ends[0]], 1 + ends[1:] - ends[:-1]])
+    return Density(np.concatenate([0 * centres[:1], centres]), slots / _SLOTS, stretch=stretch)

@@ -127,7 +127,7 @@ class Designer:
         n = max(int(cost // prices[-1]), 1)
 
         pool = Pool(self._integrand, store.features, self._method.outer, outer, self._key)
-        points = self._predictor.on_pool(pool, self._pool_size(n))
+        points = self._predictor.on_pool(pool, self._pool_size(n, cost))
         masses, h = points[0].ratios / len(points[0].h), points[0].h
         by_key = dict(zip((f.link.key for f in self._functionals), points, strict=True))
         laws = by_link(self._functionals, lambda f: law_of(by_key[f.link.key].h, masses))
@@ -224,11 +224,14 @@ class Designer:
         table = [self._predictor.rows[k] for k in pressing if self._table]
         return allocation.level_sizes(targets, cost, most, (integrand.least_size, largest), table)
 
-    def _pool_size(self, n: int) -> int:
-        """Return the points to draw n scenarios from, so that many lie near the threshold."""
+    def _pool_size(self, n: int, cost: float) -> int:
+        """Return the points to draw n scenarios from, so that many lie near the threshold.
+
+        The more inner points they have, the narrower is the band in which they are of use.
+        """
         width = self._store.features.width + 3 * (len(self._functionals) - 1)
         affordable = min(_MOST_NUMBERS // width, 2**19)
-        return floor_power_of_two(max(min(max(32 * n, 2**12), affordable), 6 * n, 256))
+        return floor_power_of_two(max(min(max(32 * n, cost, 2**12), affordable), 6 * n, 256))
 
     def _uniforms(self, h: Array) -> Array:
         if not self._table:

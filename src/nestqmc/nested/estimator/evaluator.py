@@ -115,7 +115,7 @@ class _InnerSets:
     def evaluate(self, integrand: Integrand, sampler: Sampler) -> _Outcome:
         (z, ratios), (rows, points) = self._draw(sampler), self.kept
         # The loss may work on z in place, so the proxy and the store see it first.
-        mean, log = self.proxy.mean(self.x, steady=True)[:, None], integrand.problem.log
+        mean, log = self.proxy.mean(self.x)[:, None], integrand.problem.log
         fitted = self.proxy.given(self.x, z) if integrand.proxy_dim else mean
         arrays: dict[str, Any] = {"z": z[:rows, :points, : integrand.proxy_dim].astype(np.float32)}
         by_grid, failure = self._samples(integrand, z)

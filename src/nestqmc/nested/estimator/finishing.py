@@ -21,9 +21,11 @@ from nestqmc.nested.problem import table_of
 from nestqmc.samplers import Sampler, streams
 
 # The points of a pool at first, and at most, since their values are all held at once.
-_FIRST_POOL, _LARGEST_POOL = 2**15, 2**21
+_FIRST_POOL, _LARGEST_POOL = 2**13, 2**21
 # A pool's error is to be this many times below the rest, and then adds 8% to it.
 _POOL_MARGIN = 2.5
+# Or it takes this share of what the rest leaves of the tolerance, since its own size is uncertain.
+_ROOM_TAKEN = 0.7
 # A last round's pools may work through the first number of features and units, times the round's
 # cost to the second: a tenth of a second on 2¹⁴ evaluations, and a few seconds on 2²⁰.
 _POOL_WORK = 2**16.5, 0.6
@@ -51,8 +53,9 @@ class Finisher:
         part, integrand = self._round, self.trainer.evaluator.integrand
         part.noise, table = self._noise(), table_of(integrand.problem)
         largest = floor_power_of_two(_LARGEST_POOL / integrand.outputs)
-        size = len(table.rows) if table else min(_FIRST_POOL, largest, self._most_points([]))
-        refitted = part.final and self.trainer.model is None
+        refitted = part.final and self.trainer.model is None and not self.trainer.sufficient
+        size = min(_FIRST_POOL * (4 if refitted else 1), largest, self._most_points([]))
+        size = len(table.rows) if table else size
         candidates = [[part.proxy], *([self.trainer.cross_fitted()] if refitted else [])]
         pools = self._scan(candidates, self.key, size)
         samples = [self._corrections(x, pool) for x, pool in zip(candidates, pools, strict=True)]
@@ -170,16 +173,18 @@ class Finisher:
 
     def _excess(self, found: Sequence[Estimate]) -> float:
         """Return by what factor the pool's error should fall, to count for little."""
-        ratios = (
-            x.pool_error / max(x.without_pool, self.tolerance.at(x.value), 1e-200) for x in found
-        )
-        return min(_POOL_MARGIN * max(ratios), 1e6)
+
+        def allowed(x: Estimate) -> float:
+            room = math.sqrt(max(self.tolerance.at(x.value) ** 2 - x.without_pool**2, 0))
+            return max(x.without_pool / _POOL_MARGIN, _ROOM_TAKEN * room, 1e-200)
+
+        return min(max(x.pool_error / allowed(x) for x in found), 1e6)
 
     def _points_wanted(self, found: Sequence[Estimate]) -> float:
         if (excess := self._excess(found)) <= 1:
             return 0
         # QMC's error on an indicator falls at a rate between ½ and 1.
-        return min(found[0].pool_size * max(2 * excess**1.5, 4), self._most_points(found))
+        return min(found[0].pool_size * 2 * excess**1.5, self._most_points(found))
 
     def _most_points(self, found: Sequence[Estimate]) -> int:
         """Return the points that the round's pools may have in all."""
@@ -214,7 +219,7 @@ class Finisher:
         for number in range(1, count):
             (pool,) = self._scan([proxies], streams.address(self.key, number), found[0].pool_size)
             for f, own in zip(fitted, terms, strict=True):
-                own.append(proxy_term(f, pool))
+                own.append(proxy_term(f, pool, count))
         values = [float(np.mean([value for value, _ in own])) for own in terms]
         vectors = [np.array([x for _, x in own]) / count for own in terms]
         # The last entry is the smoothing's bias, which the pools share.

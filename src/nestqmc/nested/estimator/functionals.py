@@ -51,8 +51,7 @@ class Outcomes:
     def law(self, functional: "Functional") -> Law:
         """Return their law."""
         if (key := functional.link.key) not in self._laws:
-            source = self.g if self.g.shape[1] > 1 else None
-            self._laws[key] = law_of(self.linked(functional), self.weights, source)
+            self._laws[key] = law_of(self.linked(functional), self.weights, self.g)
         return self._laws[key]
 
 
@@ -93,10 +92,10 @@ class Functional:
         """Return the function whose mean is estimated, of what was read."""
         return self.f(self.link(g), at, width)
 
-    def pool_terms(self, pool: Outcomes, at: float, width: float = 0) -> Array:
+    def pool_terms(self, pool: Outcomes, at: float) -> Array:
         """Return the weighted outcomes on a pool, whose scatter is that of their mean."""
         usual = self.f(np.array([pool.law(self).quantile(0.5)]), at, 0)
-        return (self.f(pool.linked(self), at, width) - usual) * pool.weights
+        return (self.f(pool.linked(self), at, 0) - usual) * pool.weights
 
     def threshold(self, law: Law) -> float:
         """Return the threshold of f under a law, or else its median."""

@@ -12,11 +12,12 @@ from scipy.linalg import solve_triangular
 
 from nestqmc._types import Array
 from nestqmc.kernels import ridges
-from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP, product
 from nestqmc.nested.estimator.network import (
     Linearised,
     Network,
     Rows,
+    Sketch,
     activations,
     has_knot,
     linearise,
@@ -30,13 +31,16 @@ _FEW_WEIGHTS = 24
 _CANDIDATES = 96
 # A target depends on few features if no more than so many each explain this share of the rest.
 _FEW_FEATURES, _LEAST_SHARE = 6, 0.03
+# The rows of a sketch. No later step mends a poor choice of units, so it is longer than a step's.
+_SHORTEST_SKETCH = 2048
 
 
 class _Candidates(NamedTuple):
     """What might be added to a network, one row each."""
 
-    # The weighted derivative of the fit in the new parameter, at each row of the regression.
+    # A sketch of the fit's derivative in the new parameter, and its product with the residuals.
     features: Array
+    pulls: Array
     # The parameters that it adds, and its penalty for any that were fitted to find it.
     sizes: Array
     penalties: Array
@@ -56,7 +60,7 @@ def grow(
     """
     if network.size() >= most:
         return None
-    here = linearise(network, rows)
+    here = linearise(network, rows, _SHORTEST_SKETCH)
     units, columns, by_weight = _weight_candidates(network, rows, here)
     weights, kinds, fitted = _new_units(network, rows, here, rng)
     if linear:
@@ -80,7 +84,7 @@ def grow(
         np.r_[network.kinds, kinds[new]],
         np.vstack([free, fresh]),
     )
-    return _pruned(grown, rows)
+    return _pruned(grown, rows, np.mean(here.residuals**2))
 
 
 def few_columns(network: Network, rows: Rows) -> Array | None:
@@ -113,17 +117,22 @@ def _weight_candidates(
     network: Network, rows: Rows, here: Linearised
 ) -> tuple[Array, Array, _Candidates]:
     """Return the units and columns of the fixed weights with the largest score statistics."""
-    pulls, precision = here.slopes * here.residuals, prior_precisions(np.zeros(1))
-    variances = np.square(here.slopes) @ rows.squares.T + here.noise * precision
+    slopes, precision = np.hstack(here.slopes) * rows.root_weights, prior_precisions(np.zeros(1))
+    pulls, variances = (
+        slopes * here.residuals,
+        np.square(slopes) @ rows.squares.T + here.noise * precision,
+    )
     # White's variance, so that a weight is not added to mend one or two large residuals.
     inflation = np.maximum(np.square(pulls) @ rows.squares.T / (here.noise * variances), 1)
     scores = np.where(network.free, -1, np.square(pulls @ rows.x.T) / (variances * inflation))
     best = np.argsort(-scores, axis=None)[: min(_CANDIDATES, np.sum(~network.free))]
     units, columns = np.unravel_index(best, scores.shape)
-    features, ones = np.empty((len(best), len(rows.target))), np.ones(len(best))
-    ridges.row_products(here.slopes, units, rows.x, columns, features)
-    found = _Candidates(features, ones, ones, units, inflation[units, columns], precision * ones)
-    return units, columns, found
+    units, columns = np.ascontiguousarray(units), np.ascontiguousarray(columns)
+    sketch, ones = Sketch(len(best), here.jacobian.shape[1]), np.ones(len(best))
+    for tile, own in zip(here.tiles, here.slopes, strict=True):
+        sketch.add(tile, own, units, rows.x, columns)
+    rest = ones, ones, units, inflation[units, columns], precision * ones
+    return units, columns, _Candidates(sketch.matrix, sketch.pulls, *rest)
 
 
 def _unit_candidates(
@@ -135,19 +144,20 @@ def _unit_candidates(
     fitted: Array,
     sparse: Array,
 ) -> _Candidates:
-    features, count = activations(weights, kinds, rows.x)[0] * rows.root_weights, len(kinds)
+    sketch, each = Sketch(count := len(kinds), here.jacobian.shape[1]), np.arange(len(kinds))
+    for tile in here.tiles:
+        sketch.add(tile, activations(weights, kinds, rows.x, tile.part)[0], each, rows.x, 0 * each)
     # A square, or a bend in the inner normals, needs many rows behind it. A bend in the scenario
     # alone may rest on a single row, since later rounds then sample there.
     inner = weights[:, network.outer :].any(axis=1) & np.isin(kinds, (HINGE, STEP))
     inner |= kinds == SQUARE
-    squares, inflation = np.square(features[inner]), np.ones(count)
-    local = squares @ np.square(here.residuals) / (squares.sum(axis=1) + 1e-300)
-    inflation[inner] = np.maximum(local / (2 * here.noise), 1)
+    inflation = np.maximum(inner * sketch.local / (sketch.squares + 1e-300) / (2 * here.noise), 1)
     sizes = np.where(sparse, np.count_nonzero(weights, axis=1) + 1, 4)
     sizes[kinds == SQUARE] = 2
     # Its height may be as large as any target.
     precisions = prior_precisions(np.full(count, np.abs(rows.target).max()))
-    return _Candidates(features, sizes, 3 + fitted, np.full(count, -1), inflation, precisions)
+    rest = sizes, 3 + fitted, np.full(count, -1), inflation, precisions
+    return _Candidates(sketch.matrix, sketch.pulls, *rest)
 
 
 def _forward_selection(
@@ -156,22 +166,23 @@ def _forward_selection(
     """Choose candidates by what each explains, beyond the network and those before it."""
     features, lower = candidates.features, np.linalg.cholesky(here.gram)
     across = solve_triangular(lower, here.jacobian @ features.T, lower=True, check_finite=False)
-    gram = features @ features.T
-    least = here.noise * candidates.precisions + 1e-9 * gram.diagonal()
-    gram -= across.T @ across
-    gram.flat[:: len(gram) + 1] += least
+    lengths, length = np.einsum("ij,ij->i", features, features), features.shape[1]
+    least = here.noise * candidates.precisions + 1e-9 * lengths
+    # In a sketch's fewer rows, the parameters explain more of each candidate by chance.
+    unbias = (1 - len(lower) / len(here.residuals)) / (1 - len(lower) / length)
+    variances = unbias * (lengths - np.square(across).sum(axis=0)) + least
     pending = solve_triangular(lower, here.gradient, lower=True, check_finite=False)
-    gradient = features @ here.residuals - across.T @ pending
+    gradient = candidates.pulls - across.T @ pending
 
     # Foster and Stine's penalty, 2 log(offered / taken), eases as a dense signal shows. It is kept
     # for each unit's weights, and last for the units.
     offered = network.free.shape[1] * np.r_[1, np.full(len(network.kinds) - 1, 2), 16]
     taken = np.r_[network.free.sum(axis=1), len(network.kinds)]
-    freedom = features.shape[1] - len(lower)
-    squares, variances = here.noise * freedom, gram.diagonal().copy()
+    freedom = len(here.residuals) - len(lower)
+    squares = here.noise * freedom
     chosen: list[int] = []
-    factors = np.zeros((0, len(gram)))
-    while room > 0 and len(gram):
+    factors = np.zeros((0, len(features)))
+    while room > 0 and len(features):
         gains = gradient**2 / np.maximum(variances, least)
         penalties = 2 * np.log(np.maximum(offered / np.maximum(taken, 1), 1))[candidates.owners]
         merit = gains / candidates.inflation * freedom / squares - penalties - candidates.penalties
@@ -181,26 +192,27 @@ def _forward_selection(
         chosen.append(k)
         # One more step of Cholesky's factorisation takes it out of all the others.
         root = math.sqrt(max(variances[k], least[k]))
-        factors = np.vstack([factors, (gram[k] - factors[:, k] @ factors) / root])
+        covariances = unbias * (features @ features[k] - across[:, k] @ across)
+        factors = np.vstack([factors, (covariances - factors[:, k] @ factors) / root])
         gradient = gradient - factors[-1] * gradient[k] / root
         variances -= factors[-1] ** 2
-        squares = max(squares - gains[k], 1e-6 * squares)
+        # A sketch takes it out inexactly, which adds to the others' noise.
+        squares = max(squares - gains[k] * (2 - len(here.residuals) / length), 1e-6 * squares)
         taken[candidates.owners[k]] += 1
         room, freedom = room - candidates.sizes[k], freedom - candidates.sizes[k]
     return np.array(chosen, int)
 
 
-def _pruned(network: Network, rows: Rows) -> Network:
+def _pruned(network: Network, rows: Rows, noise: float) -> Network:
     """Fit the heights by least squares, and drop the units that the others make needless."""
     values = activations(network.weights, network.kinds, rows.x)[0]
     linear = np.flatnonzero(network.free[0])
     design = np.vstack([values[1:], rows.x[linear]]) * rows.root_weights
     target = rows.target * rows.root_weights
-    residuals = rows.residuals(network)
     gram, moments = design @ design.T, design @ target
     # A new unit's height, which is still 0, may be as large as any target.
     sizes = np.where(network.heights == 0, np.abs(rows.target).max(), network.heights)[1:]
-    prior = np.mean(residuals**2) * prior_precisions(np.r_[sizes, network.weights[0, linear]])
+    prior = noise * prior_precisions(np.r_[sizes, network.weights[0, linear]])
     gram.flat[:: len(gram) + 1] += prior + 1e-12 * gram.diagonal()
     inverse = np.linalg.inv(gram)
     solution, count = inverse @ moments, len(values) - 1
@@ -230,7 +242,7 @@ def _new_units(
     directions, fitted = _directions(network, rows, pulls, here)
     axes = len(x)
     fitted, residuals = np.r_[np.zeros(axes), fitted], here.residuals / rows.root_weights
-    scans = [ridges.best_knots(u, weights, residuals) for u in (x, directions @ x)]
+    scans = [ridges.best_knots(u, weights, residuals) for u in (x, product(directions, x))]
     gains, knots = np.concatenate(scans, axis=2)
 
     def vectors(lines: Array) -> Array:
@@ -262,10 +274,10 @@ def _new_units(
     curved, squared = np.repeat(bent[:6], 4), bent[: _CANDIDATES // 3]
     rates = np.resize([0.4, -0.4, 1.2, -1.2], len(curved))
     rising = rates[:, None] * vectors(curved)
-    rising = np.c_[-(rising @ x).max(axis=1), rising]
+    rising = np.c_[-product(rising, x).max(axis=1), rising]
     smooth = _inner_directions(network, rows)
     kinds = np.repeat([EXPONENTIAL, LINEAR, SQUARE], [len(rising), len(smooth), len(squared)])
-    homogeneous = np.pad(np.vstack([smooth, vectors(squared)]), ((0, 0), (1, 0)))
+    homogeneous = np.c_[np.zeros(len(smooth) + len(squared)), np.vstack([smooth, vectors(squared)])]
     return (
         np.vstack([found, rising, homogeneous]),
         np.r_[np.where(is_step, STEP, HINGE), kinds],
@@ -293,8 +305,9 @@ def _directions(
     """Return unit vectors along which the residuals may bend, and the numbers fitted for each."""
     x, squares = rows.x[1:], rows.squares[1:]
     dim, outer = len(x), np.arange(len(x)) < network.outer - 1
-    effects = np.sqrt(np.square(here.slopes).sum(axis=1)) * np.abs(network.weights).sum(axis=1)
-    slope = here.slopes.sum(axis=1) @ network.weights[:, 1:]
+    slopes = np.hstack(here.slopes) * rows.root_weights
+    effects = np.sqrt(np.square(slopes).sum(axis=1)) * np.abs(network.weights).sum(axis=1)
+    slope = slopes.sum(axis=1) @ network.weights[:, 1:]
     known = np.vstack([network.weights[np.argsort(-effects)[:16], 1:], slope])
     # A payoff mixes the scenario and the future in a ratio that the mean slope need not have.
     parts = [slope * np.where(outer, 1, k) for k in (0, 0.3, 3, -1)] + [slope * ~outer]
@@ -313,8 +326,11 @@ def _directions(
     ]
 
     # Li's principal Hessian directions, and the largest cross terms, among the likeliest columns.
-    likely = np.argsort(-np.abs(squares @ pulls) - squares @ np.abs(pulls))[:_CANDIDATES]
-    few, signs = x[likely].clip(-1e9, 1e9).astype(np.float32), pulls / (np.abs(pulls).max() or 1)
+    likely, signs = np.arange(dim), pulls / (np.abs(pulls).max() or 1)
+    if dim > _CANDIDATES:
+        likely = np.argsort(-np.abs(squares @ pulls) - squares @ np.abs(pulls))[:_CANDIDATES]
+        x = x[likely]
+    few = x.clip(-1e9, 1e9, out=np.empty(x.shape, np.float32))
     hessian = (few * signs.astype(np.float32)) @ few.T
     sizes, vectors = np.linalg.eigh(hessian)
     principal = np.zeros((min(len(likely), 4), dim))

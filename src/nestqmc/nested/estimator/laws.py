@@ -1,11 +1,15 @@
 """The discrete law of weighted points: its quantiles, its tails, and a coarser copy."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from nestqmc._types import Array
+
+# The distances, in points from a threshold, at which a coarsened law's groups begin.
+_STEPS = np.unique((1.02 ** np.arange(1200)).astype(int))
 
 
 @dataclass(frozen=True)
@@ -20,10 +24,15 @@ class Law:
     points: Array = field(default_factory=lambda: np.empty((0, 2)))
     # Whether the points stand for a continuous law, which has no edges.
     continuous: bool = False
+    _coarse: dict[float, tuple[Array, "Law"]] = field(default_factory=dict, init=False)
+
+    @functools.cached_property
+    def _from_top(self) -> Array:
+        return self.masses[::-1].cumsum()
 
     def quantile(self, level: float) -> float:
         """Return the least value with this much mass at or below it."""
-        k = np.searchsorted(self.masses[::-1].cumsum(), (1 - level) * (1 + 1e-9), side="right")
+        k = self._from_top.searchsorted((1 - level) * (1 + 1e-9), side="right")
         return float(self.values[max(len(self.values) - 1 - int(k), 0)])
 
     def tail(self, at: float) -> float:
@@ -35,24 +44,38 @@ class Law:
         """Return half the mass of the quantile, if the level lies just on its upper edge."""
         if self.continuous:
             return 0.0
-        above = np.r_[0, self.masses[::-1].cumsum()[:-1]]
+        above = np.r_[0, self._from_top[:-1]]
         k = int(np.abs(above - (1 - level)).argmin())
         return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
 
     def coarsened(self, at: float, output: int | None = None) -> "Law":
         """Merge values into their means, in groups of 2% of those between them and `at`."""
-        n, middle = len(self.values), int(np.searchsorted(self.values, at, side="right"))
-        steps = np.unique((1.02 ** np.arange(math.log(n + 1) / math.log(1.02))).astype(int))
-        starts = np.unique(np.r_[0, middle - steps, middle, middle + steps].clip(0, n - 1))
-        masses = np.add.reduceat(self.masses, starts)
-        first = self.values[starts]
-        offsets = self.values - np.repeat(first, np.diff(starts, append=n))
-        values = first + np.add.reduceat(self.masses * offsets, starts) / masses
+        starts, law = self._merged(at)
         if output is None or self.source is None:
-            return Law(values, masses)
+            return law
         g, rows = self.source
-        means = np.add.reduceat(self.masses * g[rows, output], starts) / masses
-        return Law(values, masses, points=np.c_[values, means])
+        means = np.add.reduceat(self.masses * g[rows, output], starts) / law.masses
+        return Law(law.values, law.masses, points=np.c_[law.values, means])
+
+    def by_replicate(self, at: float, count: int) -> tuple["Law", Array]:
+        """Return it coarsened, and each value's mass in each of the replicates that take turns."""
+        assert self.source
+        (starts, law), rows = self._merged(at), self.source[1]
+        cells = np.repeat(count * np.arange(len(starts)), np.diff(starts, append=len(rows)))
+        cells += rows % count
+        return law, np.bincount(cells, self.masses, count * len(starts)).reshape(-1, count)
+
+    def _merged(self, at: float) -> tuple[Array, "Law"]:
+        if at not in self._coarse:
+            n, middle = len(self.values), int(np.searchsorted(self.values, at, side="right"))
+            below, above = (_STEPS[: _STEPS.searchsorted(x)] for x in (middle, n - middle))
+            starts = np.r_[0, middle - below[::-1], middle + above]
+            starts = np.unique(np.append(starts, min(middle, n - 1)))
+            masses, first = np.add.reduceat(self.masses, starts), self.values[starts]
+            offsets = self.values - np.repeat(first, np.diff(starts, append=n))
+            values = first + np.add.reduceat(self.masses * offsets, starts) / masses
+            self._coarse[at] = starts, Law(values, masses)
+        return self._coarse[at]
 
 
 def law_of(values: Array, weights: Array, g: Array | None = None) -> Law:

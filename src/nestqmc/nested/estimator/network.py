@@ -4,10 +4,12 @@ Its parameters are fitted here, by Levenberg-Marquardt. `growth` chooses which o
 """
 
 import functools
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg.lapack import dposv
 from scipy.special import ndtr
 
 from nestqmc._normal import normal_density
@@ -23,8 +25,9 @@ _PRIOR = 10
 _LEAST_GAIN = 0.01
 # Arguments of units in one tile, which then stays in the cache.
 _TILE = 2**16
-# BLAS multiplies about this many times as fast as a plain loop.
-_SPARSE = 6
+# A sketch has at least so many rows for each parameter. A step then gains about five sixths of what
+# the exact one would. One that is shorter than the second number would save no time.
+_SKETCH_ROWS, _SHORTEST_SKETCH = 6, 800
 
 
 @dataclass(frozen=True)
@@ -41,20 +44,19 @@ class Network:
     kinds: Array
     free: Array
 
-    def __call__(self, x: Array, steady: bool = False) -> Array:
+    def __call__(self, x: Array) -> Array:
         """Return the values at x, (columns, n), or their mean over any normals that it lacks.
 
-        If `steady`, a point's bits do not depend on the points beside it.
+        A point's bits do not depend on the points beside it.
         """
-        weights = self.weights[:, : len(x)]
-        spreads = np.linalg.norm(self.weights[:, len(x) :], axis=1)
-        if 2 * len(used := np.flatnonzero(self.used[: len(x)])) < len(x):
-            weights, x = weights[:, used], x[used]
+        weights, x = np.ascontiguousarray(self.weights[:, : len(x)]), np.ascontiguousarray(x)
+        spreads = np.sqrt(np.square(self.weights[:, len(x) :]).sum(axis=1))
         total, step = np.zeros(x.shape[1]), _TILE // len(weights)
         for start in range(0, len(total), step):
             part = slice(start, start + step)
-            u = product(weights, x[:, part]) if steady else _arguments(weights, x[:, part])
-            ridges.add_units(u, self.kinds, self.heights, spreads, total[part])
+            ridges.add_units(
+                product(weights, x, part), self.kinds, self.heights, spreads, total[part]
+            )
         return total
 
     def last_steps(self, count: int) -> tuple[Array, Array]:
@@ -70,10 +72,14 @@ class Network:
     def given(self, x: Array, z: Array) -> Array:
         """Return the values, (n, m), for outer columns (outer, n) and normals (n, m, dim)."""
         n, m, dim = z.shape
-        u = product(self.weights[:, self.outer :], z.transpose(2, 0, 1).reshape(dim, n * m))
-        u.reshape(-1, n, m)[...] += product(self.weights[:, : self.outer], x)[:, :, None]
-        ridges.add_units(u, self.kinds, self.heights, np.zeros(len(u)), total := np.zeros(n * m))
-        return total.reshape(n, m)
+        inner, total = np.ascontiguousarray(self.weights[:, self.outer :]), np.zeros((n, m))
+        z, step = np.ascontiguousarray(z.transpose(2, 0, 1), float), _TILE // (len(inner) * m) + 1
+        offsets, spreads = product(self.weights[:, : self.outer], x), np.zeros(len(inner))
+        for k in range(0, n, step):
+            u = product(inner, z.reshape(dim, n * m), slice(k * m, (k + step) * m))
+            u.reshape(len(u), -1, m)[...] += offsets[:, k : k + step, None]
+            ridges.add_units(u, self.kinds, self.heights, spreads, total[k : k + step].ravel())
+        return total
 
     def size(self) -> int:
         """Return the number of parameters that a fit adjusts."""
@@ -119,17 +125,12 @@ def has_knot(kinds: Array) -> Array:
     return (kinds != LINEAR) & (kinds != SQUARE)
 
 
-def _arguments(weights: Array, x: Array) -> Array:
-    """Return ``weights @ x``, passing over the zeros if most units have few weights."""
-    return (
-        product(weights, x) if _SPARSE * np.count_nonzero(weights) < weights.size else weights @ x
-    )
-
-
-def activations(weights: Array, kinds: Array, x: Array) -> tuple[Array, Array]:
-    """Return the values and the slopes of some units, each (units, n)."""
-    u = _arguments(weights, x)
-    ridges.activate(u, kinds, values := np.empty_like(u), slopes := np.empty_like(u))
+def activations(
+    weights: Array, kinds: Array, x: Array, part: slice = slice(None)
+) -> tuple[Array, Array]:
+    """Return the values and the slopes of some units, each (units, n), at ``x[:, part]``."""
+    values = product(weights, x, part)
+    ridges.activate(values, kinds, slopes := np.empty_like(values))
     return values, slopes
 
 
@@ -150,12 +151,46 @@ class Rows:
         return self.root_weights * (self.target - network(self.x))
 
 
+@functools.cache
+def _signs(power: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], 2**power)
+
+
+class Tile(NamedTuple):
+    """Consecutive rows of a regression, with their random signs in a sketch."""
+
+    part: slice
+    # The roots of the weights and the weighted residuals, each times those signs.
+    factors: Array
+    residuals: Array
+
+
+class Sketch:
+    """Weighted regressors, with the rows of all tiles added up under random signs (CountSketch).
+
+    That keeps their inner products nearly right, even where one row carries a regressor. Those
+    with the residuals stay exact, and so does the point that a fit converges to.
+    """
+
+    def __init__(self, count: int, length: int) -> None:
+        self.matrix, self._sums = np.zeros((count, length)), np.zeros((3, count))
+        # For each regressor v: Σ v·r, Σ v² and Σ v²·r².
+        self.pulls, self.squares, self.local = self._sums
+
+    def add(self, tile: Tile, a: Array, rows_a: Array, b: Array, rows_b: Array) -> None:
+        """Add the regressors ``a[rows_a] * b[rows_b]`` on a tile, which is all that a holds."""
+        own = tile.part.start, tile.factors, tile.residuals
+        ridges.add_products(a, rows_a, b, rows_b, *own, self.matrix, self._sums)
+
+
 @dataclass(frozen=True)
 class Linearised:
-    """A network's weighted Jacobian (parameters, n), and the normal equations with the prior."""
+    """A sketch of a network's weighted Jacobian, and the normal equations with the prior."""
 
     jacobian: Array
-    slopes: Array
+    tiles: list[Tile]
+    # For each tile, the derivatives in the units' arguments, (units, rows).
+    slopes: list[Array]
     residuals: Array
     noise: float
     # What the prior adds to the diagonal of `gram`.
@@ -169,22 +204,31 @@ def prior_precisions(parameters: Array) -> Array:
     return 1 / (_PRIOR**2 + np.square(parameters))
 
 
-def linearise(network: Network, rows: Rows) -> Linearised:
-    """Return the Gauss-Newton approximation around a network."""
-    x, weights = rows.x, network.weights
-    values, slopes = activations(weights, network.kinds, x)
-    residuals = rows.root_weights * (rows.target - network.heights @ values)
-    slopes *= network.heights[:, None]
-    slopes *= rows.root_weights
-    (units, columns), scaled = np.nonzero(network.free), network.scaled
-    jacobian = np.empty((network.size(), x.shape[1]))
-    by_weight, by_height, by_scale = np.split(jacobian, [len(units), len(units) + len(values) - 1])
-    ridges.row_products(slopes, units, x, columns, by_weight)
-    np.multiply(values[1:], rows.root_weights, out=by_height)
-    blocks = _blocks(network)
-    np.multiply(blocks @ x, slopes[scaled[0]], out=by_scale)
-    noise = max(residuals @ residuals / max(len(residuals) - len(jacobian), 1), 1e-24)
-    # Single precision halves the time of the product, but would limit a nearly perfect fit.
+def linearise(network: Network, rows: Rows, shortest: int = _SHORTEST_SKETCH) -> Linearised:
+    """Return the Gauss-Newton approximation around a network, on a sketch of the rows."""
+    x, weights, n, size = rows.x, network.weights, len(rows.target), network.size()
+    length = math.ceil(n / max(n // max(_SKETCH_ROWS * size, shortest), 1))
+    (units, columns), scaled, blocks = np.nonzero(network.free), network.scaled, _blocks(network)
+    # Each derivative is a product with a column, which for a height or a scale is the first.
+    rest = np.arange(len(weights) - 1 + len(blocks))
+    sketches = Sketch(len(units), length), Sketch(len(rest), length)
+    signs, residuals, tiles, slopes = _signs(n.bit_length())[:n], np.empty(n), [], []
+    for part in (slice(k, k + length) for k in range(0, n, length)):
+        values, own = activations(weights, network.kinds, x, part)
+        residuals[part] = rows.root_weights[part] * (rows.target[part] - network.heights @ values)
+        own *= network.heights[:, None]
+        tile = Tile(part, signs[part] * rows.root_weights[part], signs[part] * residuals[part])
+        if len(blocks):
+            values = np.vstack([values, product(blocks, x, part) * own[scaled[0]]])
+        sketches[0].add(tile, own, units, x, columns)
+        sketches[1].add(tile, values, rest + 1, x, 0 * rest)
+        tiles.append(tile)
+        slopes.append(own)
+    jacobian, pulls = (
+        np.vstack([s.matrix for s in sketches]),
+        np.hstack([s.pulls for s in sketches]),
+    )
+    noise = max(float(residuals @ residuals) / max(n - size, 1), 1e-24)
     gram = jacobian @ jacobian.T
     single = np.concatenate([weights[units, columns], network.heights[1:]])
     by_entry = prior_precisions(weights * network.unbounded)
@@ -192,10 +236,8 @@ def linearise(network: Network, rows: Rows) -> Linearised:
     by_block = (np.square(blocks) * by_entry[scaled[0]]).sum(axis=1)
     diagonal = noise * np.concatenate([precisions, by_block])
     gram.flat[:: len(gram) + 1] += diagonal + 1e-13 * gram.diagonal()
-    pull = noise * np.concatenate([precisions * single, by_block])
-    return Linearised(
-        jacobian, slopes, residuals, noise, diagonal, gram, jacobian @ residuals - pull
-    )
+    pulls -= noise * np.concatenate([precisions * single, by_block])
+    return Linearised(jacobian, tiles, slopes, residuals, noise, diagonal, gram, pulls)
 
 
 def _blocks(network: Network) -> Array:
@@ -207,10 +249,12 @@ def _blocks(network: Network) -> Array:
 
 def _moved(network: Network, step: Array) -> Network:
     weights, count = network.weights.copy(), int(network.free.sum())
-    by_weight, by_height, by_scale = np.split(step, [count, count + len(weights) - 1])
-    weights[network.free] += by_weight
-    np.add.at(weights, network.scaled[0], by_scale[:, None] * _blocks(network))
-    return replace(network, weights=weights, heights=network.heights + np.r_[0, by_height])
+    heights, end = network.heights.copy(), count + len(weights) - 1
+    weights[network.free] += step[:count]
+    heights[1:] += step[count:end]
+    if end < len(step):
+        np.add.at(weights, network.scaled[0], step[end:, None] * _blocks(network))
+    return Network(network.outer, weights, heights, network.kinds, network.free)
 
 
 def adjust(network: Network, rows: Rows, steps: int) -> Network:
@@ -228,13 +272,9 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
         before = objective(network, here.residuals)
         for _ in range(8):
             damped = here.gram + np.diag(damping * _PRIOR**2 * here.prior)
-            try:
-                factor = cho_factor(damped, overwrite_a=True, check_finite=False)
-            except LinAlgError:
-                damping *= 8
-                continue
-            trial = _moved(network, cho_solve(factor, here.gradient, check_finite=False))
-            if (gain := before - objective(trial, rows.residuals(trial))) > 0:
+            _, step, failed = dposv(damped.T, here.gradient, lower=True, overwrite_a=True)
+            trial = network if failed else _moved(network, step)
+            if not failed and (gain := before - objective(trial, rows.residuals(trial))) > 0:
                 network, damping = trial, damping / 3
                 break
             damping *= 8

@@ -51,9 +51,9 @@ class _Contribution(functionals.Shortfall):
         beyond = self.step(g, at, width) / (1 - self.level)
         return self._slope * self.f(g[:, 0], at, width) + rest * beyond
 
-    def pool_terms(self, pool: Outcomes, at: float, width: float = 0) -> Array:
+    def pool_terms(self, pool: Outcomes, at: float) -> Array:
         pairs = np.c_[pool.linked(self), pool.g[:, self._output]]
-        return self.outcome(pairs, at, width) * pool.weights
+        return self.outcome(pairs, at, 0) * pool.weights
 
     def evaluate(self, law: Law, at: float, width: float, shift: Shift) -> tuple[float, float]:
         at, p = self.root(law, at, width, shift), 1 - self.level

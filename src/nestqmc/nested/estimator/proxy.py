@@ -91,9 +91,9 @@ class Fit:
             parts = [np.concatenate(pair) for pair in zip(parts, more, strict=True)]
         return replace(self, control=Network(old.outer, *parts))
 
-    def mean(self, x: Array, steady: bool = False) -> Array:
-        """Return the exact mean of F, for features (columns, n). `steady` is as for a network."""
-        return self.centre + self.scale * self.control(x, steady)
+    def mean(self, x: Array) -> Array:
+        """Return the exact mean of F, for features (columns, n)."""
+        return self.centre + self.scale * self.control(x)
 
     def __call__(self, x: Array, mean: Array | None = None) -> Array:
         """Return h. `mean` is that of `control`, if it is known."""
@@ -130,9 +130,9 @@ class VectorFit:
         flat = product(np.ascontiguousarray(self.loadings.T), np.reshape(scores, (len(scores), -1)))
         return flat.T.reshape(*np.shape(scores[0]), -1) + self.offset
 
-    def mean(self, x: Array, steady: bool = False) -> Array:
+    def mean(self, x: Array) -> Array:
         """Return the exact mean of F, (n, outputs)."""
-        return self.outputs([part.mean(x, steady) for part in self.parts])
+        return self.outputs([part.mean(x) for part in self.parts])
 
     def __call__(self, x: Array) -> Array:
         """Return h, (n, outputs)."""

@@ -119,7 +119,7 @@ class Strategy:
         )
         if not (affordable or store.searches) or not (further := self._further_cost(left)):
             return False
-        if count := self._rows_to_search(store.cost + further, left):
+        if count := self._rows_to_search(further, left):
             key = self._key("search", len(store.searches))
             store.searches.append(search.explore(self.evaluator, store, count, key))
         else:
@@ -192,9 +192,9 @@ class Strategy:
         useful = sum(x.cost for x in rounds if x.fitted_at == rounds[-1].fitted_at)
         return min(left, max(least, spent / 3, useful * max(1.2 * (ratio - 1), 1)))
 
-    def _rows_to_search(self, budget: float, left: float) -> int:
-        """Return the rows to add to the search of the tails, for a run that will cost `budget`."""
-        store, integrand = self._store, self._integrand
+    def _rows_to_search(self, further: float, left: float) -> int:
+        """Return the rows to add to the search of the tails, in a run with a `further` cost."""
+        store, integrand, budget = self._store, self._integrand, self._store.cost + further
         if not self._tolerance.is_open:
             budget = min(budget, max(_GROWTH * store.cost, self._first_budget))
         budget, left = budget / integrand.row_price, left / integrand.row_price
@@ -209,8 +209,9 @@ class Strategy:
         # A small budget searches more, since a rare outcome needs so many rows in any case. An
         # earlier run's proxy brings what its own search found.
         wanted = min(max(wanted, min(budget / 4, 64 if store.start else 384)), most)
-        # Each search delays the end by two rounds, so it waits until it can add much.
-        again = self.batches_left > 2 and not self._exact_rows
+        # Each search delays the end by two rounds, so it waits until it can add much, and is left
+        # out of a run that is nearly over.
+        again = self.batches_left > 2 and not self._exact_rows and further > 2 * store.cost
         due = (again and wanted >= min(4 * explored, most) > explored) or not explored
         return int(wanted - explored) if due and wanted - explored <= left / 2 else 0
 
@@ -230,8 +231,9 @@ class Strategy:
         if self.batches_left == 1:
             # No round can follow, so this one allows for an error that was stated too low.
             return min(left, 2 * further), True
-        # The first proxies say little of how good the next will be.
-        most = spent * (0.5, 2, _GROWTH)[min(len(self._store.rounds), 2)]
+        # The first proxies say little of how good the next will be, and the first round after any
+        # search cannot be the last.
+        most = spent * (0.5, 2, _GROWTH)[min(len(self._store.rounds), 2) * (steps < self._rounds)]
         if further > most or steps == self._rounds:
             return max(min(further / 3, most), least), False
         return left if left < 1.5 * further else further, True
@@ -275,4 +277,7 @@ class Strategy:
             cost,
             rng,
             model_of(self._method),
+            not self._tolerance.is_open
+            and bool(self._store.finished())
+            and self._mse_ratios().max() <= 1,
         )

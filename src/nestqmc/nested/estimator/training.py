@@ -33,7 +33,7 @@ from nestqmc.nested.estimator.store import Round, Sample, Search, Store
 # The least likelihood ratio by which a row's inner normals lower its weight.
 _LEAST_RATIO = 1e-3
 # After its first few rounds, a run fits the proxy again when its cost has grown by this factor.
-_REFIT = 1.5
+_REFIT = 1.4
 # From this inner size on, a round's means tell h more than the evaluations that are kept.
 _MANY_POINTS = 8
 # Fewer inner means than this would add more noise to h than they take from its misfit.
@@ -115,6 +115,8 @@ class Trainer:
     rng: np.random.Generator
     # The user's regressor, if any.
     model: Any = None
+    # Whether the finished rounds meet the tolerance, so that their proxy needs no improving.
+    sufficient: bool = False
 
     @property
     def most_rows(self) -> int:
@@ -129,7 +131,7 @@ class Trainer:
         store, rows = self.store, self._evaluations()
         if last := store.rounds[-1] if store.rounds else None:
             proxy = last.proxy
-            if len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at:
+            if self.sufficient or (len(store.rounds) > 3 and store.cost < _REFIT * last.fitted_at):
                 return self._trained(proxy, rows, last.fitted_at)
         else:
             usual, links = rows.groups == search.ORDINARY, {f.link.key for f in self.functionals}
@@ -201,7 +203,7 @@ class Trainer:
             used = bulk if bulk[rows.groups == search.ORDINARY].any() else used
             fit = constant()
         used = self._thinned(rows, used, fit)
-        columns = np.ascontiguousarray(rows.columns[used].T)
+        columns = rows.columns.T.compress(used, axis=1)
         # The variance that matters is under the true law, but a rare outcome must still show.
         weights = tail_ratios(z[used]).clip(_LEAST_RATIO, 1)
         data = columns, rows.values[used], weights, rows.groups[used]
@@ -253,10 +255,12 @@ class Trainer:
             if room < self.most_rows // 16 or not part.samples:
                 break
             share = min(room * 2 / 3 / sum(x.inner_ratios.size for x in part.samples), 1)
-            found = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]
-            parts, room = parts + found, room - sum(len(x.y) for x in found)
+            own = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]
+            parts, room = parts + own, room - sum(len(x.y) for x in own)
         rows = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Evaluations))
-        return Evaluations(*rows)
+        found = Evaluations(*rows)
+        # The proxy reads them column by column.
+        return replace(found, columns=np.asfortranarray(found.columns))
 
     def _of_search(self, part: Search) -> Evaluations:
         columns = np.hstack([self.evaluator.features_at(self.store, part.y).T, part.z])
