@@ -161,7 +161,10 @@ def test_neither_interruptions_nor_workers_change_a_bit(tmp_path, model, quantit
 
 def test_a_quantile_on_a_step_that_the_proxy_smooths_over():
     floors = problem(lambda s, z: np.floor(4 * s) + z[..., 0])
-    assert_agrees(nq.estimate(floors, nq.ValueAtRisk(0.9), rmse=0.05, seed=SEED), 5)
+    # Most of the stated error is a bias of unknown sign, so it is judged as a whole.
+    for result in runs(floors, nq.ValueAtRisk(0.9), 4, rmse=0.05):
+        assert result.converged
+        assert abs(result.value - 5) <= SIGMAS * result.rmse
 
 
 def test_a_modest_tolerance_takes_few_evaluations():

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 from scipy.special import ndtr, ndtri
 from support import SEED, SIGMAS, assert_agrees, assert_mean, problem, runs
 
 import nestqmc as nq
-from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP
+from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP, product
 from nestqmc.nested.estimator import training
 from nestqmc.nested.estimator.correction import Corrections, correct
 from nestqmc.nested.estimator.density import fit_density, standard
 from nestqmc.nested.estimator.functionals import Mean, Outcomes
 from nestqmc.nested.estimator.importance import outer_density
-from nestqmc.nested.estimator.network import Network
+from nestqmc.nested.estimator.network import Network, Rows, linearise
 from nestqmc.nested.estimator.pool import multilevel_sample
 from nestqmc.nested.estimator.rare import rare_outcomes
 from nestqmc.nested.estimator.search import tail_points
@@ -44,6 +44,38 @@ def test_a_units_mean_over_the_normals_is_exact(kind, offset, spread):
     values = network(np.array([np.ones_like(t), 0.6 * t, 0.8 * t]))
     mean = values @ stats.norm.pdf(t) * step
     assert network(np.ones((1, 1)))[0] == pytest.approx(mean, rel=1e-7, abs=1e-9)
+
+
+def test_a_sketch_keeps_the_gradient_exact_and_the_gram_matrix_near():
+    rng = np.random.default_rng(SEED)
+    x = np.vstack([np.ones(8001), rng.standard_normal((4, 8001))])
+    weights = rng.standard_normal((4, 5))
+    free = rng.random(weights.shape) < 0.7
+    network = Network(3, weights, np.ones(4), np.array([LINEAR, HINGE, STEP, HINGE]), free)
+    rows = Rows(x, rng.standard_normal(8001), rng.uniform(0.5, 2, 8001), x**2, None)
+    exact, sketched = (linearise(network, rows, shortest) for shortest in (8001, 1000))
+    assert sketched.jacobian.shape[1] == 1001
+    assert sketched.gradient == pytest.approx(exact.gradient, rel=1e-9)
+    # Marchenko and Pastur's range, with room for the fluctuation of its ends.
+    ratios = linalg.eigvalsh(sketched.gram, exact.gram)
+    assert np.abs(np.sqrt(ratios) - 1).max() < math.sqrt(network.size() / 1001) + SIGMAS / 1001**0.5
+
+
+@given(st.integers(0, 1100), st.integers(0, 1100), st.integers(1, 11))
+def test_a_product_has_the_same_bits_on_any_of_its_columns(first, count, dim):
+    rng = np.random.default_rng(SEED)
+    a, b = rng.standard_normal((3, dim)) * (rng.random((3, dim)) < 0.8), rng.random((dim, 1100))
+    whole, part = product(a, b), slice(first, first + count)
+    assert whole == pytest.approx(a @ b, abs=1e-12)
+    assert np.array_equal(product(a, b, part), whole[:, part])
+
+
+def test_a_proxy_that_meets_the_tolerance_is_not_fitted_again(monkeypatch):
+    fits, fit = [], training.fit_control
+    monkeypatch.setattr(training, "fit_control", lambda *a, **k: fits.append(1) or fit(*a, **k))
+    result = nq.estimate(nq.models.single_put(), nq.ValueAtRisk(0.99), rtol=0.05, seed=SEED)
+    assert "in 2 rounds" in result.explain()
+    assert len(fits) == 1
 
 
 def test_each_level_of_a_sample_stands_for_the_whole_pool_within_the_cost():

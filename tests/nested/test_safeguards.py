@@ -334,6 +334,24 @@ def test_smoothing_lowers_a_pools_error_and_states_it(functional, exact, rng):
     assert np.sum(after < 2.14 * np.array(stated)) >= stats.binom.ppf(1e-4, 64, 0.95)
 
 
+def test_a_pool_with_no_point_in_the_tail_does_not_claim_to_be_exact():
+    h = normal_scores(2**12)
+    _, error = proxy_term(Probability(6), Outcomes(h[:, None], np.full(len(h), 1 / len(h))))
+    assert np.linalg.norm(error) > 0.5 / len(h)
+
+
+def test_a_quantile_on_a_narrow_peak_allows_for_the_misfit():
+    def bias(peak):
+        h = np.r_[normal_scores(2**12), peak * normal_scores(2**12)]
+        law, level = law_of(h, np.full(len(h), 1 / len(h))), Quantile(0.7)
+        at = level.threshold(law)
+        return level.atom_bias(law.coarsened(at), at, 0.1, 0, 1e-3)
+
+    # If g has an atom at 0, the quantile of h is 1.28e-3 too high.
+    assert 0.4e-3 < bias(1e-3) < 2e-3
+    assert bias(1) == 0
+
+
 def test_a_smoothed_quantile_does_not_lean_to_the_point_below_it():
     h = normal_scores(2**12)
     value, _ = proxy_term(Quantile(0.5), Outcomes(h[:, None], np.full(len(h), 1 / len(h))))

@@ -44,9 +44,11 @@ def test_a_long_run_goes_on_without_its_oldest_samples(monkeypatch):
 @pytest.mark.parametrize(("n", "weighted"), [(7, True), (300, False), (3000, True)])
 def test_the_answer_is_the_tables_own(n, weighted, options):
     problem, exact = table(n, weighted)
-    results = nq.estimate(problem, list(exact), seed=SEED, **options)
+    (results,) = runs(problem, list(exact), 1, **options)
     for result, value in zip(results, exact.values(), strict=True):
-        assert_agrees(result, value, slack=1e-12)
+        # One run in twenty or so doubts its error bar on this budget.
+        assert result.converged or "max_cost" in options
+        assert abs(result.value - value) <= SIGMAS * result.std_error + result.bias + 1e-12
         assert result.cost <= options.get("max_cost", np.inf)
 
 

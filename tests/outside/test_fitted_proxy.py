@@ -142,11 +142,10 @@ def test_a_tables_proxy_has_its_labels(rng):
 
 def test_yesterdays_proxy_lowers_todays_error():
     case = nq.suite.case("hedged book")
-    start = nq.Proxy(
-        start=nq.estimate(case.problem, case.quantity, max_cost=2**14, seed=SEED).proxy
-    )
+    starts = [nq.Proxy(start=r.proxy) for r in runs(case.problem, case.quantity, 5, max_cost=2**14)]
     today = dataclasses.replace(case.problem, scenario=lambda y: 1.02 * case.problem.scenario(y))
-    warm, cold = (runs(today, case.quantity, 7, max_cost=1024, method=x) for x in (start, "auto"))
+    warm = [r for x in starts for r in runs(today, case.quantity, 3, max_cost=1024, method=x)]
+    cold = runs(today, case.quantity, 21, max_cost=1024)
     assert np.median([r.rmse for r in warm]) < np.median([r.rmse for r in cold]) / 1.5
 
 

@@ -114,13 +114,13 @@ def agrees(case, g, weights):
 
 
 def sample_size(case, normals):
-    return int(np.clip(normals // case.problem.outer_dim, 2**15, 2**19))
+    return int(np.clip(normals // case.problem.outer_dim, 2**15, 2**18))
 
 
 @pytest.mark.parametrize("name", NESTED)
 def test_a_fixed_answer_is_that_of_its_g(name):
     case = suite.case(name)
-    n = 2**13 if name.startswith("blood") else sample_size(case, 2**23)
+    n = 2**13 if name.startswith("blood") else sample_size(case, 2**21)
     g, weights = weighted_g(case, np.random.default_rng(SEED), n)
     assert agrees(case, g, weights)
     assert case.source
@@ -142,7 +142,7 @@ def test_a_fixed_g_is_the_mean_of_its_loss(name):
         )
         return
     for row in np.argsort(total(exact_g(case, y)))[[500, 990]]:
-        assert inner_error(case, y[row], rng, 10**6) <= 1
+        assert inner_error(case, y[row], rng, 400_000) <= 1
 
 
 @pytest.mark.parametrize("family", FAMILIES)

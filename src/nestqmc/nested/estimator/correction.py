@@ -148,13 +148,16 @@ def proxy_term(functional: Functional, pool: Outcomes, pools: int = 1) -> tuple[
     value = functional.evaluate(law, at, 0, no_shift)[0]
     if pool.exact:
         return value, np.zeros(REPLICATES + 1)
-    sums = np.bincount(replicates, functional.pool_terms(pool, at), REPLICATES)
-    # The replicates can agree by chance, when few of their points lie near the threshold.
-    scatter, resolution = _deviations_of(sums), functional.resolution(whole, at)
-    error, width, bias = math.hypot(*scatter, resolution), 0.0, 0.0
+    sums = np.bincount(replicates, terms := functional.pool_terms(pool, at), REPLICATES)
+    # The replicates can agree by chance, when few of their points lie near the threshold, or when
+    # a mixture's standard law has put none in the tail. Two such terms are allowed for.
+    scatter, sizes = _deviations_of(sums), np.abs(terms) / (np.abs(terms).sum() or 1)
+    missed = math.sqrt(2) * float(sizes @ np.abs(terms)) * (np.ptp(pool.weights) > 0)
+    resolution = functional.resolution(whole, at)
+    error, width, bias = math.hypot(*scatter, resolution, missed), 0.0, 0.0
     for own, smooth, wider in _smoothed_sums(functional, pool, at) if functional.jumps else ():
         near = np.diff(np.searchsorted(whole.values, [at - own, at + own]))[0]
-        spread = math.hypot(*_deviations_of(smooth), resolution / (1 + near))
+        spread = math.hypot(*_deviations_of(smooth), resolution / (1 + near), missed)
         change = float(np.sum(smooth - wider))
         if abs(change) <= _BIAS_SHARE * spread / pools**0.5 and (
             abs(np.sum(smooth - sums)) <= _MOST_MOVED * error

@@ -20,7 +20,8 @@ from nestqmc.nested.estimator.training import Trainer
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import Sampler, streams
 
-# The points of a pool at first, and at most, since their values are all held at once.
+# The points of a pool at first, and at most, since their values are all held at once. One that
+# judges a cross-fitted proxy starts four times as large.
 _FIRST_POOL, _LARGEST_POOL = 2**13, 2**21
 # A pool's error is to be this many times below the rest, and then adds 8% to it.
 _POOL_MARGIN = 2.5
@@ -62,18 +63,25 @@ class Finisher:
         tried = list(map(self._estimates, pools, samples))
         # Hausman's test. The round was drawn by the first proxy, and may not reach where a later
         # one has moved. Both estimates are unbiased, so they then differ by more than its error.
-        pairs = zip(*(self._asked(*x[1:]) for x in (tried[0], tried[-1])), strict=True)
+        each = [self._with_derived(*x[1:]) for x in tried]
+        pairs = zip(self._asked(each[0]), self._asked(each[-1]), strict=True)
         chosen = -1 if all(abs(b.value - a.value) <= 2 * a.rmse for a, b in pairs) else 0
-        proxies, (fitted, found, errors) = candidates[chosen], tried[chosen]
-        while (wanted := self._points_wanted(asked := self._asked(found, errors))) >= 2 * size:
+        proxies, (fitted, found, errors), estimates = (
+            candidates[chosen],
+            tried[chosen],
+            each[chosen],
+        )
+        while (wanted := self._points_wanted(asked := self._asked(estimates))) >= 2 * size:
             if size >= largest:
                 count = min(self._excess(asked) ** 2, self._most_points(asked) / size)
                 found, errors = self._with_pools(proxies, fitted, found, errors, math.ceil(count))
+                estimates = self._with_derived(found, errors)
                 break
             size = floor_power_of_two(min(wanted, largest))
             (pool,) = self._scan([proxies], self.key, size)
             fitted, found, errors = self._estimates(pool, samples[chosen])
-        part.estimates = self._with_derived(found, errors)
+            estimates = self._with_derived(found, errors)
+        part.estimates = estimates
         part.squares = np.square([x.terms for x in errors])
 
     def _with_derived(self, found: list[Estimate], errors: Sequence[Errors]) -> list[Estimate]:
@@ -82,10 +90,9 @@ class Finisher:
             for x in self.trainer.asked.formulas
         ]
 
-    def _asked(self, found: list[Estimate], errors: Sequence[Errors]) -> list[Estimate]:
-        """Return the estimates of the quantities that were asked for, from the underlying ones."""
-        each = self._with_derived(found, errors)
-        return [each[k] for k in self.trainer.asked.numbers]
+    def _asked(self, estimates: Sequence[Estimate]) -> list[Estimate]:
+        """Return those of the quantities that were asked for."""
+        return [estimates[k] for k in self.trainer.asked.numbers]
 
     def _noise(self) -> Array:
         """Return the variance of the finest means' links, without the control variate and with it.

@@ -304,11 +304,15 @@ class Quantile(Tail):
 
     def atom_bias(self, law: Law, at: float, width: float, error: float, misfit: float) -> float:
         # The misfit may spread an atom of h out. Extrapolating in it cancels a density's part.
-        # A few points may be equal by rounding alone.
-        if not (width := min(width, misfit)) or np.sum(law.values == at) < 8:
+        width, scale = min(width, misfit), self.scale(law, at)
+        near = np.abs(law.values - at) <= 2 * width
+        if not width or near.sum() < 8:
             return 0.0
-        a, b = (self.root(law, at, k * width, no_shift) for k in (1, 2**0.5))
-        return abs(2 * a - b - at) / (2 - 2**0.5)
+        # h only approximates a flat stretch of g, so an atom is any peak of four times the density.
+        if law.masses[near].sum() < 16 * width / max(scale, 16 * width) * law.tail(at):
+            return 0.0
+        a, b, c = (self.root(law, at, k * width, no_shift) for k in (1, 2**0.5, 2))
+        return abs(2 * a - 3 * b + c) / (3 * 2**0.5 - 4)
 
     def single_row_error(self, law: Law, at: float, means: Array, noise: float) -> float:
         # That row may be on a coarse level, and far noisier than the smoothing allows for. Its own
