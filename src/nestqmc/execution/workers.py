@@ -122,7 +122,7 @@ class Workers(contextlib.ExitStack):
     Attributes
     ----------
     paces : dict of Pace
-        For each kind of job.
+        For jobs that "cost" evaluations, and for "free" ones, which make scenarios.
     on_wait : callable
         Called now and then while the thread that made the workers waits for them.
     """
@@ -190,9 +190,9 @@ class Workers(contextlib.ExitStack):
         if self._cargo:
             self._cargo.add(*things)
 
-    def expect(self, kind: str, seconds: float) -> None:
-        """Give a first guess at the time of one unit of cost, in a kind of job."""
-        self.paces[kind] = Pace(seconds)
+    def expect(self, seconds: float) -> None:
+        """Give a first guess at the time of one unit of cost."""
+        self.paces["cost"] = Pace(seconds)
 
     def is_brief(self, pace: Pace, cost: float) -> bool:
         """Say whether some work is known to be too short to be worth sharing."""

@@ -46,8 +46,8 @@ class ProxyJob(Job):
         problem: NestedProblem,
         quantities: Sequence[Any],
         method: Method,
-        batches: int | None = None,
-        max_failures: float = 0,
+        batches: int | None,
+        max_failures: float,
     ) -> None:
         self.problem, self.quantities, self.parts = problem, quantities, method
         self.method, self.model = None if method == AUTO else method, VettedProblem(problem)
@@ -116,7 +116,7 @@ class ProxyJob(Job):
         integrand = integrand_of(self.problem, self._underlying, form)
         return Evaluator(session, self.model, integrand, self.parts.inner, self.max_failures)
 
-    def new_store(self, session: Session, pilot: bool = True) -> Store | None:
+    def new_store(self, session: Session, pilot: bool) -> Store | None:
         """Return a store without evaluations, after any `pilot` of the time grids or the peaks."""
         form = fit_form(session, self.model, self._underlying, self.parts) if pilot else Form()
         if not form:

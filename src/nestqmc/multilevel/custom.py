@@ -139,7 +139,7 @@ def vet_hierarchy(session: Session, hierarchy: Hierarchy, charged: bool = True) 
         workers,
         "its arguments" if built_in else "the block",
     )
-    workers.expect("cost", habits.row_seconds / unit)
+    workers.expect(habits.row_seconds / unit)
     return habits
 
 

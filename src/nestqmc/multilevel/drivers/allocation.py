@@ -10,7 +10,7 @@ _GROWTH = 8
 _LEAST_SHARE = 1 / 16
 
 
-def allocate(terms: list[LevelEstimate], variance: float, crowding: float = 1) -> dict[int, int]:
+def allocate(terms: list[LevelEstimate], variance: float, crowding: float) -> dict[int, int]:
     """Return larger sample counts that move the summed squared error towards `variance`.
 
     The result is empty once the variance is met. `crowding` terms count as one level.

@@ -44,7 +44,8 @@ def fit_levels(
 ) -> Plan | None:
     """Return the plan of a multilevel method, or None if the budget allows none."""
     if tolerance.is_open:
-        tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(session.max_cost / model.unit))
+        samples = session.max_cost / model.form.unit(model.problem)
+        tolerance = Tolerance(rtol=_ERROR_OF_BUDGET / math.sqrt(samples))
     scalar = scalar_quantity(model.problem, quantity)
     with pilot_fitter(session, model, scalar, tolerance) as fitter:
         try:

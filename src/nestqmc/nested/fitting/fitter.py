@@ -81,8 +81,8 @@ class Fitter:
         self._atoms: Atoms | None = None
         self._mixture: Mixture | None = None
 
-    def plan(self, method: Method, indicators: bool = True) -> Plan:
-        """Return the method with its parts fitted; without `indicators`, those for a mean alone."""
+    def plan(self, method: Method) -> Plan:
+        """Return the method with its parts fitted."""
         quantity, fitted = self.quantity, self._rare_outcomes(method)
         uses_axes = method.outer_rotation or method.importance or method.conditioning
         if isinstance(quantity, Expectation):
@@ -95,9 +95,9 @@ class Fitter:
             fitted["mixture"] = self.mixture(method)
         if self.tolerance and self.thorough and self.may_bracket():
             fitted["atoms"] = self.atoms(method)
-        if indicators and method.conditioning:
+        if method.conditioning:
             fitted["line_search"] = self.line_search(method)
-        elif indicators:
+        else:
             fitted["step"] = self._step(method)
         return replace(self.inner_plan(method), **fitted)
 
@@ -291,7 +291,6 @@ class Fitter:
             return survey_mean(
                 self.pilot, pilot_inner, found, self.quantity, inner, self._preliminary
             )
-        assert found.sample is not None
         excess = isinstance(self.quantity, ExpectedShortfall)
         weighted = bool(method.importance)
         return survey_tail(self.pilot, pilot_inner, found, self._target(), inner, excess, weighted)

@@ -11,7 +11,7 @@ from nestqmc.execution.pieces import CallSize
 from nestqmc.nested.problem import NestedProblem, is_plain, output_shape
 from nestqmc.nested.quantities import Quantity, ValueOfInformation
 from nestqmc.nested.sampling import links
-from nestqmc.nested.sampling.grids import Grids, OnGrid, finest_grid, for_paths, on_grid
+from nestqmc.nested.sampling.grids import Grids, OnGrid, for_paths, on_grid
 from nestqmc.nested.sampling.inner import LEAST_LOGGED, Inner
 from nestqmc.nested.sampling.outer import Outer
 from nestqmc.nested.sampling.peaks import PeakInner, Peaks
@@ -76,16 +76,6 @@ class VettedProblem:
     def price(self) -> int:
         """The cost of evaluating `problem` once."""
         return self.form.grids.steps if self.form.grids else 1
-
-    @property
-    def unit(self) -> float:
-        """The rough cost of a sample, relative to one evaluation of a plain scalar loss."""
-        return self.form.unit(self.problem)
-
-    @property
-    def finest_grid(self) -> int:
-        """How often its time steps can be halved."""
-        return finest_grid(self.stepped, self.price) if self.stepped else 0
 
     def inner(self, sampler: Sampler, dtype: Any = np.float64) -> Inner:
         """Return inner sampling on these points, whose cost is in evaluations."""

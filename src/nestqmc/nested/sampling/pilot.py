@@ -44,15 +44,6 @@ class Pilot:
             raise OverBudgetError
         self.cost += evaluations
 
-    @contextlib.contextmanager
-    def limited(self, evaluations: float) -> Iterator[None]:
-        """Let one step spend at most so much."""
-        whole, self.budget = self.budget, min(self.budget, self.cost + evaluations)
-        try:
-            yield
-        finally:
-            self.budget = whole
-
     def normals(self, name: str, n: int, dim: int | None = None) -> Array:
         """Return `n` outer points, evenly spread where Sobol' points can serve."""
         seed = streams.address(self.seed, "pilot normals", name)

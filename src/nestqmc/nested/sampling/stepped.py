@@ -6,6 +6,7 @@ from nestqmc._types import Array
 from nestqmc.multilevel.block import Block, sample_keys
 from nestqmc.multilevel.hierarchy import Batch
 from nestqmc.multilevel.indexed import Index, IndexedLevels
+from nestqmc.nested.sampling.grids import finest_grid
 from nestqmc.nested.sampling.hierarchy import NestedHierarchy
 from nestqmc.nested.sampling.inner import Inner
 from nestqmc.nested.sampling.model import VettedProblem
@@ -21,8 +22,9 @@ class SteppedHierarchy(NestedHierarchy, IndexedLevels):
     ) -> None:
         super().__init__(outer, inner, size, outputs)
         assert model.form.grids is not None
+        assert model.stepped is not None
         self.model, self.grids = model, model.form.grids
-        self.max_index = self.max_level, model.finest_grid
+        self.max_index = self.max_level, finest_grid(model.stepped, self.grids.steps)
         self.min_index, self.alphas = (self.min_level, 0), (self.alpha, self.grids.alpha)
         self.max_level, self.alpha = min(self.max_index), min(self.alphas)
         self.work /= self.grids.steps

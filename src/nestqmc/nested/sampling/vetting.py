@@ -94,7 +94,7 @@ def vet_problem(
         least = floor_power_of_two(np.clip(fitting, *_LEAST_EVALUATIONS))
         least = _LEAST_IF_FIXED if habits.rounds_by_batch else least
         loss_calls = vetting.call_size(habits, points, least, always=True)
-        workers.expect("cost", habits.row_seconds / (points * price))
+        workers.expect(habits.row_seconds / (points * price))
     scenario_calls = CallSize()
     if habits := found.get("scenario"):
         scenario_calls = vetting.call_size(habits, 1, _LEAST_SCENARIOS, always=False)
