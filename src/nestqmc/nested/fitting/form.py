@@ -91,7 +91,8 @@ def for_study(
     form = fit_form(session, model, [quantity], method, refine=False)
     assert form is not None
     if steps := model.problem.steps:
-        form = replace(form, grids=Grids(steps, np.ones(2), True, 0.0, 1.0, 0, 0.0))
+        grids = Grids(steps=steps, smooth=True, rate=1.0, settled=0, surprise=0.0)
+        form = replace(form, grids=grids)
     return narrowed(model, [quantity], form)
 
 

@@ -61,16 +61,8 @@ def fit_grids(
     before = np.maximum.accumulate(np.r_[squares[0], squares[:-1]])
     rounding = _ROUNDING**2 * _norm2(pairs[first][:, :, 0]).mean()
     settled = int(np.flatnonzero(squares > _NEW_FEATURE * before + rounding).max(initial=-1)) + 1
-    growth = 2.0 ** np.arange(len(squares))
-    # Each of the first two corrections bounds the first one's mean, if the rate holds.
-    bounds = ((shifts + errors)[first:] * growth**rate)[max(settled - 1, 0) :]
-    # A few paths miss rare events, so the variances' decay is capped at the theoretical rate.
-    fastest = 2.0 if smooth else SMOOTH_RATE
-    variances = np.maximum.accumulate(squares * growth**fastest) / growth**fastest
     return Grids(
         steps=counts[first] // 2,
-        variances=np.r_[_variances(pairs[first][:, :, 1])[0], variances],
-        shift=float(bounds[:2].min()),
         rate=rate,
         smooth=bool(smooth),
         settled=settled,

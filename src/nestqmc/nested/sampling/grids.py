@@ -26,7 +26,7 @@ SMOOTH_RATE = 0.65
 _OTHER_KEYS = np.uint64(0x9E3779B97F4A7C15)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Grids:
     """The coarsest time grid of a run, and pilot estimates for its successive halvings.
 
@@ -34,17 +34,17 @@ class Grids:
     """
 
     steps: int
-    # The variance of X within a scenario, and then that of each correction that was tried.
-    variances: Array
-    # Whether these variances clearly fall faster than those of a discontinuous payoff.
+    # Whether the corrections' variances clearly fall faster than those of a discontinuous payoff.
     smooth: bool
-    # A rough bound on the first correction's mean, and the rate at which the means fall.
-    shift: float
+    # The rate at which their means fall.
     rate: float
     # The last correction that was far larger than all before it, or 0 if none was, and its root
     # mean square. The corrections decay only from there on.
     settled: int
     surprise: float
+    # Unused, but checkpoints store them.
+    variances: Array | None = None
+    shift: float = 0.0
 
     @property
     def alpha(self) -> float:
