@@ -10,7 +10,7 @@ from nestqmc._types import Array
 from nestqmc.nested.parts.inner_importance import InnerLaw
 from nestqmc.nested.plan import Plan
 from nestqmc.nested.quantities import Expectation, ExpectedShortfall, ScalarQuantity
-from nestqmc.nested.sampling.inner import at_proxy
+from nestqmc.nested.sampling.links import zero_outside_domain
 from nestqmc.nested.sampling.model import Form
 from nestqmc.samplers.mixture import Mixture
 from nestqmc.samplers.reflections import Rotation
@@ -93,7 +93,7 @@ class Focus:
         if isinstance(aim, Expectation):
 
             def rise(step: float) -> Array:
-                up, here, down = (at_proxy(aim, x) for x in (h + step, h, h - step))
+                up, here, down = (zero_outside_domain(aim.f, x) for x in (h + step, h, h - step))
                 return np.abs(up - here) + np.abs(here - down)
 
             return sum(rise(k * size) / k**4 for k in (1, 2, 4))  # type: ignore[return-value]

@@ -27,8 +27,7 @@ from nestqmc.nested.quantities import (
     ValueAtRisk,
     ValueOfInformation,
 )
-from nestqmc.nested.sampling.inner import at_proxy
-from nestqmc.nested.sampling.links import Link, regret, scalar_quantity, total
+from nestqmc.nested.sampling.links import Link, regret, scalar_quantity, total, zero_outside_domain
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.nested.sampling.unseen import Unseen
 from nestqmc.samplers import IID
@@ -268,7 +267,8 @@ def read_rounds(
         ahead = max(_error(x) / 2 - x.sum() / REPLICATES / 4 for x in each - each[best])
         return value, math.hypot(error, ahead), bias
     if isinstance(quantity, Expectation):
-        return reader.mean(*of_vector(lambda g: at_proxy(quantity, g if model.link else g[:, 0])))
+        f = functools.partial(zero_outside_domain, quantity.f)
+        return reader.mean(*of_vector(lambda g: f(g if model.link else g[:, 0])))
     if isinstance(quantity, Probability):
         return reader.mean(*reader.above(quantity.threshold))
     (c, off, shift), p = reader.quantile(quantity.level, on_table), 1 - quantity.level

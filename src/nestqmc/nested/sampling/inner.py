@@ -21,7 +21,6 @@ from nestqmc.execution.pieces import CallSize, spread
 from nestqmc.kernels.linalg import transform
 from nestqmc.kernels.sums import row_means
 from nestqmc.nested.problem import CompiledLoss, SteppedLoss, evaluate
-from nestqmc.nested.quantities import Expectation
 from nestqmc.samplers import Sampler
 from nestqmc.samplers.base import other_keys, point_sets
 from nestqmc.samplers.reflections import Reflections, Rotation
@@ -88,16 +87,6 @@ def nan_on_error(
         raise
     except Exception:
         return np.full((len(arrays[0]), *shape), np.nan)
-
-
-def at_proxy(quantity: Expectation, h: Array) -> Array:
-    """Return f(h) for a proxy h, or 0 outside f's domain, where any fixed value serves."""
-    values = np.asarray(nan_on_error(quantity.f, h.copy()), float)
-    return (
-        np.where(np.isfinite(values), values, 0)
-        if values.shape == h.shape[:1]
-        else np.zeros(len(h))
-    )
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from nestqmc.nested.quantities import (
     function_of,
     selection,
 )
-from nestqmc.nested.sampling.inner import at_proxy
+from nestqmc.nested.sampling.inner import nan_on_error
 
 Link = Callable[[Array], Array]
 
@@ -48,7 +48,7 @@ def link_of(problem: NestedProblem, quantity: Quantity, best: int) -> Link:
     if is_of_sum(problem, quantity):
         return total
     if function := function_of(quantity):
-        return functools.partial(at_proxy, Expectation(function[1]))
+        return functools.partial(zero_outside_domain, function[1])
     if (output := selection(quantity)) is not None:
         return operator.itemgetter(np.s_[:, output])
     return functools.partial(advantage, best)
@@ -61,6 +61,14 @@ def scalar_quantity(problem: NestedProblem, quantity: Quantity) -> ScalarQuantit
     if isinstance(quantity, ValueOfInformation):
         return Expectation(_positive_part)
     return quantity if is_of_sum(problem, quantity) else Expectation(np.asarray)
+
+
+def zero_outside_domain(f: Link, g: Array) -> Array:
+    """Return f at rough values of g, or 0 where it fails, since any fixed value serves there."""
+    values = np.asarray(nan_on_error(f, g.copy()), float)
+    if values.shape != g.shape[:1]:
+        return np.zeros(len(g))
+    return np.where(np.isfinite(values), values, 0)
 
 
 def total(g: Array) -> Array:

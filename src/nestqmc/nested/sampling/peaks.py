@@ -68,8 +68,7 @@ class Fits:
             kept.append(masses.max(axis=1))
             near = self.take(chosen[-1][:, None]).distances(0, self.centres) < _SAME_PEAK**2
             masses[near] = -np.inf
-        found = self.take(np.column_stack(chosen))
-        return Fits(found.centres, found.axes, found.widths, np.column_stack(kept), found.tops)
+        return replace(self.take(np.column_stack(chosen)), masses=np.column_stack(kept))
 
 
 @functools.lru_cache(maxsize=8)
@@ -224,7 +223,7 @@ class PeakInner(Inner):
         x, edge = normals.copy(), np.full((len(s), 1), self.peaks.plain)
         u = ndtr(shocks[0])
         for k, wider, share in parts:
-            turn = np.ascontiguousarray(laws.axes[:, k].swapaxes(1, 2))
+            turn = _transposed(laws.axes[:, k])
             moved = laws.centres[:, k, None] + (normals * (wider * laws.widths[:, k, None])) @ turn
             x = np.where((u >= edge)[..., None], moved, x)
             edge = edge + (1 - self.peaks.plain) * share * shares[:, k, None]

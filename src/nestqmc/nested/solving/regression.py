@@ -16,7 +16,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.nested.estimator.outputs import value_on
 from nestqmc.nested.parts.regression import basis, dimension
 from nestqmc.nested.plan import RegressionPlan
-from nestqmc.nested.problem import NestedProblem, evaluate, table_of
+from nestqmc.nested.problem import NestedProblem, losses, table_of
 from nestqmc.nested.quantities import ScalarQuantity, bounds_of
 from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import streams
@@ -93,7 +93,7 @@ def _samples(model: VettedProblem, points: Array) -> Array:
 
 
 def _loss(problem: NestedProblem, rows: tuple[Array, ...]) -> Array:
-    return np.array(evaluate("loss", problem.loss, rows[0], rows[1][:, None].copy())[:, 0], float)
+    return np.array(losses(problem, rows[0], rows[1][:, None].copy())[:, 0], float)
 
 
 def _pool(
