@@ -134,21 +134,21 @@ def estimate(  # type: ignore[misc]
     if checkpoint is not None and len(jobs) > 1 and not isinstance(jobs[0], NestedJob):
         raise ValueError("a checkpoint holds one payoff; give each a call and a file of its own")
     with contextlib.ExitStack() as stack:
-        store = None
+        file = None
         if checkpoint is not None:
-            store = (
+            file = (
                 checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(Path(checkpoint))
             )
-            store.load()
+            file.load()
             # The last save comes after the workers have stopped.
-            stack.callback(store.close)
+            stack.callback(file.close)
         session = stack.enter_context(open_session(seed, workers, executor, progress, budget))
-        session.resuming = store is not None and store.path.exists()
+        session.resuming = file is not None and file.path.exists()
         runs = [functools.partial(_run, job, tolerance, fixed_seed(seed)) for job in jobs]
         if len(runs) == 1:
-            results = runs[0](session, store)
+            results = runs[0](session, file)
         else:
-            results = list(in_turn(session, dict(enumerate(runs)), store).values())
+            results = list(in_turn(session, dict(enumerate(runs)), file).values())
         session.finish()
     results = [replace(result, seed=session.seed, cost=session.total_cost) for result in results]
     return delivered(quantity, results)

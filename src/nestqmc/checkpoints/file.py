@@ -21,7 +21,7 @@ from nestqmc.checkpoints.fingerprint import Fingerprint
 from nestqmc.multilevel.session import Session
 from nestqmc.multilevel.tolerance import Tolerance
 
-FORMAT, _VERSION = "nestqmc checkpoint", 3
+_FORMAT, _VERSION = "nestqmc checkpoint", 3
 # A file whose runs have plans, and no stores, is written as this version.
 _WITH_PLANS = 2
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -53,7 +53,7 @@ class Checkpoint:
         if not self.path.exists():
             storage.check_writable(self.path, "checkpoint")
             return
-        version, content = storage.read_document(self.path, FORMAT, _VERSION)
+        version, content = storage.read_document(self.path, _FORMAT, _VERSION)
         stated, digest = content.pop("sha256", None), _digest(content, version)
         if stated != digest:
             raise ValueError(
@@ -180,7 +180,7 @@ class Checkpoint:
         version = _VERSION if any("store" in run for run in self.runs) else _WITH_PLANS
         try:
             if (digest := _digest(self._content, version)) != self._saved_digest:
-                document = {"format": FORMAT, "version": version, "sha256": digest}
+                document = {"format": _FORMAT, "version": version, "sha256": digest}
                 storage.write_atomically(self.path, json.dumps(document | self._content) + "\n")
             self._saved_digest, self._failing = digest, False
         except OSError as error:
@@ -202,8 +202,8 @@ def request_of(session: Session, tolerance: Tolerance) -> Any:
 
 def stored_slots(path: Path) -> list[str]:
     """Return the names of the runs in a file, if there is one."""
-    (store := Checkpoint(path)).load()
-    return [*store._content["runs"], *(store.version_1["runs"] if store.version_1 else ())]
+    (file := Checkpoint(path)).load()
+    return [*file._content["runs"], *(file.version_1["runs"] if file.version_1 else ())]
 
 
 def _digest(content: dict[str, Any], version: int) -> str:

@@ -226,7 +226,7 @@ class Result:
 
     def _page(self) -> Page:
         low, high = self.interval()
-        digits = significant_digits(self.value, self.rmse)
+        digits = _significant_digits(self.value, self.rmse)
         noted = bool(self.message) or not self.converged
         lines = [
             f"{self.value:.{digits}g} ± {self.rmse:.2g}  "
@@ -293,7 +293,7 @@ def _numbers(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: x if isinstance(x, int) else float(x) for name, x in fields.items()}
 
 
-def significant_digits(value: float, error: float) -> int:
+def _significant_digits(value: float, error: float) -> int:
     """Return how many digits of `value` to print so that two digits of `error` show."""
     ratio = abs(value) / error if error > 0 else math.nan
     return min(3 + int(math.log10(max(ratio, 1))), 15) if math.isfinite(ratio) else 8

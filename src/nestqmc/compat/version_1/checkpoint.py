@@ -36,13 +36,13 @@ _Print = tuple[str, Array]
 _NO_VALUES = np.empty(0)
 
 
-def open_run(store: Checkpoint, session: Session, job: PlannedJob, seed: int | None) -> Any:
+def open_run(file: Checkpoint, session: Session, job: PlannedJob, seed: int | None) -> Any:
     """Put the slot's seed and samples into the session, and return their plan, if it has any."""
-    content = store.version_1
+    content = file.version_1
     assert content is not None
-    run = content["runs"].get(store.slot)
-    if run or not store.problem:
-        _verify(store, content, session, job, seed)
+    run = content["runs"].get(file.slot)
+    if run or not file.problem:
+        _verify(file, content, session, job, seed)
     if not run:
         return None
     session.seed, stages = run["first"]["seed"], run["stages"]
@@ -70,11 +70,11 @@ def _stage(record: dict[str, Any]) -> Stage:
 
 
 def _verify(
-    store: Checkpoint, content: dict[str, Any], session: Session, job: PlannedJob, seed: int | None
+    file: Checkpoint, content: dict[str, Any], session: Session, job: PlannedJob, seed: int | None
 ) -> None:
-    run = content["runs"].get(store.slot)
+    run = content["runs"].get(file.slot)
     if isinstance(job, NestedJob) and not is_plain(job.problem):
-        raise store.refusal("problem")
+        raise file.refusal("problem")
     with _checks.locating("on level 0"):
         if isinstance(job, NestedJob):
             with session.piloting(repeated=True):
@@ -94,7 +94,7 @@ def _verify(
         "seed": not run or seed in (None, run["first"]["seed"]),
     }.items():
         if not same:
-            raise store.refusal(what)
+            raise file.refusal(what)
 
 
 def _nested_prints(job: NestedJob) -> tuple[_Print, _Print]:

@@ -16,7 +16,7 @@ from nestqmc.samplers.gpca import rotation_from
 
 # A tail of probability below the first number gets leading directions of its own. Below the second,
 # inner noise is easily mistaken for the tail.
-RARE, FAR_TAIL = 0.05, 2e-3
+_RARE, _FAR_TAIL = 0.05, 2e-3
 # Scenarios in which the inner noise is measured.
 NOISE_SCENARIOS = 64
 # The target inner noise, as a share of the scale on which g varies, and a further factor for a far
@@ -66,10 +66,10 @@ def explore(
     axes = _axes(gradients := outer_gradients(pilot, inner, gpca, y, size))
     if target is None:
         return Exploration(axes, size, spread)
-    moderate = target.probability is not None and FAR_TAIL < target.probability < 1 - FAR_TAIL
+    moderate = target.probability is not None and _FAR_TAIL < target.probability < 1 - _FAR_TAIL
     first_size = max(size, _MODERATE_SIZE if moderate else _FAR_SIZE)
     sample = find_tail(pilot, inner, axes, first_size, target)
-    caution = _FAR_CAUTION if sample.tail.probability < FAR_TAIL else 1
+    caution = _FAR_CAUTION if sample.tail.probability < _FAR_TAIL else 1
     # A skewed loss has its bulk close to its tail, and noise inflates the tail's scale, so the
     # scale on the bulk's side counts too.
     scale = max(min(sample.tail.scale, sample.tail.bulk_scale), sample.tail.scale / 2)
@@ -78,7 +78,7 @@ def explore(
     if size > 2 * first_size:
         # The first search had too much inner noise, which also inflated the tail's scale.
         sample = find_tail(pilot, inner, axes, size, target)
-    if sample.tail.probability < RARE:
+    if sample.tail.probability < _RARE:
         axes = _axes(gradients := outer_gradients(pilot, inner, gpca, sample.edge, size))
     if 2 * np.count_nonzero(gradients.any(axis=1)) < len(gradients):
         # Most of those scenarios lie on an atom, but g may rise deeper in the tail.
@@ -123,10 +123,10 @@ def has_atoms(pilot: Pilot, inner: Inner, y: Array, size: int, spread: float) ->
     """Say whether g is the same in several of the scenarios at y."""
     n = len(y)
     pair = pilot.means(inner, np.vstack([y, y]), size, "atoms", np.arange(2 * n) // n)
-    return are_tied(pair.reshape(2, n), spread)
+    return _are_tied(pair.reshape(2, n), spread)
 
 
-def are_tied(pair: Array, spread: float) -> bool:
+def _are_tied(pair: Array, spread: float) -> bool:
     """Say whether scenarios tie, from their means (2, n) on two common sets of inner points.
 
     On the same inner points, most of the noise cancels between scenarios, and often all of it. The

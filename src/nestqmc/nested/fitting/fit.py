@@ -23,7 +23,7 @@ from nestqmc.nested.sampling.pilot import OverBudgetError
 _ERROR_OF_BUDGET = 10
 
 
-def fit_edge(fitter: Fitter, method: Method, output: int) -> Edge:
+def _fit_edge(fitter: Fitter, method: Method, output: int) -> Edge:
     """Regress one output on the sum's excess over the threshold.
 
     The slope uses scenarios throughout the tail, and the intercept only those near the threshold.
@@ -51,7 +51,7 @@ def fit_levels(
         try:
             plan = _plan(fitter, method)
             if isinstance(quantity, ShortfallContribution):
-                return replace(plan, edge=fit_edge(fitter, plan.method, quantity.output))
+                return replace(plan, edge=_fit_edge(fitter, plan.method, quantity.output))
             return plan
         except OverBudgetError:
             return None

@@ -22,7 +22,7 @@ from nestqmc.nested.sampling.model import VettedProblem
 from nestqmc.samplers import streams
 from nestqmc.samplers.base import point_sets
 
-UNKNOWN_BIAS = "a regression's bias is unknown, and only its standard error is stated"
+_UNKNOWN_BIAS = "a regression's bias is unknown, and only its standard error is stated"
 _STAGE = "regression"
 # Consecutive blocks of the points, for a conservative jackknife standard error.
 _BLOCKS = 8
@@ -66,7 +66,7 @@ def solve_regression(
                 std_error=error,
                 bias=math.inf,
                 converged=tolerance.is_open,
-                message=UNKNOWN_BIAS,
+                message=_UNKNOWN_BIAS,
                 cost=int(session.spent),
                 levels=(level,),
                 method=f"inner={plan.method.inner!r}, proxy=Regression(degree={degree})",
