@@ -1,1 +1,1 @@
-"""The kinds of problem, each behind the same steps: vet, recognise, fit and solve."""
+"""The kinds of problem, each as a job that checks its arguments and estimates its quantities."""

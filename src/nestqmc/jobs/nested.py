@@ -37,7 +37,10 @@ _FIRST_LEVELS, _TAIL_SEARCH = 256, 2**20
 
 
 class NestedJob(PlannedJob):
-    """A nested problem, a method, and one quantity, or several of one regression."""
+    """A nested problem, a method, and one quantity, or several of one regression.
+
+    `compat` also makes one for "auto" or a `Proxy`, to open an earlier release's checkpoint.
+    """
 
     def __init__(self, problem: NestedProblem, quantities: Sequence[Any], method: Method) -> None:
         self.problem, self.quantities, self.model = problem, quantities, VettedProblem(problem)

@@ -64,8 +64,8 @@ class Method:
     inner_importance : InnerImportance, optional
         Draws more inner points where X has rare, large values.
     proxy : Proxy or Regression, optional
-        Puts a regression below level 0. Of the optional parts, only with `rotation` and
-        `inner_importance`. It sets its own inner size, smoothing and sample sizes. A
+        Fits the model, and uses the fit in place of the levels. Of the optional parts, only with
+        `rotation` and `inner_importance`. It sets its own inner size, smoothing and sample sizes. A
         `Regression` takes no other part, and uses the `inner` sampler for its joint points.
     extrapolation : Multistep, optional
         Cancels terms of the bias within each scenario. Not with adaptivity, conditioning or ML2R.

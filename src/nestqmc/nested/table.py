@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from nestqmc import _checks, _labels
 from nestqmc._types import Array
 
-# Past this many columns, a proxy's features are only standardised, and not decorrelated.
+# Past this many columns, a regression's features are only standardised, and not decorrelated.
 _WHITENED_COLUMNS = 256
 # A direction whose variance is below this is not blown up, since it may be only rounding.
 _LEAST_VARIANCE = 1e-3
@@ -56,7 +56,7 @@ class Table:
 
     @functools.cached_property
     def features(self) -> Array:
-        """The columns, made uncorrelated and of variance 1, as a proxy expects of normals."""
+        """The columns, made uncorrelated and of variance 1, to stand in for outer normals."""
         x = self.rows.view(float).reshape(len(self.rows), -1)
         x = x[:, np.ptp(x, axis=0) > 0]
         if not x.size:

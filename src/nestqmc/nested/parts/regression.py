@@ -1,4 +1,4 @@
-"""Plain least-squares regression, as practitioners use it, for comparison."""
+"""The settings of a `Proxy`; and plain least-squares regression, for comparison with it."""
 
 import itertools
 import math

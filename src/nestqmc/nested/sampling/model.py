@@ -70,6 +70,7 @@ class VettedProblem:
     link: links.Link | None = None
     # The time-stepped problem, of which `problem` is then one grid.
     stepped: NestedProblem | None = None
+    # A shortcut's, which only the checkpoints of release 2.0 need here.
     approximation: Approximation | None = None
 
     @property

@@ -58,7 +58,7 @@ class LineSearch:
     # The most that one inner sample is taken to jump along a line.
     jump: float = 0.0
     # Whether the lines on level 0 take consecutive parts of one point set, whose errors then
-    # cancel.
+    # cancel. Only the plans that "auto" made in release 2.0 set it.
     neighbours: bool = False
     # Whether most lines cross the threshold. One that does not shows no more than a scenario.
     crosses: bool = True
