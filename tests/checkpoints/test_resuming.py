@@ -1,5 +1,6 @@
 import functools
 import json
+import math
 import random
 import subprocess
 import sys
@@ -143,6 +144,17 @@ def test_a_run_resumes_on_a_machine_that_rounds_differently(tmp_path):
     resumed = nq.estimate(replace(USER, loss=loss), **call, checkpoint=path)
     assert resumed.value == pytest.approx(alone.value, abs=alone.rmse / 100)
     assert loss.evaluations < 0.3 * alone.cost + 2048
+
+
+def test_a_spent_budget_keeps_its_result_when_the_last_step_voided_its_samples(tmp_path):
+    def loss(s, z):
+        return np.stack([s + z[..., 0], s * s - z[..., 0]], axis=-1)
+
+    problem = nq.NestedProblem(outer_dim=1, inner_dim=1, outputs=2, loss=loss)
+    call = {"method": "mlqmc", "max_cost": 2e6, "seed": SEED, "checkpoint": tmp_path / "run.json"}
+    first, again = (nq.estimate(problem, nq.ShortfallContribution(0.9, 0), **call) for _ in "12")
+    assert again.converged
+    assert abs(again.value - first.value) <= 4 * math.hypot(first.rmse, again.rmse) < math.inf
 
 
 def test_a_budget_that_bought_nothing_does_not_bind_the_next_call(tmp_path):

@@ -14,6 +14,7 @@ from nestqmc.execution.pieces import Journal
 from nestqmc.multilevel.custom import CustomPlan
 from nestqmc.multilevel.drivers.base import Driver
 from nestqmc.multilevel.moments import Moments
+from nestqmc.multilevel.result import result_from, result_record
 from nestqmc.multilevel.stage import Stage
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.multilevel.trial import IndexedPlan
@@ -98,7 +99,9 @@ def _spelt(values: Any) -> Any:
 
 def encode_stage(stage: Stage) -> dict[str, Any]:
     """Return a stage as JSON's types."""
-    return storage.plain(stage)
+    record = storage.plain(dataclasses.replace(stage, result=None))
+    del record["result"]
+    return record | ({"result": result_record(stage.result)} if stage.result else {})
 
 
 def decode_stage(record: Mapping[str, Any]) -> Stage:
@@ -110,7 +113,8 @@ def decode_stage(record: Mapping[str, Any]) -> Stage:
         sums[int(level)] = LevelSums(moments, np.array(drawn["by_replicate"], float), drawn["cost"])
     targets = {int(level): count for level, count in record["targets"].items()}
     tables = [np.array(table, float) for table in record.get("tables", [])]
-    return Stage(sums, targets, record["offsets"], tables, record.get("tables_cost", 0))
+    result = result_from(record["result"]) if "result" in record else None
+    return Stage(sums, targets, record["offsets"], tables, record.get("tables_cost", 0), result)
 
 
 def encode_journal(journal: Journal) -> dict[str, Any]:

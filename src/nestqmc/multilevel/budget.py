@@ -24,12 +24,14 @@ def spend(session: Session, solve: Callable[[Tolerance], Result], tolerance: Tol
     A run that aimed straight at a tolerance it cannot afford would spend it all on the bias.
     """
     state = session.stages.setdefault(_STAGE, Stage(offsets=[LOOSEST]))
-    best = None
+    # A tighter tolerance may move a threshold, and so void the samples behind the last result.
+    best = state.result
     while state.offsets[0] or tolerance.is_open:
         last = solve(Tolerance(state.offsets[0] or LOOSEST))
         # An error that has grown on more samples was too low before.
         if best is None or math.isfinite(last.rmse) or last.status is not Status.OUT_OF_BUDGET:
             best = last
+            state.result = last if math.isfinite(last.rmse) else None
         if not (last.converged and 0 < last.rmse < math.inf):
             break
         stride = _STRIDES[1] * math.sqrt(session.spent / session.max_cost)

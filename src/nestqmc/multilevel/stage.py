@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from nestqmc._types import Array
 from nestqmc.multilevel.block import Block
 from nestqmc.multilevel.hierarchy import Levels
+from nestqmc.multilevel.result import Result
 from nestqmc.multilevel.sums import LevelSums
 from nestqmc.samplers import Sampler, streams
 
@@ -21,6 +22,8 @@ class Stage:
     # Samples that are kept whole, in place of sums, and what they cost.
     tables: list[Array] = field(default_factory=list)
     tables_cost: float = 0
+    # The last result with an error bar. Only the stage that steps through a budget keeps one.
+    result: Result | None = None
 
     def count(self, level: int) -> int:
         """Return the number of samples drawn on a level."""
