@@ -38,6 +38,11 @@ def bachelier(mean: Any, spread: Any) -> Any:
     return mean * ndtr(mean / spread) + spread * normal_density(mean / spread)
 
 
+def columns(*parts: Any) -> Array:
+    """Broadcast some arrays together, and stack them on a new last axis."""
+    return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
 def gauss_legendre(breaks: Sequence[float], width: float) -> tuple[Array, Array]:
     """Return a composite rule whose panels end at every break, and are at most `width` wide."""
     ends, (x, w) = sorted(set(breaks)), np.polynomial.legendre.leggauss(8)
@@ -57,6 +62,28 @@ def trapezoidal_rule(step: float) -> tuple[Array, Array]:
     """Return equally spaced nodes and their weights, for a standard normal."""
     t = step * np.arange(-round(7.5 / step), round(7.5 / step) + 1)
     return t, normal_density(t) / normal_density(t).sum()
+
+
+def hermite_rule(count: int) -> tuple[Array, Array]:
+    """Return Gauss–Hermite nodes and weights, for a smooth function of a standard normal."""
+    t, weights = np.polynomial.hermite_e.hermegauss(count)
+    return t, weights / weights.sum()
+
+
+def product_rule(*rules: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return the nodes (n, k) and the weights of the product of k rules."""
+    nodes = columns(*np.meshgrid(*(t for t, _ in rules), indexing="ij"))
+    weights = columns(*np.meshgrid(*(w for _, w in rules), indexing="ij"))
+    return nodes.reshape(-1, len(rules)), weights.prod(axis=-1).ravel()
+
+
+def lognormal_mixture(medians: Array, spread: float, weights: Array) -> Law:
+    """Return the law of a mixture of lognormals with one spread."""
+    means = medians * math.exp(spread**2 / 2)
+    return lambda c: (
+        weights @ ndtr(np.log(medians / c) / spread),
+        weights @ black(means, c, spread),
+    )
 
 
 def normal_mixture(means: Any, spreads: Any, weights: Array) -> Law:

@@ -13,7 +13,16 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite.base import Case
 from nestqmc.suite.baselines import plug_in
-from nestqmc.suite.laws import REACH, Law, Solved, bachelier, black, of_one_normal, trapezoidal_rule
+from nestqmc.suite.laws import (
+    REACH,
+    Law,
+    Solved,
+    bachelier,
+    black,
+    lognormal_mixture,
+    of_one_normal,
+    trapezoidal_rule,
+)
 
 
 def _product_rule(*steps: float) -> tuple[Array, Array]:
@@ -399,11 +408,7 @@ def _heat_network() -> Case:
 
     y, weights = _product_rule(0.4, 0.5, 0.7)
     medians = g(scenario(np.column_stack([y, np.zeros(len(y))])))
-
-    def law(c: float) -> tuple[float, float]:
-        excess = black(medians * math.exp(price_spread**2 / 2), c, price_spread)
-        return weights @ ndtr(np.log(medians / c) / price_spread), weights @ excess
-
+    law = lognormal_mixture(medians, price_spread, weights)
     problem = nq.NestedProblem(outer_dim=4, inner_dim=len(day), loss=loss, scenario=scenario)
     source = "Degree days under autoregressive weather, by Bachelier's formula and quadrature."
     return Solved(problem, g, law).case(nq.ValueAtRisk(0.95), source)

@@ -18,22 +18,12 @@ from nestqmc.suite.laws import (
     bachelier,
     black,
     from_laplace_transform,
+    hermite_rule,
     normal_mixture,
     normal_rule,
     of_one_normal,
+    product_rule,
 )
-
-
-def _hermite(count: int) -> tuple[Array, Array]:
-    """Return nodes and weights for a smooth function of a standard normal."""
-    t, weights = np.polynomial.hermite_e.hermegauss(count)
-    return t, weights / weights.sum()
-
-
-def _hermite_square(count: int) -> tuple[Array, Array, Array]:
-    """Return both coordinates and the weights of the product rule for two normals."""
-    t, weights = _hermite(count)
-    return np.repeat(t, count), np.tile(t, count), np.outer(weights, weights).ravel()
 
 
 def _of_two_normals(g: Callable[[Array, Array], Array]) -> Law:
@@ -42,7 +32,7 @@ def _of_two_normals(g: Callable[[Array, Array], Array]) -> Law:
     def given(v: float) -> Law:
         return of_one_normal(lambda u: g(u, np.full_like(u, v)))
 
-    nodes, weights = _hermite(20)
+    nodes, weights = hermite_rule(20)
     laws = [given(v) for v in nodes]
 
     def law(c: float) -> tuple[float, float]:
@@ -125,8 +115,8 @@ def _pension_fund() -> Case:
     def g(s: Any) -> Array:
         return payments(s) @ np.exp(convexity) - s["assets"][:, 0]
 
-    u, v, weights = _hermite_square(32)
-    nodes = scenario(np.column_stack([u, v, np.full_like(u, 0.07 / 2)]))
+    y, weights = product_rule(hermite_rule(32), hermite_rule(32))
+    nodes = scenario(np.column_stack([y, np.full(len(y), 0.07 / 2)]))
     law = _less_lognormal(payments(nodes) @ np.exp(convexity), nodes["assets"][:, 0], 0.07, weights)
     problem = nq.NestedProblem(outer_dim=3, inner_dim=80, loss=loss, scenario=scenario)
     source = "Indexed annuities under random rates and mortality, less the assets. Quadrature."
@@ -416,7 +406,8 @@ def _hull_fatigue() -> Case:
         low = x**5 * special.gamma(1 + 5 / k) * special.gammainc(1 + 5 / k, x**-k)
         return cycles / s["life"][:, 0] * (high + low)
 
-    u, v, weights = _hermite_square(64)
+    nodes, weights = product_rule(hermite_rule(64), hermite_rule(64))
+    u, v = nodes.T
     y = np.column_stack([np.outer(u, errors / np.linalg.norm(errors)), v, np.zeros((len(v), 2))])
     exact = weights @ ndtr(np.log(g(scenario(y))) / math.hypot(0.46, 0.3))
     problem = nq.NestedProblem(outer_dim=7, inner_dim=1, loss=loss, scenario=scenario)

@@ -18,19 +18,12 @@ from nestqmc.suite.laws import (
     Solved,
     black,
     gauss_legendre,
+    lognormal_mixture,
     normal_rule,
     of_one_normal,
+    product_rule,
     trapezoidal_rule,
 )
-
-
-def _lognormal_mixture(medians: Array, spread: float, weights: Array) -> Law:
-    """Return the law of a mixture of lognormals with one spread."""
-    means = medians * math.exp(spread**2 / 2)
-    return lambda c: (
-        weights @ ndtr(np.log(medians / c) / spread),
-        weights @ black(means, c, spread),
-    )
 
 
 def _lattice_sum(terms: Iterable[Array], weights: Array, step: float, size: int) -> Array:
@@ -74,7 +67,7 @@ def _truck_gate() -> Case:
     # Given the intensity, the mean service time is lognormal.
     (t, weights), both = normal_rule(), math.hypot(*errors)
     wait = np.exp(errors[1] ** 2 / both * t + log_wait(np.log(medians[1] / medians[0]) + both * t))
-    law = _lognormal_mixture(medians[1] * wait, errors.prod() / both, weights)
+    law = lognormal_mixture(medians[1] * wait, errors.prod() / both, weights)
     problem = nq.NestedProblem(outer_dim=2, inner_dim=58, loss=loss, scenario=scenario)
     source = "Input uncertainty in an M/M/1 queue that starts empty, by Spitzer's identity."
     return Solved(problem, g, law).case(nq.Probability(15), source)
@@ -113,12 +106,12 @@ def _wind_debt() -> Case:
     def g(s: Any) -> Array:
         return needed - income(s)
 
-    (u, across), (v, down) = trapezoidal_rule(0.1), trapezoidal_rule(0.5)
-    y = np.zeros((len(u) * len(v), 8))
-    y[:, :4] = np.outer(np.repeat(u, len(v)), speed_errors / np.linalg.norm(speed_errors))
-    y[:, 4] = np.tile(v, len(u))
+    nodes, weights = product_rule(trapezoidal_rule(0.1), trapezoidal_rule(0.5))
+    y = np.zeros((len(nodes), 8))
+    y[:, :4] = np.outer(nodes[:, 0], speed_errors / np.linalg.norm(speed_errors))
+    y[:, 4] = nodes[:, 1]
     short = ndtr(np.log(needed / income(scenario(y))) / np.linalg.norm(loss_errors))
-    exact = np.outer(across, down).ravel() @ short
+    exact = weights @ short
     problem = nq.NestedProblem(outer_dim=8, inner_dim=60, loss=loss, scenario=scenario)
     source = "An energy yield assessment with Weibull winds and a power curve, by quadrature."
     return Case(problem, nq.Probability(0), exact, exact / 100, exact_loss=g, source=source)
@@ -186,7 +179,7 @@ def _build_schedule() -> Case:
     means = planned[..., None] * np.exp(scope[:, None] * t)
     phases = (later(means[0, k, :, None], means[1, k], execution[k]) for k in range(8))
     masses = _lattice_sum(phases, np.outer(weights, weights), 0.02, 2**14)
-    law = _lognormal_mixture(0.02 * np.arange(1, 2**14), 0.06, masses[1:])
+    law = lognormal_mixture(0.02 * np.arange(1, 2**14), 0.06, masses[1:])
     problem = nq.NestedProblem(outer_dim=17, inner_dim=16, loss=loss, scenario=scenario)
     source = "A series-parallel PERT network, by Margrabe's formula and convolution."
     return Solved(problem, g, law).case(nq.ValueAtRisk(0.9), source, rmse=0.15)

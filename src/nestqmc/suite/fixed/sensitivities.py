@@ -1,6 +1,5 @@
 """Tails of one function of several outputs, and differences and ratios of risk measures."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite import laws
 from nestqmc.suite.base import Case
-from nestqmc.suite.laws import black
+from nestqmc.suite.laws import black, columns
 
 
 def _lognormal(spread: Any, z: Any) -> Any:
@@ -24,15 +23,9 @@ def _lognormal(spread: Any, z: Any) -> Any:
     return np.exp(spread * z - spread**2 / 2)
 
 
-def _outputs(*columns: Any) -> Array:
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
-
-
 def _product_rule(*steps: float) -> tuple[Array, Array]:
     """Return nodes (n, d) and weights for independent normals, with a step for each."""
-    nodes, weights = zip(*map(laws.trapezoidal_rule, steps), strict=True)
-    grid = _outputs(*np.meshgrid(*nodes, indexing="ij")).reshape(-1, len(steps))
-    mass = functools.reduce(np.multiply.outer, weights).ravel()
+    grid, mass = laws.product_rule(*map(laws.trapezoidal_rule, steps))
     return grid[mass > 1e-15], mass[mass > 1e-15]
 
 
@@ -76,7 +69,7 @@ def _collateralised_exposure() -> Case:
         return due * (abs(due) > transfer)
 
     def values(first: Any, second: Any) -> Array:
-        return g(scenario(_outputs(first, second)))
+        return g(scenario(columns(first, second)))
 
     jumps = _crossing(lambda t: values(t, 0)[:, 0], np.array([-1, 1]) * (threshold + transfer), 2)
     t, weights = laws.normal_rule(list(jumps), 0.5)
@@ -144,7 +137,7 @@ def _cost_per_qaly() -> Case:
     def scenario(y: Array) -> dict[str, Array]:
         hazard = 0.08 * _lognormal(0.2, y[:, :1])
         return {
-            "hazards": hazard * _outputs(1, expit(0.7 + 0.4 * y[:, 1])),
+            "hazards": hazard * columns(1, expit(0.7 + 0.4 * y[:, 1])),
             "harm": expit(-0.6 + 0.25 * y[:, 2:3]),
             "admission": 18_000 * _lognormal(0.25, y[:, 3:4]),
             "price": price * _lognormal(price_spread, y[:, 4:]),
@@ -153,7 +146,7 @@ def _cost_per_qaly() -> Case:
     def added(s: Any, well: Array, events: Array, bill: Any, relief: Any) -> Array:
         gained, treated = well[..., 1] - well[..., 0], well[..., 1]
         cost = s["price"] * treated + s["admission"] * bill * (events[..., 1] - events[..., 0])
-        return _outputs(cost - 2500 * gained, s["harm"] * gained + relief * treated)
+        return columns(cost - 2500 * gained, s["harm"] * gained + relief * treated)
 
     def loss(s: Any, z: Array) -> Array:
         times = -log_ndtr(z[..., :1]) / s["hazards"][:, None]
@@ -198,7 +191,7 @@ def _dam_breach() -> Case:
         peak = s["inflow"] * np.exp(s["spread"] * z[..., 0])
         breach = peak > s["capacity"] * np.exp(scatter * z[..., 1])
         damage = s["assets"] * _lognormal(0.6, z[..., 2]) * breach
-        return _outputs(damage + 2000 * np.maximum(peak - 1500, 0), breach, peak)
+        return columns(damage + 2000 * np.maximum(peak - 1500, 0), breach, peak)
 
     def g(s: Any) -> Array:
         chance = ndtr(np.log(s["inflow"] / s["capacity"]) / np.hypot(s["spread"], scatter))
@@ -232,7 +225,7 @@ def _what_if_trade() -> Case:
 
     def prices(s: Array) -> Array:
         digital = ndtr(np.log(85 / s[:, 3]) / volatility[3] + volatility[3] / 2)
-        return _outputs(black(s * growth, strike, spread, sign) @ sold, 40 * digital)
+        return columns(black(s * growth, strike, spread, sign) @ sold, 40 * digital)
 
     today = prices(np.full((1, 8), 100.0))
 
@@ -240,7 +233,7 @@ def _what_if_trade() -> Case:
         shocks = volatility * (z.reshape(*z.shape[:2], 12, 8) @ factor.T) / math.sqrt(12)
         paths = np.cumsum(shocks - volatility**2 / 24, axis=2)
         book = np.maximum(sign * (s[:, None] * np.exp(paths.mean(axis=2)) - strike), 0) @ sold
-        return _outputs(book, 40 * (s[:, 3:4] * np.exp(paths[:, :, -1, 3]) < 85)) - today
+        return columns(book, 40 * (s[:, 3:4] * np.exp(paths[:, :, -1, 3]) < 85)) - today
 
     before, after = np.sort(np.cumsum(prices(rows) - today, axis=1), axis=0)[-50:].mean(axis=0)
     shortfalls = nq.ExpectedShortfall(0.975), nq.ExpectedShortfall(0.975, of=0)
@@ -278,7 +271,7 @@ def _knock_in_vega() -> Case:
         return ahead * y - ahead**2 / 2
 
     def prices(s: Array) -> Array:
-        return _outputs(*(curve(column) for curve, column in zip(curves, s.T, strict=True)))
+        return columns(*(curve(column) for curve, column in zip(curves, s.T, strict=True)))
 
     t, mass = laws.trapezoidal_rule(0.1)
     today = mass @ prices(scenario(t[:, None]))
@@ -319,7 +312,7 @@ def _correlation_bump() -> Case:
     def loss(s: Array, z: Array) -> Array:
         own = z.reshape(*z.shape[:2], *size.shape)
         failed = (own < cuts(s, rho)[:, None, ..., None] for rho in correlation)
-        return _outputs(*(x.reshape(z.shape) @ size.ravel() for x in failed))
+        return columns(*(x.reshape(z.shape) @ size.ravel() for x in failed))
 
     def expected(s: Array, rho: float) -> Array:
         return ndtr(cuts(s, rho)).reshape(-1, 9) @ size.sum(axis=2).ravel()
@@ -335,7 +328,7 @@ def _correlation_bump() -> Case:
         nq.Derived(lambda old, new: new - old, *(nq.Probability(limit, of=k) for k in range(2))),
         chance(correlation[1]) - chance(correlation[0]),
         8e-6,
-        exact_loss=lambda s: _outputs(*(expected(s, rho) for rho in correlation)),
+        exact_loss=lambda s: columns(*(expected(s, rho) for rho in correlation)),
         source="A Gaussian copula with sector factors at two correlations, by quadrature.",
     )
 
@@ -352,7 +345,7 @@ def _hedge_curvature() -> Case:
 
     def scenario(y: Array) -> Array:
         demand = _lognormal(0.04, y[:, 0]) * _lognormal(own, y[:, 1])
-        return _outputs(forward * _lognormal(0.3, y[:, 0]), demand)
+        return columns(forward * _lognormal(0.3, y[:, 0]), demand)
 
     def loss(s: Array, z: Array) -> Array:
         weather, market = z[..., :28], z[..., 28:]
@@ -446,12 +439,12 @@ def _prospect_index() -> Case:
 
     def scenario(y: Array) -> Array:
         volume = 2000 * _lognormal(area, y[:, 0]) * _lognormal(thickness, y[:, 1])
-        return _outputs(volume, 0.6 + 0.7 * y[:, 2])
+        return columns(volume, 0.6 + 0.7 * y[:, 2])
 
     def loss(s: Array, z: Array) -> Array:
         share = math.prod(draw(z[..., k]) for k, draw in enumerate(draws))
         oil = s[:, :1] * share * (z[..., 4] < s[:, 1:])
-        return _outputs(oil, oil**2)
+        return columns(oil, oil**2)
 
     moments = np.prod([[law.mean(), law.var() + law.mean() ** 2] for law in rock], axis=0)
 

@@ -13,28 +13,12 @@ from nestqmc._normal import normal_density
 from nestqmc._types import Array
 from nestqmc.suite import laws
 from nestqmc.suite.base import Case
-from nestqmc.suite.laws import bachelier, black
+from nestqmc.suite.laws import bachelier, black, columns, hermite_rule, product_rule
 
 
 def _unit_lognormal(spread: Any, z: Array) -> Array:
     """Return a lognormal factor whose mean is 1."""
     return np.exp(spread * (z - spread / 2))
-
-
-def _columns(*parts: Any) -> Array:
-    return np.stack(np.broadcast_arrays(*parts), axis=-1)
-
-
-def _product_rule(*rules: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Return the nodes (n, k) and the weights of the product of k rules."""
-    nodes = _columns(*np.meshgrid(*(t for t, _ in rules), indexing="ij"))
-    weights = _columns(*np.meshgrid(*(w for _, w in rules), indexing="ij"))
-    return nodes.reshape(-1, len(rules)), weights.prod(axis=-1).ravel()
-
-
-def _hermite(count: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, weights / weights.sum()
 
 
 def _rising(problem: nq.NestedProblem, g: Callable[[Any], Array]) -> laws.Solved:
@@ -44,7 +28,7 @@ def _rising(problem: nq.NestedProblem, g: Callable[[Any], Array]) -> laws.Solved
 
     def at(first: Array) -> Array:
         assert problem.scenario
-        return g(problem.scenario(_columns(first, second).reshape(-1, 2))).reshape(first.shape)
+        return g(problem.scenario(columns(first, second).reshape(-1, 2))).reshape(first.shape)
 
     def law(c: float) -> tuple[float, float]:
         roots = np.zeros_like(second)
@@ -100,7 +84,7 @@ def _bowel_screening() -> Case:
         return net(s, referred, overflow, harm_rate, means)
 
     def worth(step: float) -> float:
-        y, mass = _product_rule(laws.trapezoidal_rule(2 * step), _hermite(12))
+        y, mass = product_rule(laws.trapezoidal_rule(2 * step), hermite_rule(12))
         t, weights = laws.trapezoidal_rule(step / 3)
         s = {"prevalence": known["prevalence"](y[:, :1]), "uptake": known["uptake"](y[:, 1:])}
         values = g(s | {"gain": known["gain"](t)[:, None, None]})
@@ -140,7 +124,7 @@ def _appraisal_well() -> Case:
     def values(lifted: Callable[[float], Array], price: Any, overrun: Any) -> Array:
         """Value the plans, given the barrels that each capacity lifts and a price net of tax."""
         tie_back = lifted(45) * (price - 9) - 330 * overrun
-        return _columns(0, tie_back, lifted(220) * (price - 5) - 950 * overrun)
+        return columns(0, tie_back, lifted(220) * (price - 5) - 950 * overrun)
 
     def loss(s: Any, z: Array) -> Array:
         volume = median(s) * np.exp(z[..., :3] @ (spreads * np.sqrt(1 - trust)))
@@ -230,7 +214,7 @@ def _winter_supply() -> Case:
     def outlook(s: Any) -> Array:
         """Return the mean price in £/MWh, and the TWh of homes, firms and the wind farms."""
         price = (20 + 0.9 * s["gas"]) * (1.3 - 0.75 * s["wind"]) * np.where(s["outage"], 1.35, 1)
-        return _columns(price, 0.9 + s["degree days"] / 1000, 1.2, 2.2 * s["wind"])
+        return columns(price, 0.9 + s["degree days"] / 1000, 1.2, 2.2 * s["wind"])
 
     def loss(s: Any, z: Array) -> Array:
         outcome = outlook(s) * np.exp(z @ loads.T - variances / 2)
@@ -276,7 +260,7 @@ def _herd_immunity() -> Case:
     def daily(s: Any) -> Array:
         """Return infections a day: child to child and to adult, adult to child and to adult."""
         child = s["susceptibility"]
-        return s["risk"][..., None] * _columns(child * s["school"], 5, 2 * child, 8)
+        return s["risk"][..., None] * columns(child * s["school"], 5, 2 * child, 8)
 
     def loss(s: Any, z: Array) -> Array:
         days = mean_days * _unit_lognormal(day_spread, z[..., 0])
@@ -292,7 +276,7 @@ def _herd_immunity() -> Case:
         return (a + d) / 2 + np.sqrt(np.maximum((a - d) ** 2 / 4 + b * c, 0))
 
     # The reproduction number is proportional to the risk, so the share is a put on its inverse.
-    y, mass = _product_rule(_hermite(1), *[_hermite(24)] * 3)
+    y, mass = product_rule(hermite_rule(1), *[hermite_rule(24)] * 3)
     inverse = math.exp(risk_spread**2 / 2) / reproduction(g(scenario(y)))
     return Case(
         nq.NestedProblem(outer_dim=4, inner_dim=7, outputs=4, scenario=scenario, loss=loss),
@@ -331,7 +315,7 @@ def _bioassay() -> Case:
         return log_likelihood(s["deaths"][:, None], mortality(z)) - s["own"]
 
     # The chance of each of the 13⁴ results, as a product of the two lower and two higher doses.
-    z, mass = _product_rule(laws.trapezoidal_rule(0.15), _hermite(18), _hermite(12))
+    z, mass = product_rule(laws.trapezoidal_rule(0.15), hermite_rule(18), hermite_rule(12))
     p = chances(mortality(z))
     low, high = ((p[:, k, :, None] * p[:, k + 1, None]).reshape(len(p), -1) for k in (0, 2))
     evidence = ((mass * low.T) @ high).reshape((size + 1,) * 4)
@@ -456,7 +440,7 @@ def _netting_sets() -> Case:
     def trades(bond: Array, annuity: Any, euro: Array, euro_annuity: Any) -> Array:
         """Value a payer swap, a purchase of euros, and a stream of euros sold for dollars."""
         swap = 200 * (1 - bond - 0.036 * annuity)
-        return _columns(swap, 40 * (euro - 1.16 * bond), 10 * (1.13 * annuity - euro_annuity))
+        return columns(swap, 40 * (euro - 1.16 * bond), 10 * (1.13 * annuity - euro_annuity))
 
     def loss(s: Any, z: Array) -> Array:
         dt, ones = years / z.shape[2], np.ones(z.shape[:2])
@@ -489,7 +473,7 @@ def _netting_sets() -> Case:
         return np.clip(values[:, 0] + values[:, 1], 0, 8) + np.maximum(values[:, 2], 0)
 
     def mean_exposure(step: float) -> float:
-        y, mass = _product_rule(laws.trapezoidal_rule(step), laws.trapezoidal_rule(step))
+        y, mass = product_rule(laws.trapezoidal_rule(step), laws.trapezoidal_rule(step))
         return float(mass @ exposure(g(scenario(y))))
 
     return Case(

@@ -73,7 +73,7 @@ def _four_decisions() -> Case:
         health, cure, stay = 20_000 * gain * (1 - relapse), s["cure"], s["stay"]
         options = 0.3 * health, cure * health - 4500, 0.75 * health - 2.5 * stay - 2000
         both = (0.75 + 0.25 * cure) * health - 1.5 * stay - 6500
-        return np.stack(np.broadcast_arrays(*options, both), axis=-1)
+        return laws.columns(*options, both)
 
     def worth(count: int) -> float:
         y = np.linspace(-6.5, 6.5, count)
@@ -165,10 +165,8 @@ def _laplace_log_ratio(s: Any, z: Array) -> Array:
 
 def _blood_evidence(s: Any) -> Array:
     """Return g by Gauss–Hermite quadrature around the Laplace approximation."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    index = np.indices((5, 5, 5)).reshape(3, -1).T
-    logs = _laplace_log_ratio(_with_laplace(s), nodes[index][None])
-    return logsumexp(logs, axis=1, b=(weights / weights.sum())[index].prod(axis=1))
+    nodes, weights = laws.product_rule(*[laws.hermite_rule(5)] * 3)
+    return logsumexp(_laplace_log_ratio(_with_laplace(s), nodes[None]), axis=1, b=weights)
 
 
 def _blood_samples(laplace: bool) -> Case:
