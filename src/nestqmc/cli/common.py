@@ -30,10 +30,10 @@ def add_run_options(parser: argparse.ArgumentParser, scheduler: bool = True) -> 
     parser.add_argument("--json", action="store_true", help="print one JSON document, not a table")
 
 
-def add_out_option(parser: argparse.ArgumentParser, default: str | Path = "output") -> None:
+def add_out_option(parser: argparse.ArgumentParser) -> None:
     """Add --out."""
     parser.add_argument(
-        "--out", type=Path, default=default, metavar="DIR", help="folder for plots and their data"
+        "--out", type=Path, default="output", metavar="DIR", help="folder for plots and their data"
     )
 
 

@@ -36,13 +36,13 @@ class Book:
     correlation: Array
     horizon: float
     rate: float
-    construction: Any = "bridge"
-    date: datetime.date | None = None
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)
-    _header: Mapping[str, int] = field(default_factory=dict, repr=False)
-    _rows: list[list[str]] = field(default_factory=list, repr=False)
+    construction: Any
+    date: datetime.date | None
+    notices: list[str]
+    warnings: list[str]
+    left_out: list[str]
+    _header: Mapping[str, int] = field(repr=False)
+    _rows: list[list[str]] = field(repr=False)
 
     def model(self) -> Model:
         """Return the book's loss as a nested problem."""

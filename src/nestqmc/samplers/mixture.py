@@ -44,11 +44,6 @@ class Mixture:
         means, scales = np.pad(self.means, extra), np.pad(self.scales, extra, constant_values=1)
         return Mixture(means, scales, self.shares, self.turned)
 
-    def without_first(self) -> "Mixture":
-        """Return the mixture of all the laws but the first."""
-        shares = self._shares[1:]
-        return Mixture(self.means[1:], self.scales[1:], shares / shares.sum())
-
     @functools.cached_property
     def _mirrors(self) -> Array:
         if self.turned is None:

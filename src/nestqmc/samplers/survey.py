@@ -194,7 +194,8 @@ def survey(
     n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
     draws.draw(base, n // 2)
     far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), STRETCH), n)
-    reach = reach_of(n)
+    # A half-space that 3 of the n points hit on average is hit at least once with 95% confidence.
+    reach = float(ndtr(STRETCH * ndtri(min(3 / n, 0.5))))
     components: list[tuple[Mixture, float]] = []
     law, open_, misses = base, far_sizes > 0, 0
     while len(components) < _MAX_COMPONENTS and misses < _MAX_MISSES:
@@ -222,14 +223,6 @@ def survey(
         else:
             misses += 1
     return draws.pooled(base, law if components else None, reach)
-
-
-def reach_of(n: int, hits: float = 3) -> float:
-    """Return the probability beyond a plane that so many of n stretched points pass on average.
-
-    With the default, at least one passes it with 95% confidence.
-    """
-    return float(ndtr(STRETCH * ndtri(min(hits / n, 0.5))))
 
 
 def _cluster(hits: Array) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nestqmc._types import Array
 from nestqmc.files.cells.spans import DAYS_A_YEAR, TRADING_DAYS_A_YEAR
-from nestqmc.files.market.history import Days, Series
+from nestqmc.files.market.history import Days, Series, weekdays
 from nestqmc.files.notes import Notes, some
 from nestqmc.models.book.instruments import MAX_VOLATILITY
 
@@ -79,7 +79,7 @@ def volatility(name: str, series: Series, notes: Notes) -> float:
         count = min(week.sum(), max(np.quantile(in_a_week, 0.9, method="lower"), 5))
         a_year = DAYS_A_YEAR if count == 7 else TRADING_DAYS_A_YEAR * count / 5
         # A return across empty cells spans several of the file's days, unless those are holidays.
-        trading = week[_weekdays(series.days)]
+        trading = week[weekdays(series.days)]
         holidays = trading & np.isin(series.days, series.blank)
         holidays &= not week.all() and holidays.sum() <= _HOLIDAYS * trading.sum()
         steps = np.diff(np.cumsum(known | (trading & ~holidays))[known])
@@ -99,8 +99,8 @@ def volatility(name: str, series: Series, notes: Notes) -> float:
 
 def _trading_week(days: Days) -> NDArray[np.bool_]:
     """Return which days of the week a market is open on, from Monday."""
-    priced = np.bincount(_weekdays(days), minlength=7)
-    passed = np.bincount(_weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
+    priced = np.bincount(weekdays(days), minlength=7)
+    passed = np.bincount(weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
     shares = priced / np.maximum(passed, 1)
     # Two holidays could close a weekday throughout a short history.
     return (shares > _OPEN_SHARE * shares.max()) | (
@@ -199,11 +199,6 @@ def _check_count(file: str, what: str, count: int) -> None:
 
 def _is_one_period(gaps: Days, usual: int) -> NDArray[np.bool_]:
     return (gaps < usual * _IRREGULAR) & (gaps > usual / _IRREGULAR)
-
-
-def _weekdays(days: Days) -> Days:
-    # Day 1 was a Monday.
-    return (days - 1) % 7
 
 
 def _date(day: int | np.integer) -> datetime.date:

@@ -54,6 +54,11 @@ class Series:
     blank: Days
 
 
+def weekdays(days: Days) -> Days:
+    """Return the day of the week of each ordinal day, with 0 for Monday."""
+    return (days - 1) % 7
+
+
 def read_history(
     settings: Settings, wanted: Names, marks: Marks, notes: Notes
 ) -> dict[str, Series]:
@@ -169,11 +174,11 @@ def _local_days(table: Table, track: layouts.Track, column: int, days: Days, not
     minutes, zoned = np.array([dates.time_of_day(x[column]) or (0, False) for x in cells]).T
     # No market trades so late by its own clock, and one further east has no earlier midnight.
     late = (minutes % 30 == 0) & (minutes >= np.where(zoned, 11, 21) * 60)
-    # Day 1 was a Monday. Weeks run from Monday to Friday, or from Sunday to Thursday.
-    weekdays, times = set(((days[priced] - 1) % 7).tolist()), set(minutes[priced].tolist())
-    is_early = late[priced].all() and weekdays in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2})
+    # Weeks run from Monday to Friday, or from Sunday to Thursday.
+    week, times = set(weekdays(days[priced]).tolist()), set(minutes[priced].tolist())
+    is_early = late[priced].all() and week in ({6, 0, 1, 2, 3}, {5, 6, 0, 1, 2})
     # Summer time moves a midnight by an hour.
-    if not (is_early or times == {23 * 60, 0} or (times == {22 * 60, 23 * 60} and 6 in weekdays)):
+    if not (is_early or times == {23 * 60, 0} or (times == {22 * 60, 23 * 60} and 6 in week)):
         return days
     notes.warn(table.name, "times that look like midnights further east are moved to the next day")
     return np.asarray(days + late)
