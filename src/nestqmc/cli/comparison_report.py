@@ -51,7 +51,7 @@ def show(
     ]
     lines = [" ".join(notes)] if notes else []
     if "auto" in rows:
-        lines.append("auto chooses its parts for the tolerance, so it has no rates.")
+        lines.append("auto has no fixed levels, so it has no rates.")
     lines.append(f"{'Plots and data' if stats else 'Data'}: {args.out / stem}*")
     common.show(args, data, "\n\n".join([heading, table, "\n".join(lines)]))
 

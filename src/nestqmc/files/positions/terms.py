@@ -30,7 +30,7 @@ class UnsupportedError(FieldError):
 class Terms:
     """Reads the cells of the current `row`, by role, under the file's conventions.
 
-    `is_own` tells that the table is in the toolkit's own format, and is no broker's export.
+    `is_own` tells that the table is in the package's own format, and is no broker's export.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Terms:
         self._years = remember(self._time)
 
     def is_plain(self, *roles: str) -> bool:
-        """Tell whether columns bear the toolkit's own names, and so mean just what they say."""
+        """Tell whether columns bear the package's own names, and so mean just what they say."""
         return self._plain.issuperset(roles)
 
     def warn(self, message: str) -> None:
