@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from concurrent import futures
+from pathlib import Path
 
 import pytest
 from distributed import KilledWorker, LocalCluster
@@ -126,6 +127,21 @@ def test_a_running_scripts_modules_are_not_replaced(empty_cluster, beside):
         write(beside, 2)
         with pytest.raises(ValueError, match="another version"), cluster.connect(address):
             pass
+
+
+def test_a_schedulers_copies_lie_where_dask_purges_them(empty_cluster, beside):
+    scratch = Path(empty_cluster.scheduler.local_directory)
+    with cluster.connect(empty_cluster.scheduler_address):
+        assert list(scratch.glob("nestqmc-*/model.py"))
+    wait_until(lambda: not list(scratch.glob("nestqmc-*")))
+
+
+def test_modules_that_cannot_be_written_leave_nothing(tmp_path):
+    modules = {"sound": {"sound.py": b""}, "clash": {"clash": b"", "clash/part.py": b""}}
+    with pytest.raises(FileExistsError):
+        script_modules._install("client", modules, str(tmp_path))
+    assert not list(tmp_path.iterdir())
+    assert not script_modules._copies.keys() & modules.keys()
 
 
 def test_installed_libraries_and_unused_files_stay_here(beside):

@@ -113,18 +113,27 @@ class _Copy:
 _copies: dict[str, _Copy] = {}
 
 
-def _install(client: str, modules: dict[str, Files], scratch: str | None = None) -> None:
-    for name, files in modules.items():
-        if name not in _copies or _copies[name].files != files:
-            _forget(name)
-            folder = tempfile.mkdtemp(prefix="nestqmc-", dir=scratch)
-            for relative, content in files.items():
-                (path := Path(folder, relative)).parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
-            sys.path.insert(0, folder)
-            _copies[name] = _Copy(files, folder)
-        _copies[name].clients.add(client)
+def _install(client: str, modules: dict[str, Files], scratch: str) -> None:
+    """Write the modules under Dask's scratch folder, which it purges if this process is killed."""
+    try:
+        for name, files in modules.items():
+            if name not in _copies or _copies[name].files != files:
+                _forget(name)
+                _copies[name] = _Copy(files, tempfile.mkdtemp(prefix="nestqmc-", dir=scratch))
+                _write(_copies[name])
+            _copies[name].clients.add(client)
+    except OSError:
+        # The scheduler drops a plugin that fails to start, so nothing else would end this loan.
+        _release(client)
+        raise
     importlib.invalidate_caches()
+
+
+def _write(copy: _Copy) -> None:
+    for relative, content in copy.files.items():
+        (path := Path(copy.folder, relative)).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    sys.path.insert(0, copy.folder)
 
 
 def _release(client: str) -> None:
@@ -165,7 +174,7 @@ class _OnScheduler(_Loan, SchedulerPlugin):  # type: ignore[misc]
                     f"a run on the scheduler at {scheduler.address} is using another version of "
                     f"the module {name}: wait for it, or stop it"
                 )
-        _install(self.client, self.modules)
+        _install(self.client, self.modules, scheduler.local_directory)
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         """End the loan from this side, since a client that is killed cannot."""
