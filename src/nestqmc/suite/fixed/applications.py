@@ -25,6 +25,7 @@ from nestqmc.suite.laws import (
 )
 
 
+# `laws.product_rule` orders the nodes differently, which would change the last bits of the answers.
 def _product_rule(*steps: float) -> tuple[Array, Array]:
     """Return rows of nodes, and their weights, for independent normals with a step for each."""
     nodes, weights = zip(*map(trapezoidal_rule, steps), strict=True)

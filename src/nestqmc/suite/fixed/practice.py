@@ -26,6 +26,7 @@ from nestqmc.suite.laws import (
 )
 
 
+# `offices.py` has the same sum. It rounds differently, so one for both would move exact answers.
 def _lattice_sum(terms: Iterable[Array], weights: Array, step: float, size: int) -> Array:
     """Return the first masses, at multiples of `step`, of a sum of independent positive terms."""
     masses = np.eye(1, size)[0]
