@@ -11,8 +11,11 @@ import nestqmc as nq
 from nestqmc import _checks, storage
 from nestqmc.cli import common
 from nestqmc.suite.baselines import least_squares
+from nestqmc.suite.fixed import everyday
 
-NAMES = ["put", "32 calls", "Giles and Haji-Ali", "insurer"]
+# The estimator was not developed on the first list's problems.
+UNSEEN = list(everyday.CASES)
+NAMES = [*UNSEEN, "put", "32 calls", "Giles and Haji-Ali", "insurer"]
 NAMES += ["barrier stocks", "annuity", "hedged book"]
 BASELINES = "uniform", "regression"
 COLUMNS = {
@@ -95,10 +98,10 @@ def main(args):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--problems", nargs="+", default=NAMES, metavar="NAME", help="; ".join(NAMES))
-    powers = [10, 12, 14, 17, 20, 23]
+    add("--problems", nargs="+", default=UNSEEN, metavar="NAME", help="; ".join(NAMES))
+    powers = [10, 12, 14, 17]
     add("--budgets", nargs="+", type=int, default=powers, metavar="K", help="powers of two")
-    add("--runs", type=int, default=20, help="seeds for each point (default: 20)")
+    add("--runs", type=int, default=16, help="seeds for each point (default: 16)")
     common.add_run_options(parser)
     common.add_out_option(parser)
     sys.exit(common.execute(parser, main))

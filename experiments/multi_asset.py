@@ -20,7 +20,7 @@ def main(args):
 def compare(args, problem, quantity, title, stem):
     # Labels and their methods. Add any, such as methods["mine"] = nq.Method(smoothing=nq.Kernel()).
     methods = comparison_options.checked_methods(args)
-    # "auto" chooses its parts for a tolerance, so it has an estimate but no rates.
+    # "auto" has no fixed levels, so it has an estimate but no rates.
     fixed = {name: method for name, method in methods.items() if method != "auto"}
     levels = range(args.levels + 1)
 

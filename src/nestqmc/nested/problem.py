@@ -42,8 +42,9 @@ class NestedProblem:
         It may return a dict of arrays with n rows each, which `loss` and `gradient` then receive.
         Shape (n,), alone or in a dict, reaches them as (n, 1), to broadcast against (n, m).
     gradient : callable, optional
-        ``gradient(s, z)`` is the derivative of `loss` in z, shaped like z. It spares GPCA its
-        finite differences. It is not used with any of the three options below.
+        ``gradient(s, z)`` is the derivative of `loss` in z, shaped like z. It spares the
+        GPCA of a multilevel method its finite differences. It is not used by ``"auto"`` or a
+        `Proxy`, nor with any of the three options below.
     outputs : int, optional
         Makes X and g vectors of up to 1,024 entries: `loss` returns (n, m, outputs). Probabilities,
         value at risk and expected shortfall are then those of the sum of g.

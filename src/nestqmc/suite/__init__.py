@@ -28,7 +28,7 @@ __all__ = ["Case", "antithetic_mlqmc", "case", "draw", "families", "names", "nes
 
 _SHAPES = "shapes.risk_factors", "shapes.tables", "shapes.inner_paths"
 _FIXED = ["industries", "practice", "applications", "stress", "wider", "studies", "paths"]
-_FIXED += ["offices", "sensitivities"]
+_FIXED += ["offices", "sensitivities", "everyday"]
 _DRAWN = "scalar", "vectors", "log_means", "time_steps", "paths", "indexed"
 _MODULES = {
     "CASES": ("fixed.published", *_SHAPES, *(f"fixed.{name}" for name in _FIXED)),
