@@ -92,6 +92,8 @@ def main(args):
     ) as axes:
         for ax, name in zip(axes, [*names, None], strict=False):
             nq.plots.error(curves, ax, case=name)
+        for ax in axes[len(names) + 1 :]:
+            ax.remove()
     common.show(args, data, common.tabulate(COLUMNS, rows))
 
 
