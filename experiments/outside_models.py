@@ -53,7 +53,7 @@ def savings():
         z[..., 0] += np.log(s) / (0.03 / math.sqrt(12))
         paths = pd.DataFrame(np.pad(z.reshape(-1, 120), ((0, 0), (0, 1))))
         model.scen_size = len(paths)
-        model.std_norm_rand = paths.set_axis(paths.index + 1).stack()
+        model.std_norm_rand = paths.set_axis(paths.index + 1).stack().rename_axis(["scen_id", "t"])
         return model.pv_claims_over_av("MATURITY").reshape(z.shape[:2])
 
     problem = nq.NestedProblem(outer_dim=1, inner_dim=120, scenario=move, loss=loss)

@@ -194,6 +194,7 @@ def test_a_version_3_checkpoint_gives_its_result(tmp_path, place):
     stored = nq.Result.load(FIXTURES / "result_v4.json")
     assert (found.cost, found.seed, found.status) == (stored.cost, stored.seed, stored.status)
     if place == "finished":
+        found = replace(found, version=stored.version)
         assert (repr(found), found.explain()) == (repr(stored), stored.explain())
     # Its last round is read by today's rules.
     assert abs(found.value - stored.value) < stored.rmse

@@ -47,7 +47,10 @@ def _added(subclasses: list[type], base: Any) -> list[str]:
     names: list[str] = []
     for kind in subclasses:
         own = vars(kind)
-        declared = own.get("__annotations__", {}) if "__dataclass_fields__" in own else {}
+        inherited = [x for b in kind.__bases__ if is_dataclass(b) for x in fields(b)]
+        declared = {
+            k: x for k, x in own.get("__dataclass_fields__", {}).items() if x not in inherited
+        }
         known = {x.name for x in fields(base)} if is_dataclass(base) else set()
         special = {x for x in own if x.startswith(("__", "_abc_")) and x != "__call__"}
         names += sorted((own.keys() | declared.keys()) - special - (known & declared.keys()))

@@ -6,6 +6,7 @@ import math
 import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 
 import multi_index as elliptic
 import numpy as np
@@ -194,7 +195,12 @@ def test_a_budget_that_falls_short_leaves_a_closed_set(method, budget):
     assert abs(result.value - 1) <= 1.5 * result.bias + SIGMAS * result.std_error
 
 
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
+def forked(count):
+    """Return processes that know this module's classes, which others could not import."""
+    return ProcessPoolExecutor(count, get_context("fork"))
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, forked])
 def test_workers_change_no_bit(pool):
     with pool(2) as executor:
         shared = run(method="auto", rmse=2e-3, workers=2, executor=executor)

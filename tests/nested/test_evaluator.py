@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -176,6 +177,8 @@ nq.estimate(model, nq.ValueAtRisk(0.9), max_cost=1e4, workers=2, checkpoint=sys.
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, tmp_path / "run.json"], **pipes) as child:
         child.stdout.readline()
+        # A signal that comes just before the model's sleep begins would not cut it short.
+        time.sleep(0.3)
         child.send_signal(signal.SIGINT)
         try:
             error = child.communicate(timeout=120)[1]

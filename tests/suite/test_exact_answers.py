@@ -121,6 +121,8 @@ def sample_size(case, normals):
 def test_a_fixed_answer_is_that_of_its_g(name):
     case = suite.case(name)
     n = 2**13 if name.startswith("blood") else sample_size(case, 2**21)
+    # This tail is a rare sphere, which doubling one direction does not bring nearer.
+    n = 2**20 if name == "telescope optics" else n
     g, weights = weighted_g(case, np.random.default_rng(SEED), n)
     assert agrees(case, g, weights)
     assert case.source

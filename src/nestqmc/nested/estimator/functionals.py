@@ -306,10 +306,12 @@ class Quantile(Tail):
         # The misfit may spread an atom of h out. Extrapolating in it cancels a density's part.
         width, scale = min(width, misfit), self.scale(law, at)
         near = np.abs(law.values - at) <= 2 * width
+        # A few points may be equal by rounding alone.
         if not width or near.sum() < 8:
             return 0.0
-        # h only approximates a flat stretch of g, so an atom is any peak of four times the density.
-        if law.masses[near].sum() < 16 * width / max(scale, 16 * width) * law.tail(at):
+        # h only approximates a flat stretch of g, so a peak of four times the density counts too.
+        peak = law.masses[near].sum() >= 16 * width / max(scale, 16 * width) * law.tail(at)
+        if not peak and np.sum(law.values == at) < 8:
             return 0.0
         a, b, c = (self.root(law, at, k * width, no_shift) for k in (1, 2**0.5, 2))
         return abs(2 * a - 3 * b + c) / (3 * 2**0.5 - 4)
