@@ -127,7 +127,6 @@ def _weight_candidates(
     scores = np.where(network.free, -1, np.square(pulls @ rows.x.T) / (variances * inflation))
     best = np.argsort(-scores, axis=None)[: min(_CANDIDATES, np.sum(~network.free))]
     units, columns = np.unravel_index(best, scores.shape)
-    units, columns = np.ascontiguousarray(units), np.ascontiguousarray(columns)
     sketch, ones = Sketch(len(best), here.jacobian.shape[1]), np.ones(len(best))
     for tile, own in zip(here.tiles, here.slopes, strict=True):
         sketch.add(tile, own, units, rows.x, columns)

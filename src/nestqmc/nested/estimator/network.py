@@ -180,6 +180,8 @@ class Sketch:
     def add(self, tile: Tile, a: Array, rows_a: Array, b: Array, rows_b: Array) -> None:
         """Add the regressors ``a[rows_a] * b[rows_b]`` on a tile, which is all that a holds."""
         own = tile.part.start, tile.factors, tile.residuals
+        # Another layout would be compiled anew.
+        rows_a, rows_b = np.ascontiguousarray(rows_a), np.ascontiguousarray(rows_b)
         ridges.add_products(a, rows_a, b, rows_b, *own, self.matrix, self._sums)
 
 

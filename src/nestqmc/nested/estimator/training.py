@@ -257,10 +257,14 @@ class Trainer:
             share = min(room * 2 / 3 / sum(x.inner_ratios.size for x in part.samples), 1)
             own = [self._of_sample(x, math.ceil(share * len(x.z))) for x in part.samples]
             parts, room = parts + own, room - sum(len(x.y) for x in own)
-        rows = (np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(Evaluations))
-        found = Evaluations(*rows)
+        each = [[getattr(x, f.name) for x in parts] for f in fields(Evaluations)]
         # The proxy reads them column by column.
-        return replace(found, columns=np.asfortranarray(found.columns))
+        shapes = ((sum(map(len, x)), *x[0].shape[1:]) for x in each)
+        rows = (
+            np.concatenate(x, out=np.empty(n, np.result_type(*x), "F"))
+            for x, n in zip(each, shapes, strict=True)
+        )
+        return Evaluations(*rows)
 
     def _of_search(self, part: Search) -> Evaluations:
         columns = np.hstack([self.evaluator.features_at(self.store, part.y).T, part.z])
