@@ -78,6 +78,15 @@ def test_a_proxy_that_meets_the_tolerance_is_not_fitted_again(monkeypatch):
     assert len(fits) == 1
 
 
+def test_each_contribution_in_a_list_has_its_output_fitted():
+    case = nq.suite.case("desk contribution")
+    level = case.quantity.level
+    asked = [*(nq.ShortfallContribution(level, k) for k in range(4)), nq.ExpectedShortfall(level)]
+    results = nq.estimate(case.problem, asked, max_cost=4096, seed=SEED)
+    # The desks are linear. A proxy of their sum alone leaves the correction an error of about 0.1.
+    assert max(r.levels[1].std_error for r in results) < 0.005
+
+
 def test_each_level_of_a_sample_stands_for_the_whole_pool_within_the_cost():
     rng, sizes = np.random.default_rng(SEED), np.array([2, 8, 32])
     scores = np.sort(rng.lognormal(0, 1, (3, 300)), axis=0)[::-1]

@@ -13,6 +13,7 @@ from nestqmc.nested.estimator.density import tail_ratios
 from nestqmc.nested.estimator.derived import Asked
 from nestqmc.nested.estimator.evaluator import Evaluator
 from nestqmc.nested.estimator.functionals import Functional, by_link
+from nestqmc.nested.estimator.links import SumWithOutput
 from nestqmc.nested.estimator.network import Network
 from nestqmc.nested.estimator.proxy import (
     Fit,
@@ -163,7 +164,12 @@ class Trainer:
 
     def _combinations(self, x: Array) -> Array:
         """Return the linear combinations of the outputs to fit, given samples of X."""
-        each = by_link(self.functionals, lambda f: f.link.combinations(x))
+        # The contributions to a shortfall have the same link, but each reads its own output too.
+        shared = by_link(self.functionals, lambda f: f.link.combinations(x))
+        each = [
+            f.link.combinations(x) if isinstance(f.link, SumWithOutput) else own
+            for f, own in zip(self.functionals, shared, strict=True)
+        ]
         compared = [np.vstack([each[k] for k in formula.parts]) for formula in self.asked.formulas]
         return with_differences(np.vstack(each), compared, x)
 
