@@ -16,10 +16,11 @@ from nestqmc.nested.estimator.predictions import Predictions
 from nestqmc.nested.estimator.proxy import ResidualScale
 from nestqmc.samplers.mixture import effective_size
 
-# Scenarios are drawn from five densities. The first follows the influence of a residual on the
-# quantity. The others are defensive: where f(h) changes a little further out, where it has changed
-# since the last fit, the pool's density, and the true law. These are their usual shares.
-USUAL_SHARES = np.array([0.4, 0.15, 0.15, 0.2, 0.1])
+# Scenarios are drawn from six densities. The first follows the influence of a residual on the
+# quantity. The others are defensive: where f(h) changes a little further out, where h has just
+# risen steeply, where f(h) has changed since the last fit, the pool's density, and the true law.
+# These are their usual shares.
+USUAL_SHARES = np.array([0.4, 0.1, 0.1, 0.12, 0.18, 0.1])
 # The data move at most this much of the shares, so that no density is ever given up.
 _MOST_MOVED = 0.7
 # A scenario starts on a coarse level if it is this many deviations of that level's noise from the
@@ -70,6 +71,15 @@ class Target:
         """Return how far f moves from h to another value."""
         return np.abs(self.functional.f(other, self.at, 0) - self.functional.f(h, self.at, 0))
 
+    def steep_change(self, points: Predictions) -> Array:
+        """Return how far f has moved from a little nearer the centre, where h is steep.
+
+        A fit rounds off a jump of g, and so crosses the threshold too soon, with residuals far
+        above the usual ones.
+        """
+        rise = np.abs(points.h - points.nearer)
+        return self.change(points.h, points.nearer) * (rise / (rise + self.scale + 1e-300)) ** 2
+
     def influence(self, points: Predictions, n: int, size: int) -> Array:
         """Return the usual size of the correction, in a round of n scenarios."""
         noise = self.noise_at(size)
@@ -83,7 +93,7 @@ class Target:
 
 
 class Densities:
-    """The five densities, over the true one. They are scaled to integrate to 1 on a pool."""
+    """The six densities, over the true one. They are scaled to integrate to 1 on a pool."""
 
     def __init__(
         self,
@@ -96,11 +106,11 @@ class Densities:
         self._targets, self._n, self._size = targets, n, size
         self._on_pool = self._unscaled(pools)
         totals = self._on_pool @ pools[0].ratios / len(pools[0].h)
-        self._mixing = block_diag(priorities, priorities, priorities, 1, 1) * (totals > 1e-200)
+        self._mixing = block_diag(*[priorities] * 4, 1, 1) * (totals > 1e-200)
         self._mixing /= np.maximum(totals, 1e-200)
 
     def at(self, points: Sequence[Predictions]) -> Array:
-        """Return the densities at some points, (5, n)."""
+        """Return the densities at some points, (6, n)."""
         return self._mixing @ self._unscaled(points)
 
     def on_pool(self, shares: Array) -> Array:
@@ -111,6 +121,7 @@ class Densities:
         each = list(zip(self._targets, points, strict=True))
         rows = [x.influence(own, self._n, self._size) for x, own in each]
         rows += [x.change(own.h, own.further) for x, own in each]
+        rows += [x.steep_change(own) for x, own in each]
         rows += [x.change(own.h, own.earlier) for x, own in each]
         return np.array([*rows, 1 / np.maximum(points[0].ratios, 1e-100), np.ones(len(rows[0]))])
 

@@ -16,8 +16,9 @@ from nestqmc.nested.estimator.training import Trained, Trainer
 from nestqmc.nested.problem import table_of
 from nestqmc.samplers import Sampler
 
-# "A little further out" multiplies the features by this.
-_FURTHER = 1.3
+# "A little further out" multiplies the features by the first number, and "nearer" by the second. A
+# fitted step misplaces its edge by a few percent, and a thin shell is the cheaper to sample.
+_FURTHER, _NEARER = 1.3, 0.9
 
 
 class Predictions(NamedTuple):
@@ -26,8 +27,9 @@ class Predictions(NamedTuple):
     # Their likelihood ratios in the pool.
     ratios: Array
     h: Array
-    # h a little further out, and under the last round's proxy.
+    # h a little further out, a little nearer the centre, and under the last round's proxy.
     further: Array
+    nearer: Array
     earlier: Array
     # The deviation of g − h in a table's row, given its inner means so far. Elsewhere it is 0.
     deviations: Array
@@ -36,10 +38,10 @@ class Predictions(NamedTuple):
 def _predict(
     links: Sequence[Functional], proxy: VectorFit, earlier: VectorFit | None, x: Array, *_: Array
 ) -> Array:
-    """Return for each link in turn: h, h further out, and the earlier h, at features x."""
-    further, constants = _FURTHER * x, [np.full(x.shape[1], part.centre) for part in proxy.parts]
-    further[0] = 1
-    each = proxy(x), proxy(further), earlier(x) if earlier else proxy.outputs(constants)
+    """Return for each link in turn: h, h further out, h nearer, and the earlier h."""
+    constants = [np.full(x.shape[1], part.centre) for part in proxy.parts]
+    moved = (proxy(np.vstack([x[:1], factor * x[1:]])) for factor in (_FURTHER, _NEARER))
+    each = proxy(x), *moved, earlier(x) if earlier else proxy.outputs(constants)
     return np.array([f.link.of(h) for f in links for h in each])
 
 
@@ -64,7 +66,7 @@ class Predictor:
         if self._table:
             return [Predictions(*(x[y[:, 0]] for x in own)) for own in self.rows]
         if not len(y):
-            return [Predictions(*np.empty((5, 0)))] * len(self._functionals)
+            return [Predictions(*np.empty((6, 0)))] * len(self._functionals)
         x = self._evaluator.features_at(self._store, y)
         return self._by_quantity(outer.ratios(y.T.astype(float)), self._predict(x))
 
@@ -92,8 +94,8 @@ class Predictor:
         def of_link(f: Functional) -> Predictions:
             number, h = self._functionals.index(f), f.link.of(updated)
             own, spread = fitted[number], self._trained.links[number].spread
-            further, earlier = (h + (x - own.h) * unknown for x in (own.further, own.earlier))
-            return Predictions(own.ratios, h, further, earlier, variances**0.5 * spread(own.h))
+            others = (h + (x - own.h) * unknown for x in (own.further, own.nearer, own.earlier))
+            return Predictions._make([own.ratios, h, *others, variances**0.5 * spread(own.h)])
 
         return by_link(self._functionals, of_link)
 
@@ -103,7 +105,7 @@ class Predictor:
 
     def _by_quantity(self, ratios: Array, predicted: Array) -> list[Predictions]:
         each, none = np.split(predicted, len(self._links)), np.zeros(len(ratios))
-        found = [Predictions(ratios, h, further, earlier, none) for h, further, earlier in each]
+        found = [Predictions._make([ratios, *x, none]) for x in each]
         by_key = dict(zip(self._links, found, strict=True))
         return [by_key[f.link.key] for f in self._functionals]
 
