@@ -19,6 +19,7 @@ from nestqmc._types import Array
 from nestqmc.nested import quantities
 from nestqmc.nested.estimator.laws import Law, law_of
 from nestqmc.nested.estimator.links import SUM, Link, Range, outcomes_near
+from nestqmc.samplers.mixture import effective_size
 
 # A function of what is read of g, of a threshold, and of the width over which it is smoothed.
 Function = Callable[[Array, float, float], Array]
@@ -248,11 +249,13 @@ class Tail(Functional):
         return min(probability, law.tail(at) / 50) * float(ends[1] - ends[0])
 
     def importance_target(self, law: Law, h: Array, at: float) -> Array:
-        margin = 0.2 * self.scale(law, at)
-        outwards = (h - at) * (1 if at >= law.quantile(0.5) else -1)
-        # Until some points are in the tail, aim at the furthest twentieth.
-        inside = outwards >= -margin
-        return (inside if inside.sum() >= 12 else outwards >= np.quantile(outwards, 0.95)) * 1.0
+        side = 1 if at >= law.quantile(0.5) else -1
+        edge = side * at - 0.2 * self.scale(law, at)
+        inside = law.masses[side * law.values >= edge]
+        # Until the tail's points are worth a dozen, aim at the furthest twentieth too.
+        if not len(inside) or effective_size(inside) < 12:
+            edge = min(edge, float(np.quantile(side * h, 0.95)))
+        return (side * h >= edge) * 1.0
 
 
 class Probability(Tail):

@@ -28,6 +28,8 @@ _OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
 _STEPS = 4
 # Central differences in more dimensions than this would cost more than a pool does.
 _MOST_ROTATED = 1024
+# Gradients with a cosine above this, an angle of 45°, lead into the same tail.
+_ALIKE = 0.7
 
 
 def _count(dim: int, most: int) -> int:
@@ -70,9 +72,12 @@ def outer_density(
         )
         pool = Outcomes(h, weights)
         views = [(f, pool.linked(f), f.threshold(pool.law(f))) for f in functionals]
-        each = [f.importance_target(pool.law(f), x, at) for f, x, at in views]
-        sizes = (priorities + 0.1) / np.maximum(np.array(each) @ weights, 1e-200) @ each
-        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density, rays)
+        each = np.array([f.importance_target(pool.law(f), x, at) for f, x, at in views])
+        targets = ((priorities + 0.1) / np.maximum(each @ weights, 1e-200))[:, None] * each
+        sizes, tried = targets.sum(axis=0), rays
+        if rays is None and 1 < dim <= _MOST_ROTATED:
+            tried = _gradient_rays(h_at, functionals, y, targets * np.sqrt(weights))
+        density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density, tried)
         inside = all(f.is_reached(x[count:], at) for f, x, at in views)
         if inside and effective_size(weights * sizes + 1e-300) > count / 32:
             break
@@ -87,14 +92,10 @@ def outer_density(
     return replace(density, rotation=_rotation(h_at, functionals, priorities, y, near)), pool
 
 
-def _rotation(
-    h_at: Callable[[Array], Array],
-    functionals: Sequence[Functional],
-    priorities: Array,
-    y: Array,
-    weights: Array,
-) -> Reflections | None:
-    """Return GPCA's rotation for the proxy, from its links' gradients at some of the points y."""
+def _gradients(
+    h_at: Callable[[Array], Array], functionals: Sequence[Functional], y: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Draw a few of some weighted points y. Return their numbers, and each link's gradients."""
     dim, cumulative = y.shape[1], np.cumsum(weights + 1e-300)
     count = min(max(len(y) // 4 // dim, 2), 16)
     picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
@@ -103,6 +104,42 @@ def _rotation(
     each = by_link(
         functionals, lambda f: np.diff(f.link.of(h).reshape(count, 2, dim), axis=1)[:, 0]
     )
+    return picks, np.array(each)
+
+
+def _gradient_rays(
+    h_at: Callable[[Array], Array], functionals: Sequence[Functional], y: Array, weights: Array
+) -> Array | None:
+    """Return the distinct directions of the proxy's gradient in its tails, as unit vectors.
+
+    By Stein's identity a tail's mean lies along its mean gradient. In many dimensions a few
+    gradients show that better than thousands of points. `weights` has a row for each functional.
+    """
+    picks, each = _gradients(h_at, functionals, y, weights.sum(axis=0))
+    left = each[weights[:, picks].argmax(axis=0), np.arange(len(picks))]
+    left = left * np.sign(np.sum(left * y[picks], axis=1, keepdims=True))
+    left, found = _unit_vectors(left[left.any(axis=1)]), []
+    while len(left):
+        alike = left @ left[0] > _ALIKE
+        found.append(left[alike].mean(axis=0))
+        left = left[~alike]
+    return _unit_vectors(np.array(found)) if found else None
+
+
+def _unit_vectors(x: Array) -> Array:
+    x = x / np.abs(x).max(axis=1, keepdims=True)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def _rotation(
+    h_at: Callable[[Array], Array],
+    functionals: Sequence[Functional],
+    priorities: Array,
+    y: Array,
+    weights: Array,
+) -> Reflections | None:
+    """Return GPCA's rotation for the proxy, from its links' gradients at some of the points y."""
+    each = _gradients(h_at, functionals, y, weights)[1]
     scaled = [x * p**0.5 / (np.abs(x).max() or 1) for x, p in zip(each, priorities, strict=True)]
     return leading_rotation(np.vstack(scaled)) if np.any(scaled) else None
 
