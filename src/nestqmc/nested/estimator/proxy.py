@@ -8,7 +8,7 @@ from scipy.linalg import qr
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
-from nestqmc.nested.estimator.growth import few_columns, grow
+from nestqmc.nested.estimator.growth import few_columns, grow, with_dense_weights
 from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
 from nestqmc.nested.estimator.regressor import Regressor
 from nestqmc.samplers.reflections import Reflections, leading_rotation
@@ -334,7 +334,8 @@ def _grown(
         network = grow(network, rows, most // 2, rng, linear=True) or network
     for _ in range(_PASSES):
         rows = weighted(network)
-        if not (larger := grow(network, rows, most, rng)):
+        dense = with_dense_weights(network, rows) if len(rows.x) > most else network
+        if (larger := grow(dense, rows, most, rng) or dense) is network:
             break
         larger = adjust(larger, rows, 4)
         before, after = (np.sum(rows.residuals(x) ** 2) for x in (network, larger))
