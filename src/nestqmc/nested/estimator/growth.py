@@ -5,12 +5,10 @@ a few units with many.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from nestqmc._types import Array
 from nestqmc.kernels import ridges
@@ -35,7 +33,6 @@ _CANDIDATES = 96
 _FEW_FEATURES, _LEAST_SHARE = 6, 0.03
 # The rows of a sketch. No later step mends a poor choice of units, so it is longer than a step's.
 _SHORTEST_SKETCH = 2048
-_ITERATIONS = 16
 
 
 class _Candidates(NamedTuple):
@@ -88,43 +85,6 @@ def grow(
         np.vstack([free, fresh]),
     )
     return _pruned(grown, rows, np.mean(here.residuals**2))
-
-
-def with_dense_weights(network: Network, rows: Rows) -> Network:
-    """Move many weights at once by ridge regression, where no single one is significant.
-
-    One step moves the network's leading direction, as in a single-index model, and one its
-    linear part.
-    """
-    slopes = activations(network.weights, network.kinds, rows.x)[1] * network.heights[:, None]
-    slopes *= rows.root_weights
-    along = network.weights[:, 1:] @ (slopes.sum(axis=1) @ network.weights[:, 1:])
-    for shares in along / (np.abs(along).max() or 1), np.arange(len(along)) == 0:
-        if (step := _ridge_step(rows, shares @ slopes, rows.residuals(network))) is not None:
-            moved = replace(network, weights=network.weights + np.outer(shares, step))
-            network = min(network, moved, key=lambda x: np.sum(rows.residuals(x) ** 2))
-    return network
-
-
-def _ridge_step(rows: Rows, slope: Array, residuals: Array) -> Array | None:
-    """Regress the residuals on slope times each column, if their scores together are significant.
-
-    The method of moments gives the variance of the coefficients, and so the penalty.
-    """
-    pulls, lengths = rows.x @ (slope * residuals), rows.squares @ slope**2 + 1e-300
-    scores = pulls**2 / (rows.squares @ np.square(slope * residuals) + 1e-300)
-    count, n = len(scores), len(residuals)
-    if (excess := scores.sum() - count) < 3 * math.sqrt(2 * count):
-        return None
-    share = min(excess / n, 0.99)
-    penalty, roots = (1 - share) / share * count / n, np.sqrt(lengths)
-    design = LinearOperator(
-        (n, count), lambda v: slope * ((v / roots) @ rows.x), lambda r: rows.x @ (slope * r) / roots, dtype=float
-    )
-    step, _, _, left = lsqr(design, residuals, math.sqrt(penalty), iter_lim=_ITERATIONS)[:4]
-    # Generalised cross-validation.
-    freedom = min(count / (1 + penalty) / n, 0.9)
-    return step / roots if left < (1 - freedom) * np.linalg.norm(residuals) else None
 
 
 def few_columns(network: Network, rows: Rows) -> Array | None:

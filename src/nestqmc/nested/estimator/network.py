@@ -1,15 +1,17 @@
 """A sum of ridge functions of features and normals, whose mean over the normals is exact.
 
-Its parameters are fitted here, by Levenberg-Marquardt. `growth` chooses which ones it has.
+Its parameters are fitted here, by Levenberg-Marquardt, and its other weights by ridge regression.
+`growth` chooses which parameters it has.
 """
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
+from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import ndtr
 
 from nestqmc._normal import normal_density
@@ -28,6 +30,9 @@ _TILE = 2**16
 # A sketch has at least so many rows for each parameter. A step then gains about five sixths of what
 # the exact one would. One that is shorter than the second number would save no time.
 _SKETCH_ROWS, _SHORTEST_SKETCH = 6, 800
+# Ridge regression moves at most so many of the leading directions, in so many steps of LSQR each.
+# Columns that are nearly orthogonal need few, and the next pass goes on from there.
+_DIRECTIONS, _ITERATIONS = 4, 16
 
 
 @dataclass(frozen=True)
@@ -285,3 +290,44 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
         if gain < 1 + _LEAST_GAIN * len(rows.target):
             break
     return network
+
+
+def adjust_directions(network: Network, rows: Rows) -> Network:
+    """Move the leading directions of the network's gradients, and then its linear part.
+
+    Each takes a Gauss-Newton step in all of its weights, as in a multi-index model. That finds a
+    dependence on many columns of which no single one is significant.
+    """
+    weights, residuals = network.weights[:, 1:], rows.residuals(network)
+    slopes = activations(network.weights, network.kinds, rows.x)[1]
+    slopes *= network.heights[:, None] * rows.root_weights
+    # The gradients are slopes.T @ weights, and this smaller matrix has the same singular vectors.
+    squares, vectors = np.linalg.eigh(slopes @ slopes.T)
+    gradients = (vectors * np.sqrt(np.abs(squares))).T @ weights
+    _, sizes, directions = np.linalg.svd(gradients, full_matrices=False)
+    leading = directions[sizes > _LEAST_GAIN * sizes[0]][:_DIRECTIONS]
+    for shares in *(leading @ weights.T), np.arange(len(weights)) == 0:
+        if (step := _ridge_step(rows, shares @ slopes, residuals)) is not None:
+            moved = replace(network, weights=network.weights + np.outer(shares, step))
+            if (after := rows.residuals(moved)) @ after < residuals @ residuals:
+                network, residuals = moved, after
+    return network
+
+
+def _ridge_step(rows: Rows, slope: Array, residuals: Array) -> Array | None:
+    """Regress residuals on the columns times a slope, if their scores are jointly significant."""
+    x, pulls, (count, n) = rows.x, slope * residuals, rows.x.shape
+    # By White's variances, their sum is about χ² where there is nothing to find.
+    excess = np.sum(np.square(x @ pulls) / (rows.squares @ pulls**2 + 1e-300)) - count
+    if excess < 3 * math.sqrt(2 * count):
+        return None
+    # The method of moments gives the share of the variance that they explain, and so the penalty.
+    share, lengths = min(excess / n, 0.99), np.sqrt(rows.squares @ slope**2 + 1e-300)
+    penalty = (1 - share) / share * count / n
+    design = LinearOperator(
+        (n, count), lambda v: slope * (v / lengths @ x), lambda r: x @ (slope * r) / lengths
+    )
+    step = lsqr(design, residuals, math.sqrt(penalty), iter_lim=_ITERATIONS)[0]
+    # Generalised cross-validation.
+    most = (1 - min(count / (1 + penalty) / n, 0.9)) * np.linalg.norm(residuals)
+    return step / lengths if np.linalg.norm(residuals - design @ step) < most else None

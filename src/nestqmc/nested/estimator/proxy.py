@@ -8,8 +8,8 @@ from scipy.linalg import qr
 
 from nestqmc._types import Array
 from nestqmc.kernels.ridges import product
-from nestqmc.nested.estimator.growth import few_columns, grow, with_dense_weights
-from nestqmc.nested.estimator.network import Network, Rows, adjust, constant
+from nestqmc.nested.estimator.growth import few_columns, grow
+from nestqmc.nested.estimator.network import Network, Rows, adjust, adjust_directions, constant
 from nestqmc.nested.estimator.regressor import Regressor
 from nestqmc.samplers.reflections import Reflections, leading_rotation
 
@@ -334,7 +334,8 @@ def _grown(
         network = grow(network, rows, most // 2, rng, linear=True) or network
     for _ in range(_PASSES):
         rows = weighted(network)
-        dense = with_dense_weights(network, rows) if len(rows.x) > most else network
+        # Where two dense directions fit among the parameters, growth finds them weight by weight.
+        dense = adjust_directions(network, rows) if 2 * len(rows.x) > most else network
         if (larger := grow(dense, rows, most, rng) or dense) is network:
             break
         larger = adjust(larger, rows, 4)
