@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
-from support import SEED, SIGMAS, assert_mean, problem, runs
+from support import SEED, SIGMAS, assert_agrees, assert_mean, problem, runs
 
 import nestqmc as nq
 from nestqmc.kernels.ridges import HINGE, STEP
@@ -221,8 +221,8 @@ def test_a_mean_is_fitted_where_its_function_is_not_flat():
 
 
 def test_the_densities_shares_move_to_where_the_large_terms_lay():
-    densities, squares = np.ones((5, 400)), np.zeros((1, 400))
-    densities[:, :100], squares[0, :100] = [[0], [4], [0], [0], [1]], 1
+    densities, squares = np.ones((6, 400)), np.zeros((1, 400))
+    densities[:, :100], squares[0, :100] = [[0], [4], [0], [0], [0], [1]], 1
     assert allocation.best_shares(densities, np.full(400, 1 / 400), squares)[1] > 0.5
 
 
@@ -283,6 +283,36 @@ def test_the_pool_is_rotated_onto_the_proxys_gradient():
     (result,) = runs(model, nq.Probability(0.3), 1, max_cost=1500)
     # Unrotated points leave 10⁻³.
     assert result.levels[0].std_error < 2e-4
+
+
+def dense_direction(rng, dim):
+    return (way := rng.standard_normal((dim, 1))) / np.linalg.norm(way)
+
+
+def test_a_far_tail_in_many_dimensions_is_reached_along_the_proxys_gradient(rng):
+    way, level = dense_direction(rng, 40), 1 - 1e-7
+    model = problem(lambda s, z: s @ way + z[..., 0], 40)
+    for result in runs(model, nq.ValueAtRisk(level), 4, max_cost=8192):
+        assert_agrees(result, stats.norm.ppf(level))
+        # A density that is placed by the points alone leaves 10⁻², or no error bar.
+        assert result.levels[0].std_error < 1e-3
+
+
+def test_a_loss_that_depends_a_little_on_each_of_many_factors_is_fitted(rng):
+    way = dense_direction(rng, 300)
+    model = problem(lambda s, z: s @ way + z[..., 0], 300)
+    (result,) = runs(model, nq.ValueAtRisk(0.995), 1, max_cost=8192)
+    assert_agrees(result, stats.norm.ppf(0.995))
+    # Weights that are added one by one leave 0.04.
+    assert result.rmse < 0.005
+
+
+def test_the_edge_of_a_jump_that_the_proxy_rounds_off_is_sampled():
+    case = nq.suite.case("crash in one asset")
+    results = runs(case.problem, case.quantity, 64, max_cost=4096)
+    covered = sum(abs(r.value - case.exact) < 2.14 * r.rmse for r in results)
+    # Without a density for steep places, 76% are covered.
+    assert covered >= stats.binom.ppf(1e-3, 64, 0.95)
 
 
 def test_heavy_residuals_get_a_density_although_the_control_variate_dwarfs_them():

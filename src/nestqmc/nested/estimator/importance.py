@@ -11,6 +11,7 @@ from nestqmc.nested.estimator import search
 from nestqmc.nested.estimator.density import Density, fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.functionals import Functional, Outcomes, by_link
 from nestqmc.nested.estimator.training import Trained
+from nestqmc.nested.problem import FARTHEST
 from nestqmc.samplers import streams
 from nestqmc.samplers.mixture import effective_size
 from nestqmc.samplers.reflections import Reflections, leading_rotation
@@ -27,8 +28,8 @@ _OUTER_LAWS, _INNER_LAWS = (1, 2, 4, 16, 64), (1, 3, 12)
 # Each step of cross-entropy takes the density about two deviations further into the tail.
 _STEPS = 4
 # Central differences in more dimensions than this would cost more than a pool does.
-_MOST_ROTATED = 1024
-# Gradients with a cosine above this, an angle of 45°, lead into the same tail.
+_MOST_DIFFERENCED = 1024
+# Gradients with a cosine above this, half a right angle, lead into the same tail.
 _ALIKE = 0.7
 
 
@@ -48,7 +49,7 @@ def outer_density(
     """Move a density towards the proxy's tails, and return it with a weighted sample of h.
 
     `rays` are unit vectors along which the model knows that its tails may lie. The first is
-    the one along which it varies most.
+    the one along which it varies most. Without them, the proxy's gradients are tried.
     """
     dim, rng = density.centres.shape[1], streams.generator(key)
     count = _count(dim, rows)
@@ -75,7 +76,7 @@ def outer_density(
         each = np.array([f.importance_target(pool.law(f), x, at) for f, x, at in views])
         targets = ((priorities + 0.1) / np.maximum(each @ weights, 1e-200))[:, None] * each
         sizes, tried = targets.sum(axis=0), rays
-        if rays is None and 1 < dim <= _MOST_ROTATED:
+        if rays is None and 1 < dim <= _MOST_DIFFERENCED:
             tried = _gradient_rays(h_at, functionals, y, targets * np.sqrt(weights))
         density = fit_density(y.T, weights, sizes, _OUTER_GAIN, _OUTER_LAWS, rng, density, tried)
         inside = all(f.is_reached(x[count:], at) for f, x, at in views)
@@ -83,7 +84,7 @@ def outer_density(
             break
     if rays is not None and dim > 1:
         return replace(density, rotation=leading_rotation(rays[:1])), pool
-    if not 1 < dim <= _MOST_ROTATED:
+    if not 1 < dim <= _MOST_DIFFERENCED:
         return density, pool
     near = np.zeros(len(y))
     for priority, (f, x, at) in zip(priorities, views, strict=True):
@@ -100,7 +101,8 @@ def _gradients(
     count = min(max(len(y) // 4 // dim, 2), 16)
     picks = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
     # A long step, since the scenario may move in jumps.
-    h = h_at((y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])).reshape(-1, dim))
+    around = y[picks, None] + 0.25 * np.vstack([np.eye(dim), -np.eye(dim)])
+    h = h_at(around.reshape(-1, dim).clip(-FARTHEST, FARTHEST))
     each = by_link(
         functionals, lambda f: np.diff(f.link.of(h).reshape(count, 2, dim), axis=1)[:, 0]
     )
@@ -117,6 +119,7 @@ def _gradient_rays(
     """
     picks, each = _gradients(h_at, functionals, y, weights.sum(axis=0))
     left = each[weights[:, picks].argmax(axis=0), np.arange(len(picks))]
+    # Each points away from the bulk, whichever tail it is in.
     left = left * np.sign(np.sum(left * y[picks], axis=1, keepdims=True))
     left, found = _unit_vectors(left[left.any(axis=1)]), []
     while len(left):

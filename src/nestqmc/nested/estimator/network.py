@@ -293,22 +293,25 @@ def adjust(network: Network, rows: Rows, steps: int) -> Network:
 
 
 def adjust_directions(network: Network, rows: Rows) -> Network:
-    """Move the leading directions of the network's gradients, and then its linear part.
+    """Move the leading directions of the gradient in the features, and then the linear part.
 
     Each takes a Gauss-Newton step in all of its weights, as in a multi-index model. That finds a
-    dependence on many columns of which no single one is significant.
+    dependence on many features of which no single one is significant.
     """
-    weights, residuals = network.weights[:, 1:], rows.residuals(network)
+    outer, residuals = network.outer, rows.residuals(network)
+    weights = network.weights[:, 1:outer]
+    features = replace(rows, x=rows.x[:outer], squares=rows.squares[:outer])
     slopes = activations(network.weights, network.kinds, rows.x)[1]
     slopes *= network.heights[:, None] * rows.root_weights
     # The gradients are slopes.T @ weights, and this smaller matrix has the same singular vectors.
     squares, vectors = np.linalg.eigh(slopes @ slopes.T)
     gradients = (vectors * np.sqrt(np.abs(squares))).T @ weights
     _, sizes, directions = np.linalg.svd(gradients, full_matrices=False)
-    leading = directions[sizes > _LEAST_GAIN * sizes[0]][:_DIRECTIONS]
+    leading = directions[sizes > sizes[0] / 100][:_DIRECTIONS]
     for shares in *(leading @ weights.T), np.arange(len(weights)) == 0:
-        if (step := _ridge_step(rows, shares @ slopes, residuals)) is not None:
-            moved = replace(network, weights=network.weights + np.outer(shares, step))
+        if (step := _ridge_step(features, shares @ slopes, residuals)) is not None:
+            moved = replace(network, weights=network.weights.copy())
+            moved.weights[:, :outer] += np.outer(shares, step)
             if (after := rows.residuals(moved)) @ after < residuals @ residuals:
                 network, residuals = moved, after
     return network

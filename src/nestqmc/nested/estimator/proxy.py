@@ -335,7 +335,7 @@ def _grown(
     for _ in range(_PASSES):
         rows = weighted(network)
         # Where two dense directions fit among the parameters, growth finds them weight by weight.
-        dense = adjust_directions(network, rows) if 2 * len(rows.x) > most else network
+        dense = adjust_directions(network, rows) if 2 * network.outer > most else network
         if (larger := grow(dense, rows, most, rng) or dense) is network:
             break
         larger = adjust(larger, rows, 4)
