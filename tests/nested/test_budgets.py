@@ -61,7 +61,9 @@ def test_the_check_of_honesty_fails_a_wrong_estimator(shift, shrink):
 )
 def test_a_proxy_that_misleads_leaves_no_bias(name):
     case = nq.suite.case(name)
-    results = runs(case.problem, case.quantity, 8, max_cost=2**14)
+    # On the smaller budget, one run in twenty draws no scenario in the spike.
+    budget = 2**16 if name == "narrow spike" else 2**14
+    results = runs(case.problem, case.quantity, 8, max_cost=budget)
     assert_honest(results, case.exact)
     # With wider error bars, a bias of half the value would pass.
     assert np.median([r.rmse for r in results]) < 0.25 * abs(case.exact)

@@ -14,6 +14,7 @@ from nestqmc.kernels.ridges import HINGE, STEP
 from nestqmc.nested.estimator import allocation, proxy, training
 from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
+from nestqmc.nested.estimator.design import Designer
 from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
 from nestqmc.nested.estimator.growth import grow
 from nestqmc.nested.estimator.laws import law_of
@@ -313,6 +314,29 @@ def test_the_edge_of_a_jump_that_the_proxy_rounds_off_is_sampled():
     covered = sum(abs(r.value - case.exact) < 2.14 * r.rmse for r in results)
     # Without a density for steep places, 76% are covered.
     assert covered >= stats.binom.ppf(1e-3, 64, 0.95)
+
+
+def test_a_quantile_on_an_atom_that_rounding_blurs_is_not_smoothed_off_it(rng):
+    g = np.round(3 * normal_scores(8192)) + 1e-12 * rng.standard_normal(8192)
+    pool = Outcomes(rng.permutation(g)[:, None], np.full(8192, 1 / 8192))
+    for level in np.linspace(0.935, 0.965, 7):
+        assert proxy_term(Quantile(level), pool)[0] == pytest.approx(5)
+
+
+def test_a_misfit_that_only_the_first_round_met_is_known_to_the_third(monkeypatch):
+    rounds, outliers, design, find = [], [], Designer.round, Designer._outliers
+    monkeypatch.setattr(Designer, "round", lambda *x: rounds.append(design(*x)) or rounds[-1])
+    monkeypatch.setattr(Designer, "_outliers", lambda *x: outliers.append(find(*x)) or outliers[-1])
+
+    def loss(s, z):
+        # A spike so thin that one scenario of the first round lies in it, and no other.
+        y = rounds[0].scenarios()[0].ravel() if rounds else np.array([np.inf])
+        return s + 9 * (s == y[np.abs(y + 0.5).argmin()]) + z[..., 0]
+
+    runs(problem(loss), nq.Probability(1), 1, max_cost=2**14)
+    second, third = (x.changes[0] @ x.weights for x in outliers[1:])
+    # The second round did not meet it, so it is thought to be rarer.
+    assert second / 100 < third < second
 
 
 def test_heavy_residuals_get_a_density_although_the_control_variate_dwarfs_them():

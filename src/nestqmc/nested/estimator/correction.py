@@ -160,7 +160,7 @@ def proxy_term(functional: Functional, pool: Outcomes, pools: int = 1) -> tuple[
         spread = math.hypot(*_deviations_of(smooth), resolution / (1 + near), missed)
         change = float(np.sum(smooth - wider))
         if abs(change) <= _BIAS_SHARE * spread / pools**0.5 and (
-            abs(np.sum(smooth - sums)) <= _MOST_MOVED * error
+            abs(np.sum(smooth - sums)) <= _MOST_MOVED * error and not whole.has_peak(at, own)
         ):
             scatter, error, width, bias = _deviations_of(smooth), spread, own, change / spread
             law = replace(law, continuous=True)

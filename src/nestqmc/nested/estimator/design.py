@@ -345,10 +345,14 @@ class Designer:
             pairs = np.flatnonzero(large & (rows.weights > 0))[:, None].repeat(2, axis=1)
         y, weights = rows.y[pairs[:, 0]], rows.weights[pairs[:, 0]]
         means = [x.residuals[pairs] + x.means[pairs] for x in links]
-        if last := self._last:
-            largest = np.argsort(-last.squares.sum(axis=0))[:64]
-            more = [x[largest] for x in last.scenarios()]
-            y, weights = np.concatenate([y, more[0]]), np.r_[weights, more[1]]
+        rounds = [x for x in self._store.rounds if x.squares.size]
+        count = sum(x.squares.shape[1] for x in rounds)
+        for part in rounds:
+            largest = np.argsort(-part.squares.sum(axis=0))[:64]
+            more = [x[largest] for x in part.scenarios()]
+            # Each round's weights stand for the whole law, so they are averaged.
+            share = part.squares.shape[1] / count
+            y, weights = np.concatenate([y, more[0]]), np.r_[weights, share * more[1]]
             means = [
                 np.vstack([x, f.link.of(more[2])])
                 for x, f in zip(means, self._functionals, strict=True)

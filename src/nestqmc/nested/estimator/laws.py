@@ -48,6 +48,14 @@ class Law:
         k = int(np.abs(above - (1 - level)).argmin())
         return float(self.masses[-1 - k] / 2) * math.isclose(above[k], 1 - level, rel_tol=1e-9)
 
+    def has_peak(self, at: float, width: float) -> bool:
+        """Say whether the density very near a value is over four times that within `width`."""
+        widths = width / 4.0 ** np.arange(8)
+        low, high = (self.values.searchsorted(at + k * widths) for k in (-1, 1))
+        masses = np.array([self.masses[a:b].sum() for a, b in zip(low, high, strict=True)])
+        # A few points may lie close together by chance.
+        return bool(np.any((high - low >= 8) & (masses * width > 4 * masses[0] * widths)))
+
     def coarsened(self, at: float, output: int | None = None) -> "Law":
         """Merge values into their means, in groups of 2% of those between them and `at`."""
         starts, law = self._merged(at)
