@@ -17,7 +17,7 @@ from support import (
 
 import nestqmc as nq
 from nestqmc.samplers import GPCA, Lattice, PointSet
-from nestqmc.samplers.mixture import round_law
+from nestqmc.samplers.mixture import isotropic_law
 from nestqmc.samplers.survey import survey
 
 P, VaR, ES = nq.Probability, nq.ValueAtRisk, nq.ExpectedShortfall
@@ -187,7 +187,7 @@ def test_a_survey_finds_each_separate_place_and_its_law_has_the_right_weights(di
         return (z @ ways > depths) / ndtr(-depths)
 
     found = survey(
-        lambda z: paid(z).sum(axis=1), np.abs, round_law(np.zeros(dim)), 2048, SEED, lambda _: 0
+        lambda z: paid(z).sum(axis=1), np.abs, isotropic_law(np.zeros(dim)), 2048, SEED, lambda _: 0
     )
     assert found.law_pays()
     z, weights = found.law.draw(rng.standard_normal((100_000, dim + 1)))

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import ndtri
 from support import SEED
 
-from nestqmc.samplers.mixture import round_law
+from nestqmc.samplers.mixture import isotropic_law
 from nestqmc.samplers.survey import survey
 
 
@@ -18,7 +18,7 @@ def test_a_law_arrives_at_a_rare_outcome_among_many_coordinates(dim, moving):
         def outcome(x):
             return (x @ way > -ndtri(chance)).astype(float)
 
-        law = survey(outcome, np.abs, round_law(np.zeros(dim)), 2048, key, lambda _: 0).law
+        law = survey(outcome, np.abs, isotropic_law(np.zeros(dim)), 2048, key, lambda _: 0).law
         return law.weights(hits).mean() / chance if law else 1 / chance
 
     # The best law has about 12, and plain sampling 10⁷.

@@ -14,7 +14,7 @@ from nestqmc.multilevel.tolerance import Tolerance
 from nestqmc.paths.allowance import Allowance
 from nestqmc.paths.findings import Findings
 from nestqmc.samplers import streams
-from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.mixture import Mixture, isotropic_law
 from nestqmc.samplers.survey import Survey, survey
 
 # Stretched points: these reach a probability of about 10⁻¹⁰. Long paths get fewer, so that they
@@ -66,7 +66,7 @@ def survey_payoffs(payoffs: Payoffs, dim: int, tolerance: Tolerance) -> tuple[Su
     found = survey(
         payoffs,
         size_of,
-        round_law(np.zeros(dim)),
+        isotropic_law(np.zeros(dim)),
         n,
         streams.address(payoffs.key, "points"),
         negligible=lambda typical: _NEGLIGIBLE * tolerance.at(bulk[1]),

@@ -65,7 +65,7 @@ class Mixture:
         return np.ascontiguousarray(self.means), np.ascontiguousarray(self.scales)
 
 
-def round_law(mean: Array, scale: float = 1.0) -> Mixture:
+def isotropic_law(mean: Array, scale: float = 1.0) -> Mixture:
     """Return one normal law, equally wide in all directions."""
     return Mixture(
         mean[None].astype(float), np.full((1, len(mean)), float(scale)), None, np.ones(1)

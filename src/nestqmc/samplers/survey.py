@@ -17,7 +17,7 @@ from nestqmc._powers import floor_power_of_two
 from nestqmc._types import Array
 from nestqmc.samplers import streams
 from nestqmc.samplers.iid import IID
-from nestqmc.samplers.mixture import Mixture, blend, effective_size, round_law
+from nestqmc.samplers.mixture import Mixture, blend, effective_size, isotropic_law
 from nestqmc.samplers.sobol import Sobol
 
 # Normals stretched by this meet a half-space of probability 10⁻⁴ once in 22 draws.
@@ -193,7 +193,7 @@ def survey(
     dim, draws = base.means.shape[1], _Draws(evaluate, size_of, key)
     n = min(n, floor_power_of_two(_MAX_COORDINATES / dim))
     draws.draw(base, n // 2)
-    far, far_sizes, _ = draws.draw(round_law(np.zeros(dim), STRETCH), n)
+    far, far_sizes, _ = draws.draw(isotropic_law(np.zeros(dim), STRETCH), n)
     # A half-space that 3 of the n points hit on average is hit at least once with 95% confidence.
     reach = float(ndtr(STRETCH * ndtri(min(3 / n, 0.5))))
     components: list[tuple[Mixture, float]] = []
@@ -239,7 +239,7 @@ def _first_guess(hits: Array) -> Mixture:
     """Return a law at the centre of some stretched hits."""
     centre = hits.mean(axis=0)
     # With very few hits no coordinate is significant, and shrinking would lose the direction.
-    return round_law(
+    return isotropic_law(
         _denoised(centre, STRETCH**2 / len(hits)) if len(hits) >= _LEAST_HITS else centre
     )
 
@@ -264,7 +264,7 @@ def _cross_entropy(
             if step or steps == 1:
                 break
             # The hits may surround the origin, or lie in a thin region.
-            component = round_law(component.means[0], STRETCH)
+            component = isotropic_law(component.means[0], STRETCH)
             continue
         part = float(weights.mean())
         component, power = _fitted(x[met], weights[met] / weights.max())
@@ -282,7 +282,9 @@ def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
     mean = share @ x
     variance = float(share @ ((x - mean) ** 2).mean(axis=1))
     wide = variance > 1 + _CLEAR * math.sqrt(2 / size / x.shape[1])
-    return round_law(_denoised(mean, variance / size), math.sqrt(variance) if wide else 1), power
+    return isotropic_law(
+        _denoised(mean, variance / size), math.sqrt(variance) if wide else 1
+    ), power
 
 
 def _denoised(mean: Array, noise: float) -> Array:

@@ -14,6 +14,7 @@ from nestqmc._types import Array
 from nestqmc.kernels import ridges
 from nestqmc.kernels.ridges import EXPONENTIAL, HINGE, LINEAR, SQUARE, STEP, product
 from nestqmc.nested.estimator.network import (
+    FEW_WEIGHTS,
     Linearised,
     Network,
     Rows,
@@ -24,9 +25,6 @@ from nestqmc.nested.estimator.network import (
     prior_precisions,
 )
 
-# A new unit with at most this many weights has them all free. A denser one keeps its direction,
-# until single weights prove to be wrong.
-_FEW_WEIGHTS = 24
 # The weights, the units, and the columns of the Hessian that one pass compares in full.
 _CANDIDATES = 96
 # A target depends on few features if no more than so many each explain this share of the rest.
@@ -65,7 +63,7 @@ def grow(
     weights, kinds, fitted = _new_units(network, rows, here, rng)
     if linear:
         weights, kinds, fitted = (x[kinds == LINEAR] for x in (weights, kinds, fitted))
-    sparse = np.count_nonzero(weights[:, 1:], axis=1) <= _FEW_WEIGHTS
+    sparse = np.count_nonzero(weights[:, 1:], axis=1) <= FEW_WEIGHTS
     by_unit = _unit_candidates(network, rows, here, weights, kinds, fitted, sparse)
     candidates = _Candidates(*map(np.concatenate, zip(by_weight, by_unit, strict=True)))
     room = min(most - network.size(), max(network.size(), 32))
@@ -97,7 +95,7 @@ def few_columns(network: Network, rows: Rows) -> Array | None:
     left = rows.residuals(network) + roots * network(x[:outer])
     basis, lengths = np.empty((0, len(left))), rows.squares @ roots**2
     least, chosen, terms = 1e-9 * lengths + 1e-300, [0], [x[0]]
-    for _ in range(_FEW_WEIGHTS):
+    for _ in range(FEW_WEIGHTS):
         for term in terms:
             term = (term := roots * term) - (basis @ term) @ basis
             basis = np.vstack([basis, unit := term / (np.linalg.norm(term) + 1e-100)])

@@ -25,6 +25,9 @@ from nestqmc.kernels.ridges import LINEAR, SQUARE, product
 _PRIOR = 10
 # A step that removes less than this share of the residual variance is the last.
 _LEAST_GAIN = 0.01
+# A new unit with at most this many weights has them all free. A denser one keeps its direction,
+# until single weights prove to be wrong or ridge regression moves it.
+FEW_WEIGHTS = 24
 # Arguments of units in one tile, which then stays in the cache.
 _TILE = 2**16
 # A sketch has at least so many rows for each parameter. A step then gains about five sixths of what
@@ -299,7 +302,9 @@ def adjust_directions(network: Network, rows: Rows) -> Network:
     dependence on many features of which no single one is significant.
     """
     outer, residuals = network.outer, rows.residuals(network)
+    # A unit of a few features would only gain noise.
     weights = network.weights[:, 1:outer]
+    weights = weights * (np.count_nonzero(weights, axis=1) > FEW_WEIGHTS)[:, None]
     features = replace(rows, x=rows.x[:outer], squares=rows.squares[:outer])
     slopes = activations(network.weights, network.kinds, rows.x)[1]
     slopes *= network.heights[:, None] * rows.root_weights

@@ -334,8 +334,8 @@ def _grown(
         network = grow(network, rows, most // 2, rng, linear=True) or network
     for _ in range(_PASSES):
         rows = weighted(network)
-        # Where two dense directions fit among the parameters, growth finds them weight by weight.
-        dense = adjust_directions(network, rows) if 2 * network.outer > most else network
+        # Where a dense direction fits among the parameters, growth finds it weight by weight.
+        dense = adjust_directions(network, rows) if network.outer > most else network
         if (larger := grow(dense, rows, most, rng) or dense) is network:
             break
         larger = adjust(larger, rows, 4)

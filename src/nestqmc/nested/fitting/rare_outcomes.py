@@ -19,7 +19,7 @@ from nestqmc.nested.sampling.inner import Inner, nan_on_error
 from nestqmc.nested.sampling.pilot import OverBudgetError, Pilot
 from nestqmc.nested.sampling.unseen import FAR
 from nestqmc.samplers import streams
-from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.mixture import Mixture, isotropic_law
 from nestqmc.samplers.survey import Survey, survey
 
 # Points from the widened normal law in a survey: each inner one costs one evaluation, and each
@@ -198,7 +198,7 @@ def _survey(
     return survey(
         lambda x: pilot.far_means(pilot_inner, _normals(x, axes), size, f"{name} {next(calls)}"),
         size_of,
-        base or round_law(np.zeros(pilot.model.problem.outer_dim)),
+        base or isotropic_law(np.zeros(pilot.model.problem.outer_dim)),
         _points(pilot, _OUTER_POINTS, size),
         streams.address(pilot.seed, "outer survey", name),
         lambda rms: _NEGLIGIBLE * rms,

@@ -14,7 +14,7 @@ from nestqmc.nested.sampling.inner import LARGEST_LOSS, Inner, nan_on_error
 from nestqmc.nested.sampling.pilot import Pilot
 from nestqmc.samplers import IID, streams
 from nestqmc.samplers.base import point_sets
-from nestqmc.samplers.mixture import Mixture, round_law
+from nestqmc.samplers.mixture import Mixture, isotropic_law
 from nestqmc.samplers.reflections import Rotation
 from nestqmc.samplers.survey import STRETCH, Outliers, Survey, survey
 
@@ -142,7 +142,7 @@ def find_inner(pilot: Pilot, y: Array, n: int, name: str, far: bool = False) -> 
     extreme outer and inner normals together.
     """
     problem, key = pilot.model.problem, streams.address(pilot.seed, "inner survey", name)
-    base = round_law(np.zeros(problem.inner_dim))
+    base = isotropic_law(np.zeros(problem.inner_dim))
     if pilot.model.form.peaks:
         # Each scenario has laws of its own, so there is none to find for them all.
         empty = Survey(base.means, *np.zeros((3, 1)), base, None, _PEAK_SEARCH_REACH)  # type: ignore[call-arg, arg-type]
