@@ -100,7 +100,8 @@ def test_a_link_reads_one_output_only_if_that_is_all_that_it_depends_on():
 
 def test_a_profile_comes_from_one_run():
     cases = exposure_profile(6)
-    (found,) = runs(cases[0].problem, [x.quantity for x in cases], 1, max_cost=4096)
+    # A quarter of this buys some 120 scenarios in the last round, which can miss a misfit.
+    (found,) = runs(cases[0].problem, [x.quantity for x in cases], 1, max_cost=2**14)
     for result, case in zip(found, cases, strict=True):
         assert_agrees(result, case.exact)
     assert np.median([r.rmse / r.value for r in found]) < 0.01
