@@ -282,9 +282,8 @@ def _fitted(x: Array, weights: Array) -> tuple[Mixture, float]:
     mean = share @ x
     variance = float(share @ ((x - mean) ** 2).mean(axis=1))
     wide = variance > 1 + _CLEAR * math.sqrt(2 / size / x.shape[1])
-    return isotropic_law(
-        _denoised(mean, variance / size), math.sqrt(variance) if wide else 1
-    ), power
+    scale = math.sqrt(variance) if wide else 1
+    return isotropic_law(_denoised(mean, variance / size), scale), power
 
 
 def _denoised(mean: Array, noise: float) -> Array:
