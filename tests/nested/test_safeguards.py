@@ -1,7 +1,7 @@
 """Each of the estimator's safeguards, on an input that goes wrong without it."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,15 +10,15 @@ from scipy import stats
 from support import SEED, SIGMAS, assert_agrees, assert_mean, problem, runs
 
 import nestqmc as nq
-from nestqmc.kernels.ridges import HINGE, STEP
+from nestqmc.kernels.ridges import HINGE, LINEAR, STEP
 from nestqmc.nested.estimator import allocation, proxy, training
 from nestqmc.nested.estimator.correction import Corrections, Estimate, correct, proxy_term
 from nestqmc.nested.estimator.density import fit_density, mixture, tail_ratios
 from nestqmc.nested.estimator.design import Designer
 from nestqmc.nested.estimator.functionals import Mean, Outcomes, Probability, Quantile
-from nestqmc.nested.estimator.growth import grow
+from nestqmc.nested.estimator.growth import _pruned, grow
 from nestqmc.nested.estimator.laws import law_of
-from nestqmc.nested.estimator.network import Rows, adjust, constant
+from nestqmc.nested.estimator.network import Network, Rows, adjust, adjust_directions, constant
 from nestqmc.nested.estimator.outputs import functional_of
 from nestqmc.nested.estimator.search import tail_points
 from nestqmc.nested.estimator.store import Store
@@ -306,6 +306,35 @@ def test_a_loss_that_depends_a_little_on_each_of_many_factors_is_fitted(rng):
     assert_agrees(result, stats.norm.ppf(0.995))
     # Weights that are added one by one leave 0.04.
     assert result.rmse < 0.005
+
+
+def test_many_points_in_a_tail_do_not_place_a_density_if_one_has_all_their_weight():
+    h = np.r_[normal_scores(4000), np.linspace(5, 6, 20)]
+    law = law_of(h, np.r_[np.full(4000, 1 / 4000), 1e-7, np.full(19, 1e-20)])
+    target = Quantile(1 - 1e-7).importance_target(law, h, 5)
+    assert target.mean() == pytest.approx(1 / 20, abs=1e-3)
+
+
+def hinge_and_line(rng, slopes):
+    """Return a network with fixed linear weights and a hinge in one feature, and its own rows."""
+    x = np.vstack([np.ones(2000), rng.standard_normal((len(slopes), 2000))])
+    weights = np.array([np.r_[0, slopes], np.eye(len(x))[1]])
+    free = np.arange(len(x)) < [[1], [2]]
+    network = Network(len(x), weights, np.ones(2), np.array([LINEAR, HINGE]), free)
+    return network, Rows(x, network(x), np.ones(2000), x**2, np.empty((0, 0)))
+
+
+def test_ridge_regression_leaves_a_unit_of_one_feature_alone(rng):
+    network, rows = hinge_and_line(rng, np.zeros(100))
+    rows = replace(rows, target=rows.target + dense_direction(rng, 100)[:, 0] @ rows.x[1:])
+    moved = adjust_directions(network, rows)
+    assert np.array_equal(moved.weights[1], network.weights[1])
+    assert rows.residuals(moved).std() < rows.residuals(network).std() / 2
+
+
+def test_pruning_does_not_fit_again_what_fixed_linear_weights_explain(rng):
+    network, rows = hinge_and_line(rng, [2.0])
+    assert _pruned(network, rows, 0).heights == pytest.approx([1, 1])
 
 
 def test_the_edge_of_a_jump_that_the_proxy_rounds_off_is_sampled():
